@@ -1,0 +1,56 @@
+"""The interface between a study and a strategy. Vectors lie in the unit cube; less is better."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from ctbade_tune.parameters import Floats
+from ctbade_tune.space import Space
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    vector: Floats
+    # JSON data that the search wants back with the result. "F", "CR" and "reversals" are also
+    # shown to the user. A configuration that the search did not propose comes with none.
+    notes: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    proposal: Proposal
+    loss: float  # infinite if the trial failed
+    share: float = 1.0  # of a whole training; less if the trial was stopped
+
+
+class Search(Protocol):
+    """One study's search. Its state follows from the outcomes told, and from nothing else.
+
+    `ask` changes nothing, so a study resumes by telling the journal's outcomes again.
+    Outcomes come in any order.
+    """
+
+    def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal: ...
+
+    def tell(self, outcome: Outcome) -> None: ...
+
+
+@dataclass(kw_only=True)
+class Strategy(ABC):
+    """The settings of a search. One object can serve any number of studies."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def start(self, space: Space, seed: int) -> Search: ...
+
+
+def derive_rng(seed: int, purpose: str, index: int = 0) -> Generator:
+    """A generator that depends on its arguments alone, and so is the same after a resume."""
+    return np.random.default_rng([seed, int.from_bytes(purpose.encode()), index])

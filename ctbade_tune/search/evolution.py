@@ -1,0 +1,174 @@
+"""What all generational strategies share. A subclass serves both `minimize` and `tune`."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.random import Generator
+
+from ctbade_tune.checks import check_among, check_whole
+from ctbade_tune.parameters import Floats, Ints, Mask
+from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy, derive_rng
+from ctbade_tune.search.operators import BOUND_RULES, confine
+from ctbade_tune.space import Space
+
+# What each trial was bred with: "F", "CR", and whatever else a strategy adapts.
+Genes = dict[str, Floats]
+
+
+class Brood(NamedTuple):
+    targets: Ints
+    vectors: Floats
+    genes: Genes
+
+
+@dataclass(kw_only=True)
+class Evolution(Strategy):
+    """A differential evolution: subclasses write `breed`, and the hooks that they need.
+
+    Attributes:
+        population: members; by default 50 in `minimize` and 10 in `tune`.
+        horizon: T, the generations that schedules are laid out over. In `minimize` the default
+            is the budget. In `tune` it is 20, so that a larger budget only adds trials.
+        out_of_bounds: "redraw" such a coordinate uniformly, or "clip" it.
+    """
+
+    population: int | None = None
+    horizon: int | None = None
+    out_of_bounds: str = "redraw"
+
+    smallest_population: ClassVar[int] = 4
+    trials_per_target: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        check_whole("population", self.population, self.smallest_population)
+        check_whole("horizon", self.horizon)
+        check_among("out_of_bounds", self.out_of_bounds, BOUND_RULES)
+
+    def start(self, space: Space, seed: int) -> Search:
+        return _TrialByTrial(self, len(space), seed)
+
+    def start_size(self, dimension: int, usual: int) -> int:
+        return self.population or usual
+
+    def begun(
+        self, x: Floats, fitness: Floats, low: Floats, high: Floats, horizon: int, rng: Generator
+    ) -> Self:
+        """A copy that holds the evaluated first population; the settings object stays as it is."""
+        running = copy.copy(self)
+        running.horizon = self.horizon or horizon
+        running._hold(x, fitness, low, high)
+        running.prepare(rng)
+        return running
+
+    def _hold(self, x: Floats, fitness: Floats, low: Floats, high: Floats) -> None:
+        self.x, self.fitness, self.low, self.high = x, fitness, low, high
+        self.generation = 1
+
+    def prepare(self, rng: Generator) -> None:
+        """Hook: set up the strategy's own state."""
+
+    @abstractmethod
+    def breed(self, targets: Ints, turn: int, rng: Generator) -> tuple[Floats, Genes]:
+        """Each target's `turn`-th trial vector of this generation. Changes no state."""
+
+    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
+        """Hook: see which trials won, before they replace their targets."""
+
+    def adapt(self, rng: Generator) -> None:
+        """Hook: the generation is over."""
+
+    def status(self) -> dict[str, float]:
+        """Hook: figures to show beside F and CR."""
+        return {}
+
+    @property
+    def size(self) -> int:
+        return len(self.fitness)
+
+    @property
+    def progress(self) -> float:
+        """t / T, from 0 in the first generation."""
+        return min((self.generation - 1) / (self.horizon or 1), 1.0)
+
+    def brood(self, targets: Ints, turn: int, rng: Generator) -> Brood:
+        vectors, genes = self.breed(targets, turn, rng)
+        return Brood(targets, confine(rng, vectors, self.low, self.high, self.out_of_bounds), genes)
+
+    def beats(self, values: Floats, incumbents: Floats) -> Mask:
+        return values <= incumbents
+
+    def select(self, brood: Brood, values: Floats, rng: Generator) -> None:
+        """Let each trial meet its target. A brood names no target twice."""
+        wins = self.beats(values, self.fitness[brood.targets])
+        self.learn(brood, wins, rng)
+        won = brood.targets[wins]
+        self.x[won] = brood.vectors[wins]
+        self.fitness[won] = values[wins]
+
+    def end_generation(self, rng: Generator) -> None:
+        self.adapt(rng)
+        self.generation += 1
+
+
+class _TrialByTrial:
+    """Runs an `Evolution` through ask and tell.
+
+    A generation ends when as many results have come in as it has trials, whichever they are.
+    One at a time that is the published algorithm; with workers nobody waits for a straggler.
+    """
+
+    USUAL_POPULATION = 10
+    USUAL_HORIZON = 20
+
+    def __init__(self, settings: Evolution, dimension: int, seed: int) -> None:
+        self._settings, self._dimension, self._seed = settings, dimension, seed
+        self._evolution: Evolution | None = None
+        self._arrived: list[Outcome] = []
+
+    def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
+        evolution = self._evolution
+        if evolution is None:
+            return Proposal(rng.random(self._dimension))
+        turn, target = divmod(len(self._arrived) + len(pending), evolution.size)
+        brood = evolution.brood(np.array([target]), turn % evolution.trials_per_target, rng)
+        genes = {name: float(values[0]) for name, values in brood.genes.items()}
+        return Proposal(brood.vectors[0], {"target": target, **genes, **evolution.status()})
+
+    def tell(self, outcome: Outcome) -> None:
+        self._arrived.append(outcome)
+        evolution = self._evolution
+        if evolution is None:
+            due = self._settings.start_size(self._dimension, self.USUAL_POPULATION)
+        else:
+            due = evolution.size * evolution.trials_per_target
+        if len(self._arrived) < due:
+            return
+        arrived, self._arrived = self._arrived, []
+        rng = derive_rng(self._seed, "generation", evolution.generation if evolution else 0)
+        if evolution is None:
+            x = np.array([each.proposal.vector for each in arrived])
+            fitness = np.array([each.loss for each in arrived])
+            cube = np.zeros(self._dimension), np.ones(self._dimension)
+            self._evolution = self._settings.begun(x, fitness, *cube, self.USUAL_HORIZON, rng)
+            return
+        for each in arrived:
+            _admit(evolution, each, rng)
+        evolution.end_generation(rng)
+
+
+def _admit(evolution: Evolution, outcome: Outcome, rng: Generator) -> None:
+    notes, vector = outcome.proposal.notes, outcome.proposal.vector
+    if "target" in notes:
+        target = np.array([notes["target"] % evolution.size])  # the population may have shrunk
+        genes = {name: np.array([value]) for name, value in notes.items()}
+        evolution.select(Brood(target, vector[None], genes), np.array([outcome.loss]), rng)
+        return
+    worst = evolution.fitness.argmax()
+    if outcome.loss < evolution.fitness[worst]:
+        evolution.x[worst], evolution.fitness[worst] = vector, outcome.loss

@@ -1,0 +1,32 @@
+"""Random search, the baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from numpy.random import Generator
+
+from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy
+from ctbade_tune.space import Space
+
+
+@dataclass(kw_only=True)
+class RandomSearch(Strategy):
+    """Uniform draws that learn nothing."""
+
+    name = "random"
+
+    def start(self, space: Space, seed: int) -> Search:
+        return _Uniform(len(space))
+
+
+@dataclass
+class _Uniform:
+    dimension: int
+
+    def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
+        return Proposal(rng.random(self.dimension))
+
+    def tell(self, outcome: Outcome) -> None:
+        pass

@@ -1,0 +1,30 @@
+"""Strategies by name. Any `Strategy` with a `name` in a file of this package is found."""
+
+from __future__ import annotations
+
+import pkgutil
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+
+from ctbade_tune.checks import check_among
+from ctbade_tune.search.base import Strategy
+
+
+@cache
+def strategies() -> dict[str, type[Strategy]]:
+    found = {}
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        for member in vars(import_module(f"{__package__}.{module.name}")).values():
+            if isinstance(member, type) and issubclass(member, Strategy) and "name" in vars(member):
+                found[member.name] = member
+    return dict(sorted(found.items()))
+
+
+def resolve(strategy: str | Strategy) -> Strategy:
+    if isinstance(strategy, Strategy):
+        return strategy
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        raise TypeError(f"strategy={strategy.__name__} is a class; write {strategy.__name__}()")
+    check_among("strategy", strategy, strategies())
+    return strategies()[strategy]()
