@@ -179,7 +179,7 @@ class Int(_Levels):
     def centre_of(self, level: Floats) -> Floats:
         if not self.log:
             return super().centre_of(level)
-        return np.log((self.low + level) / (self.low - 0.5)) / self._log_width
+        return np.asarray(np.log((self.low + level) / (self.low - 0.5)) / self._log_width)
 
     def decode(self, unit: float) -> int:
         return int(self.low + self._level(unit) * self.step)

@@ -100,7 +100,7 @@ def different_powers(x: Floats) -> Floats:
 def ackley(x: Floats) -> Floats:
     n = x.shape[1]
     bowl, ripple = np.exp(-0.2 * np.sqrt(_sum(x**2) / n)), np.exp(_sum(cos(2 * pi * x)) / n)
-    return (20 - 20 * bowl) + (np.e - ripple)
+    return np.asarray((20 - 20 * bowl) + (np.e - ripple))
 
 
 @_formula(10, place=1)
@@ -188,7 +188,7 @@ def schewel(x: Floats) -> Floats:
 @_formula(10, low=0, place=5, optimum=lambda n: -n / 10)
 def corrugated_spring(x: Floats) -> Floats:
     squared = _sum((x - 5) ** 2)
-    return (squared - len(x.T) * cos(5 * np.sqrt(squared))) / 10
+    return np.asarray((squared - len(x.T) * cos(5 * np.sqrt(squared))) / 10)
 
 
 @_formula(1, low=0, place=1, optimum=2, falls_outside=True)

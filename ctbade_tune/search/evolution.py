@@ -21,6 +21,10 @@ from ctbade_tune.space import Space
 Genes = dict[str, Floats]
 
 
+# A study's cube is moved to lie around the origin, toward which p-ADE pulls.
+_CENTRE = 0.5
+
+
 class Brood(NamedTuple):
     targets: Ints
     vectors: Floats
@@ -138,7 +142,9 @@ class _TrialByTrial:
         turn, target = divmod(len(self._arrived) + len(pending), evolution.size)
         brood = evolution.brood(np.array([target]), turn % evolution.trials_per_target, rng)
         genes = {name: float(values[0]) for name, values in brood.genes.items()}
-        return Proposal(brood.vectors[0], {"target": target, **genes, **evolution.status()})
+        return Proposal(
+            brood.vectors[0] + _CENTRE, {"target": target, **genes, **evolution.status()}
+        )
 
     def tell(self, outcome: Outcome) -> None:
         self._arrived.append(outcome)
@@ -152,9 +158,9 @@ class _TrialByTrial:
         arrived, self._arrived = self._arrived, []
         rng = derive_rng(self._seed, "generation", evolution.generation if evolution else 0)
         if evolution is None:
-            x = np.array([each.proposal.vector for each in arrived])
+            x = np.array([each.proposal.vector for each in arrived]) - _CENTRE
             fitness = np.array([each.loss for each in arrived])
-            cube = np.zeros(self._dimension), np.ones(self._dimension)
+            cube = np.full(self._dimension, -_CENTRE), np.full(self._dimension, _CENTRE)
             self._evolution = self._settings.begun(x, fitness, *cube, self.USUAL_HORIZON, rng)
             return
         for each in arrived:
@@ -163,7 +169,7 @@ class _TrialByTrial:
 
 
 def _admit(evolution: Evolution, outcome: Outcome, rng: Generator) -> None:
-    notes, vector = outcome.proposal.notes, outcome.proposal.vector
+    notes, vector = outcome.proposal.notes, outcome.proposal.vector - _CENTRE
     if "target" in notes:
         target = np.array([notes["target"] % evolution.size])  # the population may have shrunk
         genes = {name: np.array([value]) for name, value in notes.items()}

@@ -134,7 +134,8 @@ def _evaluator(func: Callable[[Floats], Any], vectorized: bool) -> Callable[[Flo
                     "over axis=1, or pass vectorized=False"
                 )
             raise ValueError(f"func must return one real number, but returned {returned[0]!r}")
-        return np.fmin(values.reshape(count), np.inf, dtype=float)  # NaN becomes infinity
+        numbers: Floats = np.fmin(values.reshape(count), np.inf, dtype=float)  # NaN to infinity
+        return numbers
 
     return evaluate
 

@@ -1,0 +1,156 @@
+"""Screened CTbADE, the default search. It is our extension, and not in the paper.
+
+Breeding is free and training is not. So CTbADE breeds hundreds of offspring for each trial,
+and a surrogate picks the one to train.
+"""
+
+from __future__ import annotations
+
+from bisect import insort
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from ctbade_tune.parameters import Floats
+from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy, derive_rng
+from ctbade_tune.search.operators import binomial, draw_below, latin_hypercube, pick_others, rand_1
+from ctbade_tune.search.surrogate import Kernel, Posterior, shortfall, warp
+from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
+from ctbade_tune.space import Space
+
+_FIRST_POINTS = 4
+_POPULATION = 6  # also the trials in a generation of the track
+_FEWEST_PARENTS = 3
+_HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
+_BROODS, _BROOD_SIZE = 4, 150
+_REFIT_EVERY = 3
+_BEST_SEEN, _OTHERS_SEEN = 80, 40  # by the surrogate, whose cost is cubic in them
+_NEAR_COPY = 0.05  # of every parameter's range
+
+
+@dataclass(kw_only=True)
+class Screened(Strategy):
+    """The default. One set of settings serves every task, so it has no options."""
+
+    name = "screened"
+
+    def start(self, space: Space, seed: int) -> Search:
+        return ScreenedSearch(space, seed)
+
+
+class ScreenedSearch:
+    # A process fitted to few points is too sure of itself, and settles in the first basin.
+    boldness = 1.8
+    redrawn_coordinates = 2.0
+
+    def __init__(self, space: Space, seed: int) -> None:
+        self._space = space
+        self._first_points = latin_hypercube(derive_rng(seed, "design"), _FIRST_POINTS, len(space))
+        self._kernel = Kernel(space)
+        self._settings, self._fitted_at = self._kernel.prior, 0
+        self._track: ConvergenceTrack | None = None
+        self._vectors: list[Floats] = []  # with the inactive genes, which offspring inherit
+        self._rows: list[Floats] = []  # as the surrogate sees them
+        self._ranking: list[tuple[float, int]] = []  # (loss, index), best first
+        self._tried: set[bytes] = set()
+
+    def tell(self, outcome: Outcome) -> None:
+        vectors, notes = self._space.snap(outcome.proposal.vector[None]), outcome.proposal.notes
+        [row] = self._rows_of(vectors)
+        self._tried.add(row.tobytes())
+        row[-1] = shortfall(outcome.share)
+        insort(self._ranking, (outcome.loss, len(self._rows)))
+        self._vectors.append(vectors[0])
+        self._rows.append(row)
+        # A fit travels in the notes, so that a resumed study need not fit everything again.
+        if notes.get("fitted_at", 0) > self._fitted_at and len(notes["fit"]) == len(self._settings):
+            self._settings, self._fitted_at = np.array(notes["fit"]), notes["fitted_at"]
+        if len(self._rows) % _POPULATION == 0:
+            fitness = np.array([loss for loss, _ in self._ranking[:_POPULATION]])
+            if self._track:
+                self._track.end_generation(fitness)
+            else:
+                self._track = ConvergenceTrack(fitness, _HORIZON, learning_period=1)
+
+    def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
+        told, dimension = len(self._rows), len(self._space)
+        if told + len(pending) < _FIRST_POINTS:
+            return Proposal(self._first_points[told + len(pending)])
+        if told < _FEWEST_PARENTS or self._ranking[1][0] == np.inf:
+            return Proposal(rng.random(dimension))
+        in_flight = np.array([each.vector for each in pending]).reshape(-1, dimension)
+        notes = self.track_figures()
+        score = self.scorer(self._rows_of(self._space.snap(in_flight)), notes, rng)
+
+        parents = np.array([self._vectors[index] for _, index in self._ranking[:_POPULATION]])
+        elite, elite_scores = parents[:0], np.empty(0)
+        for _ in range(_BROODS):
+            brood = self._space.snap(self.breed(parents, notes["F"], notes["CR"], rng))
+            candidates = np.vstack([elite, brood])
+            rows = self._rows_of(candidates)
+            scores = np.append(elite_scores, score(rows[len(elite) :]))
+            best = self._best_untried(rows, scores)
+            elite, elite_scores = candidates[best], scores[best]
+            parents = elite if len(elite) >= _FEWEST_PARENTS else parents
+        return Proposal(elite[0] if len(elite) else rng.random(dimension), notes)
+
+    def track_figures(self) -> dict[str, Any]:
+        if track := self._track:
+            return {"F": track.F, "CR": track.CR, "reversals": track.reversals}
+        return {"F": F_RANGE[0], "CR": CR_RANGE[1], "reversals": 0}
+
+    def breed(self, parents: Floats, scale: float, rate: float, rng: Generator) -> Floats:
+        """best/1/bin over random targets. The first parent is the best."""
+        targets = draw_below(rng, len(parents), _BROOD_SIZE)
+        first, second = parents.take(pick_others(rng, targets, len(parents), 2), axis=0)
+        donors = rand_1(parents[0], first, second, scale)
+        if self._space.unordered.any():
+            # Choices have no differences to scale, so F sets how often one is borrowed.
+            borrowed = (first != second) & (rng.random(donors.shape) < scale / 2)
+            donors = np.where(self._space.unordered, np.where(borrowed, first, parents[0]), donors)
+        offspring = binomial(rng, parents.take(targets, axis=0), donors, rate)
+        # Six parents soon agree on a coordinate, and no difference of theirs could move it again.
+        chances, fresh = rng.random((2, *offspring.shape))
+        redrawn = chances < min(self.redrawn_coordinates / len(self._space), 0.3)
+        return np.where(redrawn, fresh, offspring)
+
+    def scorer(
+        self, in_flight: Floats, notes: dict[str, Any], rng: Generator
+    ) -> Callable[[Floats], Floats]:
+        """Rates rows, the higher the better. A new fit is left in `notes`."""
+        seen, others = self._ranking[:_BEST_SEEN], self._ranking[_BEST_SEEN:]
+        count = min(len(others), _OTHERS_SEEN)
+        seen += [others[turn * len(others) // count] for turn in range(count)]
+        rows = np.array([self._rows[index] for _, index in seen])
+        targets, settings = warp(np.array([loss for loss, _ in seen])), self._settings
+        if len(self._rows) >= self._fitted_at + _REFIT_EVERY:
+            settings = self._kernel.refit(rows, targets, settings).round(3)
+            notes.update(fitted_at=len(self._rows), fit=settings.tolist())
+        posterior = Posterior(self._kernel, settings, rows, targets, in_flight)
+
+        def score(candidates: Floats) -> Floats:
+            scores = posterior.log_improvement(candidates, self.boldness)
+            if len(in_flight):
+                distances = np.abs(candidates[:, None] - in_flight).max(axis=2).min(axis=1)
+                scores[distances < _NEAR_COPY] = -np.inf
+            return scores
+
+        return score
+
+    def _rows_of(self, snapped: Floats) -> Floats:
+        """As whole trainings."""
+        rows = np.zeros((len(snapped), len(self._space) + 1))
+        rows[:, :-1] = self._space.canonical(snapped)
+        return rows
+
+    def _best_untried(self, rows: Floats, scores: Floats) -> list[int]:
+        chosen: dict[bytes, int] = {}
+        for index in np.argsort(-scores, kind="stable").tolist():
+            if len(chosen) == _POPULATION or scores[index] == -np.inf:
+                break
+            if (key := rows[index].tobytes()) not in self._tried:
+                chosen.setdefault(key, index)
+        return list(chosen.values())
