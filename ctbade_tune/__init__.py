@@ -1,23 +1,17 @@
 """Tune hyperparameters with convergence-track adaptive differential evolution."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from ctbade_tune import objectives
-    from ctbade_tune.errors import StudyError, TrialStopped
-    from ctbade_tune.parameters import Choice, Float, Int
-    from ctbade_tune.search.minimization import minimize
-    from ctbade_tune.study.loop import tune
-    from ctbade_tune.study.result import Result, load
-    from ctbade_tune.study.study import Study
-    from ctbade_tune.study.trial import Trial, TrialRecord
+from ctbade_tune.lazy import lazy_exports
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Choice",
     "Float",
     "Int",
     "Result",
+    "SpaceExhausted",
     "Study",
     "StudyError",
     "Trial",
@@ -27,30 +21,35 @@ __all__ = [
     "minimize",
     "objectives",
     "tune",
+    "tune_classifier",
 ]
 
-# Loaded on first use, so that `--help` and worker processes start without SciPy.
-_HOMES = {
-    "errors": ("StudyError", "TrialStopped"),
-    "parameters": ("Choice", "Float", "Int"),
-    "search.minimization": ("minimize",),
-    "study.loop": ("tune",),
-    "study.result": ("Result", "load"),
-    "study.study": ("Study",),
-    "study.trial": ("Trial", "TrialRecord"),
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("objectives", "search", "vision"):
-        return import_module(f"{__name__}.{name}")
-    if name == "__version__":
-        return import_module("importlib.metadata").version(__name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+if TYPE_CHECKING:
+    from ctbade_tune import objectives
+    from ctbade_tune.errors import SpaceExhausted, StudyError, TrialStopped
+    from ctbade_tune.parameters import Choice, Float, Int
+    from ctbade_tune.records import TrialRecord
+    from ctbade_tune.result import Result
+    from ctbade_tune.search.minimization import minimize
+    from ctbade_tune.study.ledger import load
+    from ctbade_tune.study.loop import tune
+    from ctbade_tune.study.study import Study
+    from ctbade_tune.study.trial import Trial
+    from ctbade_tune.workflow import tune_classifier
+else:
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "errors": ["SpaceExhausted", "StudyError", "TrialStopped"],
+            "parameters": ["Choice", "Float", "Int"],
+            "records": ["TrialRecord"],
+            "result": ["Result"],
+            "search.minimization": ["minimize"],
+            "study.ledger": ["load"],
+            "study.loop": ["tune"],
+            "study.study": ["Study"],
+            "study.trial": ["Trial"],
+            "workflow": ["tune_classifier"],
+        },
+        subpackages=["integrations", "objectives", "search", "vision"],
+    )

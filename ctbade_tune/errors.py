@@ -1,0 +1,17 @@
+"""The library's own exceptions. Bad arguments raise ValueError or TypeError."""
+
+
+class TrialStopped(Exception):
+    """Raised by `trial.report` when the trial has lost. Let it pass through your function."""
+
+
+class StudyError(RuntimeError):
+    """The study cannot go on; the message says why, and what to do."""
+
+
+class StudyMismatch(StudyError, ValueError):
+    """The run folder holds a study with other settings."""
+
+
+class SpaceExhausted(StudyError):
+    """Every configuration of a discrete space has been handed out."""

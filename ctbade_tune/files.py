@@ -1,0 +1,59 @@
+"""Files that are whole or absent, whenever the process is killed."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def flush_to_disk(path: Path) -> None:
+    """Flush one file, or one folder's list of names where the system allows it."""
+    with suppress(PermissionError, FileNotFoundError):
+        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a name to write to, which becomes `path` if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield partial
+        flush_to_disk(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> Path:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+    return path
+
+
+def cache_folder() -> Path:
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ctbade_tune"
+    return Path(os.environ.get("CTBADE_CACHE") or usual)
+
+
+class TemporaryFolder:
+    """A folder that lasts as long as this object. A copy of the object owns nothing."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="ctbade-"))
+        weakref.finalize(self, _remove_if_ours, self.path, os.getpid())
+
+
+def _remove_if_ours(path: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child also runs finalizers
+        shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,55 @@
+"""A study's result, with its views. They load pandas and Matplotlib on first use."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ctbade_tune.records import StudyRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, repr=False)
+class Result(StudyRecord):
+    """What `tune` and `load` return: `best_params`, `best_value`, `trials`, and views of them."""
+
+    # Without a `run_dir` the files are temporary, and last as long as some result holds this.
+    _folder_owner: object = field(default=None, compare=False)
+
+    def to_dataframe(self) -> DataFrame:
+        """A row for each trial, with a column `params.<name>` for each parameter."""
+        from ctbade_tune.report.tables import trials_frame
+
+        return trials_frame(self)
+
+    def importance(self) -> dict[str, float]:
+        """Each parameter's share of the explained differences between trials, largest first."""
+        from ctbade_tune.report.importance import parameter_importance
+
+        return parameter_importance(self)
+
+    def plot(self, kind: str = "history") -> Figure:
+        """A Matplotlib figure: "history", "curves", "parallel", "importance" or "track"."""
+        from ctbade_tune.report.study_plots import plot
+
+        return plot(self, kind)
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+        """Write one self-contained HTML page."""
+        from ctbade_tune.report.pages import write_study_page
+
+        return write_study_page(self, Path(path))
+
+    def __repr__(self) -> str:
+        best = f" with {self.best_params}" if self.best_trials(1) else ""
+        return f"<Result: {self.summary()}{best}>"
+
+    def _repr_html_(self) -> str:
+        from ctbade_tune.report.pages import notebook_view
+
+        return notebook_view(self)

@@ -1,0 +1,1 @@
+"""Running a study: trials, the journal, workers, and the MLflow mirror."""

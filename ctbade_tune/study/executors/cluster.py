@@ -1,0 +1,121 @@
+"""Trials on a Dask cluster. Nothing is assumed to be on a shared disk."""
+
+from __future__ import annotations
+
+import logging
+import queue
+import time
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, KilledWorker
+
+from ctbade_tune.errors import StudyError
+from ctbade_tune.parameters import is_number
+from ctbade_tune.study.executors.base import drain
+from ctbade_tune.study.executors.cluster_host import Files, TrialHost, run_on_cluster, slots_of
+from ctbade_tune.study.trial import Ending, OnReport, Ticket
+
+_RECOUNT_SECONDS = 1.0
+_log = logging.getLogger("ctbade_tune")
+
+
+class DaskWorkers:
+    def __init__(
+        self,
+        client: Client,
+        packed_train: bytes,
+        most_in_flight: int | None,
+        timeout: float | None,
+        resources: Mapping[str, float] | None,
+    ) -> None:
+        if not isinstance(client, Client):
+            raise TypeError(f"client={client!r} must be a distributed.Client; use Client(address)")
+        self._needs = dict(resources or {})
+        if not all(is_number(need) and need > 0 for need in self._needs.values()):
+            raise ValueError(
+                f"resources={resources!r} must hold amounts above 0, as in {{'GPU': 1}}"
+            )
+        self._client, self._most_in_flight = client, most_in_flight
+        self._host: TrialHost | None = TrialHost(packed_train, timeout, self._needs)
+        self._name = f"ctbade-{uuid.uuid4().hex}"
+        self._running: dict[int, tuple[Any, Ticket, OnReport]] = {}
+        self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._slots: int | None = None
+        self._counted_at = 0.0
+
+    def slots(self) -> int:
+        if self._slots is None or time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
+            if self._client.status == "closed":
+                raise _cluster_lost("the client is closed")
+            workers = self._client.scheduler_info(n_workers=-1).get("workers", {}).values()
+            total = sum(slots_of(w["nthreads"], w["resources"], self._needs) for w in workers)
+            if total == 0 and self._slots != 0:
+                offering = f" that offers {self._needs}" if self._needs else ""
+                _log.warning("waiting for a Dask worker%s to join", offering)
+            self._slots = min(total, self._most_in_flight or total)
+            self._counted_at = time.monotonic()
+        return self._slots
+
+    def submit(self, ticket: Ticket, on_report: OnReport) -> None:
+        if self._host:
+            self._client.register_plugin(self._host, name=self._name)
+            self._host = None
+            self._client.subscribe_topic(self._name, self._pass_on_report)
+        key = f"{self._name}-{ticket.number}"
+        future = self._client.submit(
+            run_on_cluster, self._name, key, ticket, key=key, resources=self._needs or None
+        )
+        self._running[ticket.number] = future, ticket, on_report
+        future.add_done_callback(lambda _: self._done.put(ticket.number))
+
+    def _pass_on_report(self, event: tuple[float, Any]) -> None:
+        number, epoch, value = event[1]
+        if running := self._running.get(number):
+            running[2](number, epoch, value)
+
+    def collect(self, wait: bool) -> list[Ending]:
+        endings = []
+        for number in drain(self._done, wait):
+            future, ticket, _ = self._running.pop(number)
+            try:
+                ending, files, outbox = future.result()
+            except KilledWorker as error:
+                # Dask has already run it again elsewhere, as often as its allowed-failures lets it.
+                endings.append(Ending(number, "failed", error=f"its Dask worker died: {error}"))
+                continue
+            except Exception as error:
+                if not endings:
+                    raise _cluster_lost(repr(error)) from error
+                self._running[number] = future, ticket, _  # record the others first
+                self._done.put(number)
+                continue
+            _write(ticket.directory, files)
+            if ticket.mlflow_run:
+                _write(ticket.mlflow_run.outbox, outbox)
+            endings.append(ending)
+        return endings
+
+    def close(self) -> None:
+        if self._host is None and self._client.status == "running":
+            with suppress(OSError, ValueError):  # the scheduler may be gone
+                self._client.cancel([future for future, _, _ in self._running.values()])
+                self._client.unsubscribe_topic(self._name)
+                self._client.unregister_worker_plugin(self._name)
+
+
+def _cluster_lost(reason: str) -> StudyError:
+    return StudyError(
+        f"the Dask cluster cannot run trials: {reason}. Check that it is up and that every worker "
+        "has ctbade_tune installed, then run the same call again to resume."
+    )
+
+
+def _write(folder: Path, files: Files) -> None:
+    for name, content in files.items():
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)

@@ -1,0 +1,45 @@
+"""Worker processes on this machine."""
+
+from __future__ import annotations
+
+import queue
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from ctbade_tune.study.executors.base import drain
+from ctbade_tune.study.executors.devices import visible_gpus, worker_environment
+from ctbade_tune.study.executors.worker import Worker
+from ctbade_tune.study.trial import Ending, OnReport, Ticket
+
+
+class LocalWorkers:
+    """Each worker is watched by a thread, so one that dies or hangs affects no other."""
+
+    def __init__(self, packed_train: bytes, count: int, timeout: float | None) -> None:
+        gpus = visible_gpus()
+        self._idle = [
+            Worker(packed_train, worker_environment(index, count, gpus, 1), timeout)
+            for index in reversed(range(count))
+        ]
+        self._busy: dict[Future[Ending], Worker] = {}
+        self._watchers = ThreadPoolExecutor(count, thread_name_prefix="ctbade-worker")
+        self._done: queue.SimpleQueue[Future[Ending]] = queue.SimpleQueue()
+        self._workers = list(self._idle)
+
+    def slots(self) -> int:
+        return len(self._workers)
+
+    def submit(self, ticket: Ticket, on_report: OnReport) -> None:
+        worker = self._idle.pop()
+        future = self._watchers.submit(worker.run, ticket, on_report)
+        self._busy[future] = worker
+        future.add_done_callback(self._done.put)
+
+    def collect(self, wait: bool) -> list[Ending]:
+        done = drain(self._done, wait)
+        self._idle += [self._busy.pop(future) for future in done]
+        return [future.result() for future in done]
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.close()
+        self._watchers.shutdown()

@@ -1,0 +1,78 @@
+"""The run folder: who may write to it, and which trials' files stay."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ctbade_tune.errors import StudyError
+from ctbade_tune.files import TemporaryFolder, flush_to_disk
+from ctbade_tune.records import TrialRecord, trial_folder
+from ctbade_tune.study.journal import JOURNAL
+from ctbade_tune.study.ledger import Ledger
+
+
+def driver_lock(run_dir: Path) -> FileLock:
+    """The system frees it when its holder dies, so there is never a stale lock to remove."""
+    return FileLock(run_dir / "driver.lock", timeout=0, thread_local=False)
+
+
+class RunFolder:
+    """Held by one driver at a time. Without a `run_dir` it is temporary."""
+
+    def __init__(self, run_dir: str | os.PathLike[str] | None, keep_best: int | None) -> None:
+        self.temporary = None
+        if run_dir is None:
+            self.temporary = TemporaryFolder()
+            run_dir = self.temporary.path
+        self.path = Path(run_dir).expanduser().absolute()
+        self._keep_best = keep_best
+        self._kept: list[TrialRecord] = []
+        self._lock = driver_lock(self.path)
+        for name in ("trials", "outbox", "model"):
+            if (self.path / name).exists() and not (self.path / JOURNAL).exists():
+                raise StudyError(
+                    f"{self.path} holds no study but has a {name!r} of its own, which a study "
+                    "would overwrite; choose another run_dir"
+                )
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except Timeout:
+            raise StudyError(
+                f"another driver is already running the study in {self.path}; wait for it, use "
+                "another run_dir, or read the study with load()"
+            ) from None
+        except OSError as error:
+            raise StudyError(
+                f"cannot use run_dir {self.path}: {error.strerror}; give a folder you can write to"
+            ) from error
+
+    def clear_trial(self, number: int) -> Path:
+        folder = trial_folder(self.path, number)
+        shutil.rmtree(folder, ignore_errors=True)
+        return folder
+
+    def flush_trial(self, number: int) -> None:
+        """Before the journal calls a trial finished, its files must be on the disk."""
+        folder = trial_folder(self.path, number)
+        if not self.temporary and folder.exists():
+            for path in [*folder.rglob("*"), folder, folder.parent]:
+                if path.is_file() or path.is_dir():
+                    flush_to_disk(path)
+
+    def prune(self, ledger: Ledger, finished: list[TrialRecord]) -> None:
+        """Remove the files of all but the best few, now that these trials have also finished."""
+        if self._keep_best is None:
+            return
+        candidates = self._kept + finished
+        complete = [record for record in candidates if record.state == "complete"]
+        self._kept = sorted(complete, key=ledger.rank)[: self._keep_best]
+        for number in {r.number for r in candidates} - {r.number for r in self._kept}:
+            self.clear_trial(number)
+
+    def release(self) -> None:
+        self._lock.release()

@@ -1,0 +1,68 @@
+"""Reading `initial=`: configurations to try first, and another study's trials to copy."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from ctbade_tune.parameters import Floats, Params
+from ctbade_tune.records import TrialRecord
+from ctbade_tune.search.base import derive_rng
+from ctbade_tune.space import Space
+
+Initial: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | TrialRecord]
+
+_log = logging.getLogger("ctbade_tune")
+
+
+@dataclass(frozen=True)
+class Given:
+    params: Params
+    vector: Floats
+    record: TrialRecord | None = None  # its known outcome, if it need not be trained
+
+
+def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given]:
+    entries = [initial] if isinstance(initial, Mapping) else list(initial or [])
+    given, left_out = [], 0
+    for index, entry in enumerate(entries):
+        fill = derive_rng(seed, "initial", index).random(len(space))
+        if isinstance(entry, TrialRecord):
+            copied = _copy(entry, space, fill)
+            given += [copied] if copied else []
+            left_out += not copied
+        elif isinstance(entry, Mapping):
+            try:
+                given.append(Given(*_complete(entry, space, fill)))
+            except ValueError as error:
+                raise ValueError(f"initial[{index}]: {error}") from None
+        else:
+            raise TypeError(f"initial[{index}] is {entry!r}; give a dict of parameter values")
+    if left_out:
+        _log.warning("%d trials in initial= failed or do not fit the space: left out", left_out)
+    return given
+
+
+def _copy(record: TrialRecord, space: Space, fill: Floats) -> Given | None:
+    if record.value is None:
+        return None
+    try:
+        params, vector = _complete(record.params, space, fill)
+    except ValueError:
+        return None
+    # A score says nothing certain about a configuration with more parameters: train that one.
+    return Given(params, vector, record if params.keys() == record.params.keys() else None)
+
+
+def _complete(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
+    vector = space.encode(partial, fill)
+    params = space.decode(vector)
+    for name, value in partial.items():
+        parameter = space.parameters[name]
+        if name not in params or not partial.keys() >= (parameter.when or {}).keys():
+            raise ValueError(f"{name!r} applies only when {parameter.when}; set that, or drop it")
+        if not parameter.levels:
+            params[name] = float(value)  # exactly as given, with no rounding through the cube
+    return params, vector

@@ -1,0 +1,108 @@
+"""The journal: append-only JSON Lines, each line with a checksum. docs/run-folder.md has more."""
+
+from __future__ import annotations
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.errors import StudyError
+from ctbade_tune.files import flush_to_disk
+
+FORMAT = 1
+JOURNAL = "journal.jsonl"
+
+Event = dict[str, Any]
+
+_PREFIX = b'{"crc":"%08x",'
+_PREFIX_LENGTH = len(_PREFIX % 0)
+
+
+def encode(event: Event) -> bytes:
+    rest = json.dumps(event, separators=(",", ":")).encode()[1:]
+    return _PREFIX % zlib.crc32(rest) + rest + b"\n"
+
+
+def _intact(line: bytes) -> bool:
+    line = line.rstrip(b"\r\n")
+    return line[:_PREFIX_LENGTH] == _PREFIX % zlib.crc32(line[_PREFIX_LENGTH:])
+
+
+class JournalReader:
+    """Reads on from where it left off, and never writes. A torn last line is left unread."""
+
+    def __init__(self, run_dir: Path) -> None:
+        self.path = run_dir / JOURNAL
+        self.offset = 0
+        self.line_number = 0
+
+    def events(self) -> Iterator[Event]:
+        with self.path.open("rb") as file:
+            file.seek(self.offset)
+            for line in file:
+                if self.offset == 0:
+                    self._check_format(line)
+                if _intact(line):
+                    self.offset += len(line)
+                    self.line_number += 1
+                    yield json.loads(line)
+                elif not line.endswith(b"\n"):
+                    return
+                elif line.strip():
+                    self.line_number += 1
+                    raise self.damaged("its checksum does not match")
+                else:
+                    self.offset += len(line)
+
+    def damaged(self, reason: str) -> StudyError:
+        return StudyError(
+            f"line {self.line_number} of {self.path} is damaged: {reason}. The file is unchanged. "
+            "Restore it from a backup, or copy the lines before that one into a new run folder."
+        )
+
+    def _check_format(self, line: bytes) -> None:
+        """Before the checksum, which a newer format may compute in another way."""
+        with suppress(ValueError, TypeError, KeyError):
+            if (found := json.loads(line)["format"]) > FORMAT:
+                raise StudyError(
+                    f"{self.path} has format version {found}, newer than the {FORMAT} that this "
+                    "release reads; upgrade ctbade_tune. The file is unchanged."
+                )
+
+
+class JournalWriter:
+    """Appends after the first `length` bytes, which a reader has found sound."""
+
+    def __init__(self, run_dir: Path, length: int, durable: bool) -> None:
+        self._path, self._durable = run_dir / JOURNAL, durable
+        self._file = self._path.open("a+b", buffering=0)
+        self._file.truncate(length)  # mends a torn last line
+        self._file.seek(max(length - 1, 0))
+        self._line_break = b"" if self._file.read(1) in (b"", b"\n") else b"\n"
+        if durable:
+            flush_to_disk(run_dir)
+            flush_to_disk(run_dir.parent)
+
+    def append(self, event: Event, flush: bool) -> None:
+        length = self._file.seek(0, os.SEEK_END)
+        unwritten = self._line_break + encode(event)
+        try:
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
+            if flush and self._durable:
+                os.fsync(self._file.fileno())
+        except OSError as error:
+            with suppress(OSError):
+                self._file.truncate(length)
+            raise StudyError(
+                f"cannot write to {self._path}: {error.strerror}. The trials recorded so far are "
+                "safe; free some disk space and run the same call again to resume."
+            ) from error
+        self._line_break = b""
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,70 @@
+"""Progress: a bar on a terminal or in a notebook, and plain lines elsewhere."""
+
+from __future__ import annotations
+
+import sys
+import time
+
+from tqdm import tqdm
+
+from ctbade_tune.records import TrialRecord
+from ctbade_tune.study.budget import Budget
+from ctbade_tune.study.driver import Driver
+
+_SECONDS_BETWEEN_LINES = 1.0
+
+
+def can_draw_bar() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+class Progress:
+    def __init__(self, driver: Driver, budget: Budget) -> None:
+        self._driver, self._budget = driver, budget
+        self._first_share, self._first_elapsed = self._share(), driver.elapsed
+        self._last_line = 0.0
+        self._bar = None
+        if can_draw_bar():
+            layout = "{percentage:3.0f}%|{bar}| {desc}"
+            self._bar = tqdm(total=1, desc=self._status(), bar_format=layout, dynamic_ncols=True)
+        if driver.ledger.finished:
+            self._say(f"Resuming: {self._status()}")
+
+    def show(self, record: TrialRecord) -> None:
+        failure = (record.error or "").strip().rsplit("\n", 1)[-1]
+        if self._bar is not None:
+            self._bar.set_description_str(self._status(), refresh=False)
+            self._bar.update(self._share() - self._bar.n)
+            if failure:
+                self._say(f"trial {record.number} failed: {failure}")
+            return
+        notable = failure or record is self._driver.ledger.best
+        if notable or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+            outcome = failure if record.value is None else f"{record.value:.6g}"
+            at = f" at epoch {record.epochs}" if record.state == "stopped" else ""
+            self._say(f"trial {record.number} {record.state}{at}: {outcome} | {self._status()}")
+            self._last_line = time.monotonic()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        print(self._driver.result().summary(), file=sys.stderr, flush=True)
+
+    def _share(self) -> float:
+        return self._budget.share_spent(self._driver.ledger, self._driver.elapsed)
+
+    def _status(self) -> str:
+        ledger, limit = self._driver.ledger, self._budget.n_trials
+        parts = [f"{len(ledger.finished)}{f'/{limit}' if limit else ''} trials"]
+        if ledger.best:
+            parts.append(f"best {ledger.best.value:.6g}")
+        if (gained := self._share() - self._first_share) > 0:
+            seconds = (self._driver.elapsed - self._first_elapsed) * (1 - self._share()) / gained
+            parts.append(f"{tqdm.format_interval(seconds)} left")
+        return ", ".join(parts)
+
+    def _say(self, line: str) -> None:
+        if self._bar is None:
+            print(line, file=sys.stderr, flush=True)
+        else:
+            self._bar.write(line, file=sys.stderr)

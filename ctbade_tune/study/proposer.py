@@ -1,0 +1,84 @@
+"""Between the ledger and the search: what it is told and when, and no configuration twice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctbade_tune.errors import SpaceExhausted
+from ctbade_tune.parameters import Params
+from ctbade_tune.records import SIGNS, TrialRecord
+from ctbade_tune.search.base import Outcome, Proposal, Strategy, derive_rng
+from ctbade_tune.search.stopping import StoppingRule
+from ctbade_tune.space import configuration_key
+from ctbade_tune.study.journal import Event
+from ctbade_tune.study.ledger import Ledger
+from ctbade_tune.threads import one_blas_thread
+
+_ASKS = 10
+_RANDOM_DRAWS = 100
+
+
+class Proposer:
+    def __init__(self, ledger: Ledger, strategy: Strategy) -> None:
+        self._ledger = ledger
+        self._search = strategy.start(ledger.space, ledger.seed)
+        self._stopping = StoppingRule(ledger.max_epochs) if ledger.max_epochs else None
+        self._untold: dict[int, Proposal] = {}
+        self._ready: list[int] = []  # finished but untold, in the order of finishing
+        self._tried: set[str] = set()
+
+    def has_tried(self, params: Params) -> bool:
+        return configuration_key(params) in self._tried
+
+    def proposal_of(self, number: int) -> Proposal:
+        return self._untold[number]
+
+    def follow(self, event: Event) -> None:
+        """Keep step with an event that the ledger has applied, live or on a resume."""
+        if event["event"] == "finish":
+            self._ready.append(event["number"])
+        elif event["event"] == "start" and event["number"] not in self._untold:
+            self.tell_up_to(event["knows_up_to"])
+            self._untold[event["number"]] = Proposal(np.array(event["vector"]), event["notes"])
+            self._tried.add(configuration_key(self._ledger.unfinished[event["number"]].params))
+
+    def tell_up_to(self, last: int | None) -> None:
+        """Tell the results up to trial `last` by number; if None, all of them as they came."""
+        due = self._ready if last is None else sorted(n for n in self._ready if n <= last)
+        self._ready = [] if last is None else [n for n in self._ready if n > last]
+        for number in due:
+            self._tell(self._untold.pop(number), self._ledger.finished[number])
+
+    def _tell(self, proposal: Proposal, record: TrialRecord) -> None:
+        ledger, share = self._ledger, 1.0
+        if record.state == "stopped" and record.curve and ledger.max_epochs:
+            share = min(record.epochs / ledger.max_epochs, 1.0)
+        self._search.tell(Outcome(proposal, record.loss(ledger.direction), share))
+        if self._stopping and record.curve and record.state != "failed":
+            sign, offset = SIGNS[ledger.direction], record.epochs - record.curve[-1][0]
+            self._stopping.observe([(at + offset, sign * value) for at, value in record.curve])
+
+    def thresholds(self) -> list[tuple[int, float]]:
+        return self._stopping.thresholds() if self._stopping else []
+
+    def propose(self, number: int) -> tuple[Params, Proposal]:
+        with one_blas_thread():
+            for proposal in self._candidates(number):
+                params = self._ledger.space.decode(proposal.vector)
+                if not self.has_tried(params):
+                    return params, proposal
+        raise SpaceExhausted(f"all {len(self._tried)} configurations of the space have been tried")
+
+    def _candidates(self, number: int) -> Iterator[Proposal]:
+        """The search's own ideas; then ever wider changes to its last; then every configuration."""
+        space, rng = self._ledger.space, derive_rng(self._ledger.seed, "proposal", number)
+        for _ in range(_ASKS):
+            proposal = self._search.ask(rng, list(self._untold.values()))
+            yield proposal
+        for share in np.linspace(1 / len(space), 1, _RANDOM_DRAWS):
+            chances, fresh = rng.random((2, len(space)))
+            yield Proposal(np.where(chances < share, fresh, proposal.vector), proposal.notes)
+        for vector in space.sweep(rng.random(len(space))):
+            yield Proposal(vector, proposal.notes)

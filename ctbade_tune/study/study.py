@@ -1,0 +1,134 @@
+"""`Study`: ask and tell, for those who own their loop."""
+
+from __future__ import annotations
+
+import os
+import traceback
+import weakref
+from collections.abc import Mapping
+from types import TracebackType
+from typing import Any, Self
+
+from ctbade_tune.errors import StudyError, TrialStopped
+from ctbade_tune.parameters import Parameter, Params
+from ctbade_tune.records import Direction, TrialRecord
+from ctbade_tune.result import Result
+from ctbade_tune.search.base import Strategy
+from ctbade_tune.study.driver import Driver
+from ctbade_tune.study.initial import Initial
+from ctbade_tune.study.interruption import closing_status
+from ctbade_tune.study.ledger import detached
+from ctbade_tune.study.settings import Fingerprint
+from ctbade_tune.study.trial import Trial
+
+
+class Study:
+    """A study that hands out trials and takes their results, in any order, from one thread.
+
+    The keywords are those of `tune`.
+
+    >>> from ctbade_tune import Int
+    >>> with Study({"x": Int(-3, 3)}, seed=0, tracking=False) as study:
+    ...     for _ in range(7):
+    ...         trial = study.ask()
+    ...         record = study.tell(trial, trial.params["x"] ** 2)
+    >>> study.best_params
+    {'x': 0}
+    """
+
+    def __init__(
+        self,
+        space: Mapping[str, Parameter],
+        *,
+        direction: Direction = "minimize",
+        max_epochs: int | None = None,
+        strategy: str | Strategy = "screened",
+        seed: int | None = None,
+        initial: Initial | None = None,
+        run_dir: str | os.PathLike[str] | None = None,
+        fingerprint: Fingerprint | None = None,
+        keep_best: int | None = 3,
+        tracking: bool = True,
+    ) -> None:
+        self._driver = Driver(
+            space,
+            direction=direction,
+            max_epochs=max_epochs,
+            strategy=strategy,
+            seed=seed,
+            initial=initial,
+            run_dir=run_dir,
+            fingerprint=fingerprint,
+            keep_best=keep_best,
+            tracking=tracking,
+        )
+        self._live: dict[int, Trial] = {}
+        # A study that is dropped unclosed still frees its folder and lets MLflow catch up.
+        self._finalizer = weakref.finalize(self, _close_if_ours, self._driver, os.getpid())
+
+    def ask(self) -> Trial:
+        """The next trial. Raises `SpaceExhausted` when a discrete space is used up."""
+        self._check_open()
+        trial = Trial(self._driver.hand_out(), self._driver.note_epoch)
+        self._live[trial.number] = trial
+        return trial
+
+    def tell(
+        self, trial: Trial, value: Any = None, *, error: BaseException | str | None = None
+    ) -> TrialRecord:
+        """Record how a trial ended. After `TrialStopped` it needs no value.
+
+        An `error`, or a value that is not a finite number, fails the trial.
+        """
+        self._check_open()
+        if not isinstance(trial, Trial) or self._live.get(trial.number) is not trial:
+            raise ValueError(
+                f"{trial!r} is not awaited: tell each trial from this study's ask() exactly once"
+            )
+        if isinstance(error, TrialStopped):
+            ending = trial._end(stopped=True)
+        elif isinstance(error, BaseException):
+            ending = trial._end(error="".join(traceback.format_exception(error)))
+        else:
+            ending = trial._end(value, error)
+        record = self._driver.finish(ending)
+        del self._live[trial.number]
+        return detached(record)
+
+    @property
+    def result(self) -> Result:
+        return self._driver.result()
+
+    @property
+    def trials(self) -> list[TrialRecord]:
+        return self.result.trials
+
+    @property
+    def best_params(self) -> Params:
+        return self.result.best_params
+
+    @property
+    def best_value(self) -> float:
+        return self.result.best_value
+
+    def close(self) -> None:
+        """Free the run folder. Trials not yet told are handed out again on a resume."""
+        self._finalizer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self._finalizer.detach():
+            self._driver.close(closing_status(error))
+
+    def _check_open(self) -> None:
+        if not self._finalizer.alive:
+            raise StudyError("the study is closed; open it again with the same run_dir")
+
+
+def _close_if_ours(driver: Driver, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child also runs finalizers
+        driver.close()

@@ -1,0 +1,89 @@
+"""The process in which the mirror runs beside a driver.
+
+In a process of its own, MLflow's time-outs can be short without touching the host's, a hung
+request can be killed, and the work does not compete with training for the interpreter.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+
+from filelock import FileLock
+
+from ctbade_tune.study.journal import Event
+from ctbade_tune.study.tracking.text import without_credentials
+
+CLOSE = b"c"
+WAKE = b"w"
+_FIRST_TIMEOUT, _LONGEST_TIMEOUT = 3, 120
+
+
+def mirror_lock(run_dir: Path) -> FileLock:
+    return FileLock(run_dir / "mlflow.lock")
+
+
+def limit_requests(seconds: int) -> None:
+    """Only for a process of our own. We retry ourselves, after reading what did arrive."""
+    os.environ["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "0"
+    os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] = str(seconds)
+
+
+def describe_failure(error: Exception) -> str:
+    first_line = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+    return without_credentials(first_line)[:300]
+
+
+def main() -> None:
+    run_dir = Path(sys.argv[1])
+    news = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # MLflow prints links of its own
+    woken, closing = threading.Event(), threading.Event()
+    threading.Thread(target=_listen, args=(woken, closing), daemon=True).start()
+
+    def announce(message: Event) -> None:
+        print(json.dumps(message), file=news)
+
+    from ctbade_tune.study.tracking.mirror import Mirror
+
+    woken.wait()  # until the driver has recorded where the runs go
+    mirror, failures, unsure = None, 0, False
+    with mirror_lock(run_dir):
+        while True:
+            last_try = closing.is_set()
+            woken.clear()
+            try:
+                # Brief at first, to notice a hung server; longer each time, to suit a slow one.
+                limit_requests(min(_FIRST_TIMEOUT * 2**failures, _LONGEST_TIMEOUT))
+                # A request that timed out may have been carried out since: look again at the end.
+                if mirror is None or (last_try and unsure):
+                    mirror = Mirror(run_dir, announce)
+                if last_try:
+                    limit_requests(_LONGEST_TIMEOUT)  # the driver decides how long to wait
+                    mirror.finish()
+                    announce({"done": True})
+                    return
+                mirror.update()
+                announce({"level": True})
+                failures = 0
+                woken.wait(1.0)
+            except Exception as error:
+                mirror, failures, unsure = None, failures + 1, True
+                # One failure may be a restart, or another study creating the same store.
+                announce({"failure": describe_failure(error), "again": failures > 1})
+                if last_try and failures > 2:
+                    return
+                time.sleep(0.2)
+                closing.wait(min(2 ** (failures - 2), 10) if failures > 1 else 0)
+
+
+def _listen(woken: threading.Event, closing: threading.Event) -> None:
+    while orders := os.read(0, 4096):
+        if CLOSE in orders:
+            closing.set()
+        woken.set()
+    os._exit(1)  # the driver has died

@@ -1,0 +1,61 @@
+"""MLflow for the `sync` and `ui` commands. These set its variables for the whole process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import Timeout
+
+from ctbade_tune.errors import StudyError
+from ctbade_tune.study.folder import driver_lock
+from ctbade_tune.study.journal import Event
+from ctbade_tune.study.ledger import read_ledger
+from ctbade_tune.study.tracking.destination import current_destination
+from ctbade_tune.study.tracking.service import describe_failure, limit_requests, mirror_lock
+
+
+def store_of(run_dir: Path) -> tuple[str, Event]:
+    """MLFLOW_TRACKING_URI if it is set; else the study's own store, or else MLflow's default."""
+    stored = read_ledger(run_dir).tracking
+    if stored and "MLFLOW_TRACKING_URI" not in os.environ:
+        return stored["uri"], stored
+    uri, current = current_destination(run_dir.name)
+    return uri, stored if stored.get("uri") == current["uri"] else current
+
+
+def experiment_of(run_dir: Path) -> str | None:
+    """The id of the experiment that holds the study, if MLflow has it."""
+    with _connected(run_dir):
+        from ctbade_tune.study.tracking.runs import find_experiment
+
+        return find_experiment(read_ledger(run_dir).header["id"])
+
+
+def sync(run_dir: Path) -> str:
+    """Bring MLflow level with the journal, and give the experiment's id."""
+    heard: Event = {}
+    with _connected(run_dir) as destination, driver_lock(run_dir), mirror_lock(run_dir):
+        from ctbade_tune.study.tracking.mirror import Mirror
+
+        Mirror(run_dir, heard.update, destination).finish()
+    return str(heard["experiment_id"])
+
+
+@contextmanager
+def _connected(run_dir: Path) -> Iterator[Event]:
+    uri, destination = store_of(run_dir)
+    os.environ["MLFLOW_TRACKING_URI"] = uri
+    os.environ["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"  # it would show credentials
+    limit_requests(30)
+    try:
+        yield destination
+    except Timeout:
+        raise StudyError(f"the study in {run_dir} is running, and syncs by itself") from None
+    except Exception as error:
+        raise StudyError(
+            f"cannot use MLflow at {destination['uri']} ({describe_failure(error)}); try again "
+            "when it is up, or set MLFLOW_TRACKING_URI"
+        ) from None

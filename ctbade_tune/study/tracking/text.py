@@ -1,0 +1,33 @@
+"""Users' text, made fit for MLflow and for messages."""
+
+from __future__ import annotations
+
+import re
+import zlib
+
+_LONGEST_KEY = 250
+_LONGEST_VALUE = 6000
+_USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]*:[^\s@]*@")
+_SECRET_OPTION = re.compile(
+    r"(?i)([?&;][\w.-]*(?:password|pwd|token|secret|key|sig)\w*=)[^\s&;'\"]+"
+)
+
+
+def without_credentials(text: str) -> str:
+    """Drop `user:password@` and secret query values from every URI in the text."""
+    return _SECRET_OPTION.sub(r"\1***", _USER_INFO.sub("", text))
+
+
+def mlflow_key(name: str) -> str:
+    """The name itself if MLflow takes it; else a near spelling that no other name shares."""
+    # Keys may become paths in some stores, so slashes and dots must not lead anywhere.
+    parts = re.sub(r"[^\w\-. /]|\.\.", "_", name).split("/")
+    safe = "/".join("_" if part in ("", ".") else part for part in parts)
+    if safe == name and len(name) <= _LONGEST_KEY:
+        return name
+    return f"{safe[: _LONGEST_KEY - 9]}-{zlib.crc32(name.encode(errors='replace')):08x}"
+
+
+def mlflow_value(value: object) -> str:
+    text = str(value).encode(errors="backslashreplace").decode()
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."
