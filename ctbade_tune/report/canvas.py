@@ -1,0 +1,51 @@
+"""Figures made without pyplot, so that the host's backend and open figures stay as they are."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ctbade_tune.report.tables import short
+
+BLUE, ORANGE, GREY, RED = "#1f66a8", "#e08214", "#9aa3ad", "#c0392b"
+
+
+class _ShownFigure(Figure):
+    """A notebook shows it even though pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def canvas(title: str, width: float = 6.0, height: float = 3.8) -> tuple[Figure, Any]:
+    figure = _ShownFigure(figsize=(width, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.set_title(title, loc="left", fontsize=11, fontweight="bold")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def literal(value: object) -> str:
+    """Users' text, which Matplotlib must not read as mathematics."""
+    return short(value).replace("$", r"\$")
+
+
+def say_empty(axes: Any, reason: str) -> None:
+    axes.text(0.5, 0.5, reason, ha="center", color="#555", transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
+
+
+def png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables have that text
+        figure.savefig(content, format="png", dpi=110)
+    return content.getvalue()
+
+
+def data_url(png_bytes: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_bytes).decode()

@@ -1,0 +1,158 @@
+"""Pretrained networks, cut into stages so that any number of the first can be frozen."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import os
+import re
+import runpy
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any, TypeAlias
+
+import torch
+from torch import nn
+
+from ctbade_tune.checks import check_among
+from ctbade_tune.vision.networks import Network, Normalise, pooled
+from ctbade_tune.vision.randomness import seeded
+
+BackboneSource: TypeAlias = str | nn.Module
+
+_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_FAMILIES = (
+    "resne",
+    "wide_resnet",
+    "regnet",
+    "efficientnet",
+    "mobilenet",
+    "densenet",
+    "convnext",
+    "vgg",
+)
+_HEADS = ("fc.", "classifier.")
+
+
+def is_torchvision(source: BackboneSource) -> bool:
+    return isinstance(source, str) and ":" not in source
+
+
+class Backbone:
+    """A torchvision name, a module, or "file.py:function" or "module:function" that makes one."""
+
+    def __init__(
+        self,
+        source: BackboneSource,
+        size: int,
+        weights: str | os.PathLike[str] | None = None,
+        download: bool = True,
+    ) -> None:
+        self.name = source if isinstance(source, str) else type(source).__name__
+        self.own = not is_torchvision(source)
+        with seeded(0):
+            model = (
+                _own_module(source)
+                if self.own
+                else _torchvision(self.name, download and not weights)
+            )
+            if weights:
+                _load_weights(model, weights)
+        mean, std = getattr(model, "mean", _IMAGENET_MEAN), getattr(model, "std", _IMAGENET_STD)
+        self.stages = nn.Sequential(Normalise(mean, std), *_stages_of(model)).eval()
+        try:
+            with torch.no_grad():
+                self.width = pooled(self.stages(torch.zeros(2, 3, size, size))).shape[1]
+        except (RuntimeError, AttributeError, TypeError) as error:
+            raise ValueError(
+                f"backbone {self.name!r} must map (N, 3, {size}, {size}) images to one tensor of "
+                f"features, but failed: {error}"
+            ) from None
+
+    def cut_at(self, frozen: float) -> int:
+        """How many stages a frozen share stands for, the normalisation included."""
+        return 1 + round(frozen * (len(self.stages) - 1))
+
+    def network(self, classes: int, dropout: float) -> Network:
+        return Network(list(copy.deepcopy(self.stages)), self.width, classes, dropout)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for tensor in self.stages.state_dict().values():
+            digest.update(tensor.cpu().contiguous().numpy().tobytes())
+        return digest.hexdigest()[:16]
+
+
+def _own_module(source: BackboneSource) -> nn.Module:
+    module: Any = source
+    if isinstance(source, str):
+        place, _, name = source.rpartition(":")
+        try:
+            found = runpy.run_path(place) if place.endswith(".py") else vars(import_module(place))
+            make = found[name]
+        except (OSError, ImportError, KeyError) as error:
+            raise ValueError(f"cannot find the backbone {source!r}: {error!r}") from None
+        module = make()
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"a backbone must be a name or a torch module, got {module!r:.200}")
+    return copy.deepcopy(module).cpu().float()
+
+
+def _torchvision(name: str, download: bool) -> nn.Module:
+    from torchvision import models
+
+    check_among(
+        "backbone", name, [m for m in models.list_models(models) if m.startswith(_FAMILIES)]
+    )
+    try:
+        model: nn.Module = models.get_model(name, weights="DEFAULT" if download else None)
+    except OSError as error:
+        url = models.get_model_weights(name).DEFAULT.url
+        raise ValueError(
+            f"cannot download the weights of {name} ({error}); fetch {url} elsewhere and give "
+            "the file as weights= (--weights)"
+        ) from None
+    return model
+
+
+def _load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """The file's own classifier is not needed, so it may have any number of classes."""
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except FileNotFoundError:
+        raise
+    except Exception:
+        state = None
+    state = state.get("state_dict", state) if isinstance(state, Mapping) else None
+    if not isinstance(state, Mapping):
+        raise ValueError(f"{path} is not a file of weights; save one by torch.save(m.state_dict())")
+    # DataParallel's prefix, and the dotted names in torchvision's published DenseNet files.
+    renamed = {
+        re.sub(r"(denselayer\d+\.[a-z]+)\.(\d)", r"\1\2", key.removeprefix("module.")): tensor
+        for key, tensor in state.items()
+    }
+    try:
+        body = {key: tensor for key, tensor in renamed.items() if not key.startswith(_HEADS)}
+        missing, unexpected = model.load_state_dict(body, strict=False)
+        misfits = [key for key in missing if not key.startswith(_HEADS)] + unexpected
+    except RuntimeError as error:
+        misfits = str(error).split("\n\t")[1:]
+    if misfits:
+        raise ValueError(f"the weights in {path} are for another network; see {misfits[0]!r:.200}")
+
+
+def _stages_of(model: Any) -> list[nn.Module]:
+    """An `nn.Sequential`'s children are its stages; a module of unknown build is one stage."""
+    family = type(model).__name__ if type(model).__module__.startswith("torchvision") else None
+    if family == "ResNet":
+        stem = nn.Sequential(model.conv1, model.bn1, model.relu, model.maxpool)
+        return [stem, *model.layer1, *model.layer2, *model.layer3, *model.layer4]
+    if family == "RegNet":
+        return [model.stem, *(block for stage in model.trunk_output for block in stage)]
+    if family and family.lower().startswith(_FAMILIES):
+        groups = [list(part) if type(part) is nn.Sequential else [part] for part in model.features]
+        stages = [stage for group in groups for stage in group]
+        if family == "DenseNet":  # its last activation is in `forward`
+            stages[-1] = nn.Sequential(stages[-1], nn.ReLU())
+        return stages
+    return list(model) if isinstance(model, nn.Sequential) else [model]

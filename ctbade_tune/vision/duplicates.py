@@ -1,0 +1,84 @@
+"""Finding the same picture twice, even after resizing, recompression or a change of contrast.
+
+All pairs are compared only as 64 numbers each. Those that pass are then compared by their fine
+detail at 64 px, which two chests do not share however alike their outlines are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ctbade_tune.parameters import Ints
+from ctbade_tune.vision.imageset import ImageSet
+
+_OUTLINE_CORRELATION = 0.97
+_DETAIL_CORRELATION = 0.89
+_MOST_NEIGHBOURS = 20
+_BLOCK = 512
+
+
+class Duplicate(NamedTuple):
+    first: int
+    second: int
+    exact: bool  # the same bytes, or the same pixels
+
+
+def find_duplicates(data: ImageSet) -> list[Duplicate]:
+    """Each exact copy paired with its first occurrence, and the near copies among the rest."""
+    originals: dict[object, int] = {}
+    pairs = []
+    for index, thumbnail in enumerate(data.thumbnails):
+        first = originals.setdefault(
+            hash(thumbnail.tobytes() + data.images[index].tobytes()), index
+        )
+        if first != index:
+            pairs.append(Duplicate(first, index, True))
+
+    @lru_cache(maxsize=4096)
+    def detail(index: int) -> Any:
+        picture = data.thumbnails[index].astype(np.float32)
+        band = gaussian_filter(picture, 0.7) - gaussian_filter(picture, 2.0)
+        # Evened out, or a few strong edges would outvote all the texture.
+        band /= np.sqrt(gaussian_filter(band**2, 1.5) + 0.1 * band.var() + 1e-6)
+        return _unit_rows(band[None, 3:-3, 3:-3])[0]
+
+    distinct = np.fromiter(originals.values(), np.intp)
+    for first, second in _alike_in_outline(data, distinct):
+        if detail(first) @ detail(second) >= _DETAIL_CORRELATION:
+            pairs.append(Duplicate(first, second, False))
+    return sorted(pairs)
+
+
+def _alike_in_outline(data: ImageSet, indexes: Ints) -> Iterator[tuple[int, int]]:
+    blocks = np.array_split(indexes, len(indexes) // _BLOCK + 1)
+    coarse = [data.thumbnails[b].reshape(-1, 8, 8, 8, 8).mean((2, 4), np.float32) for b in blocks]
+    outlines = _unit_rows(np.concatenate(coarse))
+    for start in range(0, len(indexes), _BLOCK):
+        correlations = outlines[start : start + _BLOCK] @ outlines[: start + _BLOCK].T
+        for row, line in enumerate(correlations, start):
+            close = np.flatnonzero(line[:row] >= _OUTLINE_CORRELATION)
+            for other in close[np.argsort(-line[close])[:_MOST_NEIGHBOURS]]:
+                yield int(indexes[other]), int(indexes[row])
+
+
+def _unit_rows(pictures: Any) -> Any:
+    rows = pictures.reshape(len(pictures), -1)
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-3)
+
+
+def link_groups(data: ImageSet, duplicates: list[Duplicate]) -> Ints:
+    """A number for each sample, shared by all that a patient or a duplicate connects."""
+    first_of: dict[str, int] = {}
+    links = [(pair.first, pair.second) for pair in duplicates]
+    links += [(first_of.setdefault(p, at), at) for at, p in enumerate(data.patients) if p]
+    ends = np.array(links, dtype=np.intp).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(links)), tuple(ends)), shape=(len(data), len(data)))
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)

@@ -1,0 +1,169 @@
+"""A trained classifier: networks, preprocessing and class names, in model.json and weights.pt."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import log_softmax
+
+from ctbade_tune.files import replacing, write_text
+from ctbade_tune.parameters import Floats, Params
+from ctbade_tune.vision.augment import to_tensor
+from ctbade_tune.vision.backbones import Backbone, BackboneSource, is_torchvision
+from ctbade_tune.vision.imageset import Pixels
+from ctbade_tune.vision.metrics import Decision
+from ctbade_tune.vision.networks import Network, choose_device, on_device, scratch_network
+from ctbade_tune.vision.randomness import seeded
+from ctbade_tune.vision.reading.batch import decode_all
+from ctbade_tune.vision.reading.decoding import resized, with_channels
+from ctbade_tune.vision.reading.samples import DataError, Sample, listing
+
+FORMAT = 1
+DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
+NOTICE = "A research tool, not a diagnostic device."
+_BATCH = 16
+
+Images = np.ndarray | str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+class Member(NamedTuple):
+    params: Params
+    weights: dict[str, torch.Tensor]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Classifier:
+    """What `load_model` gives. Its members' log-probabilities are averaged, then calibrated."""
+
+    classes: list[str]
+    size: int
+    channels: int
+    members: list[Member]
+    backbone: Backbone | None = None
+    decision: Decision = field(default_factory=Decision)
+    synthetic: bool = False
+    device: str | None = None
+
+    def predict_proba(self, images: Images) -> Floats:
+        """A row for each image and a column for each of `classes`.
+
+        `images` are paths, or an (N, H, W) or (N, H, W, C) array of values from 0 to 255.
+        """
+        return self.decision.probabilities(self.logits(self.preprocess(images)))
+
+    def predict(self, images: Images) -> list[str]:
+        return [self.classes[at] for at in self.decision.predict(self.predict_proba(images))]
+
+    def preprocess(self, images: Images) -> Pixels:
+        if not isinstance(images, np.ndarray) or images.dtype.kind in "OU":
+            paths = [images] if isinstance(images, str | os.PathLike) else list(images)
+            samples = [Sample(Path(path).absolute()) for path in paths]
+            batch = decode_all(samples, self.size, self.channels, progress=True)
+            if problems := [f"{paths[at]}: {why}" for at, why in batch.problems.items()]:
+                raise DataError(f"{len(problems)} files cannot be read:{listing(problems)}")
+            return batch.images
+        array = images[..., None] if images.ndim == 3 else images
+        whole = array.dtype == np.uint8 or np.array_equal(array, np.rint(array).clip(0, 255))
+        if array.ndim != 4 or array.shape[3] not in (1, 3) or not whole:
+            raise ValueError(
+                f"got an array of shape {images.shape} and type {images.dtype}; give whole numbers "
+                "from 0 to 255 as (N, H, W), (N, H, W, 1) or (N, H, W, 3)"
+            )
+        if array.shape[1:] == (self.size, self.size, self.channels):
+            return array.astype(np.uint8, copy=False)
+        rgb = np.broadcast_to(array, (*array.shape[:3], 3)).astype(np.uint8)
+        return with_channels(resized(rgb, self.size), self.channels)
+
+    def logits(self, images: Pixels) -> Floats:
+        device, total = choose_device(self.device), np.zeros((len(images), len(self.classes)))
+        with torch.no_grad():
+            for first in range(0, len(images), _BATCH):
+                batch = to_tensor(images[first : first + _BATCH], device)
+                for network in self.networks:
+                    output = network(batch).cpu().double().numpy()
+                    total[first : first + _BATCH] += log_softmax(output, axis=1)
+        return total / len(self.members)
+
+    @cached_property
+    def networks(self) -> list[Network]:
+        networks, count = [], len(self.classes)
+        for params, weights in self.members:
+            with seeded(0):
+                if self.backbone:
+                    network = self.backbone.network(count, 0.0)
+                else:
+                    network = scratch_network(params, self.channels, self.size, count)
+            network.load_state_dict(weights)
+            networks.append(on_device(network, choose_device(self.device)).eval())
+        return networks
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:
+            torch.save([member.weights for member in self.members], file)
+        description = {
+            "format": FORMAT,
+            "notice": NOTICE,
+            **{name: getattr(self, name) for name in ("classes", "size", "channels", "synthetic")},
+            "backbone": self.backbone and {"name": self.backbone.name, "own": self.backbone.own},
+            "decision": asdict(self.decision),
+            "members": [member.params for member in self.members],
+        }
+        write_text(Path(folder, DESCRIPTION), json.dumps(description, indent=1))
+
+    def __repr__(self) -> str:
+        return f"<Classifier of {self.classes}: {len(self.members)} networks at {self.size} px>"
+
+
+def load_model(
+    path: str | os.PathLike[str],
+    *,
+    backbone: BackboneSource | None = None,
+    device: str | None = None,
+) -> Classifier:
+    """Read a model's folder, or the run folder that holds it.
+
+    A stored file never names code to run, so a model built on your own `backbone` needs it again.
+    """
+    places = [Path(path), Path(path, "model"), *[Path(path).parent] * Path(path).is_file()]
+    folder = next((place for place in places if (place / DESCRIPTION).is_file()), None)
+    if folder is None:
+        raise FileNotFoundError(f"{path} holds no model; give the folder that has {DESCRIPTION}")
+    model, stored = read_model(folder)
+    if stored is None:
+        return replace(model, device=device)
+    if backbone is None and (stored["own"] or not is_torchvision(stored["name"])):
+        raise ValueError(
+            f"the model is built on your own backbone {stored['name']!r}; give it again as "
+            "backbone= (--backbone)"
+        )
+    rebuilt = Backbone(stored["name"] if backbone is None else backbone, model.size, download=False)
+    return replace(model, backbone=rebuilt, device=device)
+
+
+def read_model(folder: Path) -> tuple[Classifier, dict[str, Any] | None]:
+    """The classifier without its backbone, and what the file says about that."""
+    try:
+        stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
+        if stored["format"] <= FORMAT:
+            weights = torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True)
+            members = [Member(*pair) for pair in zip(stored["members"], weights, strict=True)]
+            offsets = stored["decision"]["offsets"]
+            decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
+            facts = stored["classes"], stored["size"], stored["channels"]
+            model = Classifier(*facts, members, None, decision, stored["synthetic"])
+            return model, stored["backbone"]
+    except Exception as error:  # torch raises many kinds on a damaged or hostile file
+        reason = type(error).__name__
+        raise ValueError(f"the model in {folder} is damaged ({reason}); copy it again") from error
+    raise ValueError(
+        f"the model in {folder} has format version {stored['format']}, newer than the {FORMAT} "
+        "that this release reads; upgrade ctbade_tune"
+    )

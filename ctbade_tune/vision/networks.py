@@ -1,0 +1,87 @@
+"""A classifier network as a row of stages and a head, and the stages of the scratch CNN."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+_Module = TypeVar("_Module", bound=nn.Module)
+_STRIDED_FROM = 48  # pixels; larger inputs are halved by the first convolution
+
+
+class Normalise(nn.Module):
+    """The first stage, so that a saved network carries its own preprocessing."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, mean: Sequence[float], std: Sequence[float]) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.tensor(mean).view(1, -1, 1, 1))
+        self.register_buffer("std", torch.tensor(std).view(1, -1, 1, 1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Broadcasting also repeats a grey channel for a network that wants three."""
+        return ((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
+
+
+def pooled(features: Tensor) -> Tensor:
+    return features.mean(dim=(2, 3)) if features.ndim == 4 else features.flatten(1)
+
+
+class Network(nn.Module):
+    def __init__(
+        self, stages: Sequence[nn.Module], width: int, classes: int, dropout: float
+    ) -> None:
+        super().__init__()
+        self.stages = nn.Sequential(*stages)
+        self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(width, classes))
+
+    def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
+        """`inputs` are images, or the output of the first `start` stages."""
+        for stage in list(self.stages)[start:]:
+            inputs = stage(inputs)
+        logits: Tensor = self.head(pooled(inputs))
+        return logits
+
+
+def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes: int) -> Network:
+    """`depth` blocks that each halve the picture and double the width, then one that does not.
+
+    Saved models are rebuilt by this function: a change to it needs a new model format.
+    """
+    stages: list[nn.Module] = [Normalise([0.5] * channels, [0.25] * channels)]
+    for block in range(params["depth"] + 1):
+        width = params["width"] * 2 ** min(block, 3)
+        kernel = (
+            params["kernel"] if block < 2 else 3
+        )  # wide kernels cost most where they help least
+        stride = 2 if block == 0 and size >= _STRIDED_FROM else 1
+        layers: list[nn.Module] = [
+            nn.Conv2d(channels, width, kernel, stride, kernel // 2, bias=False)
+        ]
+        if block < params["depth"]:
+            # Pooling first quarters the work of the rest. Rounding up lets any depth fit any size.
+            layers.append(nn.MaxPool2d(2, ceil_mode=True))
+        stages.append(nn.Sequential(*layers, nn.BatchNorm2d(width), nn.ReLU(inplace=True)))
+        channels = width
+    return Network(stages, channels, classes, params["dropout"])
+
+
+def choose_device(wanted: str | None) -> torch.device:
+    if wanted is None:
+        apple = "mps" if torch.backends.mps.is_available() else "cpu"
+        return torch.device("cuda" if torch.cuda.is_available() else apple)
+    try:
+        return torch.empty(0, device=wanted).device
+    except (RuntimeError, AssertionError) as error:
+        reason = str(error).splitlines()[0][:200]
+        raise ValueError(f"device={wanted!r} is not usable ({reason}); leave it out") from None
+
+
+def on_device(network: _Module, device: torch.device) -> _Module:
+    """Channels-last about halves the time of a small convolution on a CPU."""
+    return network.to(device).to(memory_format=torch.channels_last)

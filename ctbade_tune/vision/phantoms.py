@@ -1,0 +1,72 @@
+"""Synthetic chest slices, for trying the library without any data. They show no real disease."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from ctbade_tune.checks import check_whole
+from ctbade_tune.parameters import Floats
+from ctbade_tune.vision.imageset import THUMBNAIL, ImageSet, Pixels
+from ctbade_tune.vision.reading.decoding import resized
+
+_CLASSES = ["COVID-like (synthetic)", "clear (synthetic)"]
+_CANVAS = 64
+
+
+def draw_phantoms(count: int = 600, size: int = 64, seed: int = 0) -> ImageSet:
+    """Two slices for each made-up patient. One class has faint patches at the lungs' edges.
+
+    Both classes have vessels, nodules, and uneven exposure and noise, so brightness tells little.
+    """
+    check_whole("count", count, 20)
+    check_whole("size", size, 4)
+    rng = np.random.default_rng(seed)
+    patients = np.arange(count) // 2
+    labels = patients % 2
+    builds = rng.uniform(-1, 1, (count, 4))[patients]
+    slices = [_draw(rng, b, y == 0) for b, y in zip(builds, labels, strict=True)]
+    return ImageSet(
+        images=resized(slices, size)[..., None],
+        labels=labels,
+        classes=list(_CLASSES),
+        paths=[f"synthetic-{index:04d}" for index in range(count)],
+        patients=[f"synthetic-patient-{patient}" for patient in patients],
+        splits=[""] * count,
+        thumbnails=resized(slices, THUMBNAIL),
+        name="synthetic chest phantoms",
+        synthetic=True,
+    )
+
+
+def _draw(rng: np.random.Generator, build: Floats, patches: bool) -> Pixels:
+    rows, columns = np.mgrid[-1 : 1 : _CANVAS * 1j, -1 : 1 : _CANVAS * 1j]
+    turn, shift = rng.normal(0, 0.1), rng.normal(0, 0.04, 2)
+    x = columns * np.cos(turn) - rows * np.sin(turn) + shift[0]
+    y = columns * np.sin(turn) + rows * np.cos(turn) + shift[1]
+
+    def ellipse(cx: float, cy: float, rx: float, ry: float, edge: float = 0.06) -> Floats:
+        radius = np.hypot((x - cx) / rx, (y - cy) / ry)
+        inside: Floats = np.clip((1 - radius) / edge + 0.5, 0, 1)
+        return inside
+
+    def texture(grain: float) -> Floats:
+        field: Floats = gaussian_filter(rng.normal(size=x.shape), grain)
+        return field / float(field.std())
+
+    width, height = 0.28 + 0.04 * build[0], 0.5 + 0.07 * build[1]
+    lungs = ellipse(-0.4, 0, width, height) + ellipse(0.4, 0, width, height)
+    lungs *= 1 - ellipse(0.1, -0.2, 0.26 + 0.05 * build[2], 0.26)  # the heart
+    tissue = 0.12 + rng.uniform(0, 0.1) + 0.12 * np.maximum(texture(0.8) - 0.8, 0)  # vessels
+    for _ in range(rng.integers(0, 4)):
+        place = rng.choice([-1, 1]) * rng.uniform(0.25, 0.55), rng.uniform(-0.35, 0.35)
+        tissue += rng.uniform(0.15, 0.35) * ellipse(*place, 0.045, 0.045, edge=0.5)
+    for _ in range(rng.integers(1, 4) if patches else 0):
+        angle, reach = rng.uniform(-1.1, 1.3), rng.uniform(0.1, 0.18)
+        side = rng.choice([-1, 1])
+        place = side * (0.4 + 0.65 * width * np.cos(angle)), 0.7 * height * np.sin(angle)
+        tissue += rng.uniform(0.04, 0.13) * ellipse(*place, reach, reach, 1) * (1 + texture(1) / 3)
+    body = ellipse(0, 0, 0.88 + 0.05 * build[3], 0.72) * (0.6 + 0.04 * texture(2))
+    picture = body * (1 - lungs) + tissue * lungs + 0.35 * ellipse(0, 0.5, 0.1, 0.12)  # the spine
+    picture = picture * rng.uniform(0.8, 1.2) + rng.normal(0, rng.uniform(0.01, 0.04), x.shape)
+    return np.asarray(picture.clip(0, 1) * 255, dtype=np.uint8)

@@ -1,0 +1,109 @@
+"""Samples from a CSV manifest: a path and a label, and perhaps a patient and a split."""
+
+from __future__ import annotations
+
+import logging
+import os
+import unicodedata
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from ctbade_tune.checks import check_among
+from ctbade_tune.vision.reading.samples import DataError, Sample, listing, split_named
+from ctbade_tune.vision.reading.table import column_key, read_table
+
+Where = Mapping[str, str | Sequence[str]]
+
+_USUAL_NAMES = {
+    "path": ("path", "filepath", "imagepath", "filename", "file", "image", "imagename"),
+    "label": ("label", "class", "finding", "diagnosis", "category", "target"),
+    "patient": ("patient", "patientid", "subject", "subjectid"),
+    "split": ("split", "subset", "set"),
+}
+_UNKNOWN_PATIENT = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
+
+_log = logging.getLogger("ctbade_tune")
+
+
+def matches(text: str, pattern: str) -> bool:
+    """Equal but for case, where `*` stands for any text."""
+    literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
+    return fnmatchcase(text.casefold(), literal)
+
+
+def read_manifest(
+    path: Path,
+    columns: Mapping[str, str] | None = None,
+    where: Where | None = None,
+    image_root: Path | None = None,
+    encoding: str | None = None,
+) -> list[Sample]:
+    named = dict(columns or {})
+    for role in named:
+        check_among("key of columns", role, _USUAL_NAMES)
+
+    def find(header: list[str], *names: str) -> int | None:
+        keys = [column_key(cell) for cell in header]
+        return next((keys.index(key) for key in map(column_key, names) if key in keys), None)
+
+    def roles(header: list[str]) -> dict[str, int | None]:
+        return {
+            role: find(header, named[role]) if role in named else find(header, *usual)
+            for role, usual in _USUAL_NAMES.items()
+        }
+
+    table = read_table(path, encoding, lambda row: None not in list(roles(row).values())[:2])
+    at = roles(table.header)
+    filters = {name: find(table.header, name) for name in where or {}}
+    absent = [named.get(role, role) for role in ("path", "label", *named) if at[role] is None]
+    if absent := absent + [name for name, index in filters.items() if index is None]:
+        raise DataError(
+            f"{path} has no column {absent[0]!r}; it has {[c for c in table.header if c]!r:.600}. "
+            "Name yours with columns={'path': ..., 'label': ...} (--column path=NAME)"
+        )
+
+    base = path.parent
+    roots = [image_root] if image_root else [base, base / "images"]
+    samples = []
+    for line, cells in table.rows:
+        row = dict(enumerate(cells))
+        if not all(_kept(row.get(filters[n] or 0, ""), ok) for n, ok in (where or {}).items()):
+            continue
+        name, label, patient, split = (row.get(-1 if i is None else i, "") for i in at.values())
+        if not name:
+            raise DataError(f"{path}, line {line}: the path is empty; fill it in or remove the row")
+        if split and not split_named(split):
+            raise DataError(f"{path}, line {line}: split {split!r} is not train, val or test")
+        patient = "" if patient.casefold() in _UNKNOWN_PATIENT else " ".join(patient.split())
+        label = " ".join(label.split())
+        samples.append(Sample(_locate(name, roots), label, patient, split_named(split) or ""))
+    if not samples:
+        raise DataError(f"{path} has no rows" + (f" that match where={where!r}" if where else ""))
+    if table.guessed_encoding and not all(sample.label.isascii() for sample in samples):
+        _log.warning("%s is not Unicode, and is read as Windows-1252; else set encoding=", path)
+    return samples
+
+
+def _kept(cell: str, allowed: str | Sequence[str]) -> bool:
+    patterns = allowed if isinstance(allowed, list | tuple | set) else [allowed]
+    return any(matches(cell, str(pattern)) for pattern in patterns)
+
+
+def _locate(name: str, roots: list[Path]) -> Path:
+    """The first place where the file is; if there is none, where it is reported missing."""
+    forward = name.replace("\\", "/")
+    spellings = dict.fromkeys([forward, unicodedata.normalize("NFD", forward), name])
+    places = [root / spelling for root in roots for spelling in spellings]
+    return next(filter(os.path.isfile, places), places[0])
+
+
+def check_label_spellings(labels: set[str]) -> None:
+    by_key: dict[str, list[str]] = {}
+    for label in sorted(labels):
+        by_key.setdefault(label.casefold(), []).append(label)
+    if twins := [repr(same) for same in by_key.values() if len(same) > 1]:
+        raise DataError(
+            "some labels differ only in case; join them with merge={'old': 'new'} "
+            f"(--merge OLD=NEW):{listing(twins)}"
+        )

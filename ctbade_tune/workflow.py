@@ -1,0 +1,121 @@
+"""`tune_classifier`: the whole job, from images to a model, its figures and a report."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.checks import check_among, check_whole
+from ctbade_tune.files import write_text
+from ctbade_tune.parameters import Parameter
+from ctbade_tune.report.pages import classifier_summary, write_classifier_page
+from ctbade_tune.result import Result
+from ctbade_tune.space import Space
+from ctbade_tune.study.loop import tune
+from ctbade_tune.study.trial import Trial
+from ctbade_tune.vision.assessment import assess
+from ctbade_tune.vision.audit import audit_images
+from ctbade_tune.vision.finalists import Choices, select
+from ctbade_tune.vision.mlflow_model import export
+from ctbade_tune.vision.model import Classifier
+from ctbade_tune.vision.trainer import ImageTrainer
+
+
+@dataclass(frozen=True, repr=False)
+class ClassifierResult:
+    """The `study`, the final `model`, its `metrics` as in metrics.json, and the `report`'s path."""
+
+    study: Result
+    model: Classifier
+    metrics: dict[str, Any]
+    report: Path
+
+    def __repr__(self) -> str:
+        return f"{classifier_summary(self.metrics)}\nReport: {self.report}"
+
+
+def tune_classifier(
+    trainer: ImageTrainer,
+    run_dir: str | os.PathLike[str],
+    *,
+    positive: str | None = None,
+    finalists: int = 3,
+    ensemble: bool = True,
+    refit: bool = False,
+    **study: Any,
+) -> ClassifierResult:
+    """Audit the data, search, retrain the best few, and score the test split once.
+
+    `run_dir` gets model/, metrics.json and report.html. The same call again resumes.
+
+    Args:
+        positive: the class that sensitivity, specificity, F1 and the threshold refer to.
+            Without one they are means over the classes.
+        finalists: how many of the best trials are retrained, each on two fresh seeds.
+        ensemble: average all those networks; else keep one of the best configuration.
+        refit: train the final networks once more, on the validation images too.
+        study: keywords of `tune`, a budget among them.
+    """
+    if not isinstance(trainer, ImageTrainer):
+        raise TypeError(f"trainer is {trainer!r}; give ImageTrainer(data)")
+    check_whole("finalists", finalists)
+    classes = trainer.data.classes
+    if positive is not None:
+        check_among("positive class", positive, classes)
+    index = None if positive is None else classes.index(positive)
+    job = _Job(trainer, Choices(finalists, ensemble, refit, index), study.get("progress", True))
+    study.setdefault("initial", _untuned_first(trainer))
+    tune(job, run_dir=run_dir, **study)
+    return job.outcome
+
+
+def _untuned_first(trainer: ImageTrainer) -> list[dict[str, Any]]:
+    """The default configuration, if the space holds it."""
+    space = Space(trainer.space)
+    untuned = {name: trainer.defaults[name] for name in space.names}
+    try:
+        vector = space.encode(untuned)
+    except ValueError:
+        return []
+    return [{name: untuned[name] for name in space.decode(vector)}]
+
+
+class _Job:
+    """The trainer, with a fuller ending. It ends inside `tune`, under the run folder's lock."""
+
+    def __init__(self, trainer: ImageTrainer, choices: Choices, progress: bool) -> None:
+        self._trainer, self._choices, self._progress = trainer, choices, progress
+        self.space, self.direction = trainer.space, trainer.direction
+        self.max_epochs, self.fingerprint = trainer.max_epochs, trainer.fingerprint
+
+    def prepare(self, space: Mapping[str, Parameter]) -> None:
+        self._audit = audit_images(self._trainer.data, self._trainer.splits)
+        self._say(str(self._audit))
+        self._trainer.prepare(space)
+
+    def __call__(self, params: Mapping[str, Any], trial: Trial) -> float:
+        return self._trainer(params, trial)
+
+    def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
+        self._say("Retraining the best trials and the untuned default on fresh seeds")
+        selection = select(self._trainer, result, self._choices, self._say)
+        assessment = assess(self._trainer, result, self._choices, selection, self._audit)
+        metrics, folder = assessment.metrics, result.run_dir
+        export(selection.model, folder / "model")
+        write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
+        report = write_classifier_page(result, assessment, folder / "report.html")
+        self.outcome = ClassifierResult(result, selection.model, metrics, report)
+        prefix = "synthetic_test" if metrics["synthetic"] else "test"
+        figures = {
+            f"{prefix}_{name}": metrics["test"][name] for name in metrics["test"]["intervals"]
+        }
+        return {name: name for name in ("model", "metrics.json", "report.html")}, figures
+
+    def _say(self, line: str) -> None:
+        if self._progress:
+            print(line, file=sys.stderr, flush=True)
