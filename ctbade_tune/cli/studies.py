@@ -1,0 +1,107 @@
+"""The commands for any study: show, report, ui, sync and smoke."""
+
+from __future__ import annotations
+
+import os
+import socket
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import ctbade_tune
+
+
+def command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
+    """A subcommand named and described by its function."""
+    parser: ArgumentParser = commands.add_parser(
+        run.__name__, help=run.__doc__, description=run.__doc__
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def _on_run_dir(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
+    parser = command(commands, run)
+    parser.add_argument("run_dir", metavar="RUN_DIR", type=lambda text: Path(text).absolute())
+    return parser
+
+
+def show(options: Namespace) -> None:
+    """list a study's trials, also while it runs"""
+    from ctbade_tune.checks import check_whole
+    from ctbade_tune.report.tables import text_table
+
+    check_whole("--best", options.best)
+    study = ctbade_tune.load(options.run_dir)
+    print(text_table(study, study.best_trials(options.best) if options.best else study.trials))
+    print(study.summary())
+
+
+def report(options: Namespace) -> None:
+    """write a study's plots and tables as one HTML page"""
+    study = ctbade_tune.load(options.run_dir)
+    # A classifier's own report holds test figures, which this page has no way to make again.
+    name = "study.html" if (options.run_dir / "metrics.json").exists() else "report.html"
+    print(study.report(options.out or options.run_dir / name))
+
+
+def ui(options: Namespace) -> None:
+    """start MLflow on this machine only, on the store that holds the study"""
+    from ctbade_tune.checks import check_between
+    from ctbade_tune.study.tracking.destination import is_server, runs_page, sqlite_file
+    from ctbade_tune.study.tracking.sync import experiment_of, store_of, sync
+
+    uri, destination = store_of(options.run_dir)
+    database = sqlite_file(uri)
+    experiment = None if database and not database.exists() else experiment_of(options.run_dir)
+    experiment = experiment or sync(options.run_dir)
+    if is_server(uri):
+        print(f"The study is on a tracking server: {runs_page(destination['uri'], experiment)}")
+        return
+    check_between("--port", options.port, 1, 65535)
+    with socket.socket() as probe:
+        if probe.connect_ex(("127.0.0.1", options.port)) == 0:
+            raise ValueError(f"port {options.port} is in use; choose another with --port")
+    print(f"Open {runs_page(f'http://127.0.0.1:{options.port}', experiment)}", flush=True)
+    # In the environment, because a command line with credentials is visible to all users.
+    env = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
+    env["MLFLOW_BACKEND_STORE_URI"] = uri
+    serve = ["server", "--host", "127.0.0.1", "--port", str(options.port), "--workers", "1"]
+    os.execve(sys.executable, [sys.executable, "-m", "mlflow", *serve], env)
+
+
+def sync(options: Namespace) -> None:
+    """write to MLflow whatever it lacks of a study"""
+    from ctbade_tune.study.tracking import sync as backlog
+    from ctbade_tune.study.tracking.destination import how_to_open
+
+    experiment = backlog.sync(options.run_dir)
+    print(how_to_open(backlog.store_of(options.run_dir)[1]["uri"], experiment))
+
+
+def smoke(options: Namespace) -> int:
+    """check the search on the paper's 30 test functions"""
+    from ctbade_tune.smoke import faults, run_checks
+
+    checks = []
+    for check in run_checks(options.strategy, options.seed):
+        checks.append(check)
+        print(check, flush=True)
+    found = faults(checks)
+    print("FAILED: " + "; ".join(found) if found else "OK: the search works")
+    return 1 if found else 0
+
+
+def add_commands(commands: Any) -> None:
+    parser = _on_run_dir(commands, show)
+    parser.add_argument("--best", type=int, metavar="N", help="only the N best trials")
+    parser = _on_run_dir(commands, report)
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: in RUN_DIR")
+    parser = _on_run_dir(commands, ui)
+    parser.add_argument("--port", type=int, default=5000, help="default: 5000")
+    _on_run_dir(commands, sync)
+    parser = command(commands, smoke)
+    parser.add_argument("--strategy", default="ctbade", help="default: ctbade")
+    parser.add_argument("--seed", type=int, default=0)

@@ -1,0 +1,154 @@
+"""`CTbADESampler`: the default search as an Optuna sampler."""
+
+from __future__ import annotations
+
+import math
+import secrets
+import threading
+from typing import Any
+
+import numpy as np
+
+from ctbade_tune.checks import check_whole, missing_extra
+from ctbade_tune.search.base import Outcome, Proposal, derive_rng
+from ctbade_tune.search.screened import Screened
+from ctbade_tune.threads import one_blas_thread
+
+try:
+    from optuna import Study
+    from optuna.distributions import BaseDistribution
+    from optuna.samplers import BaseSampler
+    from optuna.study import StudyDirection
+    from optuna.trial import FrozenTrial, TrialState
+
+    from ctbade_tune.integrations.optuna_space import OptunaSpace, value_at
+except ImportError as error:
+    raise missing_extra("optuna", "CTbADESampler") from error
+
+__all__ = ["CTbADESampler"]
+
+_ATTRIBUTE = "ctbade:proposal"
+_MOST_PENDING = 64  # a killed process leaves its trial RUNNING for ever
+
+
+class CTbADESampler(BaseSampler):
+    """Screened CTbADE for a single-objective study.
+
+    All that it knows is in the study's storage, so a reloaded study goes on where it left off.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=CTbADESampler(seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 2) ** 2, n_trials=20)
+    >>> round(study.best_params["x"])
+    2
+    """
+
+    def __init__(self, *, seed: int | None = None) -> None:
+        check_whole("seed", seed, 0)
+        self._seed = secrets.randbelow(2**31) if seed is None else seed
+        self._lock = threading.Lock()
+        self._replay: _Replay | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (), {"_seed": self._seed}
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        if len(study.directions) > 1:
+            raise ValueError(
+                f"CTbADESampler has one objective, but the study has {len(study.directions)}; "
+                "combine them into one number, or use a multi-objective sampler such as NSGA-II"
+            )
+        latest = {name: each for t in _trials(study) for name, each in t.distributions.items()}
+        return {name: each for name, each in latest.items() if not each.single()}
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        if not search_space:
+            return {}
+        with self._lock, one_blas_thread():
+            trials = [each for each in _trials(study) if each.number != trial.number]
+            complete = [each for each in trials if each.state == TrialState.COMPLETE]
+            space = OptunaSpace(search_space, complete)
+            longest = max((_steps(each) for each in trials if each.state.is_finished()), default=0)
+            key = study._storage, study._study_id, space.space.describe(), longest
+            if self._replay is None or self._replay.key != key:
+                sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+                self._replay = _Replay(key, space, self._seed, sign, longest)
+            proposal = self._replay.ask(trials, trial.number)
+            stored = {"vector": proposal.vector.tolist(), "notes": dict(proposal.notes)}
+            study._storage.set_trial_system_attr(trial._trial_id, _ATTRIBUTE, stored)
+        return space.decode(proposal.vector)
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        """A parameter's first appearance. Draws follow from the trial's number, even in threads."""
+        rng = derive_rng(self._seed, f"parameter {param_name}", trial.number)
+        return value_at(param_distribution, rng.random())
+
+
+def _trials(study: Study) -> list[FrozenTrial]:
+    """From the storage, since under Hyperband the study itself shows one bracket only."""
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+
+
+def _steps(trial: FrozenTrial) -> int:
+    steps = trial.intermediate_values
+    return max(steps) + (0 in steps) if steps else 0
+
+
+class _Replay:
+    """A search that has been told the finished trials. It is rebuilt when the space changes."""
+
+    def __init__(self, key: object, space: OptunaSpace, seed: int, sign: int, longest: int) -> None:
+        self.key, self._space, self._seed, self._sign, self._longest = (
+            key,
+            space,
+            seed,
+            sign,
+            longest,
+        )
+        self._search = Screened().start(space.space, seed)
+        self._told: set[int] = set()
+
+    def ask(self, trials: list[FrozenTrial], number: int) -> Proposal:
+        pending = []
+        for trial in trials:
+            if trial.number in self._told or trial.state == TrialState.WAITING:
+                continue
+            proposal = self._proposal_of(trial)
+            if trial.state.is_finished():
+                self._told.add(trial.number)
+                if proposal:
+                    self._search.tell(Outcome(proposal, *self._loss_and_share(trial)))
+            elif proposal:
+                pending.append(proposal)
+        return self._search.ask(
+            derive_rng(self._seed, "proposal", number), pending[-_MOST_PENDING:]
+        )
+
+    def _proposal_of(self, trial: FrozenTrial) -> Proposal | None:
+        """What the trial really got counts: Optuna may have replaced what was proposed."""
+        stored, size = trial.system_attrs.get(_ATTRIBUTE), len(self._space.space)
+        if not stored and not trial.params:
+            return None
+        if stored and len(stored["vector"]) == size:
+            fill, notes = np.array(stored["vector"]), stored["notes"]
+        else:
+            fill, notes = derive_rng(self._seed, "fill", trial.number).random(size), {}
+        vector = self._space.encode(trial.params, fill)
+        return None if vector is None else Proposal(vector, notes)
+
+    def _loss_and_share(self, trial: FrozenTrial) -> tuple[float, float]:
+        values, share = list(trial.values or []), 1.0
+        if trial.state == TrialState.PRUNED and trial.intermediate_values:
+            values, share = list(trial.intermediate_values.values()), _steps(trial) / self._longest
+        losses = [self._sign * value for value in values if math.isfinite(value)]
+        return (min(losses), share) if losses else (math.inf, 1.0)
