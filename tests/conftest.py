@@ -1,0 +1,58 @@
+import os
+
+# Before NumPy, torch or MLflow load. Tests run side by side, so each gets one thread.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["MLFLOW_MODEL_CATALOG_URI"] = ""
+
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.helpers import ROOT
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, tmp_path_factory, monkeypatch):
+    """No test touches the checkout, the user's cache or the user's MLflow."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CTBADE_CACHE", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    for name in ("TRACKING_URI", "EXPERIMENT_ID", "EXPERIMENT_NAME", "RUN_ID"):
+        monkeypatch.delenv(f"MLFLOW_{name}", raising=False)
+    yield
+    if mlflow := sys.modules.get("mlflow"):
+        mlflow.set_tracking_uri(None)
+        mlflow.tracking.fluent._active_experiment_id = None
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("CTBADE_SHARED", ROOT.parent / "shared")).absolute() / "data"
+    if not folder.is_dir():
+        pytest.skip(f"the real images are not in {folder}; set CTBADE_SHARED")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    """Creating an MLflow database takes seconds; copying one does not."""
+    from mlflow import MlflowClient
+
+    path = tmp_path_factory.mktemp("store") / "mlflow.db"
+    MlflowClient(f"sqlite:///{path}").search_experiments()
+    return path.read_bytes()
+
+
+@pytest.fixture
+def store(empty_store, tmp_path):
+    """A client on MLflow's default store, in the test's working directory."""
+    from mlflow import MlflowClient
+
+    (tmp_path / "mlflow.db").write_bytes(empty_store)
+    return MlflowClient(f"sqlite:///{tmp_path / 'mlflow.db'}")

@@ -1,0 +1,130 @@
+"""A real scheduler and worker processes, on loopback."""
+
+import logging
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from ctbade_tune import StudyError
+from tests.helpers import alive, quiet_tune, started, study_runs, wait_until, with_curve
+from tests.study.test_workers import CountsArrivals
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
+    }
+    with distributed.LocalCluster(n_workers=0, **options) as cluster, cluster.get_client() as made:
+        yield made
+
+
+@contextmanager
+def worker(client, *options):
+    """With no nanny, so that a killed worker stays dead."""
+    arguments = [client.scheduler.address, "--host", "127.0.0.1", "--no-nanny", "--no-dashboard"]
+    arguments += ["--dashboard-address", "127.0.0.1:0", "--local-directory", "scratch"]
+    with started("-m", "distributed.cli.dask_worker", *arguments, *options) as process:
+        yield process
+
+
+def test_the_same_study_with_files_coming_back_and_data_going_once(client):
+    data = CountsArrivals()
+
+    def train(params, trial):
+        (trial.directory / "deep").mkdir()
+        (trial.directory / "deep" / "weights").write_text(f"{trial.number} {trial.directory}")
+        return with_curve(params, trial) * data
+
+    options = {"n_trials": 14, "max_epochs": 8, "n_workers": 2, "reproducible": True}
+    with worker(client, "--nthreads", "2"):
+        result = quiet_tune(train, client=client, run_dir="run", **options)
+        plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
+    number, written_in = (result.best_directory / "deep" / "weights").read_text().split()
+    assert int(number) == result.best_trial.number and "scratch" in written_in
+    assert Path("arrivals").read_text() == ".." and "ctbade" not in str(plugins)
+    assert result.trials == quiet_tune(with_curve, **options).trials
+
+
+def test_resources_timeouts_and_crashes(client):
+    def train(params, trial):
+        if trial.number == 1:
+            time.sleep(600)
+        return os._exit(1) if trial.number == 2 else os.getppid()
+
+    with worker(client), worker(client, "--resources", "GPU=1") as with_gpu:
+        client.wait_for_workers(2)
+        result = quiet_tune(train, n_trials=5, client=client, resources={"GPU": 1}, trial_timeout=2)
+    assert [t.value for t in result.trials] == [
+        with_gpu.pid,
+        None,
+        None,
+        with_gpu.pid,
+        with_gpu.pid,
+    ]
+    assert "timed out" in result.trials[1].error and "crashed" in result.trials[2].error
+
+
+@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGTERM])
+def test_a_worker_leaves_mid_trial_and_another_joins(client, sent):
+    def train(params, trial):
+        if trial.number == 1 and not Path("stuck").exists():
+            Path("stuck").write_text(str(os.getpid()))
+            time.sleep(600)
+        return os.getppid()
+
+    with ThreadPoolExecutor() as pool, worker(client, "--nthreads", "1") as first:
+        study = pool.submit(quiet_tune, train, n_trials=4, client=client, timeout=120)
+        stuck = int(wait_until(lambda: Path("stuck").exists() and Path("stuck").read_text()))
+        os.kill(first.pid, sent)
+        wait_until(lambda: not alive(stuck), 30)
+        with worker(client, "--nthreads", "1") as second:
+            assert [t.value for t in study.result(90).trials] == [first.pid] + [second.pid] * 3
+
+
+def test_curves_are_live_and_logged_values_come_back(client, store):
+    def train(params, trial):
+        import mlflow
+
+        mlflow.log_metric("mine", 3.0)
+        mlflow.log_text("hello", "note.txt")
+        trial.report(0.25, 1)
+        wait_until(Path("seen").exists)
+        return 1.0
+
+    def curve_shows():
+        runs = store.search_runs(["1"], "metrics.curve = 0.25")
+        return [run.info.status for run in runs] == ["RUNNING"]
+
+    with ThreadPoolExecutor() as pool, worker(client):
+        study = pool.submit(quiet_tune, train, n_trials=1, client=client, tracking=True)
+        wait_until(curve_shows)
+        Path("seen").touch()
+        study.result(90)
+    _, [child] = study_runs(store)
+    assert child.data.metrics["mine"] == 3.0
+    assert [each.path for each in store.list_artifacts(child.info.run_id)] == ["note.txt"]
+
+
+def test_losing_the_cluster_ends_the_call_and_fails_no_trial(client):
+    def train(params):
+        Path("stuck").write_text(str(os.getpid()))
+        time.sleep(600)
+
+    with ThreadPoolExecutor() as pool, worker(client, "--nthreads", "1"):
+        study = pool.submit(quiet_tune, train, n_trials=2, client=client, run_dir="run")
+        stuck = int(wait_until(lambda: Path("stuck").exists() and Path("stuck").read_text()))
+        client.close()
+        with pytest.raises(StudyError, match="resume"):
+            study.result(60)
+        wait_until(lambda: not alive(stuck), 30)
+    assert {trial.state for trial in quiet_tune(n_trials=2, run_dir="run").trials} == {"complete"}

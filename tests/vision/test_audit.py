@@ -1,0 +1,89 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from ctbade_tune.vision import audit_images, draw_phantoms, load_images
+from ctbade_tune.vision.splits import make_splits
+from tests.vision.conftest import save, texture
+
+PHANTOMS = draw_phantoms(120, 16)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), st.integers(30, 120), st.sampled_from([None, 3]))
+def test_splits_are_stratified_and_part_no_patient_or_copy(seed, patients, folds):
+    rng = np.random.default_rng(seed)
+    owners = rng.permutation(120) % patients
+    images, thumbnails = PHANTOMS.images.copy(), PHANTOMS.thumbnails.copy()
+    images[1], thumbnails[1] = images[0], thumbnails[0]
+    data = replace(
+        PHANTOMS, images=images, thumbnails=thumbnails, patients=list(map(str, owners)),
+        labels=(owners % 3 == 0).astype(int),
+    )  # fmt: skip
+    splits = make_splits(data, folds, seed)
+    for train, val in splits.folds:
+        sides = [train, val, splits.test]
+        assert sorted(np.concatenate(sides)) == list(range(120))
+        assert sum(len(set(owners[side])) for side in sides) == patients
+        assert all((0 in side) == (1 in side) for side in sides)
+        assert all(abs(data.labels[side].mean() - 1 / 3) < 0.17 for side in sides)
+    assert len(set(splits.validation)) == len(splits.validation)
+    assert 16 <= len(splits.test) <= 34
+
+
+def test_given_splits_are_kept_completed_and_checked():
+    given = ["test"] * 41 + ["train"] * 78 + [""]
+    data = replace(PHANTOMS, splits=given, patients=[*PHANTOMS.patients[:-1], PHANTOMS.patients[0]])
+    splits = make_splits(data)
+    assert splits.test.tolist() == [*range(41), 119] and 10 < len(splits.validation) < 22
+    assert audit_images(data).shared_patients == {PHANTOMS.patients[40]: ["test", "train"]}
+
+
+def test_a_class_too_small_to_split_is_named_but_can_still_be_audited():
+    data = replace(PHANTOMS, labels=(np.arange(120) < 2).astype(int))
+    with pytest.raises(ValueError, match="no image of class 'clear"):
+        make_splits(data)
+    assert {"cannot be split", "Imbalance"} <= {
+        text for text in ("cannot be split", "Imbalance") if text in str(audit_images(data))
+    }
+
+
+def test_a_resized_recompressed_copy_is_found_and_nothing_else(tmp_path):
+    for seed in range(40):
+        save(tmp_path / "ab"[seed % 2] / f"{seed}.png", texture(seed, 128))
+    copy = np.asarray(Image.fromarray(texture(0, 128)).resize((90, 100))) // 2 + 40
+    save(tmp_path / "b" / "copy.jpg", copy, format="JPEG", quality=70)
+    audit = audit_images(load_images(tmp_path, 16))
+    assert [(p["paths"], p["conflict"]) for p in audit.duplicates] == [
+        (["a/0.png", "b/copy.jpg"], True)
+    ]
+    assert "Shortcut" not in str(audit) and not audit_images(PHANTOMS).warnings
+
+
+def test_covid_ct(real_data):
+    audit = audit_images(load_images(real_data / "covid-ct"))
+    assert [list(counts.values()) for counts in audit.counts.values()] == [
+        [191, 234],
+        [60, 58],
+        [98, 105],
+    ]
+    assert [
+        [Path(path).name for path in p["paths"]] for p in audit.duplicates if p["conflict"]
+    ] == [
+        ["kjr-21-e24-p5-29.png", "71%0.jpg"],
+        ["kjr-21-e24-p5-31.png", "71%1.jpg"],
+    ]
+    assert audit.file_properties_auc > 0.85 and "Shortcut" in str(audit)
+    assert len(audit.duplicates) < 15 and not audit.shared_patients
+
+
+def test_covid_xray(real_data):
+    pairs = audit_images(load_images(real_data / "covid-xray")).duplicates
+    exact = [pair["paths"] for pair in pairs if pair["exact"]]
+    assert len(exact) == 5 and ["COVID/COVID-2084.png", "COVID/COVID-2085.png"] in exact
+    assert len(pairs) < 15 and not any(pair["conflict"] for pair in pairs)

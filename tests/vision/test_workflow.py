@@ -1,0 +1,88 @@
+import csv
+import io
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pytest
+
+from ctbade_tune import Float, tune_classifier
+from ctbade_tune.cli import main
+from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_images, load_model
+from ctbade_tune.vision.fitting import Fit
+from tests.helpers import QUIET, study_runs
+from tests.vision.conftest import write_classes
+
+ODD = ["<script>alert(1)", "=cmd $\\x$"]
+
+
+def small_trainer(data):
+    trainer = ImageTrainer(data, space={"lr": Float(1e-3, 1e-2)}, max_epochs=2)
+    trainer.defaults |= {"depth": 2, "width": 4, "batch_size": 8}
+    return trainer
+
+
+def test_the_command_the_saved_model_and_mlflow_agree(store, tmp_path, capsys):
+    images = write_classes(tmp_path / "images", dict.fromkeys(ODD, 20))
+    options = ["--trials", "2", "--epochs", "2", "--size", "16", "--positive", ODD[1]]
+    assert main(["images", str(images), "--out", "run", *options]) == 0
+    metrics, page = (
+        json.loads(Path("run/metrics.json").read_text()),
+        Path("run/report.html").read_text(),
+    )
+    assert metrics["positive"] == ODD[1] and set(metrics["baselines"]) == {
+        "untuned",
+        "file_properties",
+    }
+    assert "not a diagnostic device" in page and "<script" not in page and "&lt;script" in page
+    assert f"{metrics['test']['auc']:.3f}" in page and 'src="http' not in page
+
+    capsys.readouterr()
+    assert main(["predict", "run", str(images)]) == 0
+    header, *rows = csv.reader(io.StringIO(capsys.readouterr().out))
+    assert header[2:] == [f"p_{name}" for name in ODD] and len(rows) == 40
+    assert {row[1] for row in rows} <= {ODD[0], f"'{ODD[1]}"}
+    printed = np.array([row[2:] for row in rows], dtype=float)
+
+    parent, children = study_runs(store)
+    assert len(children) == 2 and parent.data.metrics["test_auc"] == metrics["test"]["auc"]
+    logged = mlflow.pyfunc.load_model(f"runs:/{parent.info.run_id}/model")
+    assert logged.predict([row[0] for row in rows]).to_numpy() == pytest.approx(printed)
+    assert logged.predict(load_images(images, 16).images).to_numpy() == pytest.approx(printed)
+
+
+def test_no_choice_depends_on_the_test_split():
+    data = replace(draw_phantoms(80, 16), splits=["train"] * 40 + ["val"] * 20 + ["test"] * 20)
+    flipped = replace(data, labels=np.where(np.arange(80) < 60, data.labels, 1 - data.labels))
+    options = {"n_trials": 3, "seed": 0, "positive": data.classes[0], "refit": True, **QUIET}
+    one, other = (
+        tune_classifier(small_trainer(each), folder, **options)
+        for each, folder in ((data, "one"), (flipped, "other"))
+    )
+    assert one.model.decision == other.model.decision
+    assert (one.model.predict_proba(data.images) == other.model.predict_proba(data.images)).all()
+    assert one.metrics["test"]["auc"] == pytest.approx(1 - other.metrics["test"]["auc"])
+    assert one.metrics["synthetic"] and "synthetic" in repr(one) and one.model.synthetic
+    assert "The images are synthetic" in one.report.read_text()
+
+
+def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypatch):
+    data = load_images(write_classes(tmp_path / "images", dict.fromkeys("abc", 15)), 16)
+    options = {"n_trials": 4, "seed": 0, "strategy": "random", **QUIET}
+    first = tune_classifier(small_trainer(data), "run", **options)
+    finalists = first.metrics["finalists"]
+    fresh = [np.mean(each["fresh_scores"]) for each in finalists]
+    assert fresh == sorted(fresh, reverse=True) and len(first.model.members) == 2 * len(finalists)
+    assert first.metrics["positive"] is None and first.study.trials[0].params == {"lr": 3e-3}
+    monkeypatch.setattr(Fit, "train_epoch", None)
+    assert tune_classifier(small_trainer(data), "run", **options).metrics == first.metrics
+    tune_classifier(small_trainer(data), "run", ensemble=False, **options)
+    assert [m.params["lr"] for m in load_model("run").members] == [finalists[0]["params"]["lr"]]
+
+
+def test_an_unknown_positive_class_is_refused_before_training(two_classes):
+    with pytest.raises(ValueError, match="did you mean 'sick'"):
+        tune_classifier(ImageTrainer(two_classes), "run", positive="Sick", n_trials=1)
+    assert not Path("run").exists()
