@@ -1,0 +1,1 @@
+"""The protocol of the CTbADE paper, and the comparison that it lacks."""

@@ -1,0 +1,90 @@
+"""Our strategies through the public API, and the default with one part taken out."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.tuners.tasks import EPOCHS, TRAININGS, TRIALS, Meter, Params
+from ctbade_tune import Study, Trial, tune
+from ctbade_tune.search.screened import Screened, ScreenedSearch
+from ctbade_tune.space import Space
+
+QUIET = {"tracking": False, "progress": False}
+
+
+class NoSurrogate(ScreenedSearch):
+    def scorer(self, in_flight, notes, rng):
+        return lambda rows: rng.random(len(rows))
+
+
+class NoEvolution(ScreenedSearch):
+    def breed(self, parents, scale, rate, rng):
+        return rng.random(super().breed(parents, scale, rate, rng).shape)
+
+
+class NoTrack(ScreenedSearch):
+    def track_figures(self):
+        return {"F": 0.6, "CR": 0.8}
+
+
+class NoTrendNorBoldness(ScreenedSearch):
+    boldness = 1.0
+
+    def __init__(self, space, seed):
+        super().__init__(space, seed)
+        self._kernel.trend_variance = 0.0
+
+
+ABLATIONS = {
+    "without the surrogate": NoSurrogate,
+    "without DE": NoEvolution,
+    "without the track": NoTrack,
+    "without trend and boldness": NoTrendNorBoldness,
+}
+
+
+@dataclass(kw_only=True)
+class Ablated(Screened):
+    label: str
+
+    def start(self, space: Space, seed: int) -> ScreenedSearch:
+        return ABLATIONS[self.label](space, seed)
+
+
+def ours_whole(meter: Meter, seed: int, strategy: str) -> None:
+    chosen = Ablated(label=strategy) if strategy in ABLATIONS else strategy
+    tune(meter.train, meter.space, n_trials=TRIALS, strategy=chosen, seed=seed, **QUIET)
+
+
+def ours_stopping(meter: Meter, seed: int, strategy: str, stop: bool) -> None:
+    def train(params: Params, trial: Trial) -> float:
+        errors = []
+        for epoch, error in meter.epochs(params):
+            errors.append(error)
+            trial.report(error, epoch)
+        return min(errors)
+
+    options = {"total_epochs": TRAININGS * EPOCHS, "max_epochs": EPOCHS if stop else None}
+    tune(train, meter.space, strategy=strategy, seed=seed, **options, **QUIET)
+
+
+def ours_in_flight(meter: Meter, seed: int, count: int) -> dict[str, Any]:
+    """Trials end in the order in which they began, so each is proposed with `count - 1` unknown."""
+    space, closest = Space(meter.space), 1.0
+    flying: deque[Trial] = deque()
+    with Study(meter.space, seed=seed, tracking=False) as study:
+        for number in range(TRIALS + count - 1):
+            if number < TRIALS:
+                new = study.ask()
+                for other in flying:
+                    gaps = space.encode(new.params) - space.encode(other.params)
+                    closest = min(closest, float(np.abs(gaps).max()))
+                flying.append(new)
+            if number >= count - 1:
+                oldest = flying.popleft()
+                study.tell(oldest, meter.train(oldest.params))
+    return {"closest": closest}
