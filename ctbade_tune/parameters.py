@@ -174,7 +174,7 @@ class Int(_Levels):
         if not self.log:
             return super().level_at(unit)
         value = np.rint((self.low - 0.5) * np.exp(unit * self._log_width))
-        return np.minimum(np.maximum(value - self.low, 0), self.levels - 1)
+        return np.asarray(np.minimum(np.maximum(value - self.low, 0), self.levels - 1))
 
     def centre_of(self, level: Floats) -> Floats:
         if not self.log:

@@ -127,7 +127,7 @@ def add_commands(commands: Any) -> None:
     add("--backbone", metavar="NAME", help="a torchvision network, or file.py:function")
     add("--weights", metavar="FILE", help="the backbone's weights, in place of a download")
     add("--size", type=int, help="pixels a side; default: 96, or 224 with a backbone")
-    add("--epochs", type=int, help="of a whole training; default: 20, or 6 with a backbone")
+    add("--epochs", type=int, help="of a whole training; default: 20, or 4 with a backbone")
     add("--folds", type=int, metavar="K", help="grouped k-fold validation")
     add("--single", action="store_true", help="keep one network, not the finalists' ensemble")
     add("--refit", action="store_true", help="finally train on the validation images too")

@@ -77,11 +77,9 @@ class OptunaSpace:
 
 def value_at(distribution: BaseDistribution, unit: float) -> Any:
     value = _parameter(distribution).decode(unit)
-    return (
-        distribution.choices[int(value)]
-        if isinstance(distribution, CategoricalDistribution)
-        else value
-    )
+    if isinstance(distribution, CategoricalDistribution):
+        return distribution.choices[int(value)]
+    return value
 
 
 def _parameter(distribution: BaseDistribution) -> Parameter:

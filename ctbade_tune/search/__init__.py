@@ -9,5 +9,19 @@ from ctbade_tune.search.jade import JADE
 from ctbade_tune.search.jde import JDE
 from ctbade_tune.search.mde_pbx import MDEpBX
 from ctbade_tune.search.p_ade import PADE
+from ctbade_tune.search.random_search import RandomSearch
+from ctbade_tune.search.screened import Screened
 
-__all__ = ["DE", "DESAP", "EPSDE", "JADE", "JDE", "PADE", "CTbADE", "CoDE", "MDEpBX"]
+__all__ = [
+    "DE",
+    "DESAP",
+    "EPSDE",
+    "JADE",
+    "JDE",
+    "PADE",
+    "CTbADE",
+    "CoDE",
+    "MDEpBX",
+    "RandomSearch",
+    "Screened",
+]

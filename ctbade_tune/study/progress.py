@@ -10,12 +10,9 @@ from tqdm import tqdm
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.study.budget import Budget
 from ctbade_tune.study.driver import Driver
+from ctbade_tune.terminal import can_draw_bar
 
 _SECONDS_BETWEEN_LINES = 1.0
-
-
-def can_draw_bar() -> bool:
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
 class Progress:

@@ -15,6 +15,8 @@ from ctbade_tune.vision.recipes import Recipe
 _WARM_UP = 0.1  # of the steps; then the rate falls along a cosine
 _SGD_RATE_FACTOR = 10  # so that one range of `lr` suits both optimisers
 _SCORING_BATCH = 64
+# torch's 0.1 lags so far behind a short training that its first epochs' scores are noise.
+_NORM_MOMENTUM = 0.3
 
 
 class Fit:
@@ -30,6 +32,7 @@ class Fit:
         self._recipe, self._params, self._rows, self._device = recipe, params, rows, device
         network, self._start = recipe.build(params)
         self.network = on_device(network, device)
+        self._norms = [m for m in network.modules() if isinstance(m, torch.nn.BatchNorm2d)]
         self._labels = torch.as_tensor(labels, dtype=torch.long, device=device)
         # Each class weighs the same, however few its images.
         counts = np.bincount(labels[rows])
@@ -59,6 +62,8 @@ class Fit:
         shuffled = self._rows[torch.randperm(len(self._rows)).numpy()]
         with torch.enable_grad():
             for rows in np.array_split(shuffled, self._batches):
+                for norm in self._norms:  # a plain mean at first, to forget the starting values
+                    norm.momentum = max(_NORM_MOMENTUM, 1 / (1 + self._schedule.last_epoch))
                 inputs = self._recipe.inputs(self._params, rows, True, self._device)
                 labels = self._labels[torch.from_numpy(rows)]
                 losses = functional.cross_entropy(

@@ -14,17 +14,16 @@ from tqdm import tqdm
 
 from ctbade_tune.files import TemporaryFolder
 from ctbade_tune.parameters import Ints
-from ctbade_tune.study.progress import can_draw_bar
+from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.vision.augment import augment, to_tensor
 from ctbade_tune.vision.backbones import Backbone
 from ctbade_tune.vision.imageset import Pixels
-from ctbade_tune.vision.networks import on_device, pooled
+from ctbade_tune.vision.networks import inference_batch, on_device, pooled
 from ctbade_tune.vision.randomness import seeded
 
 # Views 0 and 1 are plain, the others augmented; the odd ones are mirrored.
 VIEWS = 6
 _STRENGTH = 0.7
-_BATCH = 8  # small enough for a CPU's cache
 
 
 class FrozenOutputs:
@@ -44,10 +43,11 @@ class FrozenOutputs:
             self._folder = TemporaryFolder()
         stages = on_device(copy.deepcopy(self._backbone.stages[: max(missing)]), device)
         files: dict[int, Any] = {}
-        work = [(v, first) for v in range(VIEWS) for first in range(0, len(self._rows), _BATCH)]
+        step = inference_batch(device, self._images.shape[1])
+        work = [(v, first) for v in range(VIEWS) for first in range(0, len(self._rows), step)]
         with seeded(0, device), torch.no_grad():
             for view, first in tqdm(work, "frozen stages", disable=not can_draw_bar()):
-                batch = to_tensor(self._images[self._rows[first : first + _BATCH]], device)
+                batch = to_tensor(self._images[self._rows[first : first + step]], device)
                 batch = augment(batch.flip(3) if view % 2 else batch, _STRENGTH * (view > 1), False)
                 for cut, stage in enumerate(stages, 1):
                     batch = stage(batch)
@@ -55,7 +55,7 @@ class FrozenOutputs:
                         output = self._storable(batch, cut)
                         if cut not in files:
                             files[cut] = self._create(cut, output.shape[1:])
-                        files[cut][view, first : first + _BATCH] = output
+                        files[cut][view, first : first + step] = output
         for cut, file in files.items():
             file.flush()
             self._outputs[cut] = np.memmap(file.filename, np.float16, "r", shape=file.shape)

@@ -20,7 +20,13 @@ from ctbade_tune.vision.augment import to_tensor
 from ctbade_tune.vision.backbones import Backbone, BackboneSource, is_torchvision
 from ctbade_tune.vision.imageset import Pixels
 from ctbade_tune.vision.metrics import Decision
-from ctbade_tune.vision.networks import Network, choose_device, on_device, scratch_network
+from ctbade_tune.vision.networks import (
+    Network,
+    choose_device,
+    inference_batch,
+    on_device,
+    scratch_network,
+)
 from ctbade_tune.vision.randomness import seeded
 from ctbade_tune.vision.reading.batch import decode_all
 from ctbade_tune.vision.reading.decoding import resized, with_channels
@@ -29,7 +35,6 @@ from ctbade_tune.vision.reading.samples import DataError, Sample, listing
 FORMAT = 1
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
 NOTICE = "A research tool, not a diagnostic device."
-_BATCH = 16
 
 Images = np.ndarray | str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -84,12 +89,13 @@ class Classifier:
 
     def logits(self, images: Pixels) -> Floats:
         device, total = choose_device(self.device), np.zeros((len(images), len(self.classes)))
+        step = inference_batch(device, self.size)
         with torch.no_grad():
-            for first in range(0, len(images), _BATCH):
-                batch = to_tensor(images[first : first + _BATCH], device)
+            for first in range(0, len(images), step):
+                batch = to_tensor(images[first : first + step], device)
                 for network in self.networks:
                     output = network(batch).cpu().double().numpy()
-                    total[first : first + _BATCH] += log_softmax(output, axis=1)
+                    total[first : first + step] += log_softmax(output, axis=1)
         return total / len(self.members)
 
     @cached_property

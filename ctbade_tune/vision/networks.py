@@ -82,6 +82,11 @@ def choose_device(wanted: str | None) -> torch.device:
         raise ValueError(f"device={wanted!r} is not usable ({reason}); leave it out") from None
 
 
+def inference_batch(device: torch.device, size: int) -> int:
+    """On a CPU, batches whose features outgrow the cache run at half the speed."""
+    return max(100_352 // size**2, 1) if device.type == "cpu" else 64
+
+
 def on_device(network: _Module, device: torch.device) -> _Module:
     """Channels-last about halves the time of a small convolution on a CPU."""
     return network.to(device).to(memory_format=torch.channels_last)

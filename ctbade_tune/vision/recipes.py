@@ -81,10 +81,10 @@ class Transfer:
         "label_smoothing": Float(0.0, 0.2),
     }
     defaults: ClassVar[Params] = {
-        "frozen": 0.67, "dropout": 0.2, "optimizer": "adamw", "lr": 1e-3, "weight_decay": 0.01,
+        "frozen": 0.5, "dropout": 0.2, "optimizer": "adamw", "lr": 2e-3, "weight_decay": 0.01,
         "batch_size": 32, "augmentation": 0.67, "mirror": True, "label_smoothing": 0.0,
     }  # fmt: skip
-    epochs: ClassVar[int] = 6
+    epochs: ClassVar[int] = 4
 
     def __init__(self, data: ImageSet, backbone: Backbone, rows: Ints) -> None:
         self._backbone, self._classes = backbone, len(data.classes)
@@ -96,9 +96,6 @@ class Transfer:
 
     def build(self, params: Params) -> tuple[Network, int]:
         network = self._backbone.network(self._classes, params["dropout"])
-        for module in network.modules():
-            if isinstance(module, torch.nn.BatchNorm2d):
-                module.momentum = 0.1  # slower averages never catch up in a short training
         return network, self._backbone.cut_at(params["frozen"])
 
     def inputs(self, params: Params, rows: Ints, training: bool, device: torch.device) -> Tensor:

@@ -48,7 +48,7 @@ class ImageTrainer:
     Args:
         data: an `ImageSet`, or a source for `load_images`.
         space: replaces `self.space`. What a space leaves out is taken from `self.defaults`.
-        max_epochs: by default 20 from scratch, and 6 with a backbone.
+        max_epochs: by default 20 from scratch, and 4 with a backbone.
         metric: "auc", "accuracy" or "balanced_accuracy", on the validation images.
         backbone: a torchvision name, a module, or "file.py:function" that returns one.
         weights: a local file for the backbone, in place of torchvision's download.

@@ -16,7 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ctbade_tune.files import cache_folder, replacing, write_text
-from ctbade_tune.study.progress import can_draw_bar
+from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
 from ctbade_tune.vision.imageset import THUMBNAIL, FileFacts, Pixels
 from ctbade_tune.vision.reading.decoding import Decoded, decode, with_channels
