@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-SHARED = Path(os.environ.get("CTBADE_SHARED", ROOT.parent / "shared"))
+SHARED = Path(os.environ.get("CTBADE_SHARED", ROOT.parent / "shared")).absolute()
 CACHE = ROOT / "benchmarks" / ".cache"
 DOCS = ROOT / "docs"
 
