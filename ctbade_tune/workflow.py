@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.checks import check_among, check_whole
+from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
 from ctbade_tune.parameters import Parameter
 from ctbade_tune.report.pages import classifier_summary, write_classifier_page
@@ -70,7 +71,9 @@ def tune_classifier(
     index = None if positive is None else classes.index(positive)
     job = _Job(trainer, Choices(finalists, ensemble, refit, index), study.get("progress", True))
     study.setdefault("initial", _untuned_first(trainer))
-    tune(job, run_dir=run_dir, **study)
+    result = tune(job, run_dir=run_dir, **study)
+    if not result.best_trials(1):
+        raise StudyError(f"no trial is complete, so there is no model: {result.summary()}")
     return job.outcome
 
 

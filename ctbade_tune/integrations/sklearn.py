@@ -17,10 +17,9 @@ from sklearn.utils import check_random_state, get_tags
 from ctbade_tune import SpaceExhausted, Study
 from ctbade_tune.checks import check_whole
 from ctbade_tune.parameters import Parameter, Params
+from ctbade_tune.study.budget import FAILURES_TO_GIVE_UP
 
 __all__ = ["CTbADESearchCV"]
-
-_FAILURES_TO_GIVE_UP = 6
 
 
 class CTbADESearchCV(BaseSearchCV):  # type: ignore[misc]
@@ -108,7 +107,7 @@ class CTbADESearchCV(BaseSearchCV):  # type: ignore[misc]
                         raise
                     failed.append((trial.params, error))
                     study.tell(trial, error=error)
-                    if not results and len(failed) >= _FAILURES_TO_GIVE_UP:
+                    if not results and len(failed) >= FAILURES_TO_GIVE_UP:
                         break
                 else:
                     key = (

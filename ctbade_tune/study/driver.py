@@ -117,6 +117,8 @@ class Driver:
             self.mirror.note_epoch(number, epoch, value)
 
     def finish(self, ending: Ending) -> TrialRecord:
+        if ending.state == "failed":
+            self.folder.check_room()
         self.folder.flush_trial(ending.number)
         error = ending.error and without_credentials(ending.error)
         self._record("finish", flush=True, **{**vars(ending), "error": error})

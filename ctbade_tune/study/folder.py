@@ -14,6 +14,8 @@ from ctbade_tune.records import TrialRecord, trial_folder
 from ctbade_tune.study.journal import JOURNAL
 from ctbade_tune.study.ledger import Ledger
 
+_LEAST_FREE_BYTES = 2**20
+
 
 def driver_lock(run_dir: Path) -> FileLock:
     """The system frees it when its holder dies, so there is never a stale lock to remove."""
@@ -63,6 +65,14 @@ class RunFolder:
             for path in [*folder.rglob("*"), folder, folder.parent]:
                 if path.is_file() or path.is_dir():
                     flush_to_disk(path)
+
+    def check_room(self) -> None:
+        """A trial that failed on a full disk is not to blame, and nor would the next ones be."""
+        if shutil.disk_usage(self.path).free < _LEAST_FREE_BYTES:
+            raise StudyError(
+                f"the disk that holds {self.path} is full. The trials recorded so far are safe; "
+                "free some disk space and run the same call again to resume."
+            )
 
     def prune(self, ledger: Ledger, finished: list[TrialRecord]) -> None:
         """Remove the files of all but the best few, now that these trials have also finished."""

@@ -14,7 +14,7 @@ from ctbade_tune.parameters import Parameter
 from ctbade_tune.records import Direction, TrialRecord, trial_folder
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Strategy
-from ctbade_tune.study.budget import Budget
+from ctbade_tune.study.budget import FAILURES_TO_GIVE_UP, Budget
 from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.executors.base import Executor
 from ctbade_tune.study.executors.choose import choose_executor
@@ -23,9 +23,6 @@ from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
 from ctbade_tune.study.progress import Progress
 from ctbade_tune.study.running import Train, trial_argument
 from ctbade_tune.study.settings import Fingerprint
-
-# Where a third of the space fails, this many in a row happen once in 700 studies.
-_FAILURES_TO_GIVE_UP = 6
 
 
 def tune(
@@ -112,7 +109,7 @@ def tune(
                 if display:
                     working.callback(display.close)
                 working.callback(executor.close)
-                lag = (n_workers or 1) if reproducible else None
+                lag = int(n_workers or 1) if reproducible else None
                 _Loop(driver, executor, budget, lag, display).run()
             _conclude(train, driver)
     return driver.result()
@@ -156,7 +153,7 @@ class _Loop:
                     self._display.show(record)
                 succeeded = succeeded or record.state != "failed"
                 self._failures = [] if succeeded else [*self._failures, record]
-            if len(self._failures) >= _FAILURES_TO_GIVE_UP:
+            if len(self._failures) >= FAILURES_TO_GIVE_UP:
                 break
             if can_start and self._wants_another():
                 self._start_one()

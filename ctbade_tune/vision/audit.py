@@ -122,7 +122,7 @@ def _findings(
     if count := sum(len(set(pair["labels"])) > 1 for pair in pairs):
         findings.append(f"{count} duplicate pairs have different labels.")
     if count := sum(len(set(pair["splits"])) > 1 for pair in pairs):
-        findings.append(f"{count} duplicate pairs lie across the given splits, which are kept.")
+        findings.append(f"{count} duplicate pairs lie across splits, which leaks.")
     if count := sum(pair["exact"] for pair in pairs):
         findings.append(f"{count} images are exact copies of another, and count twice.")
     if shared:

@@ -79,6 +79,6 @@ def link_groups(data: ImageSet, duplicates: list[Duplicate]) -> Ints:
     first_of: dict[str, int] = {}
     links = [(pair.first, pair.second) for pair in duplicates]
     links += [(first_of.setdefault(p, at), at) for at, p in enumerate(data.patients) if p]
-    ends = np.array(links, dtype=np.intp).reshape(-1, 2).T
+    ends = np.array(links, dtype=np.int32).reshape(-1, 2).T
     graph = coo_array((np.ones(len(links)), tuple(ends)), shape=(len(data), len(data)))
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from scipy.special import log_softmax
 
+from ctbade_tune.errors import StudyError
 from ctbade_tune.files import replacing
 from ctbade_tune.parameters import Floats, Params
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import derive_rng
 from ctbade_tune.space import configuration_key
 from ctbade_tune.vision.metrics import fit_decision
-from ctbade_tune.vision.model import DESCRIPTION, Classifier
+from ctbade_tune.vision.model import DESCRIPTION, Classifier, read_model
 from ctbade_tune.vision.trainer import ImageTrainer, Trained
 
 _SEEDS = 2
@@ -47,10 +48,16 @@ def select(
 ) -> Selection:
     """Reads validation images only."""
     store = _Retrainings(trainer, result, say)
-    retrained = [
-        (trial, [store.held_out(trial.params, repeat) for repeat in range(_SEEDS)])
-        for trial in result.best_trials(choices.finalists)
-    ]
+    retrained = []
+    for trial in result.best_trials():
+        try:
+            retrained.append((trial, [store.held_out(trial.params, n) for n in range(_SEEDS)]))
+        except FloatingPointError:
+            say(f"trial {trial.number} diverged on a fresh seed, and is passed over")
+        if len(retrained) == choices.finalists:
+            break
+    if not retrained:
+        raise StudyError("every complete trial diverged on a fresh seed; lower the range of lr")
     retrained.sort(key=lambda pair: -sum(run.score for run in pair[1]))
     chosen = retrained if choices.ensemble else [(retrained[0][0], retrained[0][1][:1])]
     model, logits = _calibrated(trainer, [run for _, runs in chosen for run in runs], choices)
@@ -123,4 +130,4 @@ class _Retrainings:
             self._say(f"retraining {len(self._used)} ({kind}){score}")
         logits = np.load(folder / "validation.npy")
         score_now = trainer._score(logits) if logits.size else np.nan
-        return Trained(score_now, trainer._read_members(folder), logits)
+        return Trained(score_now, read_model(folder)[0].members, logits)

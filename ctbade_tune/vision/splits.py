@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from ctbade_tune.vision.imageset import SPLITS, ImageSet
 from ctbade_tune.vision.reading.samples import DataError
 
 _SHARES = {"train": 0.65, "val": 0.15, "test": 0.2}
+
+_log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,19 @@ def make_splits(data: ImageSet, folds: int | None = None, seed: int = 0) -> Spli
     if len(data.classes) < 2:
         raise DataError(f"{data.name} has only the class {data.classes[0]!r}; two are needed")
     duplicates = find_duplicates(data)
+    try:
+        return Splits(*_split(data, duplicates, folds, seed), duplicates)
+    except DataError:
+        # Likeness is a guess. Where it chains a whole class together, it is no sign of copying.
+        exact = [pair for pair in duplicates if pair.exact]
+        splits = Splits(*_split(data, exact, folds, seed), duplicates)
+    _log.warning("too many images look alike to be kept together; only exact copies are")
+    return splits
+
+
+def _split(
+    data: ImageSet, duplicates: list[Duplicate], folds: int | None, seed: int
+) -> tuple[list[tuple[Ints, Ints]], Ints, Ints]:
     groups, rng = link_groups(data, duplicates), np.random.default_rng(seed)
     sides = _complete_sides(data, groups, rng)
     train, val, test = (np.flatnonzero(sides == side) for side in SPLITS)
@@ -57,7 +73,7 @@ def make_splits(data: ImageSet, folds: int | None = None, seed: int = 0) -> Spli
                 f"{len(set(groups[data.labels == label]))} independent patients or images in all; "
                 "add images, or merge or filter out the class"
             )
-    return Splits(pairs, test, groups, duplicates)
+    return pairs, test, groups
 
 
 def _complete_sides(data: ImageSet, groups: Ints, rng: np.random.Generator) -> np.ndarray:

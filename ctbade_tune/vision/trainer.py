@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,7 +117,7 @@ class ImageTrainer:
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
         """`tune` calls this last: the best trial's network becomes the study's model."""
         if (result.best_directory / DESCRIPTION).exists():
-            members = self._read_members(result.best_directory)
+            members = read_model(result.best_directory)[0].members
         else:  # the best trial was copied from another study, or its files were not kept
             members = self._train(result.best_params, result.seed).members
         export(self._classifier(members), result.run_dir / "model")
@@ -171,9 +170,6 @@ class ImageTrainer:
         data = self.data
         model = Classifier(data.classes, data.size, data.channels, members, self._backbone)
         return replace(model, synthetic=data.synthetic, device=self._device)
-
-    def _read_members(self, folder: Path) -> list[Member]:
-        return read_model(folder)[0].members
 
     def _ready(self, params: Mapping[str, Any]) -> tuple[Params, Any]:
         self.prepare({name: Choice([value]) for name, value in {**self.defaults, **params}.items()})

@@ -1,6 +1,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -59,6 +60,18 @@ def test_a_full_disk_loses_nothing():
         assert process.wait() == 1 and "free some disk space" in process.output()
     assert JOURNAL.read_bytes().endswith(b"}\n") and load("run").trials
     assert quiet_tune(n_trials=20, run_dir="run").trials == quiet_tune(n_trials=20).trials
+
+
+def test_a_trial_that_fails_on_a_full_disk_runs_again(monkeypatch):
+    def train(params, trial):
+        if trial.number == 2:
+            monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=0))
+            raise OSError("No space left on device")
+        return bowl(params)
+
+    with pytest.raises(StudyError, match="is full"):
+        quiet_tune(train, n_trials=5, run_dir="run")
+    assert quiet_tune(n_trials=5, run_dir="run").trials == quiet_tune(n_trials=5).trials
 
 
 @pytest.mark.parametrize(

@@ -48,9 +48,8 @@ def test_a_class_too_small_to_split_is_named_but_can_still_be_audited():
     data = replace(PHANTOMS, labels=(np.arange(120) < 2).astype(int))
     with pytest.raises(ValueError, match="no image of class 'clear"):
         make_splits(data)
-    assert {"cannot be split", "Imbalance"} <= {
-        text for text in ("cannot be split", "Imbalance") if text in str(audit_images(data))
-    }
+    found = str(audit_images(data))
+    assert "cannot be split" in found and "Imbalance" in found
 
 
 def test_a_resized_recompressed_copy_is_found_and_nothing_else(tmp_path):
@@ -63,6 +62,15 @@ def test_a_resized_recompressed_copy_is_found_and_nothing_else(tmp_path):
         (["a/0.png", "b/copy.jpg"], True)
     ]
     assert "Shortcut" not in str(audit) and not audit_images(PHANTOMS).warnings
+
+
+def test_a_class_whose_images_all_look_alike_is_split_with_a_warning(tmp_path, caplog):
+    for index in range(20):
+        picture = texture(index % 2) // 2 + texture(index + 2) // 100
+        save(tmp_path / "ab"[index % 2] / f"{index}.png", picture)
+    audit = audit_images(load_images(tmp_path))
+    assert audit.counts["test"] == {"a": 2, "b": 2} and "across splits" in str(audit)
+    assert "look alike" in caplog.text
 
 
 def test_covid_ct(real_data):

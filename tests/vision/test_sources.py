@@ -79,6 +79,7 @@ MANIFESTS = {
     "utf-16 big": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
     "semicolons": ("sep=;\r\n" + CLEAN.replace(",", ";").replace("\n", "\r\n")).encode(),
+    "stray bytes": CLEAN.encode().replace(b"train", b"train,\x93,\0"),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "header": CLEAN.replace("path,label,patient", " File Name ,LABEL, Patient ID").encode(),
     "title and blanks": ("Scans, 2020,,\n,,,\n" + CLEAN.replace("\n", ",\n,,,\n\n")).encode(),

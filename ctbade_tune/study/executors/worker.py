@@ -70,7 +70,7 @@ class Worker:
         self._kill()
 
     def _ensure_process(self) -> Any:
-        if self._process and self._process.poll() is not None:
+        if (idle := self._process) and idle.poll() is not None:
             self._kill()  # it died while idle, which is not the next trial's fault
         with self._lock:
             if self._closed:

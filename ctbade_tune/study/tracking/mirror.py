@@ -114,7 +114,11 @@ class Mirror:
         """Take over this study's runs, and delete those of abandoned or doubled attempts."""
         parent, self._parent_steps = None, 0
         unclaimed = {_attempt(number, child): number for number, child in self._children.items()}
-        for run in list(self._runs.existing()):
+        existing = []
+        for run in self._runs.existing():  # read to the end first, as deleting shifts the pages
+            existing.append(run)
+            self._announce({})
+        for run in existing:
             attempt, run_id = run.data.tags.get(ATTEMPT_TAG, ""), run.info.run_id
             if attempt == _PARENT and parent is None:
                 parent, self._parent_steps = run_id, int(run.data.tags.get("trials", 0))

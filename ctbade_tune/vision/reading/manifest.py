@@ -81,7 +81,7 @@ def read_manifest(
     if not samples:
         raise DataError(f"{path} has no rows" + (f" that match where={where!r}" if where else ""))
     if table.guessed_encoding and not all(sample.label.isascii() for sample in samples):
-        _log.warning("%s is not Unicode, and is read as Windows-1252; else set encoding=", path)
+        _log.warning("%s is not valid Unicode; if its labels look wrong, set encoding=", path)
     return samples
 
 

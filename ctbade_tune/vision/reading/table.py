@@ -63,13 +63,16 @@ def _rows(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
 def _read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
     content, guessed = path.read_bytes(), False
     chosen = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if chosen is None and b"\0" in content[:200]:
+    if chosen is None and 4 * content.count(0) > len(content):
         chosen = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(chosen or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if chosen:
             raise DataError(f"cannot read {path} as {chosen}: {error}; set encoding=") from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
-    text = re.sub("[\ufeff\u200b\x1a]", "", text)  # invisible marks that exports leave behind
+        text, guessed = content.decode("utf-8", errors="replace"), True
+        # One stray byte in UTF-8 must not garble every other accent.
+        if 2 * text.count("\ufffd") >= len(re.findall(r"[^\x00-\x7f]", text)):
+            text = content.decode("cp1252", errors="replace")
+    text = re.sub("[\0\ufeff\u200b\x1a]", "", text)  # invisible marks that exports leave behind
     return unicodedata.normalize("NFC", text), guessed
