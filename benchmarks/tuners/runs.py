@@ -96,7 +96,8 @@ def own_tuners() -> list[Tuner]:
         stopping("CTbADE as published", "ctbade", True),
         stopping("random", "random", True),
         *(
-            Tuner("whole", name, ours.ours_whole, now, {"strategy": name})
-            for name in ours.ABLATIONS
+            # The track's effect is the smallest, so it gets the most seeds.
+            Tuner("whole", n, ours.ours_whole, now, {"strategy": n}, 20 if "track" in n else 10)
+            for n in ours.ABLATIONS
         ),
     ]

@@ -66,6 +66,7 @@ def test_no_choice_depends_on_the_test_split():
     assert one.metrics["test"]["auc"] == pytest.approx(1 - other.metrics["test"]["auc"])
     assert one.metrics["synthetic"] and "synthetic" in repr(one) and one.model.synthetic
     assert "The images are synthetic" in one.report.read_text()
+    assert not Path("mlflow.db").exists()
 
 
 def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypatch):
