@@ -55,11 +55,7 @@ class CTbADESampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        if len(study.directions) > 1:
-            raise ValueError(
-                f"CTbADESampler has one objective, but the study has {len(study.directions)}; "
-                "combine them into one number, or use a multi-objective sampler such as NSGA-II"
-            )
+        _check_one_objective(study)
         latest = {name: each for t in _trials(study) for name, each in t.distributions.items()}
         return {name: each for name, each in latest.items() if not each.single()}
 
@@ -90,8 +86,17 @@ class CTbADESampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         """A parameter's first appearance. Draws follow from the trial's number, even in threads."""
+        _check_one_objective(study)
         rng = derive_rng(self._seed, f"parameter {param_name}", trial.number)
         return value_at(param_distribution, rng.random())
+
+
+def _check_one_objective(study: Study) -> None:
+    if len(study.directions) > 1:
+        raise ValueError(
+            f"CTbADESampler has one objective, but the study has {len(study.directions)}; "
+            "combine them into one number, or use a multi-objective sampler such as NSGA-II"
+        )
 
 
 def _trials(study: Study) -> list[FrozenTrial]:
