@@ -51,12 +51,15 @@ class Scores:
         """The mean, and half of its 95 % interval over seeds, for these very tasks."""
         regrets = self.regrets(family)
         tasks, seeds, _ = regrets.shape
+        if seeds == 1:
+            return regrets.mean(axis=(0, 1)), np.zeros(regrets.shape[2])
         error = np.sqrt(regrets.var(axis=1, ddof=1).sum(axis=0) / seeds) / tasks
         return regrets.mean(axis=(0, 1)), 1.96 * error
 
     def cells(self, family: str = "") -> list[str]:
         mean, half = self.curve(family)
-        return [f"{mean[at - 1]:.3f} ± {half[at - 1]:.3f}" for at in MARKS[self.tuner.suite]]
+        marks = [(mean[at - 1], half[at - 1]) for at in MARKS[self.tuner.suite]]
+        return [f"{value:.3f}" + f" ± {error:.3f}" * bool(error) for value, error in marks]
 
     def brief(self, family: str) -> str:
         return ", ".join(cell.split()[0] for cell in self.cells(family))
