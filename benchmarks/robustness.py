@@ -81,12 +81,14 @@ def workers() -> Rows:
         return time.time()
 
     rates = []
-    for count in (1, 2):
+    for count in (1, 2) * 3:  # in turn, since the machine's speed drifts
         study = tune(train, space, n_trials=8 * count, n_workers=count, **QUIET)
         ends = sorted(trial.value for trial in study.trials)
         # From the end of each worker's first trial, which pays for starting the process.
         rates.append((len(ends) - count) / (np.mean(ends[-count:]) - np.mean(ends[:count])))
-    return [("CNN trials a minute, two workers against one", f"{rates[1] / rates[0]:.2f} times")]
+    low, middle, high = np.sort(np.divide(rates[1::2], rates[::2]))
+    outcome = f"{middle:.2f} times (the median of three rounds, from {low:.2f} to {high:.2f})"
+    return [("CNN trials a minute, two workers against one", outcome)]
 
 
 def cluster() -> Rows:
