@@ -24,10 +24,13 @@ class Given:
     record: TrialRecord | None = None  # its known outcome, if it need not be trained
 
 
+def listed(initial: Initial | None) -> list[Any]:
+    return [initial] if isinstance(initial, Mapping) else list(initial or [])
+
+
 def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given]:
-    entries = [initial] if isinstance(initial, Mapping) else list(initial or [])
     given, left_out = [], 0
-    for index, entry in enumerate(entries):
+    for index, entry in enumerate(listed(initial)):
         fill = derive_rng(seed, "initial", index).random(len(space))
         if isinstance(entry, TrialRecord):
             copied = _copy(entry, space, fill)

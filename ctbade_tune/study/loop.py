@@ -17,9 +17,10 @@ from ctbade_tune.search.base import Strategy
 from ctbade_tune.study.budget import FAILURES_TO_GIVE_UP, Budget
 from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.executors.base import Executor
-from ctbade_tune.study.executors.choose import choose_executor
-from ctbade_tune.study.initial import Initial
+from ctbade_tune.study.executors.choose import Workers
+from ctbade_tune.study.initial import Initial, listed
 from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
+from ctbade_tune.study.precheck import precheck
 from ctbade_tune.study.progress import Progress
 from ctbade_tune.study.running import Train, trial_argument
 from ctbade_tune.study.settings import Fingerprint
@@ -85,23 +86,27 @@ def tune(
     budget.check(max_epochs)
     if reproducible and client is not None and n_workers is None:
         raise ValueError("reproducible=True with a client needs n_workers, the trials in flight")
-    if hasattr(train, "prepare"):
-        train.prepare(space)
-    executor = choose_executor(train, n_workers, trial_timeout, client, resources)
+    workers = Workers(n_workers, trial_timeout, client, resources)
+    workers.check()
+    settings: dict[str, Any] = {
+        "direction": "minimize" if direction is None else direction,
+        "max_epochs": max_epochs,
+        "strategy": strategy,
+        "seed": seed,
+        "initial": listed(initial),
+        "run_dir": run_dir,
+        "keep_best": keep_best,
+    }
+
+    def current_fingerprint() -> Fingerprint | None:
+        return getattr(train, "fingerprint", None) if fingerprint is None else fingerprint
 
     with sigterm_as_exit():
-        driver = Driver(
-            space,
-            direction="minimize" if direction is None else direction,
-            max_epochs=max_epochs,
-            strategy=strategy,
-            seed=seed,
-            initial=initial,
-            run_dir=run_dir,
-            fingerprint=getattr(train, "fingerprint", None) if fingerprint is None else fingerprint,
-            keep_best=keep_best,
-            tracking=tracking,
-        )
+        if hasattr(train, "prepare"):
+            precheck(space, fingerprint=current_fingerprint(), **settings)
+            train.prepare(space)
+        executor = workers.executor(train)
+        driver = Driver(space, fingerprint=current_fingerprint(), tracking=tracking, **settings)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
             with ExitStack() as working:

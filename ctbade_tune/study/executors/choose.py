@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
@@ -16,28 +17,45 @@ from ctbade_tune.study.executors.local import LocalWorkers
 from ctbade_tune.study.running import Train
 
 
-def choose_executor(
-    train: Train,
-    n_workers: int | None,
-    trial_timeout: float | None,
-    client: Any,
-    resources: Mapping[str, float] | None,
-) -> Executor:
-    check_whole("n_workers", n_workers)
-    check_seconds("trial_timeout", trial_timeout)
-    if client is not None:
-        try:
-            from ctbade_tune.study.executors.cluster import DaskWorkers
-        except ImportError as error:
-            raise missing_extra("dask", "client=") from error
-        return DaskWorkers(client, _pack(train, False), n_workers, trial_timeout, resources)
-    if resources:
-        raise ValueError(f"resources={resources!r} applies to a Dask cluster; also pass client=")
-    if n_workers is None and trial_timeout is None:
-        return InProcess(train)
-    if sys.platform == "win32":
-        raise ValueError("n_workers and trial_timeout need Linux or macOS; on Windows use WSL")
-    return LocalWorkers(_pack(train, True), n_workers or 1, trial_timeout)
+@dataclass(frozen=True)
+class Workers:
+    """Where trainings run, in the keywords of `tune`."""
+
+    n_workers: int | None = None
+    trial_timeout: float | None = None
+    client: Any = None
+    resources: Mapping[str, float] | None = None
+
+    def check(self) -> None:
+        check_whole("n_workers", self.n_workers)
+        check_seconds("trial_timeout", self.trial_timeout)
+        if self.client is not None:
+            _cluster().check_cluster(self.client, self.resources)
+        elif self.resources:
+            raise ValueError(
+                f"resources={self.resources!r} applies to a Dask cluster; also pass client="
+            )
+        elif sys.platform == "win32" and (self.n_workers or self.trial_timeout):
+            raise ValueError("n_workers and trial_timeout need Linux or macOS; on Windows use WSL")
+
+    def executor(self, train: Train) -> Executor:
+        count, timeout = self.n_workers, self.trial_timeout
+        if self.client is not None:
+            dask: Executor = _cluster().DaskWorkers(
+                self.client, _pack(train, False), count, timeout, self.resources
+            )
+            return dask
+        if count is None and timeout is None:
+            return InProcess(train)
+        return LocalWorkers(_pack(train, True), count or 1, timeout)
+
+
+def _cluster() -> Any:
+    try:
+        from ctbade_tune.study.executors import cluster
+    except ImportError as error:
+        raise missing_extra("dask", "client=") from error
+    return cluster
 
 
 class _SharedDiskPickler(cloudpickle.Pickler):  # type: ignore[misc]

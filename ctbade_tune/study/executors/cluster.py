@@ -23,6 +23,13 @@ _RECOUNT_SECONDS = 1.0
 _log = logging.getLogger("ctbade_tune")
 
 
+def check_cluster(client: object, resources: Mapping[str, float] | None) -> None:
+    if not isinstance(client, Client):
+        raise TypeError(f"client={client!r} must be a distributed.Client; use Client(address)")
+    if not all(is_number(need) and need > 0 for need in dict(resources or {}).values()):
+        raise ValueError(f"resources={resources!r} must hold amounts above 0, as in {{'GPU': 1}}")
+
+
 class DaskWorkers:
     def __init__(
         self,
@@ -32,13 +39,7 @@ class DaskWorkers:
         timeout: float | None,
         resources: Mapping[str, float] | None,
     ) -> None:
-        if not isinstance(client, Client):
-            raise TypeError(f"client={client!r} must be a distributed.Client; use Client(address)")
         self._needs = dict(resources or {})
-        if not all(is_number(need) and need > 0 for need in self._needs.values()):
-            raise ValueError(
-                f"resources={resources!r} must hold amounts above 0, as in {{'GPU': 1}}"
-            )
         self._client, self._most_in_flight = client, most_in_flight
         self._host: TrialHost | None = TrialHost(packed_train, timeout, self._needs)
         self._name = f"ctbade-{uuid.uuid4().hex}"
