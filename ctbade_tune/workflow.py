@@ -17,6 +17,7 @@ from ctbade_tune.parameters import Parameter
 from ctbade_tune.report.pages import classifier_summary, write_classifier_page
 from ctbade_tune.result import Result
 from ctbade_tune.space import Space
+from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.assessment import assess
@@ -24,6 +25,7 @@ from ctbade_tune.vision.audit import audit_images
 from ctbade_tune.vision.finalists import Choices, select
 from ctbade_tune.vision.mlflow_model import export
 from ctbade_tune.vision.model import Classifier
+from ctbade_tune.vision.retraining import Retrainings
 from ctbade_tune.vision.trainer import ImageTrainer
 
 
@@ -69,7 +71,10 @@ def tune_classifier(
     if positive is not None:
         check_among("positive class", positive, classes)
     index = None if positive is None else classes.index(positive)
-    job = _Job(trainer, Choices(finalists, ensemble, refit, index), study.get("progress", True))
+    choices = Choices(finalists, ensemble, refit, index)
+    # No trial_timeout: a refit is longer than the trial it repeats, and the model needs it.
+    workers = Workers(study.get("n_workers"), None, study.get("client"), study.get("resources"))
+    job = _Job(trainer, choices, workers, study.get("progress", True))
     study.setdefault("initial", _untuned_first(trainer))
     result = tune(job, run_dir=run_dir, **study)
     if not result.best_trials(1):
@@ -91,10 +96,17 @@ def _untuned_first(trainer: ImageTrainer) -> list[dict[str, Any]]:
 class _Job:
     """The trainer, with a fuller ending. It ends inside `tune`, under the run folder's lock."""
 
-    def __init__(self, trainer: ImageTrainer, choices: Choices, progress: bool) -> None:
-        self._trainer, self._choices, self._progress = trainer, choices, progress
+    def __init__(
+        self, trainer: ImageTrainer, choices: Choices, workers: Workers, progress: bool
+    ) -> None:
+        self._trainer, self._choices = trainer, choices
+        self._workers, self._progress = workers, progress
         self.space, self.direction = trainer.space, trainer.direction
         self.max_epochs, self.fingerprint = trainer.max_epochs, trainer.fingerprint
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers only train, and a Dask client cannot travel."""
+        return {"_trainer": self._trainer}
 
     def prepare(self, space: Mapping[str, Parameter]) -> None:
         self._audit = audit_images(self._trainer.data, self._trainer.splits)
@@ -106,7 +118,8 @@ class _Job:
 
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
         self._say("Retraining the best trials and the untuned default on fresh seeds")
-        selection = select(self._trainer, result, self._choices, self._say)
+        store = Retrainings(self._trainer, result, self._workers, self._say)
+        selection = select(self._trainer, result, self._choices, store)
         assessment = assess(self._trainer, result, self._choices, selection, self._audit)
         metrics, folder = assessment.metrics, result.run_dir
         export(selection.model, folder / "model")

@@ -32,10 +32,10 @@ def assess(
         return evaluate(data.labels[rows], probabilities, how, splits.groups[rows])
 
     probabilities = model.predict_proba(data.images[test])
-    untuned = selection.untuned
-    baselines = {
-        "untuned": scored(test, untuned.predict_proba(data.images[test]), untuned.decision)
-    }
+    baselines = {}
+    if untuned := selection.untuned:
+        guesses = untuned.predict_proba(data.images[test])
+        baselines["untuned"] = scored(test, guesses, untuned.decision)
     if data.files:
         guesses = file_property_probabilities(data, splits.development, test)
         baselines["file_properties"] = scored(test, guesses, Decision(positive=choices.positive))

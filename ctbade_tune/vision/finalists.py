@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
-import shutil
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
 from ctbade_tune.errors import StudyError
-from ctbade_tune.files import replacing
-from ctbade_tune.parameters import Floats, Params
+from ctbade_tune.parameters import Floats
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
-from ctbade_tune.search.base import derive_rng
-from ctbade_tune.space import configuration_key
 from ctbade_tune.vision.metrics import fit_decision
-from ctbade_tune.vision.model import DESCRIPTION, Classifier, read_model
+from ctbade_tune.vision.model import Classifier
+from ctbade_tune.vision.retraining import Retraining, Retrainings
 from ctbade_tune.vision.trainer import ImageTrainer, Trained
 
 _SEEDS = 2
@@ -39,48 +34,63 @@ class Choices:
 class Selection:
     model: Classifier
     validation_logits: Floats
-    untuned: Classifier
+    untuned: Classifier | None  # None if it diverged
     finalists: list[dict[str, Any]]  # best first, by their fresh scores
 
 
+class _Finalist(NamedTuple):
+    trial: TrialRecord
+    runs: list[Trained]  # one for each fresh seed
+
+
 def select(
-    trainer: ImageTrainer, result: Result, choices: Choices, say: Callable[[str], None]
+    trainer: ImageTrainer, result: Result, choices: Choices, store: Retrainings
 ) -> Selection:
     """Reads validation images only."""
-    store = _Retrainings(trainer, result, say)
-    retrained = []
-    for trial in result.best_trials():
-        try:
-            retrained.append((trial, [store.held_out(trial.params, n) for n in range(_SEEDS)]))
-        except FloatingPointError:
-            say(f"trial {trial.number} diverged on a fresh seed, and is passed over")
-        if len(retrained) == choices.finalists:
-            break
-    if not retrained:
-        raise StudyError("every complete trial diverged on a fresh seed; lower the range of lr")
-    retrained.sort(key=lambda pair: -sum(run.score for run in pair[1]))
-    chosen = retrained if choices.ensemble else [(retrained[0][0], retrained[0][1][:1])]
-    model, logits = _calibrated(trainer, [run for _, runs in chosen for run in runs], choices)
+    default = Retraining(trainer.defaults, 0)
+    finalists = _rank(result.best_trials(), choices.finalists, store, default)
+    chosen = [
+        (Retraining(trial.params, repeat, refit=True), run)
+        for trial, runs in finalists
+        for repeat, run in enumerate(runs)
+    ][: None if choices.ensemble else 1]
+    model, logits = _calibrated(trainer, [run for _, run in chosen], choices)
     if choices.refit:
-        members = [
-            member
-            for trial, runs in chosen
-            for repeat in range(len(runs))
-            for member in store.on_all(trial.params, repeat).members
-        ]
-        model = replace(model, members=members)
-    untuned, _ = _calibrated(trainer, [store.held_out(trainer.defaults, 0)], choices)
+        refits = store.get([job for job, _ in chosen])
+        # A refit that diverged leaves its held-out twin in place.
+        final = [refit or twin for refit, (_, twin) in zip(refits, chosen, strict=True)]
+        model = replace(model, members=[member for run in final for member in run.members])
+    [default_run] = store.get([default])
+    untuned = _calibrated(trainer, [default_run], choices)[0] if default_run else None
     store.remove_unused()
-    finalists = [
+    rows = [
         {
             "trial": trial.number,
             "params": trial.params,
             "search_score": trial.value,
             "fresh_scores": [run.score for run in runs],
         }
-        for trial, runs in retrained
+        for trial, runs in finalists
     ]
-    return Selection(model, logits, untuned, finalists)
+    return Selection(model, logits, untuned, rows)
+
+
+def _rank(
+    candidates: list[TrialRecord], count: int, store: Retrainings, alongside: Retraining
+) -> list[_Finalist]:
+    """The first `count` that diverge on no fresh seed. `alongside` shares their workers."""
+    finalists: list[_Finalist] = []
+    while candidates and (seats := count - len(finalists)):
+        entrants, candidates = candidates[:seats], candidates[seats:]
+        jobs = [Retraining(trial.params, repeat) for trial in entrants for repeat in range(_SEEDS)]
+        outcomes = store.get([*jobs, alongside])
+        for at, trial in enumerate(entrants):
+            runs = [run for run in outcomes[at * _SEEDS : (at + 1) * _SEEDS] if run]
+            if len(runs) == _SEEDS:
+                finalists.append(_Finalist(trial, runs))
+    if not finalists:
+        raise StudyError("every complete trial diverged on a fresh seed; lower the range of lr")
+    return sorted(finalists, key=lambda finalist: -sum(run.score for run in finalist.runs))
 
 
 def _calibrated(
@@ -90,44 +100,3 @@ def _calibrated(
     labels = trainer.data.labels[trainer.splits.validation]
     model = trainer._classifier([member for run in runs for member in run.members])
     return replace(model, decision=fit_decision(labels, logits, choices.positive)), logits
-
-
-class _Retrainings:
-    """Kept in the run folder, so that a resumed call pays for none of them twice."""
-
-    def __init__(self, trainer: ImageTrainer, result: Result, say: Callable[[str], None]) -> None:
-        self._trainer, self._seed, self._say = trainer, result.seed, say
-        self._root = result.run_dir / "trials" / "retrained"
-        self._used: set[Path] = set()
-
-    def held_out(self, params: Params, repeat: int) -> Trained:
-        return self._get("held-out", params, repeat, self._trainer._train)
-
-    def on_all(self, params: Params, repeat: int) -> Trained:
-        def train(params: Params, seed: int) -> Trained:
-            return Trained(np.nan, [self._trainer._train_on_all(params, seed)], np.empty(0))
-
-        return self._get("refit", params, repeat, train)
-
-    def remove_unused(self) -> None:
-        for folder in set(self._root.iterdir()) - self._used:
-            shutil.rmtree(folder, ignore_errors=True)
-
-    def _get(
-        self, kind: str, params: Params, repeat: int, train: Callable[[Params, int], Trained]
-    ) -> Trained:
-        trainer = self._trainer
-        key = hashlib.sha256(configuration_key(trainer.defaults | params).encode()).hexdigest()[:12]
-        folder = self._root / f"{kind}-{key}-{repeat}"
-        self._used.add(folder)
-        if not (folder / DESCRIPTION).exists():  # written last
-            seed = int(derive_rng(self._seed, folder.name).integers(2**31))
-            trained = train(params, seed)
-            with replacing(folder / "validation.npy") as partial:
-                np.save(partial, trained.logits)
-            trainer._classifier(trained.members).save(folder)
-            score = "" if kind == "refit" else f": validation {trainer.metric} {trained.score:.4f}"
-            self._say(f"retraining {len(self._used)} ({kind}){score}")
-        logits = np.load(folder / "validation.npy")
-        score_now = trainer._score(logits) if logits.size else np.nan
-        return Trained(score_now, read_model(folder)[0].members, logits)

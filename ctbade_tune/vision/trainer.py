@@ -31,6 +31,7 @@ from ctbade_tune.vision.splits import make_splits
 
 _SHARES = ("frozen", "dropout", "augmentation", "label_smoothing")
 _COUNTS = ("depth", "width", "kernel", "batch_size")
+_PROBE = 8  # images that show whether a network still gives numbers
 
 
 class Trained(NamedTuple):
@@ -152,7 +153,7 @@ class ImageTrainer:
                     report(score, epoch)
         return best
 
-    def _train_on_all(self, params: Mapping[str, Any], seed: int) -> Member:
+    def _train_on_all(self, params: Mapping[str, Any], seed: int) -> Trained:
         """Train on the training and validation images together, to the last epoch."""
         full, device = self._ready(params)
         rows = self.splits.development
@@ -160,7 +161,9 @@ class ImageTrainer:
             fit = Fit(self._recipe, full, self.data.labels, rows, self.max_epochs, device)
             for _ in range(self.max_epochs):
                 fit.train_epoch()
-        return Member(full, fit.weights())
+        if not np.isfinite(fit.logits(self.splits.validation[:_PROBE])).all():
+            raise FloatingPointError("the training diverged to NaN")
+        return Trained(math.nan, [Member(full, fit.weights())], np.empty(0))
 
     def _score(self, logits: Floats) -> float:
         labels = self.data.labels[self.splits.validation]

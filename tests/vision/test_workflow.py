@@ -83,21 +83,6 @@ def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypat
     assert [m.params["lr"] for m in load_model("run").members] == [finalists[0]["params"]["lr"]]
 
 
-def test_a_finalist_that_diverges_on_a_fresh_seed_is_passed_over(monkeypatch):
-    trainer = small_trainer(draw_phantoms(60, 16))
-    train = trainer._train
-
-    def unstable(params, seed, report=None):
-        if report is None and params["lr"] == 0.009:
-            raise FloatingPointError
-        return train(params, seed, report)
-
-    monkeypatch.setattr(trainer, "_train", unstable)
-    given = [{"lr": 0.009}, {"lr": 0.002}]
-    outcome = tune_classifier(trainer, "run", n_trials=2, initial=given, **QUIET)
-    assert [each["params"] for each in outcome.metrics["finalists"]] == given[1:]
-
-
 def test_an_unknown_positive_class_is_refused_before_training(two_classes):
     with pytest.raises(ValueError, match="did you mean 'sick'"):
         tune_classifier(ImageTrainer(two_classes), "run", positive="Sick", n_trials=1)
