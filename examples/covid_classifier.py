@@ -2,7 +2,7 @@
 
 python examples/covid_classifier.py                    # synthetic phantoms, nothing to download
 python examples/covid_classifier.py --data covid-ct    # the public COVID-CT set
-python examples/covid_classifier.py --data covid-ct --backbone efficientnet_b0 --refit
+python examples/covid_classifier.py --data covid-ct --backbone efficientnet_b0 --transfer scans
 """
 
 import argparse
@@ -16,7 +16,11 @@ def main(args: argparse.Namespace) -> None:
     # The trainer decodes the images once, splits them by patient, and owns the search space.
     data = args.data or draw_phantoms(size=224 if args.backbone else 64)
     trainer = ImageTrainer(
-        data, max_epochs=args.epochs, backbone=args.backbone, weights=args.weights
+        data,
+        max_epochs=args.epochs,
+        backbone=args.backbone,
+        weights=args.weights,
+        transfer=args.transfer,
     )
     print(trainer.data)
 
@@ -46,6 +50,7 @@ if __name__ == "__main__":
     parser.add_argument("--positive", help="default: the class whose name starts with COVID")
     parser.add_argument("--backbone", help="a pretrained torchvision network, or file.py:function")
     parser.add_argument("--weights", help="a local file of the backbone's weights")
+    parser.add_argument("--transfer", default="general", help="scans suits CT and X-ray images")
     parser.add_argument("--refit", action="store_true", help="finally train on validation data too")
     parser.add_argument("--epochs", type=int, help="of a whole training")
     parser.add_argument("--workers", type=int, help="worker processes")

@@ -59,11 +59,13 @@ def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
     from ctbade_tune.vision.trainer import usual_size
 
+    size = usual_size(options.backbone, options.transfer)
     trainer = vision.ImageTrainer(
-        _load(options, usual_size(options.backbone) if options.size is None else options.size),
+        _load(options, size if options.size is None else options.size),
         max_epochs=options.epochs,
         backbone=options.backbone,
         weights=options.weights,
+        transfer=options.transfer,
         folds=options.folds,
     )
     outcome = ctbade_tune.tune_classifier(
@@ -126,8 +128,9 @@ def add_commands(commands: Any) -> None:
     add("--positive", metavar="CLASS", help="the class that sensitivity refers to")
     add("--backbone", metavar="NAME", help="a torchvision network, or file.py:function")
     add("--weights", metavar="FILE", help="the backbone's weights, in place of a download")
-    add("--size", type=int, help="pixels a side; default: 96, or 224 with a backbone")
-    add("--epochs", type=int, help="of a whole training; default: 20, or 4 with a backbone")
+    add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")
+    add("--size", type=int, help="pixels a side; default: 96, with a backbone 224, for scans 320")
+    add("--epochs", type=int, help="of a training; default: 20, with a backbone 4, for scans 8")
     add("--folds", type=int, metavar="K", help="grouped k-fold validation")
     add("--single", action="store_true", help="keep one network, not the finalists' ensemble")
     add("--refit", action="store_true", help="finally train on the validation images too")

@@ -61,8 +61,7 @@ class Backbone:
         mean, std = getattr(model, "mean", _IMAGENET_MEAN), getattr(model, "std", _IMAGENET_STD)
         self.stages = nn.Sequential(Normalise(mean, std), *_stages_of(model)).eval()
         try:
-            with torch.no_grad():
-                self.width = pooled(self.stages(torch.zeros(2, 3, size, size))).shape[1]
+            self._widths = _widths_of(self.stages, size)
         except (RuntimeError, AttributeError, TypeError) as error:
             raise ValueError(
                 f"backbone {self.name!r} must map (N, 3, {size}, {size}) images to one tensor of "
@@ -73,14 +72,35 @@ class Backbone:
         """How many stages a frozen share stands for, the normalisation included."""
         return 1 + round(frozen * (len(self.stages) - 1))
 
-    def network(self, classes: int, dropout: float) -> Network:
-        return Network(list(copy.deepcopy(self.stages)), self.width, classes, dropout)
+    def kept(self, dropped: float) -> int:
+        """How many stages stay without that share of the last: the normalisation, and one more.
+
+        Saved models are rebuilt by this rule: a change to it needs a new model format.
+        """
+        count = max(len(self.stages) - round(dropped * (len(self.stages) - 1)), 2)
+        return next(end for end in self._widths if end >= min(count, len(self.stages)))
+
+    def network(self, classes: int, params: Mapping[str, Any]) -> Network:
+        kept = self.kept(params.get("dropped", 0))
+        stages = list(copy.deepcopy(self.stages[:kept]))
+        return Network(stages, self._widths[kept], classes, params["dropout"])
 
     def digest(self) -> str:
         digest = hashlib.sha256()
         for tensor in self.stages.state_dict().values():
             digest.update(tensor.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
+
+
+def _widths_of(stages: nn.Sequential, size: int) -> dict[int, int]:
+    """The number of features after each count of stages that gives one tensor."""
+    widths, output = {}, torch.zeros(2, 3, size, size)
+    with torch.no_grad():
+        for count, stage in enumerate(stages, 1):
+            output = stage(output)
+            if isinstance(output, torch.Tensor) or count == len(stages):
+                widths[count] = pooled(output).shape[1]
+    return widths
 
 
 def _own_module(source: BackboneSource) -> nn.Module:

@@ -47,9 +47,8 @@ class Fit:
 
     def _make_optimizer(self) -> torch.optim.Optimizer:
         params, network = self._params, self.network
-        tuned = [*network.stages[self._start :].parameters(), *network.head.parameters()]
-        for weight in tuned:
-            weight.requires_grad_()
+        weights = [*network.stages[self._start :].parameters(), *network.head.parameters()]
+        tuned = [weight for weight in weights if weight.requires_grad]
         rate, decay, fused = params["lr"], params["weight_decay"], self._device.type != "mps"
         if params["optimizer"] == "adamw":
             return torch.optim.AdamW(tuned, rate, weight_decay=decay, fused=fused)

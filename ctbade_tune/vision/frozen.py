@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import copy
+import errno
+import math
+import shutil
 import uuid
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,22 +18,34 @@ from tqdm import tqdm
 from ctbade_tune.files import TemporaryFolder
 from ctbade_tune.parameters import Ints
 from ctbade_tune.terminal import can_draw_bar
-from ctbade_tune.vision.augment import augment, to_tensor
+from ctbade_tune.vision.augment import to_tensor
 from ctbade_tune.vision.backbones import Backbone
 from ctbade_tune.vision.imageset import Pixels
 from ctbade_tune.vision.networks import inference_batch, on_device, pooled
 from ctbade_tune.vision.randomness import seeded
 
-# Views 0 and 1 are plain, the others augmented; the odd ones are mirrored.
-VIEWS = 6
-_STRENGTH = 0.7
+
+class Views(NamedTuple):
+    """Views 0 and 1 are plain, the others have been through `change`; the odd ones are mirrored."""
+
+    number: int
+    change: Callable[[Tensor], Tensor]
+
+    def make(self, batch: Tensor, view: int) -> Tensor:
+        batch = batch.flip(3) if view % 2 else batch
+        return self.change(batch) if view > 1 else batch
+
+    def draw(self, count: int, augmented_share: float, mirror: bool) -> Ints:
+        augmented = torch.rand(count) < augmented_share
+        pairs = torch.randint(1, self.number // 2, (count,)) * augmented
+        return np.asarray(2 * pairs + torch.randint(1 + mirror, (count,)), dtype=np.intp)
 
 
 class FrozenOutputs:
     """Half-precision files in a temporary folder, which local workers map and do not copy."""
 
-    def __init__(self, backbone: Backbone, images: Pixels, rows: Ints) -> None:
-        self._backbone, self._images, self._rows = backbone, images, rows
+    def __init__(self, backbone: Backbone, images: Pixels, rows: Ints, views: Views) -> None:
+        self._backbone, self._images, self._rows, self._views = backbone, images, rows, views
         self._folder = TemporaryFolder()
         self._outputs: dict[int, Any] = {}
 
@@ -44,18 +59,20 @@ class FrozenOutputs:
         stages = on_device(copy.deepcopy(self._backbone.stages[: max(missing)]), device)
         files: dict[int, Any] = {}
         step = inference_batch(device, self._images.shape[1])
-        work = [(v, first) for v in range(VIEWS) for first in range(0, len(self._rows), step)]
+        firsts = range(0, len(self._rows), step)
+        work = [(view, first) for view in range(self._views.number) for first in firsts]
         with seeded(0, device), torch.no_grad():
             for view, first in tqdm(work, "frozen stages", disable=not can_draw_bar()):
                 batch = to_tensor(self._images[self._rows[first : first + step]], device)
-                batch = augment(batch.flip(3) if view % 2 else batch, _STRENGTH * (view > 1), False)
+                batch = self._views.make(batch, view)
+                outputs = {}
                 for cut, stage in enumerate(stages, 1):
                     batch = stage(batch)
                     if cut in missing:
-                        output = self._storable(batch, cut)
-                        if cut not in files:
-                            files[cut] = self._create(cut, output.shape[1:])
-                        files[cut][view, first : first + step] = output
+                        outputs[cut] = self._storable(batch, cut)
+                files = files or self._create(outputs)
+                for cut, output in outputs.items():
+                    files[cut][view, first : first + step] = output
         for cut, file in files.items():
             file.flush()
             self._outputs[cut] = np.memmap(file.filename, np.float16, "r", shape=file.shape)
@@ -70,12 +87,19 @@ class FrozenOutputs:
         features = features.permute(0, 2, 3, 1) if features.ndim == 4 else features
         return features.clamp(-65504, 65504).half().cpu().numpy()
 
-    def _create(self, cut: int, shape: tuple[int, ...]) -> Any:
-        path = self._folder.path / f"{cut}-{uuid.uuid4().hex}"
-        return np.memmap(path, np.float16, "w+", shape=(VIEWS, len(self._rows), *shape))
-
-
-def draw_views(count: int, augmented_share: float, mirror: bool) -> Ints:
-    augmented = torch.rand(count) < augmented_share
-    pairs = torch.randint(1, VIEWS // 2, (count,)) * augmented
-    return np.asarray(2 * pairs + torch.randint(1 + mirror, (count,)), dtype=np.intp)
+    def _create(self, samples: dict[int, Any]) -> dict[int, Any]:
+        folder, leading = self._folder.path, (self._views.number, len(self._rows))
+        shapes = {cut: (*leading, *sample.shape[1:]) for cut, sample in samples.items()}
+        # Writing to a mapped file on a full disk kills the process, with no error to catch.
+        needed, free = 2 * sum(map(math.prod, shapes.values())), shutil.disk_usage(folder).free
+        if needed > free:
+            raise OSError(
+                errno.ENOSPC,
+                f"the frozen stages' output needs {needed / 1e6:,.0f} MB, and {folder.parent} has "
+                f"{free / 1e6:,.0f} MB free; set TMPDIR to a larger disk, or search fewer values "
+                "of `frozen`",
+            )
+        return {
+            cut: np.memmap(folder / f"{cut}-{uuid.uuid4().hex}", np.float16, "w+", shape=shape)
+            for cut, shape in shapes.items()
+        }

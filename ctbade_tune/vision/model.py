@@ -26,13 +26,14 @@ from ctbade_tune.vision.networks import (
     inference_batch,
     on_device,
     scratch_network,
+    shared_stages,
 )
 from ctbade_tune.vision.randomness import seeded
 from ctbade_tune.vision.reading.batch import decode_all
 from ctbade_tune.vision.reading.decoding import resized, with_channels
 from ctbade_tune.vision.reading.samples import DataError, Sample, listing
 
-FORMAT = 1
+FORMAT = 2
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
 NOTICE = "A research tool, not a diagnostic device."
 
@@ -93,8 +94,10 @@ class Classifier:
         with torch.no_grad():
             for first in range(0, len(images), step):
                 batch = to_tensor(images[first : first + step], device)
+                batch = self.networks[0].stages[: self._shared](batch)
                 for network in self.networks:
-                    output = network(batch).cpu().double().numpy()
+                    # A copy, since a stage may work in place.
+                    output = network(batch.clone(), self._shared).cpu().double().numpy()
                     total[first : first + step] += log_softmax(output, axis=1)
         return total / len(self.members)
 
@@ -104,12 +107,17 @@ class Classifier:
         for params, weights in self.members:
             with seeded(0):
                 if self.backbone:
-                    network = self.backbone.network(count, 0.0)
+                    network = self.backbone.network(count, params)
                 else:
                     network = scratch_network(params, self.channels, self.size, count)
             network.load_state_dict(weights)
             networks.append(on_device(network, choose_device(self.device)).eval())
         return networks
+
+    @cached_property
+    def _shared(self) -> int:
+        """How many of the first stages were frozen in every member, and so need one run."""
+        return shared_stages(self.networks) if self.backbone else 0
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:

@@ -48,6 +48,17 @@ class Network(nn.Module):
         return logits
 
 
+def shared_stages(networks: Sequence[Network]) -> int:
+    """How many of the first stages have the same weights in all these copies of one backbone."""
+    count = 0
+    for stages in zip(*(network.stages for network in networks), strict=False):
+        weights = zip(*(stage.state_dict().values() for stage in stages), strict=True)
+        if not all(torch.equal(first, other) for first, *others in weights for other in others):
+            break
+        count += 1
+    return count
+
+
 def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes: int) -> Network:
     """`depth` blocks that each halve the picture and double the width, then one that does not.
 

@@ -1,17 +1,18 @@
-"""The two ways to train, from scratch and by transfer: each a space, a network and its inputs."""
+"""The ways to train, from scratch and by transfer: each a space, a network and its inputs."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar, Protocol
+from functools import partial
+from typing import Any, ClassVar, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctbade_tune.parameters import Choice, Float, Int, Ints, Parameter, Params
-from ctbade_tune.vision.augment import augment, to_tensor
+from ctbade_tune.vision.augment import augment, crop_and_shade, to_tensor
 from ctbade_tune.vision.backbones import Backbone
-from ctbade_tune.vision.frozen import FrozenOutputs, draw_views
+from ctbade_tune.vision.frozen import FrozenOutputs, Views
 from ctbade_tune.vision.imageset import ImageSet
 from ctbade_tune.vision.networks import Network, scratch_network
 
@@ -20,12 +21,16 @@ class Recipe(Protocol):
     space: ClassVar[Mapping[str, Parameter]]
     defaults: ClassVar[Params]  # the untuned configuration
     epochs: ClassVar[int]
+    size: ClassVar[int]  # in pixels, for data given as a path
 
-    def prepare(self, options: Mapping[str, list[object]], device: torch.device) -> None:
+    def prepare(self, options: Mapping[str, list[Any]], device: torch.device) -> None:
         """Do once what trials with these values of the parameters would share."""
 
     def build(self, params: Params) -> tuple[Network, int]:
-        """A new network, and how many of its stages `inputs` has already been through."""
+        """A new network, and how many of its stages `inputs` has already been through.
+
+        The weights to train, after those stages, are the ones that require a gradient.
+        """
 
     def inputs(
         self, params: Params, rows: Ints, training: bool, device: torch.device
@@ -52,11 +57,12 @@ class FromScratch:
         "label_smoothing": 0.0,
     }  # fmt: skip
     epochs: ClassVar[int] = 20
+    size: ClassVar[int] = 96
 
     def __init__(self, data: ImageSet) -> None:
         self._data = data
 
-    def prepare(self, options: Mapping[str, list[object]], device: torch.device) -> None:
+    def prepare(self, options: Mapping[str, list[Any]], device: torch.device) -> None:
         pass
 
     def build(self, params: Params) -> tuple[Network, int]:
@@ -85,19 +91,61 @@ class Transfer:
         "batch_size": 32, "augmentation": 0.67, "mirror": True, "label_smoothing": 0.0,
     }  # fmt: skip
     epochs: ClassVar[int] = 4
+    size: ClassVar[int] = 224
+    views: ClassVar[Views] = Views(6, partial(augment, strength=0.7, mirror=False))
 
     def __init__(self, data: ImageSet, backbone: Backbone, rows: Ints) -> None:
         self._backbone, self._classes = backbone, len(data.classes)
-        self._outputs = FrozenOutputs(backbone, data.images, rows)
+        self._outputs = FrozenOutputs(backbone, data.images, rows, self.views)
 
-    def prepare(self, options: Mapping[str, list[object]], device: torch.device) -> None:
-        shares = [share for share in options["frozen"] if isinstance(share, int | float)]
-        self._outputs.compute([self._backbone.cut_at(share) for share in shares], device)
+    def prepare(self, options: Mapping[str, list[Any]], device: torch.device) -> None:
+        drops = options.get("dropped", [0])
+        cuts = {self._cut(frozen, dropped) for frozen in options["frozen"] for dropped in drops}
+        self._outputs.compute(cuts, device)
 
     def build(self, params: Params) -> tuple[Network, int]:
-        network = self._backbone.network(self._classes, params["dropout"])
-        return network, self._backbone.cut_at(params["frozen"])
+        network = self._backbone.network(self._classes, params)
+        start = self._cut(params["frozen"], params.get("dropped", 0))
+        network.stages[start:].requires_grad_()
+        return network, start
 
     def inputs(self, params: Params, rows: Ints, training: bool, device: torch.device) -> Tensor:
-        views = draw_views(len(rows), params["augmentation"], params["mirror"]) if training else 0
-        return self._outputs.batch(self._backbone.cut_at(params["frozen"]), rows, views, device)
+        share, mirror = params["augmentation"], params["mirror"]
+        views = self.views.draw(len(rows), share, mirror) if training else 0
+        cut = self._cut(params["frozen"], params.get("dropped", 0))
+        return self._outputs.batch(cut, rows, views, device)
+
+    def _cut(self, frozen: float, dropped: float) -> int:
+        return min(self._backbone.cut_at(frozen), self._backbone.kept(dropped))
+
+
+class ScanTransfer(Transfer):
+    """For images unlike ImageNet's, whose last stages know objects and not textures.
+
+    Leaving those stages out pays for larger images and more epochs.
+    """
+
+    space: ClassVar[Mapping[str, Parameter]] = {
+        **Transfer.space,
+        "frozen": Choice([0.5, 0.55], ordered=True),
+        "dropped": Choice([0.2, 0.28, 0.35], ordered=True),
+        "lr": Float(5e-4, 8e-3, log=True),
+        "augmentation": Float(0.5, 1.0),
+    }
+    defaults: ClassVar[Params] = {
+        **Transfer.defaults, "frozen": 0.55, "dropped": 0.35, "augmentation": 0.9,
+    }  # fmt: skip
+    epochs: ClassVar[int] = 8
+    size: ClassVar[int] = 320
+    views: ClassVar[Views] = Views(10, crop_and_shade)
+
+    def build(self, params: Params) -> tuple[Network, int]:
+        network, start = super().build(params)
+        # On a CPU the gradients of depthwise filters take half of a step, and gain nothing.
+        for layer in network.modules():
+            if isinstance(layer, nn.Conv2d) and 1 < layer.groups == layer.in_channels:
+                layer.requires_grad_(False)
+        return network, start
+
+
+TRANSFERS = {"general": Transfer, "scans": ScanTransfer}

@@ -26,10 +26,10 @@ from ctbade_tune.vision.model import DESCRIPTION, Classifier, Member, read_model
 from ctbade_tune.vision.networks import choose_device
 from ctbade_tune.vision.randomness import seeded
 from ctbade_tune.vision.reading.loading import load_images
-from ctbade_tune.vision.recipes import FromScratch, Recipe, Transfer
+from ctbade_tune.vision.recipes import TRANSFERS, FromScratch, Recipe
 from ctbade_tune.vision.splits import make_splits
 
-_SHARES = ("frozen", "dropout", "augmentation", "label_smoothing")
+_SHARES = ("frozen", "dropped", "dropout", "augmentation", "label_smoothing")
 _COUNTS = ("depth", "width", "kernel", "batch_size")
 _PROBE = 8  # images that show whether a network still gives numbers
 
@@ -48,10 +48,12 @@ class ImageTrainer:
     Args:
         data: an `ImageSet`, or a source for `load_images`.
         space: replaces `self.space`. What a space leaves out is taken from `self.defaults`.
-        max_epochs: by default 20 from scratch, and 4 with a backbone.
+        max_epochs: by default 20 from scratch; with a backbone 4, or 8 for "scans".
         metric: "auc", "accuracy" or "balanced_accuracy", on the validation images.
         backbone: a torchvision name, a module, or "file.py:function" that returns one.
         weights: a local file for the backbone, in place of torchvision's download.
+        transfer: how the backbone is trained. "general" keeps it whole; "scans", for CT and X-ray
+            images, leaves out its last stages and trains longer on larger images.
         folds: score by grouped k-fold validation over the training and validation images.
         split_seed: for the splits that the data does not give.
         device: by default CUDA, MPS or the CPU, whichever the process that trains has.
@@ -68,6 +70,7 @@ class ImageTrainer:
         metric: str = "auc",
         backbone: BackboneSource | None = None,
         weights: str | os.PathLike[str] | None = None,
+        transfer: str = "general",
         folds: int | None = None,
         split_seed: int = 0,
         device: str | None = None,
@@ -77,13 +80,14 @@ class ImageTrainer:
         if weights and backbone is None:
             raise ValueError(f"weights={weights!r} needs backbone=, the network they are for")
         choose_device(device)
-        self.data = data if isinstance(data, ImageSet) else load_images(data, usual_size(backbone))
+        size = usual_size(backbone, transfer)
+        self.data = data if isinstance(data, ImageSet) else load_images(data, size)
         self.splits = make_splits(self.data, folds, split_seed)
-        self.metric, self._device = metric, device
+        self.metric, self._device, self._transfer = metric, device, transfer
         self._backbone = None if backbone is None else Backbone(backbone, self.data.size, weights)
         self._recipe: Recipe = FromScratch(self.data)
         if self._backbone:
-            self._recipe = Transfer(self.data, self._backbone, self.splits.development)
+            self._recipe = TRANSFERS[transfer](self.data, self._backbone, self.splits.development)
         self.max_epochs = max_epochs or self._recipe.epochs
         self.defaults = dict(self._recipe.defaults)
         self.space = dict(self._recipe.space if space is None else space)
@@ -101,6 +105,8 @@ class ImageTrainer:
             "the backbone": self._backbone and self._backbone.digest(),
             "the metric": self.metric,
             "the trainer's max_epochs": self.max_epochs,
+            # Only where it is not the default, which stored studies do not name.
+            **({} if self._transfer == "general" else {"the transfer": self._transfer}),
         }
 
     def prepare(self, space: Mapping[str, Parameter]) -> None:
@@ -195,5 +201,8 @@ class ImageTrainer:
         return options
 
 
-def usual_size(backbone: object) -> int:
-    return 96 if backbone is None else 224
+def usual_size(backbone: object, transfer: str) -> int:
+    check_among("transfer", transfer, TRANSFERS)
+    if backbone is None and transfer != "general":
+        raise ValueError(f"transfer={transfer!r} needs backbone=, the pretrained network to train")
+    return FromScratch.size if backbone is None else TRANSFERS[transfer].size
