@@ -128,12 +128,14 @@ class ScanTransfer(Transfer):
     space: ClassVar[Mapping[str, Parameter]] = {
         **Transfer.space,
         "frozen": Choice([0.5, 0.55], ordered=True),
-        "dropped": Choice([0.2, 0.28, 0.35], ordered=True),
+        "dropped": Choice([0.28, 0.35], ordered=True),
         "lr": Float(5e-4, 8e-3, log=True),
+        # Larger batches outgrow what glibc's allocator reuses, and run at half the speed.
+        "batch_size": Choice([8, 16], ordered=True),
         "augmentation": Float(0.5, 1.0),
     }
     defaults: ClassVar[Params] = {
-        **Transfer.defaults, "frozen": 0.55, "dropped": 0.35, "augmentation": 0.9,
+        **Transfer.defaults, "frozen": 0.55, "dropped": 0.35, "batch_size": 16, "augmentation": 0.9,
     }  # fmt: skip
     epochs: ClassVar[int] = 8
     size: ClassVar[int] = 320
