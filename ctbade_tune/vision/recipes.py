@@ -120,10 +120,7 @@ class Transfer:
 
 
 class ScanTransfer(Transfer):
-    """For images unlike ImageNet's, whose last stages know objects and not textures.
-
-    Leaving those stages out pays for larger images and more epochs.
-    """
+    """Leaves out the stages that know ImageNet's objects, to pay for pixels and epochs."""
 
     space: ClassVar[Mapping[str, Parameter]] = {
         **Transfer.space,
