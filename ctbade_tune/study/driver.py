@@ -2,59 +2,42 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from ctbade_tune.checks import check_whole
 from ctbade_tune.errors import StudyError
-from ctbade_tune.parameters import Parameter, Params
+from ctbade_tune.parameters import Params
 from ctbade_tune.records import SIGNS, TrialRecord
 from ctbade_tune.result import Result
-from ctbade_tune.search.base import Proposal, Strategy, derive_rng
+from ctbade_tune.search.base import Proposal, derive_rng
 from ctbade_tune.search.registry import resolve
-from ctbade_tune.space import Space
 from ctbade_tune.study.folder import RunFolder
-from ctbade_tune.study.initial import Initial, read_initial
+from ctbade_tune.study.initial import read_initial
 from ctbade_tune.study.journal import Event, JournalReader, JournalWriter
 from ctbade_tune.study.ledger import Ledger, catch_up, read_header
 from ctbade_tune.study.proposer import Proposer
-from ctbade_tune.study.settings import Fingerprint, check_same_study, describe_settings, new_header
+from ctbade_tune.study.request import Request
+from ctbade_tune.study.settings import check_same_study, new_header
 from ctbade_tune.study.tracking.link import MirrorLink
 from ctbade_tune.study.tracking.text import without_credentials
 from ctbade_tune.study.trial import Ending, Ticket
 
 
 class Driver:
-    def __init__(
-        self,
-        space: Mapping[str, Parameter],
-        *,
-        direction: str,
-        max_epochs: int | None,
-        strategy: str | Strategy,
-        seed: int | None,
-        initial: Initial | None,
-        run_dir: str | os.PathLike[str] | None,
-        fingerprint: Fingerprint | None,
-        keep_best: int | None,
-        tracking: bool,
-    ) -> None:
-        checked, strategy = Space(space), resolve(strategy)
-        settings = describe_settings(checked, direction, max_epochs, strategy, seed, fingerprint)
-        check_whole("keep_best", keep_best, 0)
+    def __init__(self, request: Request, tracking: bool) -> None:
+        settings, run_dir = request.checked_settings(), request.run_dir
         with ExitStack() as opening:
-            self.folder = RunFolder(run_dir, keep_best)
+            self.folder = RunFolder(run_dir, request.keep_best)
             opening.callback(self.folder.release)
             reader = JournalReader(self.folder.path)
             stored = read_header(reader)
             self.ledger = ledger = stored or Ledger(new_header(settings))
             check_same_study(ledger.header, settings, self.folder.path)
-            given = read_initial(initial, ledger.space, ledger.seed)
-            self._proposer = Proposer(ledger, strategy)
+            given = read_initial(request.initial, ledger.space, ledger.seed)
+            self._proposer = Proposer(ledger, resolve(request.strategy))
             if stored:
                 catch_up(ledger, reader, self._proposer.follow)
 

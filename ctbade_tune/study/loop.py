@@ -20,8 +20,8 @@ from ctbade_tune.study.executors.base import Executor
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.initial import Initial, listed
 from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
-from ctbade_tune.study.precheck import precheck
 from ctbade_tune.study.progress import Progress
+from ctbade_tune.study.request import Request
 from ctbade_tune.study.running import Train, trial_argument
 from ctbade_tune.study.settings import Fingerprint
 
@@ -88,25 +88,24 @@ def tune(
         raise ValueError("reproducible=True with a client needs n_workers, the trials in flight")
     workers = Workers(n_workers, trial_timeout, client, resources)
     workers.check()
-    settings: dict[str, Any] = {
-        "direction": "minimize" if direction is None else direction,
-        "max_epochs": max_epochs,
-        "strategy": strategy,
-        "seed": seed,
-        "initial": listed(initial),
-        "run_dir": run_dir,
-        "keep_best": keep_best,
-    }
-
-    def current_fingerprint() -> Fingerprint | None:
-        return getattr(train, "fingerprint", None) if fingerprint is None else fingerprint
+    request = Request(
+        space=space,
+        direction="minimize" if direction is None else direction,
+        max_epochs=max_epochs,
+        strategy=strategy,
+        seed=seed,
+        initial=listed(initial),  # it is read twice, and may be a generator
+        run_dir=run_dir,
+        fingerprint=fingerprint,
+        keep_best=keep_best,
+    )
 
     with sigterm_as_exit():
         if hasattr(train, "prepare"):
-            precheck(space, fingerprint=current_fingerprint(), **settings)
+            _fingerprinted(request, train).precheck()
             train.prepare(space)
         executor = workers.executor(train)
-        driver = Driver(space, fingerprint=current_fingerprint(), tracking=tracking, **settings)
+        driver = Driver(_fingerprinted(request, train), tracking)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
             with ExitStack() as working:
@@ -118,6 +117,13 @@ def tune(
                 _Loop(driver, executor, budget, lag, display).run()
             _conclude(train, driver)
     return driver.result()
+
+
+def _fingerprinted(request: Request, train: Train) -> Request:
+    """With the trainer's fingerprint as it is now, unless the caller gave one."""
+    if request.fingerprint is not None:
+        return request
+    return replace(request, fingerprint=getattr(train, "fingerprint", None))
 
 
 def _agreed(train: Train, name: str, given: Any) -> Any:

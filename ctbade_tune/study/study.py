@@ -18,6 +18,7 @@ from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.initial import Initial
 from ctbade_tune.study.interruption import closing_status
 from ctbade_tune.study.ledger import detached
+from ctbade_tune.study.request import Request
 from ctbade_tune.study.settings import Fingerprint
 from ctbade_tune.study.trial import Trial
 
@@ -50,8 +51,8 @@ class Study:
         keep_best: int | None = 3,
         tracking: bool = True,
     ) -> None:
-        self._driver = Driver(
-            space,
+        request = Request(
+            space=space,
             direction=direction,
             max_epochs=max_epochs,
             strategy=strategy,
@@ -60,8 +61,8 @@ class Study:
             run_dir=run_dir,
             fingerprint=fingerprint,
             keep_best=keep_best,
-            tracking=tracking,
         )
+        self._driver = Driver(request, tracking)
         self._live: dict[int, Trial] = {}
         # A study that is dropped unclosed still frees its folder and lets MLflow catch up.
         self._finalizer = weakref.finalize(self, _close_if_ours, self._driver, os.getpid())
