@@ -20,7 +20,7 @@ from ctbade_tune.search.base import derive_rng
 from ctbade_tune.space import configuration_key
 from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
-from ctbade_tune.study.trial import Ticket, Trial
+from ctbade_tune.study.trial import Ending, Ticket, Trial
 from ctbade_tune.vision.model import DESCRIPTION, read_model
 from ctbade_tune.vision.trainer import ImageTrainer, Trained
 
@@ -74,7 +74,7 @@ class Retrainings:
                         f"mended, run the same call again.\n{ending.error}"
                     )
                 _move_whole(tickets[ending.number].directory, self._folder(job))
-                self._say(f"retraining {count} of {len(jobs)}: {self._describe(job)}")
+                self._say(f"retraining {count} of {len(jobs)}: {self._describe(job, ending)}")
 
     def _ticket(self, number: int, job: Retraining) -> Ticket:
         folder = self._folder(job)
@@ -83,13 +83,12 @@ class Retrainings:
         seed = int(derive_rng(self._seed, folder.name).integers(2**31))
         return Ticket(number, job._asdict(), seed, staging, -1, None, [])
 
-    def _describe(self, job: Retraining) -> str:
-        trained = self._read(self._folder(job))
-        if trained is None:
+    def _describe(self, job: Retraining, ending: Ending) -> str:
+        if (self._folder(job) / _DIVERGED).exists():
             return "diverged"
         if job.refit:
             return "refitted with the validation images"
-        return f"validation {self._trainer.metric} {trained.score:.4f}"
+        return f"validation {self._trainer.metric} {ending.value:.4f}"
 
     def _read(self, folder: Path) -> Trained | None:
         if (folder / _DIVERGED).exists():
@@ -100,16 +99,16 @@ class Retrainings:
 
 
 def _retrain(trainer: ImageTrainer, job: dict[str, Any], trial: Trial) -> float:
-    """Runs on a worker. Its outcome travels in the files, so the number returned is unused."""
+    """Runs on a worker. Gives the validation score, or 0 where there is none."""
     train = trainer._train_on_all if job["refit"] else trainer._train
     try:
         trained = train(job["params"], trial.seed)
     except FloatingPointError:
         (trial.directory / _DIVERGED).touch()
-    else:
-        np.save(trial.directory / _LOGITS, trained.logits)
-        trainer._classifier(trained.members).save(trial.directory)
-    return 0.0
+        return 0.0
+    np.save(trial.directory / _LOGITS, trained.logits)
+    trainer._classifier(trained.members).save(trial.directory)
+    return 0.0 if job["refit"] else trained.score
 
 
 def _move_whole(staging: Path, folder: Path) -> None:
