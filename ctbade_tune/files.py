@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import tempfile
@@ -39,6 +40,17 @@ def write_text(path: Path, text: str) -> Path:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
     return path
+
+
+def check_room(folder: Path, needed: int, content: str, cure: str) -> None:
+    """Before mapping a new file: a write to it on a full disk kills the process, with no error."""
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise OSError(
+            errno.ENOSPC,
+            f"{content} needs {needed / 1e6:,.0f} MB, and {folder} has {free / 1e6:,.0f} MB free; "
+            f"{cure}",
+        )
 
 
 def cache_folder() -> Path:

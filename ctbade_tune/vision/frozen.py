@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import errno
 import math
-import shutil
 import uuid
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ctbade_tune.files import TemporaryFolder
+from ctbade_tune.files import TemporaryFolder, check_room
 from ctbade_tune.parameters import Ints
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.vision.augment import to_tensor
@@ -90,15 +88,9 @@ class FrozenOutputs:
     def _create(self, samples: dict[int, Any]) -> dict[int, Any]:
         folder, leading = self._folder.path, (self._views.number, len(self._rows))
         shapes = {cut: (*leading, *sample.shape[1:]) for cut, sample in samples.items()}
-        # Writing to a mapped file on a full disk kills the process, with no error to catch.
-        needed, free = 2 * sum(map(math.prod, shapes.values())), shutil.disk_usage(folder).free
-        if needed > free:
-            raise OSError(
-                errno.ENOSPC,
-                f"the frozen stages' output needs {needed / 1e6:,.0f} MB, and {folder.parent} has "
-                f"{free / 1e6:,.0f} MB free; set TMPDIR to a larger disk, or search fewer values "
-                "of `frozen`",
-            )
+        needed = 2 * sum(map(math.prod, shapes.values()))
+        cure = "set TMPDIR to a larger disk, or search fewer values of `frozen`"
+        check_room(folder.parent, needed, "the frozen stages' output", cure)
         return {
             cut: np.memmap(folder / f"{cut}-{uuid.uuid4().hex}", np.float16, "w+", shape=shape)
             for cut, shape in shapes.items()

@@ -1,8 +1,10 @@
 """The same picture, in every form that people store it."""
 
+import shutil
 import struct
 import sys
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -146,3 +148,10 @@ def test_a_large_set_is_mapped_from_a_cache_that_follows_the_files(tmp_path, mon
     assert mapped.files == in_memory.files
     save(tmp_path / "a" / "0.png", texture(9))
     assert (load_images(tmp_path, 32).images[0, ..., 0] == texture(9)).all()
+
+
+def test_a_disk_too_small_for_the_cache_is_refused_before_decoding(two_classes, monkeypatch):
+    monkeypatch.setattr(batch, "CACHE_ABOVE_BYTES", 0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(OSError, match=r"needs 2 MB.*CTBADE_CACHE"):
+        load_images(two_classes, 100)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ctbade_tune.files import cache_folder, replacing, write_text
+from ctbade_tune.files import cache_folder, check_room, replacing, write_text
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
 from ctbade_tune.vision.imageset import THUMBNAIL, FileFacts, Pixels
@@ -45,6 +45,8 @@ def decode_all(samples: Sequence[Sample], size: int, channels: int | None, progr
     with suppress(OSError, ValueError, EOFError):  # absent or damaged: decode again
         return _read_cache(folder)
     folder.mkdir(parents=True, exist_ok=True)
+    cure = "set CTBADE_CACHE to a larger disk, or choose a smaller size"
+    check_room(folder.parent, len(samples) * size * size * 3, "decoding the images", cure)
     with tempfile.TemporaryFile(dir=folder) as scratch, replacing(folder / "images.npy") as partial:
         rgb = np.memmap(scratch, np.uint8, "w+", shape=(len(samples), size, size, 3))
         batch, channels = _decode_into(rgb, samples, channels, progress)
