@@ -14,7 +14,7 @@ from ctbade_tune.checks import check_among, check_whole
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
 from ctbade_tune.parameters import Parameter
-from ctbade_tune.report.pages import classifier_summary, write_classifier_page
+from ctbade_tune.report.classifier_page import classifier_summary, write_classifier_page
 from ctbade_tune.result import Result
 from ctbade_tune.space import Space
 from ctbade_tune.study.executors.choose import Workers
