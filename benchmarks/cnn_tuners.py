@@ -36,7 +36,7 @@ def run(tuner: str, seed: int) -> dict[str, float]:
     complete: list[Any] = []
 
     def train(params: dict[str, Any], training_seed: int, report: Any) -> float:
-        complete.append(trainer._train(params, training_seed, report))
+        complete.append(trainer.workbench.train(params, training_seed, report))
         return complete[-1].score
 
     if tuner == "Optuna TPE, Hyperband":
@@ -49,7 +49,7 @@ def run(tuner: str, seed: int) -> dict[str, float]:
             strategy="screened" if tuner == DEFAULT else "random", **QUIET,
         )  # fmt: skip
     best, test = max(complete, key=lambda trained: trained.score), trainer.splits.test
-    probabilities = trainer._classifier(best.members).predict_proba(images().images[test])
+    probabilities = trainer.workbench.classifier(best.members).predict_proba(images().images[test])
     return {"validation": best.score, "test": auc(images().labels[test], probabilities)}
 
 

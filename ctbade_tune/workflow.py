@@ -20,13 +20,13 @@ from ctbade_tune.space import Space
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
-from ctbade_tune.vision.assessment import assess
-from ctbade_tune.vision.audit import audit_images
-from ctbade_tune.vision.finalists import Choices, select
-from ctbade_tune.vision.mlflow_model import export
-from ctbade_tune.vision.model import Classifier
-from ctbade_tune.vision.retraining import Retrainings
-from ctbade_tune.vision.trainer import ImageTrainer
+from ctbade_tune.vision.data.audit import audit_images
+from ctbade_tune.vision.evaluation.assessment import assess
+from ctbade_tune.vision.evaluation.finalists import Choices, select
+from ctbade_tune.vision.evaluation.retraining import Retrainings
+from ctbade_tune.vision.models.mlflow_model import export
+from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.training.trainer import ImageTrainer
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,9 +118,10 @@ class _Job:
 
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
         self._say("Retraining the best trials and the untuned default on fresh seeds")
-        store = Retrainings(self._trainer, result, self._workers, self._say)
-        selection = select(self._trainer, result, self._choices, store)
-        assessment = assess(self._trainer, result, self._choices, selection, self._audit)
+        bench = self._trainer.workbench
+        store = Retrainings(bench, result, self._workers, self._say)
+        selection = select(bench, result, self._choices, store)
+        assessment = assess(bench, result, self._choices, selection, self._audit)
         metrics, folder = assessment.metrics, result.run_dir
         export(selection.model, folder / "model")
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))

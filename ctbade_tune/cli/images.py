@@ -57,7 +57,7 @@ def _load(options: Namespace, size: int) -> ImageSet:
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
-    from ctbade_tune.vision.trainer import usual_size
+    from ctbade_tune.vision.training.trainer import usual_size
 
     size = usual_size(options.backbone, options.transfer)
     trainer = vision.ImageTrainer(
@@ -95,8 +95,8 @@ def predict(options: Namespace) -> None:
     """classify image files, and write a CSV"""
     from ctbade_tune.files import write_text
     from ctbade_tune.report.tables import csv_text
-    from ctbade_tune.vision.model import NOTICE
-    from ctbade_tune.vision.reading.folders import images_in_folder
+    from ctbade_tune.vision.data.reading.folders import images_in_folder
+    from ctbade_tune.vision.models.model import NOTICE
 
     model = vision.load_model(options.model, backbone=options.backbone)
     paths = [

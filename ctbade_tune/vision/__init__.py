@@ -15,21 +15,21 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ctbade_tune.vision.audit import audit_images
-    from ctbade_tune.vision.imageset import ImageSet
-    from ctbade_tune.vision.model import Classifier, load_model
-    from ctbade_tune.vision.phantoms import draw_phantoms
-    from ctbade_tune.vision.reading.loading import load_images
-    from ctbade_tune.vision.trainer import ImageTrainer
+    from ctbade_tune.vision.data.audit import audit_images
+    from ctbade_tune.vision.data.imageset import ImageSet
+    from ctbade_tune.vision.data.phantoms import draw_phantoms
+    from ctbade_tune.vision.data.reading.loading import load_images
+    from ctbade_tune.vision.models.model import Classifier, load_model
+    from ctbade_tune.vision.training.trainer import ImageTrainer
 else:
     __getattr__ = lazy_exports(
         __name__,
         {
-            "audit": ["audit_images"],
-            "imageset": ["ImageSet"],
-            "model": ["Classifier", "load_model"],
-            "phantoms": ["draw_phantoms"],
-            "reading.loading": ["load_images"],
-            "trainer": ["ImageTrainer"],
+            "data.audit": ["audit_images"],
+            "data.imageset": ["ImageSet"],
+            "models.model": ["Classifier", "load_model"],
+            "data.phantoms": ["draw_phantoms"],
+            "data.reading.loading": ["load_images"],
+            "training.trainer": ["ImageTrainer"],
         },
     )

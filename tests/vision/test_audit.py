@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from ctbade_tune.vision import audit_images, draw_phantoms, load_images
-from ctbade_tune.vision.splits import make_splits
+from ctbade_tune.vision.data.splits import make_splits
 from tests.vision.conftest import save, texture
 
 PHANTOMS = draw_phantoms(120, 16)

@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 from ctbade_tune.vision import load_images
-from ctbade_tune.vision.reading import batch
+from ctbade_tune.vision.data.reading import batch
 from tests.vision.conftest import save, texture
 
 PICTURE = texture(0)

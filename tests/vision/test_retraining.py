@@ -5,35 +5,39 @@ import pytest
 
 from ctbade_tune import Float, StudyError, tune_classifier
 from ctbade_tune.vision import ImageTrainer, draw_phantoms
+from ctbade_tune.vision.training.workbench import Workbench
 from tests.helpers import QUIET
 
 SMALL = {"depth": 2, "width": 4, "batch_size": 8}
 OPTIONS = {"n_trials": 2, "seed": 0, "initial": [{"lr": 0.009}, {"lr": 0.002}], **QUIET}
 
 
-def small_trainer(kind=ImageTrainer, **defaults):
-    trainer = kind(draw_phantoms(60, 16), space={"lr": Float(1e-3, 1e-2)}, max_epochs=1)
+def small_trainer(bench=Workbench, **defaults):
+    class Trainer(ImageTrainer):
+        @property
+        def workbench(self):
+            return bench(**vars(super().workbench))
+
+    trainer = Trainer(draw_phantoms(60, 16), space={"lr": Float(1e-3, 1e-2)}, max_epochs=1)
     trainer.defaults |= SMALL | defaults
     return trainer
 
 
-def fail_on_fresh_seeds(trainer, error, rate):
-    train = trainer._train
+def fail_on_fresh_seeds(error, rate):
+    class Failing(Workbench):
+        def train(self, params, seed, report=None):
+            if report is None and params["lr"] == rate:
+                raise error
+            return super().train(params, seed, report)
 
-    def failing(params, seed, report=None):
-        if report is None and params["lr"] == rate:
-            raise error
-        return train(params, seed, report)
-
-    trainer._train = failing
-    return trainer
+    return small_trainer(Failing)
 
 
 @pytest.mark.parametrize("place", ["processes", "dask"])
 def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
     driver = os.getpid()
 
-    class Elsewhere(ImageTrainer):
+    class Elsewhere(Workbench):
         def _ready(self, params):
             assert os.getpid() != driver
             return super()._ready(params)
@@ -57,7 +61,7 @@ def test_a_finalist_that_diverges_gives_up_its_place_and_is_not_trained_again():
     searched = tune_classifier(small_trainer(), "first", finalists=1, **OPTIONS)
     best, second = (trial.params for trial in searched.study.best_trials())
     for error in (FloatingPointError, AssertionError):
-        trainer = fail_on_fresh_seeds(small_trainer(), error, best["lr"])
+        trainer = fail_on_fresh_seeds(error, best["lr"])
         outcome = tune_classifier(trainer, "run", finalists=1, **OPTIONS)
         assert [each["params"] for each in outcome.metrics["finalists"]] == [second]
 
@@ -69,9 +73,9 @@ def test_a_default_that_diverges_costs_only_its_baseline():
 
 
 def test_a_refit_that_diverges_leaves_its_twin_in_the_model():
-    class Unstable(ImageTrainer):
-        def _train_on_all(self, params, seed):
-            return super()._train_on_all(params | {"lr": 1e30}, seed)
+    class Unstable(Workbench):
+        def train_on_all(self, params, seed):
+            return super().train_on_all(params | {"lr": 1e30}, seed)
 
     refitted = tune_classifier(small_trainer(Unstable), "run", refit=True, **OPTIONS).model
     held_out = tune_classifier(small_trainer(), "run", **OPTIONS).model
@@ -80,7 +84,7 @@ def test_a_refit_that_diverges_leaves_its_twin_in_the_model():
 
 
 def test_another_failure_is_explained_and_the_same_call_then_finishes():
-    broken = fail_on_fresh_seeds(small_trainer(), MemoryError("no room"), 3e-3)
+    broken = fail_on_fresh_seeds(MemoryError("no room"), 3e-3)
     with pytest.raises(StudyError, match=r"(?s)run the same call again.*no room"):
         tune_classifier(broken, "run", **OPTIONS)
     kept = {path: path.stat().st_mtime_ns for path in Path("run/trials/retrained").glob("*/*")}

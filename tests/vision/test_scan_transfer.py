@@ -10,8 +10,9 @@ from torch import nn
 
 from ctbade_tune import Choice, StudyError, tune_classifier
 from ctbade_tune.vision import ImageTrainer, load_images, load_model
-from ctbade_tune.vision.augment import crop_and_shade, to_tensor
-from ctbade_tune.vision.randomness import seeded
+from ctbade_tune.vision.models.networks import to_tensor
+from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.training.augment import crop_and_shade
 from tests.helpers import FIXTURES, QUIET, quiet_tune
 from tests.vision.conftest import texture
 
@@ -37,7 +38,7 @@ def scan_trainer(data, **options):
 
 
 def test_the_last_stages_are_left_out_and_depthwise_filters_stay(data):
-    [member] = scan_trainer(data)._train({"frozen": 0.5, "dropped": 0.25}, 0).members
+    [member] = scan_trainer(data).workbench.train({"frozen": 0.5, "dropped": 0.25}, 0).members
     block = small_backbone()[2]
     assert member.weights["head.1.weight"].shape == (2, 6)
     assert not any(name.startswith("stages.4") for name in member.weights)
@@ -49,16 +50,20 @@ def test_the_last_stages_are_left_out_and_depthwise_filters_stay(data):
 @pytest.mark.parametrize("dropped", [0, 0.5, 1])
 def test_any_two_shares_give_a_model_that_predicts_what_was_scored(data, frozen, dropped):
     trainer = scan_trainer(data)
-    trained = trainer._train({"frozen": frozen, "dropped": dropped}, 0)
-    predicted = trainer._classifier(trained.members).logits(data.images[trainer.splits.validation])
+    trained = trainer.workbench.train({"frozen": frozen, "dropped": dropped}, 0)
+    predicted = trainer.workbench.classifier(trained.members).logits(
+        data.images[trainer.splits.validation]
+    )
     assert predicted == pytest.approx(log_softmax(trained.logits, axis=1), abs=2e-3)
 
 
 def test_an_ensemble_runs_its_common_stages_once_and_answers_as_its_members_do(data):
     trainer = scan_trainer(data)
     shares = [{"frozen": 0.25, "dropped": 0}, {"frozen": 0.5, "dropped": 0.75}] * 2
-    members = [trainer._train(params, seed).members[0] for seed, params in enumerate(shares)]
-    model, runs = trainer._classifier(members), []
+    members = [
+        trainer.workbench.train(params, seed).members[0] for seed, params in enumerate(shares)
+    ]
+    model, runs = trainer.workbench.classifier(members), []
     batch = to_tensor(data.images[:5], torch.device("cpu"))
     alone = [network(batch).log_softmax(1).detach().numpy() for network in model.networks]
     for network in model.networks:

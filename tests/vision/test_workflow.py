@@ -11,7 +11,7 @@ import pytest
 from ctbade_tune import Float, tune_classifier
 from ctbade_tune.cli import main
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_images, load_model
-from ctbade_tune.vision.fitting import Fit
+from ctbade_tune.vision.training.fitting import Fit
 from tests.helpers import QUIET, study_runs
 from tests.vision.conftest import write_classes
 

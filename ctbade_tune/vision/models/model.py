@@ -16,22 +16,22 @@ from scipy.special import log_softmax
 
 from ctbade_tune.files import replacing, write_text
 from ctbade_tune.parameters import Floats, Params
-from ctbade_tune.vision.augment import to_tensor
-from ctbade_tune.vision.backbones import Backbone, BackboneSource, is_torchvision
-from ctbade_tune.vision.imageset import Pixels
+from ctbade_tune.vision.data.imageset import Pixels
+from ctbade_tune.vision.data.reading.batch import decode_all
+from ctbade_tune.vision.data.reading.decoding import resized, with_channels
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
 from ctbade_tune.vision.metrics import Decision
-from ctbade_tune.vision.networks import (
+from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision
+from ctbade_tune.vision.models.networks import (
     Network,
     choose_device,
     inference_batch,
     on_device,
     scratch_network,
     shared_stages,
+    to_tensor,
 )
-from ctbade_tune.vision.randomness import seeded
-from ctbade_tune.vision.reading.batch import decode_all
-from ctbade_tune.vision.reading.decoding import resized, with_channels
-from ctbade_tune.vision.reading.samples import DataError, Sample, listing
+from ctbade_tune.vision.models.randomness import seeded
 
 FORMAT = 2
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"

@@ -9,8 +9,8 @@ import torch
 from torch.nn import functional
 
 from ctbade_tune.parameters import Floats, Ints, Params
-from ctbade_tune.vision.networks import on_device
-from ctbade_tune.vision.recipes import Recipe
+from ctbade_tune.vision.models.networks import on_device
+from ctbade_tune.vision.training.recipes import Recipe
 
 _WARM_UP = 0.1  # of the steps; then the rate falls along a cosine
 _SGD_RATE_FACTOR = 10  # so that one range of `lr` suits both optimisers

@@ -11,21 +11,21 @@ import numpy as np
 from ctbade_tune.parameters import Floats, Ints
 from ctbade_tune.records import Assessment, Case
 from ctbade_tune.result import Result
-from ctbade_tune.vision.audit import Audit, file_property_probabilities
-from ctbade_tune.vision.finalists import Choices, Selection
-from ctbade_tune.vision.gradcam import grad_cam
+from ctbade_tune.vision.data.audit import Audit, file_property_probabilities
+from ctbade_tune.vision.evaluation.finalists import Choices, Selection
+from ctbade_tune.vision.evaluation.gradcam import grad_cam
 from ctbade_tune.vision.metrics import Decision, evaluate
-from ctbade_tune.vision.model import NOTICE, Classifier
-from ctbade_tune.vision.trainer import ImageTrainer
+from ctbade_tune.vision.models.model import NOTICE, Classifier
+from ctbade_tune.vision.training.workbench import Workbench
 
 FORMAT = 1
 _CASES = 4  # right ones, and as many wrong ones
 
 
 def assess(
-    trainer: ImageTrainer, result: Result, choices: Choices, selection: Selection, audit: Audit
+    bench: Workbench, result: Result, choices: Choices, selection: Selection, audit: Audit
 ) -> Assessment:
-    data, splits, model = trainer.data, trainer.splits, selection.model
+    data, splits, model = bench.data, bench.splits, selection.model
     test, decision = splits.test, model.decision
 
     def scored(rows: Ints, probabilities: Floats, how: Decision) -> dict[str, Any]:
@@ -57,19 +57,19 @@ def assess(
             "threshold": decision.threshold,
             "refit": choices.refit,
         },
-        "search": {"trials": len(result.trials), "metric": trainer.metric, "seed": result.seed},
+        "search": {"trials": len(result.trials), "metric": bench.metric, "seed": result.seed},
         "best_params": selection.finalists[0]["params"],
         "finalists": selection.finalists,
         "audit": asdict(audit),
     }
     return Assessment(
-        metrics, data.labels[test], probabilities, _cases(trainer, model, probabilities)
+        metrics, data.labels[test], probabilities, _cases(bench, model, probabilities)
     )
 
 
-def _cases(trainer: ImageTrainer, model: Classifier, probabilities: Floats) -> list[Case]:
+def _cases(bench: Workbench, model: Classifier, probabilities: Floats) -> list[Case]:
     """The most confident right and wrong answers, taking the classes in turn."""
-    data, test = trainer.data, trainer.splits.test
+    data, test = bench.data, bench.splits.test
     labels, predicted = data.labels[test], model.decision.predict(probabilities)
     confidence = probabilities[np.arange(len(test)), predicted]
     shown: list[int] = []

@@ -13,11 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from ctbade_tune.checks import check_between, check_whole
-from ctbade_tune.vision.imageset import ImageSet
-from ctbade_tune.vision.reading import covid_ct, folders
-from ctbade_tune.vision.reading.batch import decode_all
-from ctbade_tune.vision.reading.manifest import Where, check_label_spellings, matches, read_manifest
-from ctbade_tune.vision.reading.samples import DataError, Sample, listing
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading import covid_ct, folders
+from ctbade_tune.vision.data.reading.batch import decode_all
+from ctbade_tune.vision.data.reading.manifest import (
+    Where,
+    check_label_spellings,
+    matches,
+    read_manifest,
+)
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
 
 _log = logging.getLogger("ctbade_tune")
 

@@ -11,11 +11,11 @@ import numpy as np
 from sklearn.ensemble import RandomForestClassifier
 
 from ctbade_tune.parameters import Floats, Ints
-from ctbade_tune.vision.duplicates import find_duplicates, link_groups
-from ctbade_tune.vision.imageset import ImageSet
+from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.samples import DataError, listing
+from ctbade_tune.vision.data.splits import Splits, deal, make_splits
 from ctbade_tune.vision.metrics import auc
-from ctbade_tune.vision.reading.samples import DataError, listing
-from ctbade_tune.vision.splits import Splits, deal, make_splits
 
 _SHORTCUT_AUC = 0.7
 _IMBALANCE = 3.0

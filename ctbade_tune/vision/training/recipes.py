@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ctbade_tune.parameters import Choice, Float, Int, Ints, Parameter, Params
-from ctbade_tune.vision.augment import augment, crop_and_shade, to_tensor
-from ctbade_tune.vision.backbones import Backbone
-from ctbade_tune.vision.frozen import FrozenOutputs, Views
-from ctbade_tune.vision.imageset import ImageSet
-from ctbade_tune.vision.networks import Network, scratch_network
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.models.backbones import Backbone
+from ctbade_tune.vision.models.networks import Network, scratch_network, to_tensor
+from ctbade_tune.vision.training.augment import augment, crop_and_shade
+from ctbade_tune.vision.training.frozen import FrozenOutputs, Views
 
 
 class Recipe(Protocol):

@@ -12,10 +12,10 @@ from ctbade_tune.errors import StudyError
 from ctbade_tune.parameters import Floats
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
+from ctbade_tune.vision.evaluation.retraining import Retraining, Retrainings
 from ctbade_tune.vision.metrics import fit_decision
-from ctbade_tune.vision.model import Classifier
-from ctbade_tune.vision.retraining import Retraining, Retrainings
-from ctbade_tune.vision.trainer import ImageTrainer, Trained
+from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.training.workbench import Trained, Workbench
 
 _SEEDS = 2
 
@@ -43,25 +43,23 @@ class _Finalist(NamedTuple):
     runs: list[Trained]  # one for each fresh seed
 
 
-def select(
-    trainer: ImageTrainer, result: Result, choices: Choices, store: Retrainings
-) -> Selection:
+def select(bench: Workbench, result: Result, choices: Choices, store: Retrainings) -> Selection:
     """Reads validation images only."""
-    default = Retraining(trainer.defaults, 0)
+    default = Retraining(bench.defaults, 0)
     finalists = _rank(result.best_trials(), choices.finalists, store, default)
     chosen = [
         (Retraining(trial.params, repeat, refit=True), run)
         for trial, runs in finalists
         for repeat, run in enumerate(runs)
     ][: None if choices.ensemble else 1]
-    model, logits = _calibrated(trainer, [run for _, run in chosen], choices)
+    model, logits = _calibrated(bench, [run for _, run in chosen], choices)
     if choices.refit:
         refits = store.get([job for job, _ in chosen])
         # A refit that diverged leaves its held-out twin in place.
         final = [refit or twin for refit, (_, twin) in zip(refits, chosen, strict=True)]
         model = replace(model, members=[member for run in final for member in run.members])
     [default_run] = store.get([default])
-    untuned = _calibrated(trainer, [default_run], choices)[0] if default_run else None
+    untuned = _calibrated(bench, [default_run], choices)[0] if default_run else None
     store.remove_unused()
     rows = [
         {
@@ -94,9 +92,9 @@ def _rank(
 
 
 def _calibrated(
-    trainer: ImageTrainer, runs: list[Trained], choices: Choices
+    bench: Workbench, runs: list[Trained], choices: Choices
 ) -> tuple[Classifier, Floats]:
     logits = np.mean([log_softmax(run.logits, axis=1) for run in runs], axis=0)
-    labels = trainer.data.labels[trainer.splits.validation]
-    model = trainer._classifier([member for run in runs for member in run.members])
+    labels = bench.data.labels[bench.splits.validation]
+    model = bench.classifier([member for run in runs for member in run.members])
     return replace(model, decision=fit_decision(labels, logits, choices.positive)), logits

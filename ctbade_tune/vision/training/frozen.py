@@ -16,11 +16,10 @@ from tqdm import tqdm
 from ctbade_tune.files import TemporaryFolder, check_room
 from ctbade_tune.parameters import Ints
 from ctbade_tune.terminal import can_draw_bar
-from ctbade_tune.vision.augment import to_tensor
-from ctbade_tune.vision.backbones import Backbone
-from ctbade_tune.vision.imageset import Pixels
-from ctbade_tune.vision.networks import inference_batch, on_device, pooled
-from ctbade_tune.vision.randomness import seeded
+from ctbade_tune.vision.data.imageset import Pixels
+from ctbade_tune.vision.models.backbones import Backbone
+from ctbade_tune.vision.models.networks import inference_batch, on_device, pooled, to_tensor
+from ctbade_tune.vision.models.randomness import seeded
 
 
 class Views(NamedTuple):

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from ctbade_tune.vision.data.imageset import Pixels
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _STRIDED_FROM = 48  # pixels; larger inputs are halved by the first convolution
@@ -91,6 +94,11 @@ def choose_device(wanted: str | None) -> torch.device:
     except (RuntimeError, AssertionError) as error:
         reason = str(error).splitlines()[0][:200]
         raise ValueError(f"device={wanted!r} is not usable ({reason}); leave it out") from None
+
+
+def to_tensor(images: Pixels, device: torch.device) -> Tensor:
+    """(N, H, W, C) bytes as (N, C, H, W) floats in [0, 1], still channels-last in memory."""
+    return torch.from_numpy(np.array(images)).to(device).permute(0, 3, 1, 2).float().div_(255)
 
 
 def inference_batch(device: torch.device, size: int) -> int:

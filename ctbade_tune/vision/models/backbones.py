@@ -15,8 +15,8 @@ import torch
 from torch import nn
 
 from ctbade_tune.checks import check_among
-from ctbade_tune.vision.networks import Network, Normalise, pooled
-from ctbade_tune.vision.randomness import seeded
+from ctbade_tune.vision.models.networks import Network, Normalise, pooled
+from ctbade_tune.vision.models.randomness import seeded
 
 BackboneSource: TypeAlias = str | nn.Module
 

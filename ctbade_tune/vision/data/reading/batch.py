@@ -18,9 +18,9 @@ from tqdm import tqdm
 from ctbade_tune.files import cache_folder, check_room, replacing, write_text
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
-from ctbade_tune.vision.imageset import THUMBNAIL, FileFacts, Pixels
-from ctbade_tune.vision.reading.decoding import Decoded, decode, with_channels
-from ctbade_tune.vision.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts, Pixels
+from ctbade_tune.vision.data.reading.decoding import Decoded, decode, with_channels
+from ctbade_tune.vision.data.reading.samples import DataError, Sample
 
 CACHE_ABOVE_BYTES = 64 * 2**20
 _CACHE_FORMAT = 1  # raise it when decoding changes

@@ -4,17 +4,9 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-
-from ctbade_tune.vision.imageset import Pixels
-
-
-def to_tensor(images: Pixels, device: torch.device) -> Tensor:
-    """(N, H, W, C) bytes as (N, C, H, W) floats in [0, 1], still channels-last in memory."""
-    return torch.from_numpy(np.array(images)).to(device).permute(0, 3, 1, 2).float().div_(255)
 
 
 def augment(batch: Tensor, strength: float, mirror: bool) -> Tensor:

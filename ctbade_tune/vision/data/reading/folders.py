@@ -9,8 +9,8 @@ import zipfile
 from dataclasses import replace
 from pathlib import Path
 
-from ctbade_tune.vision.reading.decoding import HEAD_BYTES, looks_like_image
-from ctbade_tune.vision.reading.samples import DataError, Sample, split_named
+from ctbade_tune.vision.data.reading.decoding import HEAD_BYTES, looks_like_image
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, split_named
 
 _MOST_MEMBERS = 1_000_000
 _MOST_EXPANSION = 100  # times the archive's size, checked above _SMALL_ARCHIVE

@@ -10,9 +10,9 @@ import numpy as np
 
 from ctbade_tune.checks import check_whole
 from ctbade_tune.parameters import Ints
-from ctbade_tune.vision.duplicates import Duplicate, find_duplicates, link_groups
-from ctbade_tune.vision.imageset import SPLITS, ImageSet
-from ctbade_tune.vision.reading.samples import DataError
+from ctbade_tune.vision.data.duplicates import Duplicate, find_duplicates, link_groups
+from ctbade_tune.vision.data.imageset import SPLITS, ImageSet
+from ctbade_tune.vision.data.reading.samples import DataError
 
 _SHARES = {"train": 0.65, "val": 0.15, "test": 0.2}
 

@@ -10,8 +10,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ctbade_tune.checks import check_among
-from ctbade_tune.vision.reading.samples import DataError, Sample, listing, split_named
-from ctbade_tune.vision.reading.table import column_key, read_table
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, split_named
+from ctbade_tune.vision.data.reading.table import column_key, read_table
 
 Where = Mapping[str, str | Sequence[str]]
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ctbade_tune.vision.reading.samples import DataError
+from ctbade_tune.vision.data.reading.samples import DataError
 
 _HEADER_WITHIN = 20  # rows; a title and notes may stand above it
 _MARKS = [

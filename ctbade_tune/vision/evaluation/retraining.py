@@ -21,8 +21,8 @@ from ctbade_tune.space import configuration_key
 from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.trial import Ending, Ticket, Trial
-from ctbade_tune.vision.model import DESCRIPTION, read_model
-from ctbade_tune.vision.trainer import ImageTrainer, Trained
+from ctbade_tune.vision.models.model import DESCRIPTION, read_model
+from ctbade_tune.vision.training.workbench import Trained, Workbench
 
 _LOGITS, _DIVERGED = "validation.npy", "diverged"
 
@@ -35,9 +35,9 @@ class Retraining(NamedTuple):
 
 class Retrainings:
     def __init__(
-        self, trainer: ImageTrainer, result: Result, workers: Workers, say: Callable[[str], None]
+        self, bench: Workbench, result: Result, workers: Workers, say: Callable[[str], None]
     ) -> None:
-        self._trainer, self._seed, self._workers, self._say = trainer, result.seed, workers, say
+        self._bench, self._seed, self._workers, self._say = bench, result.seed, workers, say
         self._root = result.run_dir / "trials" / "retrained"
         self._used: set[Path] = set()
 
@@ -59,13 +59,13 @@ class Retrainings:
             shutil.rmtree(folder, ignore_errors=True)
 
     def _folder(self, job: Retraining) -> Path:
-        configuration = configuration_key(self._trainer.defaults | job.params)
+        configuration = configuration_key(self._bench.defaults | job.params)
         key = hashlib.sha256(configuration.encode()).hexdigest()[:12]
         return self._root / f"{'refit' if job.refit else 'held-out'}-{key}-{job.repeat}"
 
     def _train(self, jobs: list[Retraining]) -> None:
         tickets = [self._ticket(number, job) for number, job in enumerate(jobs)]
-        with closing(self._workers.executor(partial(_retrain, self._trainer))) as executor:
+        with closing(self._workers.executor(partial(_retrain, self._bench))) as executor:
             for count, ending in enumerate(run_all(executor, tickets), 1):
                 job = jobs[ending.number]
                 if ending.state == "failed":
@@ -88,26 +88,26 @@ class Retrainings:
             return "diverged"
         if job.refit:
             return "refitted with the validation images"
-        return f"validation {self._trainer.metric} {ending.value:.4f}"
+        return f"validation {self._bench.metric} {ending.value:.4f}"
 
     def _read(self, folder: Path) -> Trained | None:
         if (folder / _DIVERGED).exists():
             return None
         logits = np.load(folder / _LOGITS)
-        score = self._trainer._score(logits) if logits.size else np.nan
+        score = self._bench.score(logits) if logits.size else np.nan
         return Trained(score, read_model(folder)[0].members, logits)
 
 
-def _retrain(trainer: ImageTrainer, job: dict[str, Any], trial: Trial) -> float:
+def _retrain(bench: Workbench, job: dict[str, Any], trial: Trial) -> float:
     """Runs on a worker. Gives the validation score, or 0 where there is none."""
-    train = trainer._train_on_all if job["refit"] else trainer._train
+    train = bench.train_on_all if job["refit"] else bench.train
     try:
         trained = train(job["params"], trial.seed)
     except FloatingPointError:
         (trial.directory / _DIVERGED).touch()
         return 0.0
     np.save(trial.directory / _LOGITS, trained.logits)
-    trainer._classifier(trained.members).save(trial.directory)
+    bench.classifier(trained.members).save(trial.directory)
     return 0.0 if job["refit"] else trained.score
 
 

@@ -7,10 +7,9 @@ import torch
 from torch.nn import functional
 
 from ctbade_tune.parameters import Floats, Ints
-from ctbade_tune.vision.augment import to_tensor
-from ctbade_tune.vision.imageset import Pixels
-from ctbade_tune.vision.model import Classifier
-from ctbade_tune.vision.networks import choose_device
+from ctbade_tune.vision.data.imageset import Pixels
+from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.models.networks import choose_device, to_tensor
 
 _SMALLEST_MAP = 4  # cells a side; a coarser one shows nothing
 

@@ -14,11 +14,11 @@ from filelock import FileLock
 from tqdm import tqdm
 
 from ctbade_tune.files import cache_folder, replacing
-from ctbade_tune.vision.imageset import SPLITS
-from ctbade_tune.vision.reading.folders import images_in_archive, images_in_folder
-from ctbade_tune.vision.reading.manifest import read_manifest
-from ctbade_tune.vision.reading.samples import DataError, Sample, listing
-from ctbade_tune.vision.reading.table import read_lines
+from ctbade_tune.vision.data.imageset import SPLITS
+from ctbade_tune.vision.data.reading.folders import images_in_archive, images_in_folder
+from ctbade_tune.vision.data.reading.manifest import read_manifest
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
+from ctbade_tune.vision.data.reading.table import read_lines
 
 NAME = "covid-ct"
 _HOME = "https://raw.githubusercontent.com/UCSD-AI4H/COVID-CT/master"

@@ -16,7 +16,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ctbade_tune.parameters import Ints
-from ctbade_tune.vision.imageset import ImageSet
+from ctbade_tune.vision.data.imageset import ImageSet
 
 _OUTLINE_CORRELATION = 0.97
 _DETAIL_CORRELATION = 0.89

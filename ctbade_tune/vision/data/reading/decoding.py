@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ctbade_tune.checks import missing_extra
-from ctbade_tune.vision.imageset import THUMBNAIL, FileFacts, Pixels
-from ctbade_tune.vision.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts, Pixels
+from ctbade_tune.vision.data.reading.samples import DataError, Sample
 
 MOST_PIXELS = 80_000_000
 HEAD_BYTES = 132

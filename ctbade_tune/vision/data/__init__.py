@@ -1,0 +1,1 @@
+"""From files to an `ImageSet`, its splits and its audit. Nothing here needs torch."""

@@ -1,0 +1,1 @@
+"""After the search: finalists, retraining, the test figures and Grad-CAM."""

@@ -1,0 +1,1 @@
+"""Networks, the saved classifier, and its exports."""
