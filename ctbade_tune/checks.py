@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Collection
 from difflib import get_close_matches
 
@@ -29,6 +30,25 @@ def check_among(name: str, value: object, allowed: Collection[str]) -> None:
         close = get_close_matches(str(value).lower(), list(allowed), n=1)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         raise ValueError(f"unknown {name} {value!r}{hint}; use one of {', '.join(allowed)}")
+
+
+def check_flag(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise ValueError(f"{name}={value!r} must be True or False")
+
+
+def check_function(name: str, value: object, argument: str) -> None:
+    """Refuse all but None and what can be called with one argument."""
+    if value is None:
+        return
+    try:
+        inspect.signature(value).bind(None)  # type: ignore[arg-type]
+    except ValueError:  # built-in functions may have no signature
+        return
+    except TypeError:
+        raise TypeError(
+            f"{name}={value!r:.200} must be a function of one argument: lambda {argument}: ..."
+        ) from None
 
 
 def missing_extra(extra: str, purpose: str) -> ImportError:

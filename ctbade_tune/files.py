@@ -12,13 +12,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+# How file systems that cannot flush say so, as SMB mounts do for folders.
+_CANNOT_FLUSH = {errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF}
+
+
+def flush_descriptor(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
+
 
 def flush_to_disk(path: Path) -> None:
     """Flush one file, or one folder's list of names where the system allows it."""
     with suppress(PermissionError, FileNotFoundError):
         descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
         try:
-            os.fsync(descriptor)
+            flush_descriptor(descriptor)
         finally:
             os.close(descriptor)
 

@@ -39,6 +39,7 @@ class TrialRecord:
         error: why it failed, with the traceback.
         duration: seconds.
         search: the "F", "CR" and "reversals" that bred it, where the strategy has them.
+        metrics: what it gave to `trial.log`.
     """
 
     number: int
@@ -49,6 +50,7 @@ class TrialRecord:
     error: str | None = None
     duration: float = field(default=0.0, compare=False)
     search: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    metrics: dict[str, float] = field(default_factory=dict)
 
     @property
     def epochs(self) -> int:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -11,26 +12,32 @@ from numpy.typing import ArrayLike
 
 from ctbade_tune.parameters import Choice, Float, Floats, Int, Mask, Parameter, Params, plain
 
+Feasible = Callable[[Params], object]
+
 _KINDS: dict[str, type[Parameter]] = {"Float": Float, "Int": Int, "Choice": Choice}
 
 
 class Space:
-    """Checked parameters, one coordinate each.
+    """Checked parameters, one coordinate each, and perhaps a rule for what may be trained.
 
     >>> space = Space({"depth": Int(2, 5), "act": Choice(["relu", "gelu"])})
     >>> space.decode([0.99, 0.1])
     {'depth': 5, 'act': 'relu'}
     """
 
-    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
+    def __init__(
+        self, parameters: Mapping[str, Parameter], feasible: Feasible | None = None
+    ) -> None:
         _check_parameters(parameters)
-        self.parameters = dict(parameters)
+        self.parameters, self.feasible = dict(parameters), feasible
         self.names = list(parameters)
         self._listed = list(parameters.values())
         self._conditions = [self._read_conditions(name) for name in self.names]
         self._parents_first = self._sort_parents_first()
         self._check_reachable()
         self.levels = np.array([parameter.levels for parameter in self._listed])
+        # How many configurations there are, at most.
+        self.size = math.prod(float(levels) or math.inf for levels in self.levels)
         self.unordered: Mask = np.array(
             [isinstance(each, Choice) and not each.ordered for each in self._listed]
         )
@@ -74,6 +81,18 @@ class Space:
         unit = np.where(np.isnan(unit), 0.5, unit).clip(0.0, 1.0)
         columns = zip(self.parameters.items(), unit, self.active(unit[None])[0], strict=True)
         return {name: each.decode(float(at)) for (name, each), at, on in columns if on}
+
+    def allows(self, params: Params) -> bool:
+        try:
+            return self.feasible is None or bool(self.feasible(dict(params)))
+        except Exception as error:
+            raise ValueError(
+                f"feasible= raised {error!r} for {params}; it must answer for every configuration"
+                + ", and inactive parameters are absent" * self.conditional
+            ) from error
+
+    def allows_vector(self, vector: Floats) -> bool:
+        return self.feasible is None or self.allows(self.decode(vector))
 
     def encode(self, params: Mapping[str, Any], fill: Floats | None = None) -> Floats:
         """The vector for `params`, taking the coordinates it leaves out from `fill`."""

@@ -35,6 +35,27 @@ def with_curve(params, trial):
     return bowl(params) + 1 / 8
 
 
+def checkpointing(meanwhile=lambda trial, epoch: None, save_first=False):
+    """`with_curve`, going on from a checkpoint. `meanwhile` follows each epoch's report."""
+
+    def train(params, trial):
+        checkpoint = trial.directory / "epochs"
+        checkpoint.touch()
+        for epoch in range(len(checkpoint.read_text()) + 1, 9):
+            if epoch == 1:
+                trial.log(size=params["n"])
+            trial.report(bowl(params) + 1 / epoch, epoch)
+            if not save_first:
+                meanwhile(trial, epoch)
+            with checkpoint.open("a") as file:
+                file.write(".")
+            if save_first:
+                meanwhile(trial, epoch)
+        return bowl(params) + 1 / 8
+
+    return train
+
+
 def quiet_tune(train=bowl, space=SPACE, **options):
     return tune(train, space, **{"seed": 0, **QUIET, **options})
 

@@ -22,12 +22,18 @@ def trials_frame(study: StudyRecord) -> DataFrame:
         {
             **{name: getattr(trial, name) for name in _FIELDS},
             **{f"params.{name}": value for name, value in trial.params.items()},
+            **{f"metrics.{name}": value for name, value in trial.metrics.items()},
             **trial.search,
         }
         for trial in study.trials
     ]
     params = [f"params.{name}" for name in study.space]
-    return DataFrame(rows, columns=[*_FIELDS[:3], *params, *_FIELDS[3:], *SEARCH_FIGURES])
+    metrics = [f"metrics.{name}" for name in _metric_names(study)]
+    return DataFrame(rows, columns=[*_FIELDS[:3], *params, *metrics, *_FIELDS[3:], *SEARCH_FIGURES])
+
+
+def _metric_names(study: StudyRecord) -> list[str]:
+    return list(dict.fromkeys(name for trial in study.trials for name in trial.metrics))
 
 
 def csv_text(rows: Sequence[Sequence[object]]) -> str:
@@ -51,11 +57,14 @@ def short(value: object) -> str:
 
 def trial_rows(study: StudyRecord, trials: Sequence[TrialRecord]) -> list[list[str]]:
     """A header, then a row for each trial."""
-    rows = [["trial", "state", "value", "epochs", *map(short, study.space)]]
+    names, header = _metric_names(study), ["trial", "state", "value", "epochs", *study.space]
+    header += [f"metrics.{name}" if name in header else name for name in names]
+    rows = [list(map(short, header))]
     for trial in trials:
         value = "" if trial.value is None else f"{trial.value:.6g}"
-        params = [short(trial.params.get(name, "")) for name in study.space]
-        rows.append([str(trial.number), trial.state, value, str(trial.epochs or ""), *params])
+        cells = [short(trial.params.get(name, "")) for name in study.space]
+        cells += [short(trial.metrics.get(name, "")) for name in names]
+        rows.append([str(trial.number), trial.state, value, str(trial.epochs or ""), *cells])
     return rows
 
 
@@ -64,7 +73,8 @@ def text_table(study: StudyRecord, trials: Sequence[TrialRecord]) -> str:
     rows = trial_rows(study, trials)
     for number, params in study.unfinished.items():
         values = [short(params.get(name, "")) for name in study.space]
-        rows.append([str(number), "unfinished", "", "", *values])
+        row = [str(number), "unfinished", "", "", *values]
+        rows.append(row + [""] * (len(rows[0]) - len(row)))
     best = [str(trial.number) for trial in study.best_trials(1)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(

@@ -92,7 +92,7 @@ class ScreenedSearch:
             candidates = np.vstack([elite, brood])
             rows = self._rows_of(candidates)
             scores = np.append(elite_scores, score(rows[len(elite) :]))
-            best = self._best_untried(rows, scores)
+            best = self._best_untried(candidates, rows, scores)
             elite, elite_scores = candidates[best], scores[best]
             parents = elite if len(elite) >= _FEWEST_PARENTS else parents
         return Proposal(elite[0] if len(elite) else rng.random(dimension), notes)
@@ -146,11 +146,13 @@ class ScreenedSearch:
         rows[:, :-1] = self._space.canonical(snapped)
         return rows
 
-    def _best_untried(self, rows: Floats, scores: Floats) -> list[int]:
+    def _best_untried(self, candidates: Floats, rows: Floats, scores: Floats) -> list[int]:
         chosen: dict[bytes, int] = {}
         for index in np.argsort(-scores, kind="stable").tolist():
             if len(chosen) == _POPULATION or scores[index] == -np.inf:
                 break
-            if (key := rows[index].tobytes()) not in self._tried:
-                chosen.setdefault(key, index)
+            key = rows[index].tobytes()
+            new = key not in self._tried and key not in chosen
+            if new and self._space.allows_vector(candidates[index]):
+                chosen[key] = index
         return list(chosen.values())

@@ -7,9 +7,6 @@ from dataclasses import dataclass
 from ctbade_tune.checks import check_seconds, check_whole
 from ctbade_tune.study.ledger import Ledger
 
-# Where a third of the space fails, a study begins with this many about once in 700 times.
-FAILURES_TO_GIVE_UP = 6
-
 
 @dataclass(frozen=True)
 class Budget:

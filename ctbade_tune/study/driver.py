@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -10,13 +11,16 @@ from typing import Any
 
 from ctbade_tune.errors import StudyError
 from ctbade_tune.parameters import Params
-from ctbade_tune.records import SIGNS, TrialRecord
+from ctbade_tune.records import SIGNS, TrialRecord, trial_folder
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Proposal, derive_rng
 from ctbade_tune.search.registry import resolve
+from ctbade_tune.space import Space
+from ctbade_tune.study.advice import Advisor, warn_of_changed_code
+from ctbade_tune.study.feasibility import first_allowed
 from ctbade_tune.study.folder import RunFolder
 from ctbade_tune.study.initial import read_initial
-from ctbade_tune.study.journal import Event, JournalReader, JournalWriter
+from ctbade_tune.study.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
 from ctbade_tune.study.ledger import Ledger, catch_up, read_header
 from ctbade_tune.study.proposer import Proposer
 from ctbade_tune.study.request import Request
@@ -24,45 +28,90 @@ from ctbade_tune.study.settings import check_same_study, new_header
 from ctbade_tune.study.tracking.link import MirrorLink
 from ctbade_tune.study.tracking.text import without_credentials
 from ctbade_tune.study.trial import Ending, Ticket
+from ctbade_tune.study.user_code import changed_pieces, digests, is_ours
+
+_log = logging.getLogger("ctbade_tune")
 
 
 class Driver:
-    def __init__(self, request: Request, tracking: bool) -> None:
-        settings, run_dir = request.checked_settings(), request.run_dir
+    """`train` is the training function, where there is one: a `Study` has none."""
+
+    def __init__(self, request: Request, train: object = None) -> None:
+        settings, lasting = request.checked_settings(), request.run_dir is not None
+        self._resume_trials = request.resume_trials
+        self.halted = False  # by the callback
         with ExitStack() as opening:
-            self.folder = RunFolder(run_dir, request.keep_best)
+            self.folder = RunFolder(request.run_dir, request.keep_best)
             opening.callback(self.folder.release)
             reader = JournalReader(self.folder.path)
             stored = read_header(reader)
             self.ledger = ledger = stored or Ledger(new_header(settings))
             check_same_study(ledger.header, settings, self.folder.path)
-            given = read_initial(request.initial, ledger.space, ledger.seed)
-            self._proposer = Proposer(ledger, resolve(request.strategy))
+            self._space = space = Space(ledger.space.parameters, request.feasible)
+            given = read_initial(request.initial, space, ledger.seed)
+            vectors = [each.vector for each in given]
+            allowed = [first_allowed(space, ledger.seed, vectors)] if space.feasible else []
+            self._proposer = Proposer(ledger, resolve(request.strategy), space, allowed)
             if stored:
                 catch_up(ledger, reader, self._proposer.follow)
+            self._code = digests(train) if train else {}
+            # Whether the user may have mended something since the last call was under way.
+            self.follows_a_break = bool(ledger.closing or changed_pieces(ledger.code, self._code))
+            self.advisor = None if is_ours(train) else Advisor(ledger)
 
             # Everything has been checked; only now is anything written.
-            self._journal = JournalWriter(self.folder.path, reader.offset, run_dir is not None)
+            if ledger.header["format"] < FORMAT:
+                upgrade(self.folder.path, ledger.header)
+            self._journal = JournalWriter(self.folder.path, reader.offset, lasting)
             opening.callback(self._journal.close)
             if not stored:
                 self._journal.append(ledger.header, flush=True)
             self._clock_zero = time.monotonic() - ledger.elapsed
             self.folder.prune(ledger, list(ledger.finished.values()))
-            self.interrupted = deque(sorted(ledger.unfinished))
             self._given = deque(each for each in given if not each.record)
-            self.mirror = MirrorLink(self.folder.path, run_dir is not None) if tracking else None
+            self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
-            self._record("open", tracking=self.mirror and self.mirror.destination)
+            self._record("open", tracking=self.mirror and self.mirror.destination, code=self._code)
+            if pieces := changed_pieces(ledger.working_code or {}, self._code):
+                warn_of_changed_code(pieces, ledger)
+            if request.resume_trials and not lasting:
+                _log.warning("resume_trials=True needs a run_dir to keep checkpoints in; give one")
+            self.retry(sorted(ledger.failures) if request.retry_failed else ledger.broken)
             for each in given:
                 if each.record and not self._proposer.has_tried(each.params):
                     self._copy_in(each.params, Proposal(each.vector), each.record)
             self._resources = opening.pop_all()
 
     @property
+    def code_has_worked(self) -> bool:
+        """Whether some trial has been trained, and not failed, with the function as it is now."""
+        working = self.ledger.working_code
+        return working is not None and not changed_pieces(working, self._code)
+
+    @property
     def elapsed(self) -> float:
         """Seconds that the study has been open, over all resumes."""
         return time.monotonic() - self._clock_zero
+
+    def retry(self, numbers: list[int]) -> None:
+        """Put these failed trials in line with the interrupted ones. Only before any hand-out."""
+        ledger = self.ledger
+        if numbers:
+            for number in numbers:
+                self.folder.clear_trial(number)
+            refund = sum(ledger.failures[number].seconds for number in numbers)
+            self._clock_zero += min(refund, self.elapsed)
+            self._record("retry", flush=True, numbers=numbers)
+        for number, start in list(ledger.unfinished.items()):
+            if not self._space.allows(start.params):
+                self.folder.clear_trial(number)
+                self._record("drop", number=number)
+        self.interrupted = deque(sorted(ledger.unfinished))
+
+    def mark_broken(self, numbers: list[int]) -> None:
+        """These trials failed through no fault of their own, and the next call retries them."""
+        self._record("broken", flush=True, numbers=numbers)
 
     def hand_out(self, lag: int | None = None) -> Ticket:
         """The next trial: an interrupted one, then the given ones, then the search's.
@@ -86,26 +135,46 @@ class Driver:
                 thresholds = []
             else:
                 (params, proposal), thresholds = proposer.propose(number), proposer.thresholds()
-        directory = self.folder.clear_trial(number)
+        if not (self._resume_trials and number in ledger.unfinished):
+            self.folder.clear_trial(number)
         if self.mirror:
             self.mirror.clear_outbox(number)
         self._start(number, params, proposal, thresholds, knows_up_to)
-        seed = int(derive_rng(ledger.seed, "training", number).integers(2**31))
-        sign = SIGNS[ledger.direction]
-        return Ticket(number, params, seed, directory, sign, ledger.max_epochs, thresholds)
+        return Ticket(
+            number,
+            params,
+            int(derive_rng(ledger.seed, "training", number).integers(2**31)),
+            trial_folder(self.folder.path, number),
+            SIGNS[ledger.direction],
+            ledger.max_epochs,
+            thresholds,
+            reports_per_epoch=ledger.reports_per_epoch,
+            # Always, since the user may ask for resume_trials only after an interruption.
+            report_file=None if self.folder.temporary else self.folder.report_file(number),
+            resumable=self._resume_trials,
+        )
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
         """A running trial has reported. Any thread may call this."""
+        if self.advisor:
+            self.advisor.on_report(number, epoch)
         if self.mirror:
             self.mirror.note_epoch(number, epoch, value)
 
     def finish(self, ending: Ending) -> TrialRecord:
+        record = self._finish(ending)
+        if self.advisor:
+            self.advisor.on_finish(record, ending.reports_per_epoch[0])
+        return record
+
+    def _finish(self, ending: Ending, copied: bool = False) -> TrialRecord:
         if ending.state == "failed":
             self.folder.check_room()
         self.folder.flush_trial(ending.number)
         error = ending.error and without_credentials(ending.error)
-        self._record("finish", flush=True, **{**vars(ending), "error": error})
+        self._record("finish", flush=True, **{**vars(ending), "error": error}, copied=copied)
         record = self.ledger.finished[ending.number]
+        self.folder.report_file(ending.number).unlink(missing_ok=True)
         self.folder.prune(self.ledger, [record])
         return record
 
@@ -119,15 +188,18 @@ class Driver:
     def close(self, status: str = "finished") -> None:
         """`status` is "finished", "interrupted" or "failed"."""
         with self._resources:
+            if self.advisor:
+                self.advisor.on_close()
             with suppress(StudyError):  # a full disk must not hide the error that led here
-                self._record("close", flush=True, status=status)
+                self._record("close", flush=True, status=status, halted=self.halted)
             if self.mirror:
                 self.mirror.close(hurry=status == "interrupted")
 
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
         number = self.ledger.handed_out
         self._start(number, params, proposal, [], None)
-        self.finish(Ending(number, old.state, old.value, old.curve, None, old.duration))
+        ending = Ending(number, old.state, old.value, old.curve, None, old.duration, old.metrics)
+        self._finish(ending, copied=True)
 
     def _start(
         self,

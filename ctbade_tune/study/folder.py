@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import TemporaryFolder, flush_to_disk
 from ctbade_tune.records import TrialRecord, trial_folder
 from ctbade_tune.study.journal import JOURNAL
 from ctbade_tune.study.ledger import Ledger
+from ctbade_tune.study.locks import driver_lock, is_held_here
 
 _LEAST_FREE_BYTES = 2**20
-
-
-def driver_lock(run_dir: Path) -> FileLock:
-    """The system frees it when its holder dies, so there is never a stale lock to remove."""
-    return FileLock(run_dir / "driver.lock", timeout=0, thread_local=False)
+_REPORTS = "under-way"
 
 
 class RunFolder:
@@ -44,6 +42,11 @@ class RunFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
         except Timeout:
+            if is_held_here(self.path):
+                raise StudyError(
+                    f"another driver in this very process has {self.path} open. If it is a Study, "
+                    "call its close() first; or use another run_dir, or read the study with load()"
+                ) from None
             raise StudyError(
                 f"another driver is already running the study in {self.path}; wait for it, use "
                 "another run_dir, or read the study with load()"
@@ -53,10 +56,12 @@ class RunFolder:
                 f"cannot use run_dir {self.path}: {error.strerror}; give a folder you can write to"
             ) from error
 
-    def clear_trial(self, number: int) -> Path:
-        folder = trial_folder(self.path, number)
-        shutil.rmtree(folder, ignore_errors=True)
-        return folder
+    def report_file(self, number: int) -> Path:
+        return self.path / _REPORTS / f"{number:04d}.jsonl"
+
+    def clear_trial(self, number: int) -> None:
+        shutil.rmtree(trial_folder(self.path, number), ignore_errors=True)
+        self.report_file(number).unlink(missing_ok=True)
 
     def flush_trial(self, number: int) -> None:
         """Before the journal calls a trial finished, its files must be on the disk."""
@@ -85,4 +90,6 @@ class RunFolder:
             self.clear_trial(number)
 
     def release(self) -> None:
+        with suppress(OSError):  # unless a trial is unfinished
+            (self.path / _REPORTS).rmdir()
         self._lock.release()

@@ -7,10 +7,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from numpy.random import Generator
+
 from ctbade_tune.parameters import Floats, Params
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.search.base import derive_rng
 from ctbade_tune.space import Space
+from ctbade_tune.study.feasibility import DRAWS
 
 Initial: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | TrialRecord]
 
@@ -31,14 +34,14 @@ def listed(initial: Initial | None) -> list[Any]:
 def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given]:
     given, left_out = [], 0
     for index, entry in enumerate(listed(initial)):
-        fill = derive_rng(seed, "initial", index).random(len(space))
+        rng = derive_rng(seed, "initial", index)
         if isinstance(entry, TrialRecord):
-            copied = _copy(entry, space, fill)
+            copied = _copy(entry, space, rng)
             given += [copied] if copied else []
             left_out += not copied
         elif isinstance(entry, Mapping):
             try:
-                given.append(Given(*_complete(entry, space, fill)))
+                given.append(Given(*_complete(entry, space, rng)))
             except ValueError as error:
                 raise ValueError(f"initial[{index}]: {error}") from None
         else:
@@ -48,18 +51,29 @@ def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given
     return given
 
 
-def _copy(record: TrialRecord, space: Space, fill: Floats) -> Given | None:
+def _copy(record: TrialRecord, space: Space, rng: Generator) -> Given | None:
     if record.value is None:
         return None
     try:
-        params, vector = _complete(record.params, space, fill)
+        params, vector = _complete(record.params, space, rng)
     except ValueError:
         return None
     # A score says nothing certain about a configuration with more parameters: train that one.
     return Given(params, vector, record if params.keys() == record.params.keys() else None)
 
 
-def _complete(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
+def _complete(partial: Mapping[str, Any], space: Space, rng: Generator) -> tuple[Params, Floats]:
+    """Draw what is left out, until `feasible=` allows the whole."""
+    for _ in range(DRAWS):
+        params, vector = _filled(partial, space, rng.random(len(space)))
+        if space.allows(params):
+            return params, vector
+        if params.keys() == partial.keys():
+            break
+    raise ValueError(f"feasible= does not allow {dict(partial)}; change the one or the other")
+
+
+def _filled(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
     vector = space.encode(partial, fill)
     params = space.decode(vector)
     for name, value in partial.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.errors import StudyError
-from ctbade_tune.files import flush_to_disk
+from ctbade_tune.files import flush_descriptor, flush_to_disk, replacing
 
-FORMAT = 1
+FORMAT = 2
 JOURNAL = "journal.jsonl"
 
 Event = dict[str, Any]
@@ -74,6 +75,32 @@ class JournalReader:
                 )
 
 
+def upgrade(run_dir: Path, header: Event) -> None:
+    """Raise an older journal's version, so that its release refuses what we add, and says why.
+
+    The lines of format 1 are valid in format 2, so only the first changes, and not its length.
+    """
+    path = run_dir / JOURNAL
+    first, line_break, rest = path.read_bytes().partition(b"\n")
+    body = first[_PREFIX_LENGTH:].replace(
+        b'"format":%d' % header["format"], b'"format":%d' % FORMAT, 1
+    )
+    try:
+        with replacing(path) as partial:
+            partial.write_bytes(_PREFIX % zlib.crc32(body.rstrip(b"\r")) + body + line_break + rest)
+            with suppress(OSError):  # some mounts have no modes
+                shutil.copymode(path, partial)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _unwritable(path: Path, error: OSError) -> StudyError:
+    return StudyError(
+        f"cannot write to {path}: {error.strerror}. The trials recorded so far are safe; free "
+        "some disk space and run the same call again to resume."
+    )
+
+
 class JournalWriter:
     """Appends after the first `length` bytes, which a reader has found sound."""
 
@@ -94,14 +121,11 @@ class JournalWriter:
             while unwritten:
                 unwritten = unwritten[self._file.write(unwritten) :]
             if flush and self._durable:
-                os.fsync(self._file.fileno())
+                flush_descriptor(self._file.fileno())
         except OSError as error:
             with suppress(OSError):
                 self._file.truncate(length)
-            raise StudyError(
-                f"cannot write to {self._path}: {error.strerror}. The trials recorded so far are "
-                "safe; free some disk space and run the same call again to resume."
-            ) from error
+            raise _unwritable(self._path, error) from error
         self._line_break = b""
 
     def close(self) -> None:

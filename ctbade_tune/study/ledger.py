@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +15,8 @@ from ctbade_tune.records import SEARCH_FIGURES, Direction, TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.space import Space
 from ctbade_tune.study.journal import JOURNAL, Event, JournalReader
+from ctbade_tune.study.tracebacks import kind_of
+from ctbade_tune.study.user_code import Digests
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,9 +24,25 @@ class Start:
     """A trial that was handed out."""
 
     params: Params
-    time: float
+    turn: int  # how many starts there had been, with this one
     thresholds: list[tuple[int, float]]
     search: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """What a failed trial tells about the run, and what running it again takes.
+
+    `began` and `ended` count the starts so far, which orders trials that overlap.
+    """
+
+    start: Start
+    began: int
+    ended: int
+    seconds: float  # of the study's clock, since the trial that finished before it
+    kind: str
+    misuse: bool
+    repeated: bool  # it had failed in this way before
 
 
 class Ledger:
@@ -34,18 +52,25 @@ class Ledger:
         self.direction: Direction = header["direction"]
         self.max_epochs: int | None = header["max_epochs"]
         self.seed: int = header["seed"]
+        self.handed_out = 0
         self.unfinished: dict[int, Start] = {}
         self.finished: dict[int, TrialRecord] = {}  # in the order of finishing
         self.best: TrialRecord | None = None
         self.epochs_spent = 0
         self.elapsed = 0.0
+        self.reports_per_epoch = (1, 1)
+        self.failures: dict[int, Failure] = {}
+        self.last_success = 0  # when the latest trial that did not fail began
+        self.broken: list[int] = []  # failed by a broken run, and owed another try
+        self.code: Digests = {}  # of the latest call
+        self.working_code: Digests | None = None  # of the latest training that did not fail
+        self.awaits_callback = False  # no callback has let the study go on from its last result
         self.tracking: Event = {}
         self.attachment: Event = {}
         self.closing: Event | None = None
-
-    @property
-    def handed_out(self) -> int:
-        return len(self.finished) + len(self.unfinished)
+        self._starts = 0
+        self._elapsed_at_finish = 0.0
+        self._retried: dict[int, tuple[Failure, bool]] = {}  # and whether a success had followed
 
     def charge(self, record: TrialRecord) -> int:
         """The epochs that a trial cost. One that reported none is taken to have run in full."""
@@ -56,16 +81,25 @@ class Ledger:
         self.elapsed = event.get("elapsed", self.elapsed)
         match event["event"]:
             case "open":
-                self.closing = None
+                self.closing, self.code = None, event.get("code", {})
                 self.tracking = event["tracking"] or self.tracking
             case "start":
                 self._start(event)
             case "finish":
                 self._finish(event)
+            case "broken":
+                self.broken = event["numbers"]
+            case "retry":
+                self._retry(event["numbers"])
+            case "drop":
+                if self.unfinished.pop(event["number"], None) is None:
+                    raise ValueError(f"trial {event['number']} is dropped while not under way")
             case "attach":
                 self.attachment = event
             case "close":
                 self.closing = event
+                if event["status"] == "finished":
+                    self.awaits_callback = event.get("halted", False)
             case other:
                 raise ValueError(f"unexpected event {other!r}")
 
@@ -73,9 +107,12 @@ class Ledger:
         number = event["number"]
         if number != self.handed_out and number not in self.unfinished:
             raise ValueError(f"trial {number} starts out of turn")
+        self.handed_out = max(self.handed_out, number + 1)
+        self._starts += 1
+        self.awaits_callback = False
         self.unfinished[number] = Start(
             {name: plain(value) for name, value in event["params"].items()},
-            event["time"],
+            self._starts,
             [(rung, loss) for rung, loss in event["thresholds"]],
             {name: event["notes"][name] for name in SEARCH_FIGURES if name in event["notes"]},
         )
@@ -94,10 +131,43 @@ class Ledger:
             event["error"],
             event["duration"],
             start.search,
+            # One NaN object for all, so that equal records compare equal.
+            {k: math.nan if math.isnan(v) else v for k, v in event.get("metrics", {}).items()},
         )
         self.epochs_spent += self.charge(record)
+        self.awaits_callback = True
         if record.state == "complete":
             self.best = min(record, self.best or record, key=self.rank)
+        if record.state == "failed":
+            self.failures[number] = self._failure(event, start)
+        else:
+            self.last_success = max(self.last_success, start.turn)
+            self.working_code = self.working_code if event.get("copied") else self.code
+            first, later = map(max, self.reports_per_epoch, event.get("reports_per_epoch", (1, 1)))
+            self.reports_per_epoch = first, later
+        self._elapsed_at_finish = self.elapsed
+
+    def _failure(self, event: Event, start: Start) -> Failure:
+        kind, began, ended = kind_of(str(event["error"])), start.turn, self._starts
+        earlier, survived = self._retried.pop(event["number"], (None, False))
+        repeated = earlier is not None and earlier.kind == kind
+        if earlier and repeated and survived:
+            # Bad configurations that are retried fail one after another, and that is no streak.
+            began, ended = earlier.began, earlier.ended
+        seconds = self.elapsed - self._elapsed_at_finish
+        return Failure(start, began, ended, seconds, kind, event.get("misuse", False), repeated)
+
+    def _retry(self, numbers: list[int]) -> None:
+        """These failed trials are unfinished again, and have cost nothing."""
+        for number in numbers:
+            if number not in self.failures:
+                raise ValueError(f"trial {number} is retried without having failed")
+            failure = self.failures.pop(number)
+            self._retried[number] = failure, failure.ended < self.last_success
+            self.epochs_spent -= self.charge(self.finished.pop(number))
+            self.unfinished[number] = failure.start
+        self.broken = [number for number in self.broken if number in self.failures]
+        self._elapsed_at_finish = self.elapsed
 
     def rank(self, record: TrialRecord) -> tuple[float, int]:
         return record.loss(self.direction), record.number
@@ -118,7 +188,9 @@ class Ledger:
 
 
 def detached(record: TrialRecord) -> TrialRecord:
-    return replace(record, params=dict(record.params), curve=copy.copy(record.curve))
+    return replace(
+        record, params=dict(record.params), curve=list(record.curve), metrics=dict(record.metrics)
+    )
 
 
 def read_header(reader: JournalReader) -> Ledger | None:

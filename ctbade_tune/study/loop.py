@@ -1,4 +1,4 @@
-"""`tune`: keep the workers busy until the budget is spent."""
+"""`tune`: from its arguments to a result."""
 
 from __future__ import annotations
 
@@ -9,20 +9,21 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from ctbade_tune.errors import SpaceExhausted, StudyError
+from ctbade_tune.checks import check_function
 from ctbade_tune.parameters import Parameter
-from ctbade_tune.records import Direction, TrialRecord, trial_folder
+from ctbade_tune.records import Direction, trial_folder
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Strategy
-from ctbade_tune.study.budget import FAILURES_TO_GIVE_UP, Budget
+from ctbade_tune.space import Feasible
+from ctbade_tune.study.budget import Budget
 from ctbade_tune.study.driver import Driver
-from ctbade_tune.study.executors.base import Executor
 from ctbade_tune.study.executors.choose import Workers
-from ctbade_tune.study.initial import Initial, listed
+from ctbade_tune.study.initial import Initial
 from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
 from ctbade_tune.study.progress import Progress
 from ctbade_tune.study.request import Request
 from ctbade_tune.study.running import Train, trial_argument
+from ctbade_tune.study.schedule import Callback, Schedule, reopen_broken_trials
 from ctbade_tune.study.settings import Fingerprint
 
 
@@ -38,9 +39,13 @@ def tune(
     strategy: str | Strategy = "screened",
     seed: int | None = None,
     initial: Initial | None = None,
+    feasible: Feasible | None = None,
+    callback: Callback | None = None,
     run_dir: str | os.PathLike[str] | None = None,
     fingerprint: Fingerprint | None = None,
     keep_best: int | None = 3,
+    retry_failed: bool = False,
+    resume_trials: bool = False,
     n_workers: int | None = None,
     trial_timeout: float | None = None,
     client: Any = None,
@@ -61,9 +66,13 @@ def tune(
         max_epochs: the length of a whole training. Giving it turns early stopping on.
         strategy: a name, or an object from `ctbade_tune.search`.
         initial: configurations to try first, or another study's `trials` to copy.
+        feasible: `feasible(params)` says what may be trained. The rest costs no budget.
+        callback: gets the result after each trial, once one is complete. True ends the study.
         run_dir: where the study lives. The same folder again resumes it.
         fingerprint: names the data; a resume with another fingerprint is refused.
         keep_best: how many of the best trials keep their `trial.directory`; None keeps all.
+        retry_failed: on a resume, all failed trials run again.
+        resume_trials: an interrupted trial finds its `trial.directory` as it left it.
         n_workers: worker processes. By default trials run in this process.
         trial_timeout: seconds after which a trial is killed and fails.
         client, resources: a Dask client to run the trials on, and what each needs there.
@@ -88,33 +97,28 @@ def tune(
         raise ValueError("reproducible=True with a client needs n_workers, the trials in flight")
     workers = Workers(n_workers, trial_timeout, client, resources)
     workers.check()
-    request = Request(
-        space=space,
-        direction="minimize" if direction is None else direction,
-        max_epochs=max_epochs,
-        strategy=strategy,
-        seed=seed,
-        initial=listed(initial),  # it is read twice, and may be a generator
-        run_dir=run_dir,
-        fingerprint=fingerprint,
-        keep_best=keep_best,
-    )
+    check_function("callback", callback, "result")
+    direction = "minimize" if direction is None else direction
+    request = Request.among(locals())
 
     with sigterm_as_exit():
         if hasattr(train, "prepare"):
             _fingerprinted(request, train).precheck()
             train.prepare(space)
         executor = workers.executor(train)
-        driver = Driver(_fingerprinted(request, train), tracking)
+        driver = Driver(_fingerprinted(request, train), train)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
+            if driver.advisor:
+                driver.advisor.total_epochs = total_epochs
+            reopen_broken_trials(driver, budget)
             with ExitStack() as working:
                 display = Progress(driver, budget) if progress else None
                 if display:
                     working.callback(display.close)
                 working.callback(executor.close)
                 lag = int(n_workers or 1) if reproducible else None
-                _Loop(driver, executor, budget, lag, display).run()
+                Schedule(driver, executor, budget, lag, callback, display).run()
             _conclude(train, driver)
     return driver.result()
 
@@ -134,70 +138,6 @@ def _agreed(train: Train, name: str, given: Any) -> Any:
             "it on the trainer"
         )
     return own if given is None else given
-
-
-class _Loop:
-    def __init__(
-        self,
-        driver: Driver,
-        executor: Executor,
-        budget: Budget,
-        lag: int | None,
-        display: Progress | None,
-    ) -> None:
-        self._driver, self._executor, self._budget = driver, executor, budget
-        self._lag, self._display = lag, display
-        self._in_flight: set[int] = set()
-        self._exhausted = False
-        self._failures: list[TrialRecord] = []  # of this call, while the study has nothing else
-
-    def run(self) -> None:
-        driver = self._driver
-        succeeded = any(each.state != "failed" for each in driver.ledger.finished.values())
-        while self._in_flight or self._wants_another():
-            # Results first, so that each proposal knows all that it can.
-            can_start = self._wants_another() and len(self._in_flight) < self._executor.slots()
-            for ending in self._executor.collect(wait=not can_start):
-                self._in_flight.remove(ending.number)
-                record = driver.finish(ending)
-                if self._display:
-                    self._display.show(record)
-                succeeded = succeeded or record.state != "failed"
-                self._failures = [] if succeeded else [*self._failures, record]
-            if len(self._failures) >= FAILURES_TO_GIVE_UP:
-                break
-            if can_start and self._wants_another():
-                self._start_one()
-        if self._failures:
-            first = self._failures[0]
-            raise StudyError(
-                f"the first {len(self._failures)} trials all failed. Trial {first.number}, "
-                f"with {first.params}, ended so:\n{first.error}"
-            )
-
-    def _wants_another(self) -> bool:
-        driver = self._driver
-        if self._lag and not driver.interrupted:
-            needed = driver.ledger.handed_out - self._lag  # the next proposal waits for these
-            if any(number <= needed for number in self._in_flight):
-                return False
-        in_flight = len(self._in_flight)
-        return not self._exhausted and self._budget.allows_another(
-            driver.ledger, in_flight, driver.elapsed
-        )
-
-    def _start_one(self) -> None:
-        driver = self._driver
-        epoch_limit = self._budget.epochs_left(driver.ledger, len(self._in_flight))
-        try:
-            ticket = driver.hand_out(self._lag)
-        except SpaceExhausted:
-            self._exhausted = True
-            return
-        run = driver.mirror.run_for(ticket.number) if driver.mirror else None
-        self._in_flight.add(ticket.number)
-        ticket = replace(ticket, epoch_limit=epoch_limit, mlflow_run=run)
-        self._executor.submit(ticket, driver.note_epoch)
 
 
 def _conclude(train: Train, driver: Driver) -> None:

@@ -1,24 +1,31 @@
-"""The study that a caller asks for, and the reasons to refuse it."""
+"""The study that a caller asks for, and the reasons to refuse it.
+
+An option of both `tune` and `Study` is a field here, and a keyword of that name in each.
+"""
 
 from __future__ import annotations
 
+import dataclasses
+import json
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from ctbade_tune.checks import check_whole
-from ctbade_tune.parameters import Parameter
-from ctbade_tune.records import TrialRecord
+from ctbade_tune.checks import check_among, check_flag, check_function, check_whole
+from ctbade_tune.parameters import Parameter, plain
+from ctbade_tune.records import SIGNS, TrialRecord
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.search.registry import resolve
-from ctbade_tune.space import Space
+from ctbade_tune.space import Feasible, Space
+from ctbade_tune.study.feasibility import first_allowed
 from ctbade_tune.study.folder import RunFolder
 from ctbade_tune.study.initial import Initial, listed, read_initial
 from ctbade_tune.study.journal import Event, JournalReader
 from ctbade_tune.study.ledger import read_header
-from ctbade_tune.study.settings import Fingerprint, check_same_study, describe_settings
+from ctbade_tune.study.settings import Fingerprint, check_same_study
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,28 +36,62 @@ class Request:
     strategy: str | Strategy
     seed: int | None
     initial: Initial | None
+    feasible: Feasible | None
     run_dir: str | os.PathLike[str] | None
     fingerprint: Fingerprint | None
     keep_best: int | None
+    retry_failed: bool
+    resume_trials: bool
+    tracking: bool
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Request:
+        """Pick the options from a call's `locals()`."""
+        options = {field.name: arguments[field.name] for field in dataclasses.fields(cls)}
+        options["initial"] = listed(options["initial"])  # it is read twice, and may be a generator
+        return cls(**options)
 
     def checked_settings(self) -> Event:
+        """What the journal's first line stores, and a resume must match."""
         space, strategy = Space(self.space), resolve(self.strategy)
-        settings = describe_settings(
-            space, self.direction, self.max_epochs, strategy, self.seed, self.fingerprint
-        )
+        check_among("direction", self.direction, SIGNS)
+        check_whole("max_epochs", self.max_epochs)
+        check_whole("seed", self.seed, 0)
         check_whole("keep_best", self.keep_best, 0)
-        return settings
+        check_function("feasible", self.feasible, "params")
+        check_flag("retry_failed", self.retry_failed)
+        check_flag("resume_trials", self.resume_trials)
+        # Only what differs from the defaults, so that a later release may add options.
+        options = {
+            field.name: getattr(strategy, field.name)
+            for field in dataclasses.fields(strategy)
+            if getattr(strategy, field.name) != field.default
+        }
+        fingerprint = self.fingerprint
+        if not isinstance(fingerprint, Mapping):
+            fingerprint = {} if fingerprint is None else {"data set": fingerprint}
+        settings = {
+            "space": space.describe(),
+            "direction": self.direction,
+            "max_epochs": self.max_epochs,
+            "strategy": {"name": getattr(strategy, "name", type(strategy).__name__), **options},
+            "seed": self.seed,
+            "fingerprint": dict(fingerprint),
+        }
+        stored: Event = json.loads(json.dumps(settings, default=_as_json))
+        return stored
 
     def precheck(self) -> None:
         """Refuse what opening the study would, before a trainer's costly `prepare`.
 
         Without a `fingerprint` none is compared, since `prepare` may set it.
         """
-        settings = self.checked_settings()
+        settings, space = self.checked_settings(), Space(self.space, self.feasible)
         # Copied trials are never refused, and would be warned of twice.
         entries = listed(self.initial)
-        given: Initial = [{} if isinstance(each, TrialRecord) else each for each in entries]
-        read_initial(given, Space(self.space), 0)
+        given = read_initial([{} if isinstance(e, TrialRecord) else e for e in entries], space, 0)
+        if self.feasible:
+            first_allowed(space, self.seed or 0, [each.vector for each in given])
         if self.run_dir is None or not Path(self.run_dir).expanduser().exists():
             return
         with ExitStack() as held:
@@ -60,3 +101,7 @@ class Request:
                 if self.fingerprint is None:
                     settings["fingerprint"] = stored.header["fingerprint"]
                 check_same_study(stored.header, settings, folder.path)
+
+
+def _as_json(value: Any) -> Any:
+    return str(value) if plain(value) is value else plain(value)

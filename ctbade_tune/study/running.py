@@ -6,16 +6,22 @@ import gc
 import inspect
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ctbade_tune.errors import TrialStopped
 from ctbade_tune.study.tracking.capture import active_trial_run
-from ctbade_tune.study.trial import Ending, OnReport, Ticket, Trial
+from ctbade_tune.study.trial import Ending, OnLog, OnReport, Ticket, Trial
+from ctbade_tune.study.user_code import may_choose_none
 
 Train = Callable[..., Any]
 
 # A collection takes up to a tenth of a second, so it follows only trials that dwarf it.
 _COLLECT_AFTER_SECONDS = 2.0
+_TRIAL_MEMBERS = (
+    "A trial has number, params, seed, directory, log(name=value) and report(value, epoch), which "
+    "raises TrialStopped by itself."
+)
 
 
 def trial_argument(train: Train) -> str | None:
@@ -44,17 +50,35 @@ def trial_argument(train: Train) -> str | None:
     raise TypeError(f"train{signature} must take (params) or (params, trial)")
 
 
-def run_trial(train: Train, ticket: Ticket, on_report: OnReport) -> Ending:
+def run_trial(
+    train: Train, ticket: Ticket, on_report: OnReport, on_log: OnLog | None = None
+) -> Ending:
     style = trial_argument(train)
     with active_trial_run(ticket.mlflow_run):
-        trial = Trial(ticket, on_report)
+        trial = Trial(ticket, on_report, on_log)
         args = (trial.params, trial) if style == "position" else (trial.params,)
         try:
-            ending = trial._end(train(*args, **({"trial": trial} if style == "keyword" else {})))
+            value = train(*args, **({"trial": trial} if style == "keyword" else {}))
+            ending = trial._end(value)
+            if value is None and ending.misuse and may_choose_none(train):
+                ending = replace(ending, misuse=False)  # its way to fail a configuration
         except TrialStopped:
             ending = trial._end(stopped=True)
-        except Exception:
+        except Exception as error:
             ending = trial._end(error=traceback.format_exc())
+            if ending.error and _called_wrongly(trial, error):
+                ending = replace(ending, error=ending.error + _TRIAL_MEMBERS, misuse=True)
     if ending.duration > _COLLECT_AFTER_SECONDS:
         gc.collect()  # models sit in reference cycles, and hold GPU memory until collected
     return ending
+
+
+def _called_wrongly(trial: Trial, error: BaseException | None) -> bool:
+    """Whether Python itself refused a use of the trial, such as another tuner's `should_prune`."""
+    while error is not None:
+        if isinstance(error, AttributeError) and error.obj is trial:
+            return True
+        if isinstance(error, TypeError) and str(error).startswith(("Trial.", "'Trial' object")):
+            return True
+        error = error.__context__
+    return False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import secrets
 import time
@@ -11,50 +10,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.checks import check_among, check_whole
 from ctbade_tune.errors import StudyMismatch
-from ctbade_tune.parameters import plain
-from ctbade_tune.records import SIGNS
-from ctbade_tune.search.base import Strategy
-from ctbade_tune.space import Space
 from ctbade_tune.study.journal import FORMAT, Event
 
 Fingerprint = str | Mapping[str, Any]
-
-
-def describe_settings(
-    space: Space,
-    direction: str,
-    max_epochs: int | None,
-    strategy: Strategy,
-    seed: int | None,
-    fingerprint: Fingerprint | None,
-) -> Event:
-    check_among("direction", direction, SIGNS)
-    check_whole("max_epochs", max_epochs)
-    check_whole("seed", seed, 0)
-    # Only what differs from the defaults, so that a later release may add options.
-    options = {
-        field.name: getattr(strategy, field.name)
-        for field in dataclasses.fields(strategy)
-        if getattr(strategy, field.name) != field.default
-    }
-    if not isinstance(fingerprint, Mapping):
-        fingerprint = {} if fingerprint is None else {"data set": fingerprint}
-    settings = {
-        "space": space.describe(),
-        "direction": direction,
-        "max_epochs": max_epochs,
-        "strategy": {"name": getattr(strategy, "name", type(strategy).__name__), **options},
-        "seed": seed,
-        "fingerprint": dict(fingerprint),
-    }
-    stored: Event = json.loads(json.dumps(settings, default=_as_json))
-    return stored
-
-
-def _as_json(value: Any) -> Any:
-    return str(value) if plain(value) is value else plain(value)
 
 
 def new_header(settings: Event) -> Event:

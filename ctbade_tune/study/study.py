@@ -6,6 +6,8 @@ import os
 import traceback
 import weakref
 from collections.abc import Mapping
+from pathlib import Path
+from threading import get_ident
 from types import TracebackType
 from typing import Any, Self
 
@@ -14,6 +16,7 @@ from ctbade_tune.parameters import Parameter, Params
 from ctbade_tune.records import Direction, TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Strategy
+from ctbade_tune.space import Feasible
 from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.initial import Initial
 from ctbade_tune.study.interruption import closing_status
@@ -22,11 +25,15 @@ from ctbade_tune.study.request import Request
 from ctbade_tune.study.settings import Fingerprint
 from ctbade_tune.study.trial import Trial
 
+# By run folder and thread.
+_open_studies: weakref.WeakValueDictionary[object, Study] = weakref.WeakValueDictionary()
+
 
 class Study:
     """A study that hands out trials and takes their results, in any order, from one thread.
 
-    The keywords are those of `tune`.
+    The keywords are those of `tune`. It takes over from an open study of this thread that has the
+    same `run_dir`.
 
     >>> from ctbade_tune import Int
     >>> with Study({"x": Int(-3, 3)}, seed=0, tracking=False) as study:
@@ -46,23 +53,21 @@ class Study:
         strategy: str | Strategy = "screened",
         seed: int | None = None,
         initial: Initial | None = None,
+        feasible: Feasible | None = None,
         run_dir: str | os.PathLike[str] | None = None,
         fingerprint: Fingerprint | None = None,
         keep_best: int | None = 3,
+        retry_failed: bool = False,
+        resume_trials: bool = False,
         tracking: bool = True,
     ) -> None:
-        request = Request(
-            space=space,
-            direction=direction,
-            max_epochs=max_epochs,
-            strategy=strategy,
-            seed=seed,
-            initial=initial,
-            run_dir=run_dir,
-            fingerprint=fingerprint,
-            keep_best=keep_best,
-        )
-        self._driver = Driver(request, tracking)
+        request = Request.among(locals())
+        place = None if run_dir is None else (Path(run_dir).expanduser().resolve(), get_ident())
+        if earlier := _open_studies.get(place):
+            earlier.close()  # as when a notebook's cell is run again
+        self._driver = Driver(request)
+        if place:
+            _open_studies[place] = self
         self._live: dict[int, Trial] = {}
         # A study that is dropped unclosed still frees its folder and lets MLflow catch up.
         self._finalizer = weakref.finalize(self, _close_if_ours, self._driver, os.getpid())
@@ -127,7 +132,10 @@ class Study:
 
     def _check_open(self) -> None:
         if not self._finalizer.alive:
-            raise StudyError("the study is closed; open it again with the same run_dir")
+            raise StudyError(
+                "the study is closed, or a later one has taken over its run_dir; use that, or open "
+                "it again"
+            )
 
 
 def _close_if_ours(driver: Driver, owner: int) -> None:

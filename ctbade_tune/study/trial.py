@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,15 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.errors import TrialStopped
-from ctbade_tune.parameters import Params, is_whole
+from ctbade_tune.parameters import Params
 from ctbade_tune.records import Curve, State, epochs_in
+from ctbade_tune.study import spool
 from ctbade_tune.study.tracking.capture import RunTarget
 
 OnReport = Callable[[int, int, float], None]  # trial number, epoch, value
+OnLog = Callable[[dict[str, float]], None]
+
+_LOG_THE_REST = "; keep other figures with trial.log(name=value)"
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,10 @@ class Ticket:
     thresholds: list[tuple[int, float]]  # (rung, the worst loss that goes on)
     epoch_limit: int | None = None  # where the study's epochs run out
     mlflow_run: RunTarget | None = None
+    # How often this function reports its first epoch, and a later one. The last report counts.
+    reports_per_epoch: tuple[int, int] = (1, 1)
+    report_file: Path | None = None  # keeps reports and metrics over an interruption
+    resumable: bool = False  # its directory should outlive an interruption
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,16 @@ class Ending:
     curve: Curve = field(default_factory=list)
     error: str | None = None
     duration: float = 0.0
+    metrics: dict[str, float] = field(default_factory=dict)
+    reports_per_epoch: tuple[int, int] = (1, 1)
+    misuse: bool = False  # it failed by calling us wrongly, or by what it returned
+
+
+def put_report(curve: Curve, epoch: int, value: float) -> None:
+    """Add a point, in place of any for that epoch and later ones."""
+    while curve and curve[-1][0] >= epoch:
+        curve.pop()
+    curve.append((epoch, value))
 
 
 class Trial:
@@ -53,14 +71,21 @@ class Trial:
         seed: for the training's own randomness; the same if the trial is run again.
     """
 
-    def __init__(self, ticket: Ticket, on_report: OnReport) -> None:
+    def __init__(self, ticket: Ticket, on_report: OnReport, on_log: OnLog | None = None) -> None:
         self.number, self.params, self.seed = ticket.number, dict(ticket.params), ticket.seed
-        self._ticket, self._on_report = ticket, on_report
+        self._ticket, self._on_report, self._on_log = ticket, on_report, on_log
         self._rungs = list(ticket.thresholds)
         self._curve: Curve = []
-        self._best_loss = math.inf
-        self._stopped = False
+        self._metrics: dict[str, float] = {}
+        self._reports = 0  # of the latest epoch, since the function was called
+        self._most_reports = [1, 1]
+        self._stopped = self._misused = False
         self._started = time.monotonic()
+        for entry in spool.read_on(ticket.report_file)[0] if ticket.report_file else []:
+            if isinstance(entry, dict):
+                self._metrics |= entry
+            else:
+                put_report(self._curve, *entry)
 
     @property
     def directory(self) -> Path:
@@ -71,62 +96,134 @@ class Trial:
     def report(self, value: Any, epoch: int) -> None:
         """Note the validation score after `epoch`, counted from 0 or from 1.
 
+        Another report for the same epoch replaces the one before.
+
         Raises:
             TrialStopped: the trial has lost, and should end now.
             ValueError: the value is NaN or infinite, which fails the trial.
         """
+        self._raise_if_stopped()
+        epoch = self._checked_epoch(epoch)
+        score = self._score(value, f"the report for epoch {epoch} is")
+        if not self._curve or epoch > self._curve[-1][0]:
+            self._judge()  # in case the epoch before was left open for more reports
+            self._reports = 0
+        put_report(self._curve, epoch, score)
+        self._keep([epoch, score])
+        self._on_report(self.number, epoch, score)
+        self._reports += 1
+        which = int(len(self._curve) > 1)
+        self._most_reports[which] = max(self._most_reports[which], self._reports)
+        if self._reports >= self._ticket.reports_per_epoch[which]:
+            self._judge()
+
+    def log(self, metrics: Mapping[str, Any] | None = None, /, **named: Any) -> None:
+        """Keep other numbers with the trial, by keyword or as a dict. A name's last value stays."""
+        if not isinstance(metrics, Mapping | None):
+            raise self._misuse(f"write trial.log(name=value), not trial.log({metrics!r:.200})")
+        checked = {}
+        for name, value in {**(metrics or {}), **named}.items():
+            if not isinstance(name, str) or not name:
+                raise self._misuse(f"trial.log needs non-empty text as a name, got {name!r}")
+            if (number := _as_float(value)) is None:
+                raise self._misuse(
+                    f"trial.log got {name}={value!r:.200}; it must be one number. Write other "
+                    "things to trial.directory"
+                )
+            checked[name] = number
+        self._metrics |= checked
+        self._keep(checked)
+        if self._on_log:
+            self._on_log(checked)
+
+    def _keep(self, entry: object) -> None:
+        if self._ticket.report_file:
+            spool.post(self._ticket.report_file, entry)
+
+    def _checked_epoch(self, epoch: Any) -> int:
+        number = None if isinstance(epoch, bool) else _as_float(epoch)
+        if number is None or not number.is_integer() or number < 0:
+            raise self._misuse(
+                f"epoch={epoch!r:.200} must be an integer of at least 0; call "
+                "trial.report(value, epoch), with the score first"
+            )
+        # A resumed trial may go back, as far as its checkpoint lies.
+        if self._reports and number < self._curve[-1][0]:
+            raise self._misuse(
+                f"epoch={epoch!r} comes after epoch {self._curve[-1][0]}; report the epochs in "
+                "order. With k folds, report their mean for each epoch, or count on through the "
+                "folds: see docs/recipes.md"
+            )
+        return int(number)
+
+    def _score(self, value: Any, about: str) -> float:
+        if (score := _as_float(value)) is None:
+            cure = _LOG_THE_REST if isinstance(value, Mapping | tuple | list) else ""
+            raise self._misuse(f"{about} {value!r:.200}; it must be one number{cure}")
+        if not math.isfinite(score):
+            raise ValueError(
+                f"{about} {'NaN' if math.isnan(score) else score}, not a finite number"
+            )
+        return score
+
+    def _misuse(self, message: str) -> ValueError:
+        """Noted here, since the user's code may wrap the error in one of its own."""
+        self._misused = True
+        return ValueError(message)
+
+    def _judge(self) -> None:
+        self._stopped = bool(self._curve) and self._has_lost()
+        self._raise_if_stopped()
+
+    def _raise_if_stopped(self) -> None:
         if self._stopped:
             raise TrialStopped(f"trial {self.number} was stopped at epoch {self._curve[-1][0]}")
-        earliest = self._curve[-1][0] + 1 if self._curve else 0
-        if not is_whole(epoch) or epoch < earliest:
-            raise ValueError(
-                f"epoch={epoch!r} must be an integer of at least {earliest}; "
-                "call trial.report(value, epoch) once for each epoch, in order"
-            )
-        score = _finite_scalar(value, f"the report for epoch {epoch} is")
-        self._curve.append((int(epoch), score))
-        self._on_report(self.number, int(epoch), score)
-        self._best_loss = min(self._best_loss, self._ticket.sign * score)
-        if self._has_lost():
-            self._stopped = True
-            raise TrialStopped(f"trial {self.number} was stopped at epoch {epoch}")
+
+    def _best_loss(self) -> float:
+        return min(self._ticket.sign * score for _, score in self._curve)
 
     def _has_lost(self) -> bool:
         done, ticket = epochs_in(self._curve), self._ticket
         if ticket.max_epochs is None or done >= ticket.max_epochs:
             return False
         while self._rungs and self._rungs[0][0] <= done:
-            if self._best_loss > self._rungs.pop(0)[1]:
+            if self._best_loss() > self._rungs.pop(0)[1]:
                 return True
         return ticket.epoch_limit is not None and done >= ticket.epoch_limit
 
     def _end(self, value: Any = None, error: str | None = None, stopped: bool = False) -> Ending:
         state: State
-        if error is None and (stopped or self._stopped):
-            state, value = "stopped", self._ticket.sign * self._best_loss if self._curve else None
+        if stopped or self._stopped:  # whatever the user's code has made of the TrialStopped
+            state, error = "stopped", None
+            value = self._ticket.sign * self._best_loss() if self._curve else None
         elif error is None:
             try:
-                state, value = "complete", _finite_scalar(value, "the training returned")
+                state, value = "complete", self._score(value, "the training returned")
             except ValueError as refusal:
                 error = str(refusal)
         if error is not None:
             state, value = "failed", None
-        duration = time.monotonic() - self._started
-        return Ending(self.number, state, value, list(self._curve), error, duration)
+        first, later = self._most_reports
+        return Ending(
+            self.number,
+            state,
+            value,
+            list(self._curve),
+            error,
+            time.monotonic() - self._started,
+            dict(self._metrics),
+            (first, later),
+            self._misused and state == "failed",
+        )
 
     def __repr__(self) -> str:
         return f"<Trial {self.number}: {self.params}>"
 
 
-def _finite_scalar(value: Any, about: str) -> float:
-    """A Python, NumPy or torch scalar as a float."""
+def _as_float(value: Any) -> float | None:
+    """A Python, NumPy or torch scalar as a float; None for anything else."""
     try:
         number = value.item() if hasattr(value, "item") else value
-        if isinstance(number, str | bytes | np.ndarray):
-            raise TypeError
-        score = float(number)
+        return None if isinstance(number, str | bytes | np.ndarray) else float(number)
     except (TypeError, ValueError, RuntimeError, OverflowError):
-        raise ValueError(f"{about} {value!r:.200}; it must be one number") from None
-    if not math.isfinite(score):
-        raise ValueError(f"{about} {'NaN' if math.isnan(score) else score}, not a finite number")
-    return score
+        return None

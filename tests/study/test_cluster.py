@@ -11,10 +11,19 @@ from pathlib import Path
 import pytest
 
 from ctbade_tune import StudyError
-from tests.helpers import alive, quiet_tune, started, study_runs, wait_until, with_curve
+from tests.helpers import (
+    alive,
+    checkpointing,
+    quiet_tune,
+    started,
+    study_runs,
+    wait_until,
+    with_curve,
+)
 from tests.study.test_workers import CountsArrivals
 
 distributed = pytest.importorskip("distributed")
+cluster = pytest.importorskip("ctbade_tune.study.executors.cluster")
 
 
 @pytest.fixture
@@ -24,7 +33,7 @@ def client():
         "dashboard_address": "127.0.0.1:0",
         "silence_logs": logging.ERROR,
     }
-    with distributed.LocalCluster(n_workers=0, **options) as cluster, cluster.get_client() as made:
+    with distributed.LocalCluster(n_workers=0, **options) as local, local.get_client() as made:
         yield made
 
 
@@ -89,6 +98,32 @@ def test_a_worker_leaves_mid_trial_and_another_joins(client, sent):
         wait_until(lambda: not alive(stuck), 30)
         with worker(client, "--nthreads", "1") as second:
             assert [t.value for t in study.result(90).trials] == [first.pid] + [second.pid] * 3
+
+
+def test_a_checkpoint_outlives_its_dask_worker_on_a_shared_disk_and_else_we_say_so(
+    client, caplog, monkeypatch
+):
+    def meanwhile(trial, epoch):
+        with open("epochs", "a") as file:
+            file.write(str(epoch))
+        if epoch == 5 and not Path("died").exists():
+            Path("died").touch()
+            os.kill(os.getppid(), signal.SIGKILL)
+            time.sleep(600)
+
+    options = {"n_trials": 1, "max_epochs": 8, "resume_trials": True, "client": client}
+    train = checkpointing(meanwhile, save_first=True)
+    with worker(client, "--nthreads", "1"), worker(client, "--nthreads", "1"):
+        result = quiet_tune(train, run_dir="run", **options)
+        assert Path("epochs").read_text() == "12345678" and "shared disk" not in caplog.text
+        assert result.trials == quiet_tune(checkpointing(), n_trials=1).trials
+        assert list(Path("run/trials").iterdir()) == [Path("run/trials/0000")]
+
+        # The workers look for the driver's sign in vain, as on another machine.
+        monkeypatch.setattr(cluster, "write_text", lambda path, text: None)
+        apart = quiet_tune(train, run_dir="apart", **options | {"n_trials": 2})
+    assert caplog.text.count("cannot keep checkpoints") == 1
+    assert (apart.best_directory / "epochs").exists()
 
 
 def test_curves_are_live_and_logged_values_come_back(client, store):

@@ -1,5 +1,8 @@
+import errno
 import json
+import os
 import shutil
+import stat
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -30,7 +33,7 @@ def test_a_journal_cut_at_any_byte_resumes_to_the_same_study():
         (lambda lines: lines[:2] + lines[3:], "line 3 .* without having started"),
         (lambda lines: lines[:4] + lines[2:], "line 5 .* out of turn"),
         (lambda lines: lines[1:], "settings should come first"),
-        (lambda lines: [lines[0].replace(b'"format":1', b'"format":2')], "version 2.*upgrade"),
+        (lambda lines: [lines[0].replace(b'"format":2', b'"format":3')], "version 3.*upgrade"),
     ],
 )
 def test_other_damage_is_refused_and_left_as_it_is(damage, message):
@@ -136,11 +139,56 @@ def test_odd_values_come_back_as_they_were():
     assert {repr(trial.params["../a b"]) for trial in load("run").trials} == set(map(repr, values))
 
 
-def test_format_1_opens_whole_and_resumes():
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOTSUP])
+@pytest.mark.parametrize("refused", [stat.S_ISDIR, stat.S_ISREG])
+def test_a_file_system_that_cannot_flush_is_used_as_it_is(code, refused, monkeypatch):
+    def fsync(descriptor):
+        if refused(os.fstat(descriptor).st_mode):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    quiet_tune(lambda p, trial: (trial.directory / "w").write_text("w"), n_trials=2, run_dir="run")
+    assert len(load("run").best_trials()) == 2
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])
+def test_format_1_opens_whole_and_resumes(line_end, caplog):
     shutil.copytree(FIXTURES / "run-format-1", "run")
+    JOURNAL.write_bytes(before := JOURNAL.read_bytes().replace(b"\n", line_end))
     stored = load("run")
     expected = json.loads((FIXTURES / "run-format-1.json").read_text())
     found = [[t.number, t.params, t.value, t.state, t.curve, t.error] for t in stored.trials]
     assert json.loads(json.dumps(found)) == expected and list(stored.unfinished) == [9]
+    assert JOURNAL.read_bytes() == before
     resumed = quiet_tune(with_curve, n_trials=13, max_epochs=8, run_dir="run")
     assert resumed.trials[:9] == stored.trials and resumed.trials[9].params == stored.unfinished[9]
+    first, rest = JOURNAL.read_bytes().split(b"\n", 1)
+    assert json.loads(first)["format"] == 2 and rest.startswith(before.split(b"\n", 1)[1])
+    assert load("run").trials == resumed.trials and not caplog.records
+
+
+def test_a_format_1_study_that_a_lost_disk_used_up_is_trained_after_all():
+    shutil.copytree(FIXTURES / "run-format-1-broken", "run")
+    stored = load("run").trials
+    assert [trial.state for trial in stored] == ["complete"] * 3 + ["failed"] * 9
+    resumed = quiet_tune(n_trials=12, run_dir="run")
+    assert [t.params for t in resumed.trials] == [t.params for t in stored]
+    assert len(resumed.best_trials()) == 12
+
+
+def test_format_2_opens_whole_and_resumes():
+    shutil.copytree(FIXTURES / "run-format-2", "run")
+    stored = load("run")
+    expected = json.loads((FIXTURES / "run-format-2.json").read_text())
+    found = [[t.number, t.params, t.value, t.state, t.curve, t.metrics] for t in stored.trials]
+    assert json.loads(json.dumps(found)) == expected and list(stored.unfinished) == [10]
+
+    def train(params, trial):
+        if trial.number != 10:
+            return with_curve(params, trial)
+        return float((trial.directory / "checkpoint").read_text())
+
+    resumed = quiet_tune(train, n_trials=12, max_epochs=8, run_dir="run", resume_trials=True)
+    assert resumed.trials[: len(found)] == stored.trials
+    went_on = resumed.trials[len(found)]
+    assert (went_on.value, went_on.curve, went_on.metrics) == (7.0, [(1, -9.0)], {"size": 2.0})

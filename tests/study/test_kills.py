@@ -11,7 +11,7 @@ import pytest
 
 from ctbade_tune import load
 from ctbade_tune.search.registry import strategies
-from tests.helpers import alive, quiet_tune, script, wait_until, with_curve
+from tests.helpers import alive, checkpointing, quiet_tune, script, wait_until, with_curve
 
 DIES_MID_TRIAL = """
     import os, signal
@@ -88,6 +88,34 @@ def test_a_signal_ends_everything_and_loses_nothing(sent, workers):
     assert {trial.state for trial in quiet_tune(n_trials=5, run_dir="run").trials} == {"complete"}
 
 
+@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGTERM])
+def test_a_pre_empted_worker_goes_on_from_its_checkpoint(sent):
+    """A scheduler signals every process of the job, and the worker may get it first."""
+    options = {"n_trials": 3, "n_workers": 1, "resume_trials": True, "run_dir": "run"}
+    code = f"""
+        import os, subprocess, time
+        from tests.helpers import checkpointing, quiet_tune
+
+        def pre_empt(trial, epoch):
+            if (trial.number, epoch) == (1, 6):
+                if {sent == signal.SIGKILL}:
+                    os.kill(os.getppid(), 9)
+                else:
+                    signals = f"kill {{os.getpid()}}; sleep 0.3; kill {{os.getppid()}}"
+                    subprocess.Popen(signals, shell=True, start_new_session=True)
+                time.sleep(600)
+
+        quiet_tune(checkpointing(pre_empt, save_first=True), **{options})
+    """
+    with script(code) as driver:
+        assert driver.wait() in (-sent, 128 + sent)
+    epochs = []
+    train = checkpointing(lambda trial, epoch: epochs.append(epoch))
+    resumed = quiet_tune(train, **options | {"n_workers": None})
+    assert epochs == [7, 8, *range(1, 9)]
+    assert resumed.trials == quiet_tune(checkpointing(), n_trials=3).trials
+
+
 def test_a_forked_child_that_outlives_the_driver_does_not_hold_the_folder():
     code = """
         import os, time
@@ -98,3 +126,19 @@ def test_a_forked_child_that_outlives_the_driver_does_not_hold_the_folder():
     with script(code) as driver:
         assert driver.wait() == 9
         assert quiet_tune(n_trials=1, run_dir="run").trials[0].state == "complete"
+
+
+def test_a_forked_child_that_ends_does_not_free_the_folder():
+    code = """
+        import os, sys
+        from tests.helpers import SPACE, run_python
+        from ctbade_tune import Study
+
+        study = Study(SPACE, run_dir="run", tracking=False)
+        if not os.fork():
+            sys.exit()
+        os.wait()
+        run_python("-c", "from tests.helpers import *; quiet_tune(n_trials=1, run_dir='run')")
+    """
+    with script(code) as driver:
+        assert driver.wait() == 1 and "another driver" in driver.output()

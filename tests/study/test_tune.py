@@ -11,7 +11,7 @@ import weakref
 import numpy as np
 import pytest
 
-from ctbade_tune import Float, Int, SpaceExhausted, Study, StudyError, TrialStopped, load, tune
+from ctbade_tune import Float, Int, SpaceExhausted, Study, StudyError, TrialStopped, tune
 from tests.helpers import QUIET, SPACE, bowl, quiet_tune, with_curve
 
 
@@ -46,7 +46,7 @@ def test_python_numpy_and_torch_scalars():
         (lambda trial: np.ones(2), "one number"),
         (lambda trial: trial.report(math.nan, 1), "NaN"),
         (lambda trial: trial.report(1, 0.93), "epoch=0.93"),
-        (lambda trial: [trial.report(1.0, 1) for _ in range(2)], "in order"),
+        (lambda trial: [trial.report(1.0, epoch) for epoch in (2, 1)], "in order"),
     ],
 )
 def test_a_bad_trial_fails_alone(misstep, error):
@@ -58,14 +58,6 @@ def test_a_bad_trial_fails_alone(misstep, error):
     trials = quiet_tune(train, n_trials=3).trials
     assert [trial.state for trial in trials] == ["complete", "failed", "complete"]
     assert error in trials[1].error and trials[1].value is None
-
-
-@pytest.mark.parametrize(("budget", "calls"), [(50, 6), (2, 2)])
-def test_gives_up_when_the_first_trials_all_fail_and_resumes_once_mended(budget, calls):
-    with pytest.raises(StudyError, match="KeyError: 'typo'"):
-        quiet_tune(lambda params: params["typo"], n_trials=budget, run_dir="run")
-    assert len(load("run").trials) == calls
-    assert quiet_tune(n_trials=9, run_dir="run").trials[-1].state == "complete"
 
 
 def test_an_optional_second_argument_is_the_users_own():
@@ -149,6 +141,12 @@ def test_initial_configurations_come_first_exactly_and_run_to_the_end():
         ({"initial": [{"y": 0}]}, "'y' is not in the space"),
         ({"initial": [{"kind": "a", "extra": 0.1}]}, "applies only when"),
         ({"space": {}}, "empty"),
+        ({"feasible": True}, "feasible=True must be a function"),
+        ({"feasible": lambda params: False}, "allows none"),
+        ({"feasible": lambda params: params["extra"] > 0}, "KeyError.*inactive"),
+        ({"feasible": lambda params: params["n"] > 1, "initial": {"n": 1}}, "does not allow"),
+        ({"callback": lambda study, trial: None}, "function of one argument"),
+        ({"retry_failed": "no"}, "True or False"),
         ({"train": lambda: 1}, "must take"),
     ],
 )
@@ -235,6 +233,17 @@ class TestStudy:
         assert study.result.unfinished == {1: second.params}
         with pytest.raises(ValueError, match="exactly once"):
             study.tell(third, 2.0)
+
+    def test_a_cell_that_is_run_again_takes_over_and_tune_says_how_to_go_on(self):
+        options = {"space": SPACE, "run_dir": "run", "seed": 0, "tracking": False}
+        first = Study(**options)
+        first.tell(first.ask(), 1.0)
+        with Study(**options) as again:
+            assert again.ask().number == 1
+            with pytest.raises(StudyError, match="taken over"):
+                first.ask()
+            with pytest.raises(StudyError, match=r"this very process.*close\(\)"):
+                quiet_tune(n_trials=3, run_dir="run")
 
     def test_a_dropped_study_frees_its_folder_and_its_trial_comes_again(self):
         options = {"space": {"x": Float(0, 1)}, "run_dir": "run", "tracking": False}

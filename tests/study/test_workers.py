@@ -3,9 +3,11 @@ import os
 import random
 import signal
 import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -35,17 +37,18 @@ def test_each_kind_of_death_fails_that_trial_alone():
         1: (lambda: os._exit(3), "exit code 3"),
         2: (lambda: os.kill(os.getpid(), signal.SIGKILL), "out of memory"),
         3: (lambda: ctypes.string_at(0), "signal 11"),
-        4: (lambda: __import__("sys").exit("enough"), "SystemExit: enough"),
+        4: (lambda: sys.exit("enough"), "SystemExit: enough"),
     }
 
     def train(params, trial):
         trial.report(1.0, 1)
+        trial.log(size=2)
         return deaths[trial.number][0]() if trial.number in deaths else time.sleep(0.3) or 1
 
     trials = quiet_tune(train, n_trials=7, n_workers=2).trials
     assert [t.number for t in trials if t.state == "failed"] == list(deaths)
     assert all(text in trials[number].error for number, (_, text) in deaths.items())
-    assert trials[1].curve == [(1, 1.0)]
+    assert trials[1].curve == [(1, 1.0)] and trials[1].metrics == {"size": 2}
 
 
 def test_a_timeout_with_one_worker_ends_the_trial_and_its_children():
@@ -59,6 +62,34 @@ def test_a_timeout_with_one_worker_ends_the_trial_and_its_children():
     assert [trial.state for trial in trials] == ["complete", "failed", "complete"]
     assert "trial_timeout=2" in trials[1].error
     wait_until(lambda: not alive(int(Path("child").read_text())), 30)
+
+
+@pytest.mark.parametrize(
+    ("error", "victims"),
+    [("CUDA error: device-side assert triggered", [1]), ("nothing that we know", [1, 2])],
+)
+def test_a_worker_in_a_bad_state_is_replaced(error, victims):
+    def train(params, trial):
+        if trial.number == 1 or "SPOILED" in os.environ:
+            os.environ["SPOILED"] = "for the life of this process"
+            raise RuntimeError(error)
+        return 1 / (trial.number != 4) * os.getpid()
+
+    trials = quiet_tune(train, n_trials=6, n_workers=1).trials
+    assert [trial.number for trial in trials if trial.error] == [*victims, 4]
+    assert trials[0].value != trials[3].value == trials[5].value
+
+
+def test_a_dead_cuda_context_is_noticed_whatever_the_error_says():
+    def train(params, trial):
+        if trial.number == 1:
+            cuda = SimpleNamespace(is_initialized=lambda: True, synchronize=lambda: 1 / 0)
+            sys.modules["torch"] = SimpleNamespace(cuda=cuda)
+            raise ValueError("the step failed")
+        return os.getpid()
+
+    first, _, last = quiet_tune(train, n_trials=3, n_workers=1).trials
+    assert first.value != last.value
 
 
 class CountsArrivals:

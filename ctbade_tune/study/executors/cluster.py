@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import queue
+import shutil
 import time
 import uuid
 from collections.abc import Mapping
@@ -14,9 +15,16 @@ from typing import Any
 from distributed import Client, KilledWorker
 
 from ctbade_tune.errors import StudyError
+from ctbade_tune.files import write_text
 from ctbade_tune.parameters import is_number
 from ctbade_tune.study.executors.base import drain
-from ctbade_tune.study.executors.cluster_host import Files, TrialHost, run_on_cluster, slots_of
+from ctbade_tune.study.executors.cluster_host import (
+    Files,
+    TrialHost,
+    run_on_cluster,
+    shared_disk_sign,
+    slots_of,
+)
 from ctbade_tune.study.trial import Ending, OnReport, Ticket
 
 _RECOUNT_SECONDS = 1.0
@@ -47,6 +55,8 @@ class DaskWorkers:
         self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._slots: int | None = None
         self._counted_at = 0.0
+        self._sign: Path | None = None
+        self._warned_of_disk = False
 
     def slots(self) -> int:
         if self._slots is None or time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
@@ -65,7 +75,12 @@ class DaskWorkers:
         if self._host:
             self._client.register_plugin(self._host, name=self._name)
             self._host = None
-            self._client.subscribe_topic(self._name, self._pass_on_report)
+            self._client.subscribe_topic(self._name, self._hear)
+            if ticket.resumable:
+                self._sign = shared_disk_sign(self._name, ticket)
+                for stale in self._sign.parent.glob(".ctbade-*"):
+                    stale.unlink()
+                write_text(self._sign, "")
         key = f"{self._name}-{ticket.number}"
         future = self._client.submit(
             run_on_cluster, self._name, key, ticket, key=key, resources=self._needs or None
@@ -73,10 +88,21 @@ class DaskWorkers:
         self._running[ticket.number] = future, ticket, on_report
         future.add_done_callback(lambda _: self._done.put(ticket.number))
 
-    def _pass_on_report(self, event: tuple[float, Any]) -> None:
-        number, epoch, value = event[1]
-        if running := self._running.get(number):
-            running[2](number, epoch, value)
+    def _hear(self, event: tuple[float, Any]) -> None:
+        match event[1]:
+            case [number, epoch, value] if running := self._running.get(number):
+                running[2](number, epoch, value)
+            case str(address):
+                self._warn_of_disk(f"the Dask worker at {address}")
+
+    def _warn_of_disk(self, worker: str) -> None:
+        if not self._warned_of_disk:
+            self._warned_of_disk = True
+            _log.warning(
+                "resume_trials=True cannot keep checkpoints on %s, which does not see run_dir: a "
+                "trial that is interrupted there starts afresh. Put run_dir on a shared disk.",
+                worker,
+            )
 
     def collect(self, wait: bool) -> list[Ending]:
         endings = []
@@ -94,13 +120,19 @@ class DaskWorkers:
                 self._running[number] = future, ticket, _  # record the others first
                 self._done.put(number)
                 continue
-            _write(ticket.directory, files)
+            if files is not None:
+                if ticket.resumable:  # it has started afresh, whatever an earlier attempt left
+                    self._warn_of_disk("a Dask worker")
+                    shutil.rmtree(ticket.directory, ignore_errors=True)
+                _write(ticket.directory, files)
             if ticket.mlflow_run:
                 _write(ticket.mlflow_run.outbox, outbox)
             endings.append(ending)
         return endings
 
     def close(self) -> None:
+        if self._sign:
+            self._sign.unlink(missing_ok=True)
         if self._host is None and self._client.status == "running":
             with suppress(OSError, ValueError):  # the scheduler may be gone
                 self._client.cancel([future for future, _, _ in self._running.values()])

@@ -72,20 +72,30 @@ class TrialHost(WorkerPlugin):
         return ending
 
 
-def run_on_cluster(host: str, key: str, ticket: Ticket) -> tuple[Ending, Files, Files]:
-    """The Dask task. It gives the ending, the trial's files, and what it logged for MLflow."""
+def run_on_cluster(host: str, key: str, ticket: Ticket) -> tuple[Ending, Files | None, Files]:
+    """The Dask task. It gives the ending, the trial's files, and what it logged for MLflow.
+
+    The files are None if it has written them to the run folder itself.
+    """
     worker: Any = get_worker()
     if host not in worker.plugins:  # it is leaving
         raise Reschedule
     with tempfile.TemporaryDirectory(dir=worker.local_directory) as scratch:
         files, outbox = Path(scratch, "files"), Path(scratch, "outbox")
         run = ticket.mlflow_run and replace(ticket.mlflow_run, outbox=outbox)
+        in_place = ticket.resumable and shared_disk_sign(host, ticket).exists()
+        if ticket.resumable and not in_place:
+            worker.log_event(host, worker.address)
+        here = ticket if in_place else replace(ticket, directory=files, report_file=None)
         ending = worker.plugins[host].run(
-            key,
-            replace(ticket, directory=files, mlflow_run=run),
-            lambda *report: worker.log_event(host, report),
+            key, replace(here, mlflow_run=run), lambda *report: worker.log_event(host, report)
         )
-        return ending, _read(files), _read(outbox)
+        return ending, None if in_place else _read(files), _read(outbox)
+
+
+def shared_disk_sign(host: str, ticket: Ticket) -> Path:
+    """A file that the driver writes: a worker that sees it shares the run folder."""
+    return ticket.directory.parent / f".{host}"
 
 
 def _read(folder: Path) -> Files:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import subprocess
+import sys
 
 from ctbade_tune.threads import usable_cores
 
@@ -22,6 +23,17 @@ def visible_gpus() -> list[str]:
         return []
     count = sum(line.startswith("GPU ") for line in listing.splitlines())
     return [str(index) for index in range(count)]
+
+
+def device_works() -> bool:
+    """False once this process's CUDA context is dead, as it is after a device-side assert."""
+    cuda = getattr(sys.modules.get("torch"), "cuda", None)
+    try:
+        if cuda and cuda.is_initialized():
+            cuda.synchronize()
+    except Exception:
+        return False
+    return True
 
 
 def worker_environment(index: int, count: int, gpus: list[str], gpus_each: int) -> dict[str, str]:

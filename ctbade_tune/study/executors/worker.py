@@ -20,10 +20,14 @@ from typing import Any
 
 from ctbade_tune.records import Curve
 from ctbade_tune.study.children import kill_child, start_child
+from ctbade_tune.study.executors.devices import device_works
 from ctbade_tune.study.running import run_trial
-from ctbade_tune.study.trial import Ending, OnReport, Ticket
+from ctbade_tune.study.tracebacks import blames_device
+from ctbade_tune.study.trial import Ending, OnReport, Ticket, put_report
 
 _POLL_SECONDS = 0.1
+_FAILURES_TO_REPLACE = 2  # even if no error names the device
+_SECONDS_FOR_DRIVER_TO_FOLLOW = 2.0
 
 
 class Worker:
@@ -33,12 +37,14 @@ class Worker:
         self._packed_train, self._env, self._timeout = packed_train, env, timeout
         self._directory = os.getcwd()
         self._process: Any = None
-        self._closed = False
+        self._failures = 0  # in a row, in this process
+        self._closed = threading.Event()
         self._lock = threading.Lock()
 
     def run(self, ticket: Ticket, on_report: OnReport) -> Ending:
         """Block until the trial ends, in whichever way."""
         curve: Curve = []
+        metrics: dict[str, float] = {}
         began = None  # starting the process does not count toward the timeout
         try:
             process = self._ensure_process()
@@ -51,32 +57,48 @@ class Worker:
                     continue
                 message = self._channel.recv()
                 if isinstance(message, Ending):
+                    self._replace_if_spoiled(message)
                     return message
                 if message == "began":
                     began = time.monotonic()
+                elif message == "spoiled":
+                    self._failures = _FAILURES_TO_REPLACE
+                elif isinstance(message, dict):
+                    metrics |= message
                 else:
-                    curve.append(message)
+                    put_report(curve, *message)
                     on_report(ticket.number, *message)
             self._kill()
             error = f"the trial timed out: it passed trial_timeout={self._timeout} seconds"
         except (EOFError, OSError) as broken:
-            error = _describe_death(self._kill(grace=1.0), broken)
+            code = self._kill(grace=1.0)
+            if code in (-signal.SIGTERM, -signal.SIGINT, 128 + signal.SIGTERM):
+                # A job's end signals every process. Then the trial is interrupted, and not failed.
+                self._closed.wait(_SECONDS_FOR_DRIVER_TO_FOLLOW)
+            error = _describe_death(code, broken)
         duration = time.monotonic() - began if began else 0.0
-        return Ending(ticket.number, "failed", None, curve, error, duration)
+        return Ending(ticket.number, "failed", None, curve, error, duration, metrics)
+
+    def _replace_if_spoiled(self, ending: Ending) -> None:
+        """A dead CUDA context, or memory that is never freed, would fail every later trial."""
+        self._failures = self._failures + 1 if ending.state == "failed" else 0
+        if self._failures >= _FAILURES_TO_REPLACE or blames_device(ending.error or ""):
+            self._kill()
 
     def close(self) -> None:
         """Any thread may call this; a `run` under way then returns."""
-        self._closed = True
+        self._closed.set()
         self._kill()
 
     def _ensure_process(self) -> Any:
         if (idle := self._process) and idle.poll() is not None:
             self._kill()  # it died while idle, which is not the next trial's fault
         with self._lock:
-            if self._closed:
+            if self._closed.is_set():
                 raise EOFError
             if self._process:
                 return self._process
+            self._failures = 0
             self._channel, theirs = multiprocessing.Pipe()
             with theirs:
                 end = theirs.fileno()
@@ -116,6 +138,12 @@ def main() -> None:
         multiprocessing.set_start_method("fork")  # DataLoader workers can then use any dataset
     channel = Connection(int(sys.argv[1]))
     packed_train, train, home = channel.recv_bytes(), None, os.getcwd()
+    sending = threading.Lock()  # a trial may log from several threads
+
+    def send(message: object) -> None:
+        with sending:
+            channel.send(message)
+
     while True:
         try:
             ticket: Ticket = channel.recv()
@@ -126,14 +154,16 @@ def main() -> None:
                 train, packed_train = pickle.loads(packed_train), b""
             if ticket.mlflow_run:
                 import mlflow  # noqa: F401  (slow, so before the trial's clock starts)
-            channel.send("began")
-            ending = run_trial(train, ticket, lambda _, epoch, value: channel.send((epoch, value)))
+            send("began")
+            ending = run_trial(train, ticket, lambda _, *report: send(report), send)
         except BaseException:
             ending = Ending(ticket.number, "failed", error=traceback.format_exc())
         os.chdir(home)
         sys.stdout.flush()
         sys.stderr.flush()
-        channel.send(ending)
+        if ending.state == "failed" and not device_works():
+            send("spoiled")
+        send(ending)
 
 
 def _die_with_driver(pipe: int) -> None:

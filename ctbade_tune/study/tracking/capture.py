@@ -18,7 +18,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED, post
+from ctbade_tune.study.spool import post
+from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED
 
 _log = logging.getLogger("ctbade_tune")
 

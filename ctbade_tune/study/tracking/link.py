@@ -14,6 +14,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from ctbade_tune.study import spool
 from ctbade_tune.study.children import kill_child, start_child
 from ctbade_tune.study.tracking import outbox, service
 from ctbade_tune.study.tracking.capture import RunTarget
@@ -58,7 +59,7 @@ class MirrorLink:
         shutil.rmtree(outbox.outbox_of(self._run_dir, number), ignore_errors=True)
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
-        outbox.post(outbox.outbox_of(self._run_dir, number) / outbox.CURVE, [epoch, value])
+        spool.post(outbox.outbox_of(self._run_dir, number) / outbox.CURVE, [epoch, value])
 
     def run_for(self, number: int) -> RunTarget:
         """The trial's run; a stand-in for it while the mirror is behind."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.parameters import Params
+from ctbade_tune.study import spool
 from ctbade_tune.study.journal import Event
 from ctbade_tune.study.ledger import catch_up, open_existing
 from ctbade_tune.study.tracking import outbox
@@ -61,7 +62,9 @@ class Mirror:
         self._read_journal()
         live = time.monotonic() - self._last_live >= _LIVE_SECONDS
         for number in self._ledger.unfinished:
-            child = self._children[number]
+            child = self._children.get(number)
+            if child is None or child.ended:
+                continue
             if not child.run_id:
                 self._create_child(number, child)
             elif live:
@@ -102,6 +105,8 @@ class Mirror:
             if (earlier := self._children.get(number)) and earlier.run_id:
                 self._runs.delete(earlier.run_id)
             self._children[number] = _Child(event["time"], ledger.unfinished[number].params)
+        elif event["event"] == "drop":
+            self._children.pop(event["number"], None)
         elif event["event"] == "finish":
             self._children[event["number"]].ended = event["time"]
             figures = {**ledger.finished[event["number"]].search, "epochs": ledger.epochs_spent}
@@ -163,6 +168,9 @@ class Mirror:
         record, ended = self._ledger.finished[number], child.ended or child.started
         run_id = child.run_id or self._create_child(number, child)
         figures = {"value": record.value, "duration": record.duration, "epochs": record.epochs}
+        figures |= {
+            f"logged.{k}" if k in (*figures, "curve") else k: y for k, y in record.metrics.items()
+        }
         points = [(key, y, ended, 0) for key, y in figures.items() if y is not None]
         tags = {"state": record.state} | ({"error": record.error[-4000:]} if record.error else {})
         self._log_progress(number, child, record.curve, points, tags)
@@ -178,7 +186,7 @@ class Mirror:
 
     def _read(self, number: int, child: _Child, name: str) -> list[Any]:
         path = outbox.outbox_of(self._run_dir, number) / name
-        entries, child.offsets[name] = outbox.read_on(path, child.offsets.get(name, 0))
+        entries, child.offsets[name] = spool.read_on(path, child.offsets.get(name, 0))
         return entries
 
     def _log_progress(

@@ -13,18 +13,13 @@ import threading
 import time
 from pathlib import Path
 
-from filelock import FileLock
-
 from ctbade_tune.study.journal import Event
+from ctbade_tune.study.locks import mirror_lock
 from ctbade_tune.study.tracking.text import without_credentials
 
 CLOSE = b"c"
 WAKE = b"w"
 _FIRST_TIMEOUT, _LONGEST_TIMEOUT = 3, 120
-
-
-def mirror_lock(run_dir: Path) -> FileLock:
-    return FileLock(run_dir / "mlflow.lock")
 
 
 def limit_requests(seconds: int) -> None:

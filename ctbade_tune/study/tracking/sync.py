@@ -10,11 +10,11 @@ from pathlib import Path
 from filelock import Timeout
 
 from ctbade_tune.errors import StudyError
-from ctbade_tune.study.folder import driver_lock
 from ctbade_tune.study.journal import Event
 from ctbade_tune.study.ledger import read_ledger
+from ctbade_tune.study.locks import driver_lock, mirror_lock
 from ctbade_tune.study.tracking.destination import current_destination
-from ctbade_tune.study.tracking.service import describe_failure, limit_requests, mirror_lock
+from ctbade_tune.study.tracking.service import describe_failure, limit_requests
 
 
 def store_of(run_dir: Path) -> tuple[str, Event]:

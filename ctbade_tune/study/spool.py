@@ -1,0 +1,34 @@
+"""Side files of JSON lines, which one process appends to while another reads on.
+
+They carry what is good to have. The journal carries what must not be lost.
+"""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+
+def post(path: Path, entry: Any) -> None:
+    with suppress(OSError):  # a side file never ends a trial
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a", encoding="utf-8") as file:
+            # The first line break keeps this entry apart from one that a kill has torn.
+            file.write(f"\n{json.dumps(entry)}\n")
+
+
+def read_on(path: Path, offset: int = 0) -> tuple[list[Any], int]:
+    """The whole entries after `offset`, and the offset after them."""
+    try:
+        with path.open("rb") as file:
+            file.seek(offset)
+            whole = file.read().rpartition(b"\n")
+    except FileNotFoundError:
+        return [], offset
+    entries = []
+    for line in whole[0].splitlines():
+        with suppress(ValueError):
+            entries.append(json.loads(line))
+    return entries, offset + len(whole[0]) + len(whole[1])

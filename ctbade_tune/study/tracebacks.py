@@ -1,0 +1,34 @@
+"""What the text of a trial's error tells about it."""
+
+from __future__ import annotations
+
+import re
+
+_DEVICE_WORDS = re.compile(
+    r"(?i)(?<![a-z])(cuda|cudnn|cublas|cufft|cusolver|nccl|hip|rocm|mps|xla|xpu|tpu|gpu|ecc|"
+    r"(?<!left on )device|accelerator|out of memory)(?![a-z])|OutOfMemory|AcceleratorError"
+)
+_MACHINE_FAULTS = re.compile(
+    r"(OS|FileNotFound|Permission|Connection\w*)Error|\S+: CUDA error: (?!out of|invalid conf)"
+)
+
+
+def _messages(error: str) -> list[str]:
+    """The lines that are not frames."""
+    return [line for line in error.splitlines() if line and not line.startswith((" ", "Traceback"))]
+
+
+def kind_of(error: str) -> str:
+    """The last exception's type and first words, without the numbers and names that vary."""
+    lines = _messages(error.rpartition("Traceback (most recent call last):")[2])
+    bare = re.sub(r"'[^']*'|\S*[\d/\\]\S*", "", lines[0] if lines else "")
+    return " ".join(bare.split()[:5])
+
+
+def blames_device(error: str) -> bool:
+    return any(_DEVICE_WORDS.search(line) for line in _messages(error))
+
+
+def blames_machine(kind: str) -> bool:
+    """Whether this kind of error speaks of a lost disk, connection or GPU."""
+    return bool(_MACHINE_FAULTS.match(kind))
