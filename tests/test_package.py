@@ -29,6 +29,7 @@ def test_the_wheel_holds_every_file_of_the_package_and_no_other():
     ("absent", "use", "extra"),
     [
         ("optuna", "import ctbade_tune.integrations.optuna", "optuna"),
+        ("lightning", "import ctbade_tune.integrations.lightning", "lightning"),
         ("distributed", "from tests.helpers import *; quiet_tune(n_trials=1, client=1)", "dask"),
     ],
 )

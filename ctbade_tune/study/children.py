@@ -6,26 +6,32 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 
-def start_child(module: str, *args: str, env: Mapping[str, str], **options: Any) -> Any:
+def start_child(
+    module: str,
+    *args: str,
+    env: Mapping[str, str],
+    path: Sequence[str] | None = None,
+    flags: Sequence[str] = (),
+    **options: Any,
+) -> Any:
     """Run `module.main()`. Its standard input is a pipe that closes when this process dies.
 
     The child leads its own process group: Ctrl-C does not reach it, and `kill_child` also ends
     whatever it has started.
     """
-    paths = [os.path.abspath(path) for path in sys.path]
-    program = f"import sys; sys.path[:] = {paths!r}; from {module} import main; main()"
-    return subprocess.Popen(
-        [sys.executable, "-c", program, *args],
-        stdin=subprocess.PIPE,
-        env={**os.environ, **env},
-        start_new_session=True,
-        **options,
-    )
+    paths = [os.path.abspath(each) for each in path or sys.path]
+    program = f"import sys; sys.path[:] = {paths!a}; import {module}; {module}.main()"
+    if sys.platform == "win32":
+        options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
+    else:
+        options["start_new_session"] = True
+    command = [sys.executable, *flags, "-c", program, *args]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, env=env, **options)
 
 
 def kill_child(child: subprocess.Popen[Any]) -> None:

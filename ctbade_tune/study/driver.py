@@ -149,8 +149,7 @@ class Driver:
             ledger.max_epochs,
             thresholds,
             reports_per_epoch=ledger.reports_per_epoch,
-            # Always, since the user may ask for resume_trials only after an interruption.
-            report_file=None if self.folder.temporary else self.folder.report_file(number),
+            report_file=self.folder.report_file(number),
             resumable=self._resume_trials,
         )
 

@@ -21,6 +21,7 @@ from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.initial import Initial
 from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
 from ctbade_tune.study.progress import Progress
+from ctbade_tune.study.ranks import refuse_a_search_on_every_rank
 from ctbade_tune.study.request import Request
 from ctbade_tune.study.running import Train, trial_argument
 from ctbade_tune.study.schedule import Callback, Schedule, reopen_broken_trials
@@ -100,6 +101,7 @@ def tune(
     check_function("callback", callback, "result")
     direction = "minimize" if direction is None else direction
     request = Request.among(locals())
+    refuse_a_search_on_every_rank()
 
     with sigterm_as_exit():
         if hasattr(train, "prepare"):

@@ -13,10 +13,11 @@ from typing import Any
 
 def post(path: Path, entry: Any) -> None:
     with suppress(OSError):  # a side file never ends a trial
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("a", encoding="utf-8") as file:
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("ab", buffering=0) as file:
             # The first line break keeps this entry apart from one that a kill has torn.
-            file.write(f"\n{json.dumps(entry)}\n")
+            file.write(f"\n{json.dumps(entry)}\n".encode())
 
 
 def read_on(path: Path, offset: int = 0) -> tuple[list[Any], int]:

@@ -21,6 +21,7 @@ from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.initial import Initial
 from ctbade_tune.study.interruption import closing_status
 from ctbade_tune.study.ledger import detached
+from ctbade_tune.study.ranks import refuse_a_search_on_every_rank
 from ctbade_tune.study.request import Request
 from ctbade_tune.study.settings import Fingerprint
 from ctbade_tune.study.trial import Trial
@@ -62,6 +63,8 @@ class Study:
         tracking: bool = True,
     ) -> None:
         request = Request.among(locals())
+        if seed is None:  # with one seed, ranks that are told the same ask the same
+            refuse_a_search_on_every_rank()
         place = None if run_dir is None else (Path(run_dir).expanduser().resolve(), get_ident())
         if earlier := _open_studies.get(place):
             earlier.close()  # as when a notebook's cell is run again

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,8 @@ class Ticket:
     mlflow_run: RunTarget | None = None
     # How often this function reports its first epoch, and a later one. The last report counts.
     reports_per_epoch: tuple[int, int] = (1, 1)
-    report_file: Path | None = None  # keeps reports and metrics over an interruption
+    # Carries reports and metrics over an interruption, and back from the trial's own processes.
+    report_file: Path | None = None
     resumable: bool = False  # its directory should outlive an interruption
 
 
@@ -69,6 +71,8 @@ class Trial:
         number: counted from 0.
         params: the configuration to train.
         seed: for the training's own randomness; the same if the trial is run again.
+
+    It may be passed to processes that the training starts, such as the ranks of DDP.
     """
 
     def __init__(self, ticket: Ticket, on_report: OnReport, on_log: OnLog | None = None) -> None:
@@ -81,11 +85,9 @@ class Trial:
         self._most_reports = [1, 1]
         self._stopped = self._misused = False
         self._started = time.monotonic()
-        for entry in spool.read_on(ticket.report_file)[0] if ticket.report_file else []:
-            if isinstance(entry, dict):
-                self._metrics |= entry
-            else:
-                put_report(self._curve, *entry)
+        self._process: int | None = os.getpid()
+        self._take_in(earlier := self._kept())
+        self._inherited = len(earlier)
 
     @property
     def directory(self) -> Path:
@@ -110,11 +112,12 @@ class Trial:
             self._reports = 0
         put_report(self._curve, epoch, score)
         self._keep([epoch, score])
-        self._on_report(self.number, epoch, score)
         self._reports += 1
         which = int(len(self._curve) > 1)
         self._most_reports[which] = max(self._most_reports[which], self._reports)
         if self._reports >= self._ticket.reports_per_epoch[which]:
+            if self._is_original:
+                self._on_report(self.number, epoch, score)
             self._judge()
 
     def log(self, metrics: Mapping[str, Any] | None = None, /, **named: Any) -> None:
@@ -133,12 +136,44 @@ class Trial:
             checked[name] = number
         self._metrics |= checked
         self._keep(checked)
-        if self._on_log:
+        if self._on_log and self._is_original:
             self._on_log(checked)
+
+    def __getstate__(self) -> dict[str, Any]:
+        ticket = replace(self._ticket, mlflow_run=None)  # its URI may hold credentials
+        return (
+            vars(self) | dict.fromkeys(["_on_report", "_on_log", "_process"]) | {"_ticket": ticket}
+        )
+
+    def __deepcopy__(self, memo: object) -> Trial:
+        return self  # as in a copied callback, or a model's saved arguments
+
+    @property
+    def _is_original(self) -> bool:
+        return self._process == os.getpid()
 
     def _keep(self, entry: object) -> None:
         if self._ticket.report_file:
-            spool.post(self._ticket.report_file, entry)
+            spool.post(self._ticket.report_file, [self._is_original, entry])
+
+    def _kept(self) -> list[Any]:
+        return spool.read_on(self._ticket.report_file)[0] if self._ticket.report_file else []
+
+    def _take_in(self, entries: list[Any]) -> None:
+        for _, entry in entries:
+            if isinstance(entry, dict):
+                self._metrics |= entry
+            elif isinstance(entry, list):
+                put_report(self._curve, *entry)
+
+    def _hear_from_copies(self) -> None:
+        entries = self._kept()[self._inherited :]
+        if from_copies := [entry for original, entry in entries if not original]:
+            self._take_in(entries)
+            self._stopped |= "stopped" in from_copies
+            self._misused |= "misused" in from_copies
+            for point in self._curve:
+                self._on_report(self.number, *point)
 
     def _checked_epoch(self, epoch: Any) -> int:
         number = None if isinstance(epoch, bool) else _as_float(epoch)
@@ -169,10 +204,13 @@ class Trial:
     def _misuse(self, message: str) -> ValueError:
         """Noted here, since the user's code may wrap the error in one of its own."""
         self._misused = True
+        self._keep("misused")
         return ValueError(message)
 
     def _judge(self) -> None:
         self._stopped = bool(self._curve) and self._has_lost()
+        if self._stopped:
+            self._keep("stopped")
         self._raise_if_stopped()
 
     def _raise_if_stopped(self) -> None:
@@ -192,6 +230,7 @@ class Trial:
         return ticket.epoch_limit is not None and done >= ticket.epoch_limit
 
     def _end(self, value: Any = None, error: str | None = None, stopped: bool = False) -> Ending:
+        self._hear_from_copies()
         state: State
         if stopped or self._stopped:  # whatever the user's code has made of the TrialStopped
             state, error = "stopped", None

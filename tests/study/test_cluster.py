@@ -3,14 +3,16 @@
 import logging
 import os
 import signal
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 
 from ctbade_tune import StudyError
+from ctbade_tune.threads import usable_cores
 from tests.helpers import (
     alive,
     checkpointing,
@@ -124,6 +126,48 @@ def test_a_checkpoint_outlives_its_dask_worker_on_a_shared_disk_and_else_we_say_
         apart = quiet_tune(train, run_dir="apart", **options | {"n_trials": 2})
     assert caplog.text.count("cannot keep checkpoints") == 1
     assert (apart.best_directory / "epochs").exists()
+
+
+def test_a_trial_gets_the_drivers_surroundings_and_a_gpu_of_its_own(client, monkeypatch):
+    def train(params, trial):
+        import beside_the_script
+
+        trial.log(gpu=int(os.environ["CUDA_VISIBLE_DEVICES"].replace(",", "")))
+        time.sleep(0.3)
+        return (
+            int(sys.argv[1])
+            + int(os.environ["LATE"])
+            + int(Path("number").read_text())
+            + beside_the_script.N
+        )
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,7")
+    Path("project").mkdir()
+    Path("project/number").write_text("100")
+    Path("project/beside_the_script.py").write_text("N = 1000")
+    with ExitStack() as running:
+        for count, gpus in [(1, {47}), (2, {4, 7})]:
+            running.enter_context(worker(client, "--nthreads", "1"))
+            client.wait_for_workers(count)
+            with monkeypatch.context() as script:
+                script.setattr(sys, "argv", ["train.py", "1"])
+                script.setenv("LATE", "10")
+                script.syspath_prepend(Path("project").absolute())
+                script.chdir("project")
+                trials = quiet_tune(train, n_trials=2 * count, client=client).trials
+            assert {trial.value for trial in trials} == {1111}
+            assert {trial.metrics["gpu"] for trial in trials} == gpus
+
+
+def test_a_nanny_leaves_a_trial_its_cores_and_a_normal_allocator(client, monkeypatch):
+    def train(params):
+        return ("MALLOC_TRIM_THRESHOLD_" not in os.environ) * int(os.environ["OMP_NUM_THREADS"])
+
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.delenv(name)
+    with worker(client, "--nthreads", "1", "--nanny"):
+        assert quiet_tune(train, n_trials=1, client=client).best_value == usable_cores()
+        assert all(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values())
 
 
 def test_curves_are_live_and_logged_values_come_back(client, store):

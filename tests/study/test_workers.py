@@ -14,7 +14,8 @@ import psutil
 import pytest
 
 from ctbade_tune import StudyError
-from ctbade_tune.study.executors import choose, devices
+from ctbade_tune.study.executors import devices
+from ctbade_tune.study.executors.packing import pack
 from tests.helpers import alive, bowl, quiet_tune, wait_until, with_curve
 
 
@@ -119,7 +120,7 @@ def test_a_memory_map_travels_by_name_only_on_a_shared_disk():
     np.save("big.npy", np.arange(10**5))
     big = np.load("big.npy", "r")
     part = big[5:]
-    assert len(choose._pack(big, True)) < 1000 < len(choose._pack(big, False))
+    assert len(pack(big, True)) < 1000 < len(pack(big, False))
     assert quiet_tune(lambda params: big[7] + part[7], n_trials=1, n_workers=1).best_value == 19
 
 
@@ -141,11 +142,24 @@ def test_gpus_are_handed_out_in_turn(monkeypatch):
     assert sorted(trial.value for trial in result.trials) == [4, 4, 7]
 
 
+@pytest.mark.parametrize("options", [{"n_workers": 1}, {"trial_timeout": 60}])
+def test_a_single_worker_has_the_whole_machine(options, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,7")
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    env = dict(os.environ)
+    assert quiet_tune(
+        lambda p: env.items() <= os.environ.items() and "OMP_NUM_THREADS" not in os.environ,
+        n_trials=1,
+        **options,
+    ).best_value
+
+
 def test_threads_are_divided(monkeypatch):
     monkeypatch.setattr(devices, "usable_cores", lambda: 16)
-    assert devices.worker_environment(0, 3, [], 1)["MKL_NUM_THREADS"] == "1"  # the user's limit
+    options = {"train": lambda p: int(os.environ["MKL_NUM_THREADS"]), "n_trials": 1, "n_workers": 3}
+    assert quiet_tune(**options).best_value == 1  # the user's limit
     monkeypatch.delenv("OMP_NUM_THREADS")
-    assert devices.worker_environment(0, 3, [], 1)["OMP_NUM_THREADS"] == "5"
+    assert quiet_tune(**options).best_value == 5
 
 
 @pytest.mark.parametrize("budget", [{"n_trials": 24}, {"total_epochs": 83}])

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import io
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
-import numpy as np
-
 from ctbade_tune.checks import check_seconds, check_whole, missing_extra
 from ctbade_tune.study.executors.base import Executor, InProcess
 from ctbade_tune.study.executors.local import LocalWorkers
+from ctbade_tune.study.executors.packing import pack
+from ctbade_tune.study.executors.twin import Twin
+from ctbade_tune.study.executors.worker import Job
 from ctbade_tune.study.running import Train
 
 
@@ -42,12 +41,16 @@ class Workers:
         count, timeout = self.n_workers, self.trial_timeout
         if self.client is not None:
             dask: Executor = _cluster().DaskWorkers(
-                self.client, _pack(train, False), count, timeout, self.resources
+                self.client,
+                Job(pack(train, False), Twin.of_this_process()),
+                count,
+                timeout,
+                self.resources,
             )
             return dask
         if count is None and timeout is None:
             return InProcess(train)
-        return LocalWorkers(_pack(train, True), count or 1, timeout)
+        return LocalWorkers(Job(pack(train, True), Twin.of_this_process()), count or 1, timeout)
 
 
 def _cluster() -> Any:
@@ -56,25 +59,3 @@ def _cluster() -> Any:
     except ImportError as error:
         raise missing_extra("dask", "client=") from error
     return cluster
-
-
-class _SharedDiskPickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Sends a whole read-only memory map as its file's name, so that workers share its pages."""
-
-    def reducer_override(self, obj: Any) -> Any:
-        whole = isinstance(obj, np.memmap) and not isinstance(obj.base, np.ndarray | None)
-        if whole and obj.mode == "r" and obj.filename and obj.flags.c_contiguous:
-            return np.memmap, (obj.filename, obj.dtype, "r", obj.offset, obj.shape)
-        return super().reducer_override(obj)
-
-
-def _pack(train: Train, shared_disk: bool) -> bytes:
-    packed = io.BytesIO()
-    try:
-        (_SharedDiskPickler if shared_disk else cloudpickle.Pickler)(packed).dump(train)
-    except Exception as error:
-        raise TypeError(
-            f"the training function cannot be sent to a worker ({error}); create locks, open "
-            "files and connections inside it"
-        ) from error
-    return packed.getvalue()

@@ -7,11 +7,14 @@ import queue
 import shutil
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
+import psutil  # type: ignore[import-untyped, unused-ignore]
 from distributed import Client, KilledWorker
 
 from ctbade_tune.errors import StudyError
@@ -20,14 +23,18 @@ from ctbade_tune.parameters import is_number
 from ctbade_tune.study.executors.base import drain
 from ctbade_tune.study.executors.cluster_host import (
     Files,
+    Seating,
     TrialHost,
     run_on_cluster,
     shared_disk_sign,
     slots_of,
 )
+from ctbade_tune.study.executors.devices import THREAD_VARIABLES
+from ctbade_tune.study.executors.worker import Job
 from ctbade_tune.study.trial import Ending, OnReport, Ticket
 
 _RECOUNT_SECONDS = 1.0
+_OF_ONE_MACHINE = (*THREAD_VARIABLES, "CUDA_VISIBLE_DEVICES", "MALLOC_", "DASK_", "PYTHONHASHSEED")
 _log = logging.getLogger("ctbade_tune")
 
 
@@ -42,18 +49,20 @@ class DaskWorkers:
     def __init__(
         self,
         client: Client,
-        packed_train: bytes,
+        job: Job,
         most_in_flight: int | None,
         timeout: float | None,
         resources: Mapping[str, float] | None,
     ) -> None:
         self._needs = dict(resources or {})
         self._client, self._most_in_flight = client, most_in_flight
-        self._host: TrialHost | None = TrialHost(packed_train, timeout, self._needs)
+        job = job._replace(twin=replace(job.twin, env=_set_by_script(job.twin.env)))
+        self._host: TrialHost | None = TrialHost(job, timeout, self._needs)
         self._name = f"ctbade-{uuid.uuid4().hex}"
         self._running: dict[int, tuple[Any, Ticket, OnReport]] = {}
         self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._slots: int | None = None
+        self._seating: Seating = {}
         self._counted_at = 0.0
         self._sign: Path | None = None
         self._warned_of_disk = False
@@ -62,8 +71,9 @@ class DaskWorkers:
         if self._slots is None or time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
             if self._client.status == "closed":
                 raise _cluster_lost("the client is closed")
-            workers = self._client.scheduler_info(n_workers=-1).get("workers", {}).values()
-            total = sum(slots_of(w["nthreads"], w["resources"], self._needs) for w in workers)
+            workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
+            self._seating = _seat(workers, self._needs, self._seating)
+            total = sum(len(seats) for seats, _ in self._seating.values())
             if total == 0 and self._slots != 0:
                 offering = f" that offers {self._needs}" if self._needs else ""
                 _log.warning("waiting for a Dask worker%s to join", offering)
@@ -83,7 +93,13 @@ class DaskWorkers:
                 write_text(self._sign, "")
         key = f"{self._name}-{ticket.number}"
         future = self._client.submit(
-            run_on_cluster, self._name, key, ticket, key=key, resources=self._needs or None
+            run_on_cluster,
+            self._name,
+            key,
+            ticket,
+            self._seating,
+            key=key,
+            resources=self._needs or None,
         )
         self._running[ticket.number] = future, ticket, on_report
         future.add_done_callback(lambda _: self._done.put(ticket.number))
@@ -138,6 +154,33 @@ class DaskWorkers:
                 self._client.cancel([future for future, _, _ in self._running.values()])
                 self._client.unsubscribe_topic(self._name)
                 self._client.unregister_worker_plugin(self._name)
+
+
+def _set_by_script(env: dict[str, str]) -> dict[str, str]:
+    """What this process was started with belongs to its machine, and may hold its credentials."""
+    inherited = psutil.Process().environ()
+    return {
+        name: value
+        for name, value in env.items()
+        if inherited.get(name) != value and not name.startswith(_OF_ONE_MACHINE)
+    }
+
+
+def _seat(workers: Mapping[str, Any], needs: Mapping[str, float], before: Seating) -> Seating:
+    """Number the slots of each machine, across its workers. Those that stay keep their numbers."""
+    machines: dict[str, dict[str, Sequence[int]]] = {}
+    for address in sorted(workers, key=lambda address: address not in before):
+        worker = workers[address]
+        if slots := slots_of(worker["nthreads"], worker["resources"], needs):
+            machine = machines.setdefault(worker["host"], {})
+            taken = {seat for seats in machine.values() for seat in seats}
+            free = list(islice((seat for seat in count() if seat not in taken), slots))
+            machine[address] = before[address][0] if address in before else free
+    return {
+        address: (seats, sum(map(len, machine.values())))
+        for machine in machines.values()
+        for address, seats in machine.items()
+    }
 
 
 def _cluster_lost(reason: str) -> StudyError:

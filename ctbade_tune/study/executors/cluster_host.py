@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import os
+import sys
 import tempfile
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Reschedule, WorkerPlugin, get_worker
 
-from ctbade_tune.study.executors.devices import visible_gpus, worker_environment
-from ctbade_tune.study.executors.worker import Worker
+from ctbade_tune.study.executors.devices import (
+    cores_each,
+    gpu_environment,
+    thread_environment,
+    visible_gpus,
+)
+from ctbade_tune.study.executors.worker import Job, Worker
 from ctbade_tune.study.trial import Ending, Ticket
+from ctbade_tune.study.user_code import is_users_file
 
 Files = dict[str, bytes]
+# By a worker's address: the numbers of its slots on its machine, and how many slots that has.
+Seating = Mapping[str, tuple[Sequence[int], int]]
 
 
 def slots_of(threads: int, offered: Mapping[str, float], needed: Mapping[str, float]) -> int:
@@ -29,14 +40,19 @@ class TrialHost(WorkerPlugin):
     Trials run in child processes, since Dask can neither end a task nor outlive its crash.
     """
 
-    def __init__(self, packed_train: bytes, timeout: float | None, needs: dict[str, float]) -> None:
-        self._packed_train, self._timeout, self._needs = packed_train, timeout, needs
+    def __init__(self, job: Job, timeout: float | None, needs: dict[str, float]) -> None:
+        self._job, self._timeout, self._needs = job, timeout, needs
 
     def setup(self, worker: Any) -> None:
-        self._count = max(
-            slots_of(worker.state.nthreads, worker.state.total_resources, self._needs), 1
-        )
+        state, twin = worker.state, self._job.twin
+        self._address = worker.address
+        self._count = max(slots_of(state.nthreads, state.total_resources, self._needs), 1)
         self._gpus = visible_gpus()
+        self._env = _without_nannys(dict(os.environ), bool(worker.nanny)) | twin.env
+        # This machine has a Python of its own, and perhaps not the driver's folders.
+        users = [each for each in twin.path if is_users_file(each + os.sep) and os.path.isdir(each)]
+        folder = twin.folder if os.path.isdir(twin.folder) else os.getcwd()
+        self._job = self._job._replace(twin=replace(twin, path=[*users, *sys.path], folder=folder))
         self._lock = threading.Lock()
         self._children: dict[int, Worker] = {}
         self._places: dict[str, int] = {}  # of the running tasks
@@ -53,14 +69,26 @@ class TrialHost(WorkerPlugin):
         if child := self._children.pop(place, None):
             child.close()
 
-    def run(self, key: str, ticket: Ticket, on_report: Any) -> Ending:
+    def _environment(self, place: int, seating: Seating) -> dict[str, str]:
+        """A worker that the driver has not yet counted takes the machine to be its own."""
+        seats, on_machine = seating.get(self._address, (range(self._count), self._count))
+        cores = cores_each(self._count, self._env.get("OMP_NUM_THREADS"))
+        cores = min(cores, max((os.cpu_count() or 1) // on_machine, 1))
+        env = self._env | thread_environment(cores)
+        if on_machine > 1 or "GPU" in self._needs:
+            gpus_each = max(int(self._needs.get("GPU", 1)), 1)
+            env |= gpu_environment(seats[place % len(seats)], self._gpus, gpus_each)
+        return env
+
+    def run(self, key: str, ticket: Ticket, seating: Seating, on_report: Any) -> Ending:
         with self._lock:
             taken = set(self._places.values())
             place = self._places[key] = min(set(range(len(taken) + 1)) - taken)
-            if place not in self._children:
-                gpus_each = max(int(self._needs.get("GPU", 1)), 1)
-                env = worker_environment(place, self._count, self._gpus, gpus_each)
-                self._children[place] = Worker(self._packed_train, env, self._timeout)
+            env = self._environment(place, seating)
+            if place not in self._children or self._children[place].env != env:
+                self._close(place)
+                name = f"{self._address} {place}"
+                self._children[place] = Worker(self._job, env, self._timeout, name)
             child = self._children[place]
         try:
             ending = child.run(ticket, on_report)
@@ -72,7 +100,19 @@ class TrialHost(WorkerPlugin):
         return ending
 
 
-def run_on_cluster(host: str, key: str, ticket: Ticket) -> tuple[Ending, Files | None, Files]:
+def _without_nannys(env: dict[str, str], has_nanny: bool) -> dict[str, str]:
+    """A nanny sets one thread and an eagerly trimming allocator. Both slow a training down."""
+    usual = dask.config.get("distributed.nanny.pre-spawn-environ") if has_nanny else {}
+    return {
+        name: value
+        for name, value in env.items()
+        if value != str(usual.get(name)) or name not in usual
+    }
+
+
+def run_on_cluster(
+    host: str, key: str, ticket: Ticket, seating: Seating
+) -> tuple[Ending, Files | None, Files]:
     """The Dask task. It gives the ending, the trial's files, and what it logged for MLflow.
 
     The files are None if it has written them to the run folder itself.
@@ -86,9 +126,13 @@ def run_on_cluster(host: str, key: str, ticket: Ticket) -> tuple[Ending, Files |
         in_place = ticket.resumable and shared_disk_sign(host, ticket).exists()
         if ticket.resumable and not in_place:
             worker.log_event(host, worker.address)
-        here = ticket if in_place else replace(ticket, directory=files, report_file=None)
+        reports = Path(scratch, "reports")
+        here = ticket if in_place else replace(ticket, directory=files, report_file=reports)
         ending = worker.plugins[host].run(
-            key, replace(here, mlflow_run=run), lambda *report: worker.log_event(host, report)
+            key,
+            replace(here, mlflow_run=run),
+            seating,
+            lambda *report: worker.log_event(host, report),
         )
         return ending, None if in_place else _read(files), _read(outbox)
 

@@ -9,7 +9,7 @@ import sys
 
 from ctbade_tune.threads import usable_cores
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def visible_gpus() -> list[str]:
@@ -36,13 +36,17 @@ def device_works() -> bool:
     return True
 
 
-def worker_environment(index: int, count: int, gpus: list[str], gpus_each: int) -> dict[str, str]:
-    """The variables for worker `index` of `count`. A lower thread limit that is set stays."""
+def cores_each(count: int, limit: str | None) -> int:
+    """For each of `count` trials at once. A lower `limit`, from OMP_NUM_THREADS, stays."""
     share = max(usable_cores() // count, 1)
-    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
-        share = min(share, max(int(limit), 1))
-    env = dict.fromkeys(_THREAD_VARIABLES, str(share))
-    if gpus:
-        turns = range(index * gpus_each, index * gpus_each + min(gpus_each, len(gpus)))
-        env["CUDA_VISIBLE_DEVICES"] = ",".join(gpus[turn % len(gpus)] for turn in turns)
-    return env
+    return min(share, max(int(limit), 1)) if limit and limit.isdigit() else share
+
+
+def thread_environment(cores: int) -> dict[str, str]:
+    return dict.fromkeys(THREAD_VARIABLES, str(cores))
+
+
+def gpu_environment(index: int, gpus: list[str], gpus_each: int) -> dict[str, str]:
+    """For the slot `index` of a machine, whose slots take its GPUs in turn."""
+    turns = range(index * gpus_each, index * gpus_each + min(gpus_each, len(gpus)))
+    return {"CUDA_VISIBLE_DEVICES": ",".join(gpus[n % len(gpus)] for n in turns)} if gpus else {}

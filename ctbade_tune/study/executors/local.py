@@ -6,18 +6,26 @@ import queue
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ctbade_tune.study.executors.base import drain
-from ctbade_tune.study.executors.devices import visible_gpus, worker_environment
-from ctbade_tune.study.executors.worker import Worker
+from ctbade_tune.study.executors.devices import (
+    cores_each,
+    gpu_environment,
+    thread_environment,
+    visible_gpus,
+)
+from ctbade_tune.study.executors.worker import Job, Worker
 from ctbade_tune.study.trial import Ending, OnReport, Ticket
 
 
 class LocalWorkers:
     """Each worker is watched by a thread, so one that dies or hangs affects no other."""
 
-    def __init__(self, packed_train: bytes, count: int, timeout: float | None) -> None:
-        gpus = visible_gpus()
+    def __init__(self, job: Job, count: int, timeout: float | None) -> None:
+        env, gpus = job.twin.env, []
+        if count > 1:  # a single worker has the machine, as the driver had
+            env = env | thread_environment(cores_each(count, env.get("OMP_NUM_THREADS")))
+            gpus = visible_gpus()
         self._idle = [
-            Worker(packed_train, worker_environment(index, count, gpus, 1), timeout)
+            Worker(job, env | gpu_environment(index, gpus, 1), timeout, str(index or ""))
             for index in reversed(range(count))
         ]
         self._busy: dict[Future[Ending], Worker] = {}

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import multiprocessing
 import os
-import pickle
 import signal
 import sys
 import threading
@@ -16,11 +15,12 @@ import time
 import traceback
 from collections.abc import Mapping
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 from ctbade_tune.records import Curve
 from ctbade_tune.study.children import kill_child, start_child
 from ctbade_tune.study.executors.devices import device_works
+from ctbade_tune.study.executors.twin import Twin
 from ctbade_tune.study.running import run_trial
 from ctbade_tune.study.tracebacks import blames_device
 from ctbade_tune.study.trial import Ending, OnReport, Ticket, put_report
@@ -30,12 +30,20 @@ _FAILURES_TO_REPLACE = 2  # even if no error names the device
 _SECONDS_FOR_DRIVER_TO_FOLLOW = 2.0
 
 
-class Worker:
-    """Runs one trial at a time. Its process starts when needed, and again after a crash."""
+class Job(NamedTuple):
+    packed_train: bytes
+    twin: Twin
 
-    def __init__(self, packed_train: bytes, env: Mapping[str, str], timeout: float | None) -> None:
-        self._packed_train, self._env, self._timeout = packed_train, env, timeout
-        self._directory = os.getcwd()
+
+class Worker:
+    """Runs one trial at a time. Its process starts when needed, and again after a crash.
+
+    Only the first process of a worker with no `name` goes on with the driver's random streams.
+    """
+
+    def __init__(self, job: Job, env: Mapping[str, str], timeout: float | None, name: str) -> None:
+        self._job, self.env, self._timeout, self._name = job, env, timeout, name
+        self._starts = 0
         self._process: Any = None
         self._failures = 0  # in a row, in this process
         self._closed = threading.Event()
@@ -101,11 +109,19 @@ class Worker:
             self._failures = 0
             self._channel, theirs = multiprocessing.Pipe()
             with theirs:
-                end = theirs.fileno()
+                end, twin = theirs.fileno(), self._job.twin
                 process = self._process = start_child(
-                    __name__, str(end), env=self._env, pass_fds=[end], cwd=self._directory
+                    __name__,
+                    str(end),
+                    env=self.env,
+                    path=twin.path,
+                    flags=twin.flags,
+                    pass_fds=[end],
+                    cwd=twin.folder,
                 )
-        self._channel.send_bytes(self._packed_train)
+        self._channel.send((twin, self._name + "+" * self._starts))
+        self._starts += 1
+        self._channel.send_bytes(self._job.packed_train)
         return process
 
     def _kill(self, grace: float = 0.0) -> int | None:
@@ -134,10 +150,9 @@ def main() -> None:
     """The worker process itself."""
     threading.Thread(target=_die_with_driver, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a stray input() must not wait on our pipe
-    if sys.platform == "linux":
-        multiprocessing.set_start_method("fork")  # DataLoader workers can then use any dataset
     channel = Connection(int(sys.argv[1]))
-    packed_train, train, home = channel.recv_bytes(), None, os.getcwd()
+    twin, salt = channel.recv()
+    packed_train, train = channel.recv_bytes(), None
     sending = threading.Lock()  # a trial may log from several threads
 
     def send(message: object) -> None:
@@ -151,14 +166,14 @@ def main() -> None:
             return
         try:
             if train is None:
-                train, packed_train = pickle.loads(packed_train), b""
+                train, packed_train = twin.load(packed_train, salt), b""
             if ticket.mlflow_run:
                 import mlflow  # noqa: F401  (slow, so before the trial's clock starts)
             send("began")
             ending = run_trial(train, ticket, lambda _, *report: send(report), send)
         except BaseException:
             ending = Ending(ticket.number, "failed", error=traceback.format_exc())
-        os.chdir(home)
+        os.chdir(twin.folder)
         sys.stdout.flush()
         sys.stderr.flush()
         if ending.state == "failed" and not device_works():

@@ -44,7 +44,7 @@ class MirrorLink:
         self._process = start_child(
             service.__name__,
             str(run_dir),
-            env={"MLFLOW_TRACKING_URI": self._uri, "OMP_NUM_THREADS": "1"},
+            env={**os.environ, "MLFLOW_TRACKING_URI": self._uri, "OMP_NUM_THREADS": "1"},
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
         )
