@@ -21,7 +21,7 @@ from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.audit import audit_images
-from ctbade_tune.vision.evaluation.assessment import assess
+from ctbade_tune.vision.evaluation.assessment import assess, class_samples
 from ctbade_tune.vision.evaluation.finalists import Choices, select
 from ctbade_tune.vision.evaluation.retraining import Retrainings
 from ctbade_tune.vision.models.mlflow_model import export
@@ -67,6 +67,7 @@ def tune_classifier(
     if not isinstance(trainer, ImageTrainer):
         raise TypeError(f"trainer is {trainer!r}; give ImageTrainer(data)")
     check_whole("finalists", finalists)
+    trainer.follow_stored_study(run_dir)
     classes = trainer.data.classes
     if positive is not None:
         check_among("positive class", positive, classes)
@@ -109,6 +110,7 @@ class _Job:
         return {"_trainer": self._trainer}
 
     def prepare(self, space: Mapping[str, Parameter]) -> None:
+        self._say(self._trainer.data.summary())
         self._audit = audit_images(self._trainer.data, self._trainer.splits)
         self._say(str(self._audit))
         self._trainer.prepare(space)
@@ -125,11 +127,16 @@ class _Job:
         metrics, folder = assessment.metrics, result.run_dir
         export(selection.model, folder / "model")
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
-        report = write_classifier_page(result, assessment, folder / "report.html")
+        samples = class_samples(bench.data, bench.splits.development)
+        report = write_classifier_page(result, assessment, samples, folder / "report.html")
         self.outcome = ClassifierResult(result, selection.model, metrics, report)
         prefix = "synthetic_test" if metrics["synthetic"] else "test"
+        levels = {prefix: metrics["test"], f"{prefix}_by_patient": metrics["test_by_patient"]}
         figures = {
-            f"{prefix}_{name}": metrics["test"][name] for name in metrics["test"]["intervals"]
+            f"{level}_{name}": scores[name]
+            for level, scores in levels.items()
+            if scores
+            for name in scores["intervals"]
         }
         return {name: name for name in ("model", "metrics.json", "report.html")}, figures
 

@@ -22,7 +22,6 @@ def main(args: argparse.Namespace) -> None:
         weights=args.weights,
         transfer=args.transfer,
     )
-    print(trainer.data)
 
     # Sensitivity is the share of this class that the model finds.
     covid = [name for name in trainer.data.classes if name.lower().startswith("covid")]
@@ -43,7 +42,7 @@ def main(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", help="class folders, a zip, a CSV, or covid-ct to download it")
+    parser.add_argument("--data", help="class folders, a zip, a label file, or covid-ct")
     parser.add_argument("--trials", type=int, default=15)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", help="the run folder; the same one again resumes")

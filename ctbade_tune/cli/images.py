@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import json
+import logging
+import re
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,61 +18,119 @@ from ctbade_tune import vision
 from ctbade_tune.cli.studies import command
 
 if TYPE_CHECKING:
-    from ctbade_tune.vision import ImageSet
+    from ctbade_tune.vision import ImageSet, ImageTrainer
 
 
 def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
-    if not (name and equals):
+    if not (equals and (name or value)):
         raise ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
     return name, value
 
 
+def _window(text: str) -> str | list[float]:
+    try:
+        return [float(number) for number in re.split("[,/:]", text)]
+    except ValueError:
+        return text
+
+
+def _patient(text: str) -> str | bool:
+    return False if text == "none" else text
+
+
 def _add_data_options(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="class folders, a zip, a CSV, or covid-ct")
-    group = parser.add_argument_group("reading the data")
+    parser.add_argument(
+        "data", metavar="DATA", help="class folders, a zip, a label file, an npz file, or covid-ct"
+    )
+    add = parser.add_argument_group("reading the data").add_argument
     for flag, form, purpose in (
-        ("--column", "ROLE=NAME", "the manifest's path, label, patient or split column"),
+        ("--column", "ROLE=NAME", "the label file's path, label, patient or split column"),
         ("--where", "COLUMN=VALUE", "keep such rows; repeat a column to allow more values"),
-        ("--merge", "OLD=NEW", "rename labels; * stands for any text"),
+        ("--merge", "OLD=NEW", "rename labels; * stands for any text, and no OLD for a blank"),
     ):
-        group.add_argument(
-            flag, action="append", default=[], type=_pair, metavar=form, help=purpose
-        )
-    group.add_argument("--image-root", metavar="DIR", help="what the manifest's paths start from")
-    group.add_argument("--encoding", help="of a manifest in a code page other than Windows-1252")
-    group.add_argument("--skip-unreadable", action="store_true", help="leave out unusable files")
+        add(flag, action="append", default=[], type=_pair, metavar=form, help=purpose)
+    add("--image-root", metavar="DIR", help="where the label file's images are")
+    add("--encoding", help="of a label file in a code page other than Windows-1252")
+    add("--skip-unreadable", action="store_true", help="leave out unusable files")
+    add("--window", type=_window, metavar="NAME|C,W", help="for CT: lung (the default), soft, ...")
+    add("--patient", type=_patient, metavar="REGEX", help="finds the patient in a path; or none")
+    add("--slices", type=int, metavar="N", help="of each volume or series; default: all")
+    add("--class-level", type=int, metavar="N", help="the level of folders that holds the classes")
+    add("--c", dest="column", action="append", type=_pair, help=SUPPRESS)  # see add_commands
+    # So that argparse takes `--window -600,1500` for a value, as it does `-600`.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
-def _load(options: Namespace, size: int) -> ImageSet:
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """The reader's warnings are all in the summary and the audit, which are printed anyway."""
+    log, handler = logging.getLogger("ctbade_tune"), logging.NullHandler()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+def _load(options: Namespace, size: int, **more: Any) -> ImageSet:
     where: dict[str, list[str]] = {}
     for column, value in options.where:
         where.setdefault(column, []).append(value)
-    return vision.load_images(
-        options.data,
-        size,
-        columns=dict(options.column),
-        where=where,
-        merge=dict(options.merge),
-        image_root=options.image_root,
-        encoding=options.encoding,
-        skip_unreadable=options.skip_unreadable,
+    alike = (
+        "image_root",
+        "encoding",
+        "skip_unreadable",
+        "window",
+        "patient",
+        "slices",
+        "class_level",
     )
+    with _without_warnings():
+        return vision.load_images(
+            options.data,
+            size,
+            columns=dict(options.column),
+            where=where,
+            merge=dict(options.merge),
+            **{name: getattr(options, name) for name in alike},
+            **more,
+        )
+
+
+def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
+    from ctbade_tune.vision.training.trainer import usual_size
+
+    size = usual_size(options.backbone, options.transfer)
+    data = _load(options, size if options.size is None else options.size, **reading)
+    try:
+        return vision.ImageTrainer(
+            data,
+            max_epochs=options.epochs,
+            backbone=options.backbone,
+            weights=options.weights,
+            transfer=options.transfer,
+            folds=options.folds,
+        )
+    except ValueError:  # the job would have begun with this, which may show the cause
+        print(data.summary(), file=sys.stderr)
+        raise
 
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
-    from ctbade_tune.vision.training.trainer import usual_size
+    from ctbade_tune.vision.data.reading.samples import DataError
+    from ctbade_tune.vision.training.resuming import may_have_first_rules
 
-    size = usual_size(options.backbone, options.transfer)
-    trainer = vision.ImageTrainer(
-        _load(options, size if options.size is None else options.size),
-        max_epochs=options.epochs,
-        backbone=options.backbone,
-        weights=options.weights,
-        transfer=options.transfer,
-        folds=options.folds,
-    )
+    try:
+        trainer = _trainer(options)
+    except DataError as refusal:
+        if not may_have_first_rules(Path(options.out).expanduser()):
+            raise
+        try:  # a study that began before such sets were refused
+            trainer = _trainer(options, rules=1)
+        except ValueError:
+            raise refusal from None
     outcome = ctbade_tune.tune_classifier(
         trainer,
         options.out,
@@ -87,7 +150,9 @@ def audit(options: Namespace) -> None:
     """look for duplicates, leaks and shortcuts in a data set"""
     from dataclasses import asdict
 
-    found = vision.audit_images(_load(options, 64))
+    data = _load(options, 64)
+    print(data.summary(), file=sys.stderr if options.json else sys.stdout, flush=True)
+    found = vision.audit_images(data)
     print(json.dumps(asdict(found), indent=1) if options.json else found)
 
 
@@ -95,29 +160,42 @@ def predict(options: Namespace) -> None:
     """classify image files, and write a CSV"""
     from ctbade_tune.files import write_text
     from ctbade_tune.report.tables import csv_text
-    from ctbade_tune.vision.data.reading.folders import images_in_folder
+    from ctbade_tune.vision.metrics import mean_by
     from ctbade_tune.vision.models.model import NOTICE
 
     model = vision.load_model(options.model, backbone=options.backbone)
-    paths = [
-        path
-        for given in options.files
-        for path in ([each.path for each in images_in_folder(given)] if given.is_dir() else [given])
-    ]
-    if not paths:
+    if options.patient is not None:
+        model = replace(model, reading=replace(model.reading, patient=options.patient))
+    new = model.read(options.files)
+    if not new.paths:
         raise ValueError(f"{options.files[0]} holds no images")
-    probabilities = model.predict_proba(paths)
-    answers = zip(paths, model.decision.predict(probabilities), probabilities.tolist(), strict=True)
-    header = ["path", "prediction", *(f"p_{name}" for name in model.classes)]
-    text = csv_text([header, *([str(path), model.classes[at], *row] for path, at, row in answers)])
+    print(new.summary(model.classes), file=sys.stderr, flush=True)
+    probabilities = model.probabilities(new.images)
+
+    def table(heading: str, names: Sequence[object], means: Any) -> str:
+        answers = zip(names, model.decision.predict(means), means.tolist(), strict=True)
+        header = [heading, "prediction", *(f"p_{name}" for name in model.classes)]
+        return csv_text([header, *([str(n), model.classes[at], *row] for n, at, row in answers)])
+
+    paths = dict(zip(new.files, new.paths, strict=True))
+    by_file = table("path", list(paths.values()), mean_by(new.files, probabilities)[1])
+    by_patient = table("patient", *mean_by(new.owners, probabilities))
+    text = by_patient if options.by_patient else by_file
     if options.out:
         write_text(options.out, text)
     else:
         sys.stdout.write(text)
+    if len(set(new.owners)) < len(set(new.paths)) and not options.by_patient:
+        if options.out:
+            beside = options.out.with_name(f"{options.out.stem}-by-patient{options.out.suffix}")
+            print(f"By patient: {write_text(beside, by_patient)}", file=sys.stderr)
+        else:
+            print(f"By patient (--by-patient gives only this):\n{by_patient}", file=sys.stderr)
     print(NOTICE, *["It was trained on synthetic images."] * model.synthetic, file=sys.stderr)
 
 
 def add_commands(commands: Any) -> None:
+    """Hidden one-letter flags keep the abbreviations that later flags would make ambiguous."""
     parser = command(commands, images)
     _add_data_options(parser)
     add = parser.add_argument
@@ -126,6 +204,7 @@ def add_commands(commands: Any) -> None:
     add("--timeout", type=float, metavar="SECONDS", help="start no trial after this")
     add("--seed", type=int)
     add("--positive", metavar="CLASS", help="the class that sensitivity refers to")
+    add("--p", dest="positive", help=SUPPRESS)
     add("--backbone", metavar="NAME", help="a torchvision network, or file.py:function")
     add("--weights", metavar="FILE", help="the backbone's weights, in place of a download")
     add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")
@@ -140,6 +219,8 @@ def add_commands(commands: Any) -> None:
     parser = command(commands, audit)
     _add_data_options(parser)
     parser.add_argument("--json", action="store_true", help="every finding, as JSON")
+    parser.add_argument("--w", dest="where", action="append", type=_pair, help=SUPPRESS)
+    parser.add_argument("--s", dest="skip_unreadable", action="store_true", help=SUPPRESS)
 
     parser = command(commands, predict)
     parser.add_argument("model", metavar="MODEL", help="a model's folder, or its run folder")
@@ -148,3 +229,6 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "--backbone", metavar="NAME", help="your own backbone, if the model has one"
     )
+    parser.add_argument("--b", dest="backbone", help=SUPPRESS)
+    parser.add_argument("--by-patient", action="store_true", help="a row for each patient")
+    parser.add_argument("--patient", type=_patient, metavar="REGEX", help="finds one in a path")

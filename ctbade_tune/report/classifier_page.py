@@ -8,6 +8,7 @@ from typing import Any
 from ctbade_tune.files import write_text
 from ctbade_tune.records import Assessment, StudyRecord
 from ctbade_tune.report.canvas import data_url, png
+from ctbade_tune.report.contact_sheet import contact_sheet
 from ctbade_tune.report.pages import study_facts, templates
 
 _BASELINES = {"untuned": "untuned default", "file_properties": "file properties, no pixels"}
@@ -15,10 +16,15 @@ _BASELINES = {"untuned": "untuned default", "file_properties": "file properties,
 
 def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
     baselines = {_BASELINES[name]: scores for name, scores in metrics["baselines"].items()}
-    return {"tuned model": metrics["test"], **baselines}
+    by_patient = metrics["test_by_patient"]
+    pooled = {"tuned model, by patient": by_patient} if by_patient else {}
+    return {"tuned model": metrics["test"], **pooled, **baselines}
 
 
-def write_classifier_page(study: StudyRecord, assessment: Assessment, path: Path) -> Path:
+def write_classifier_page(
+    study: StudyRecord, assessment: Assessment, samples: dict[str, Any], path: Path
+) -> Path:
+    """`samples` are some images of each class."""
     from ctbade_tune.report import classifier_plots as plots  # it loads scikit-learn
 
     drawings = plots.roc, plots.calibration, plots.confusion_matrix
@@ -30,6 +36,7 @@ def write_classifier_page(study: StudyRecord, assessment: Assessment, path: Path
             metrics=assessment.metrics,
             scores=_score_rows(assessment.metrics),
             test_plots={draw.__name__: data_url(png(draw(assessment))) for draw in drawings},
+            sheets={name: data_url(contact_sheet(images)) for name, images in samples.items()},
             cases=[(case, data_url(plots.case_picture(case))) for case in assessment.cases],
         ),
     )

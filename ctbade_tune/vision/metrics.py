@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,6 +14,8 @@ from scipy.stats import rankdata
 from ctbade_tune.parameters import Floats, Ints, Mask
 
 _RESAMPLES = 1000
+
+_Owner = TypeVar("_Owner")
 
 
 def _binary_auc(is_positive: Mask, scores: Floats) -> float:
@@ -27,6 +29,15 @@ def auc(labels: Ints, probabilities: Floats) -> float:
     """With more than two classes, the mean over each class against the rest."""
     classes = [1] if probabilities.shape[1] == 2 else range(probabilities.shape[1])
     return float(np.mean([_binary_auc(labels == c, probabilities[:, c]) for c in classes]))
+
+
+def mean_by(owners: Sequence[_Owner], probabilities: Floats) -> tuple[list[_Owner], Floats]:
+    """Each owner once, in the order given, and the mean of its rows."""
+    numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
+    rows = np.array([numbers[owner] for owner in owners], dtype=np.intp)
+    totals = np.zeros((len(numbers), probabilities.shape[1]))
+    np.add.at(totals, rows, probabilities)
+    return list(numbers), totals / np.bincount(rows)[:, None]
 
 
 def confusion(labels: Ints, predicted: Ints, classes: int) -> Ints:

@@ -1,7 +1,13 @@
+import ast
+import re
+from collections import Counter
+
 import numpy as np
 import pytest
 from PIL import Image
 from scipy.ndimage import gaussian_filter
+
+from ctbade_tune.vision import load_images
 
 
 def texture(seed, size=32):
@@ -30,3 +36,26 @@ def write_classes(root, counts):
 @pytest.fixture(scope="session")
 def two_classes(tmp_path_factory):
     return write_classes(tmp_path_factory.mktemp("images"), {"clear": 40, "sick": 30})
+
+
+def counts(data):
+    return dict(Counter(data.classes[label] for label in data.labels))
+
+
+def patients(data):
+    return len(set(data.patients) - {""})
+
+
+def sides(data):
+    return dict(Counter(data.splits))
+
+
+def refusal(source, **options):
+    with pytest.raises(ValueError) as caught:
+        load_images(source, 16, **options)
+    return str(caught.value)
+
+
+def cures(message, option):
+    """The values that a message spells out for a keyword."""
+    return [ast.literal_eval(v) for v in re.findall(option + r"=(\{.*?\}|\d+) \(--", message)]

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from ctbade_tune.vision import audit_images, draw_phantoms, load_images
+from ctbade_tune.vision import ImageSet, audit_images, draw_phantoms, load_images
+from ctbade_tune.vision.data.imageset import FileFacts
 from ctbade_tune.vision.data.splits import make_splits
 from tests.vision.conftest import save, texture
 
@@ -95,3 +96,47 @@ def test_covid_xray(real_data):
     exact = [pair["paths"] for pair in pairs if pair["exact"]]
     assert len(exact) == 5 and ["COVID/COVID-2084.png", "COVID/COVID-2085.png"] in exact
     assert len(pairs) < 15 and not any(pair["conflict"] for pair in pairs)
+
+
+def with_files(data, **columns):
+    """As if from files, with these facts of each and the others alike."""
+    plain = FileFacts(64, 64, "L", "PNG", ".png", 1000, "")
+    rows = zip(*columns.values(), strict=True)
+    return replace(data, files=[plain._replace(**dict(zip(columns, r, strict=True))) for r in rows])
+
+
+@pytest.mark.parametrize("count", [24, 36, 48])
+def test_chance_draws_no_warning(count):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        data = ImageSet.from_arrays(rng.integers(256, size=(count, 16, 16)), np.arange(count) % 2)
+        tags = [
+            {"Manufacturer": "AB"[at % 2], "KVP": str(at)} for at in rng.integers(99, size=count)
+        ]
+        found = str(audit_images(with_files(data, size=rng.integers(999, size=count), tags=tags)))
+        assert "reach AUC" not in found and "DICOM tag" not in found
+
+
+def test_a_size_in_bytes_is_not_called_another_source():
+    by_bytes = str(audit_images(with_files(PHANTOMS, size=1000 + 99 * PHANTOMS.labels)))
+    assert "size in bytes" in by_bytes and "Shortcut" not in by_bytes and "source" not in by_bytes
+    assert "Shortcut" in str(audit_images(with_files(PHANTOMS, width=64 + PHANTOMS.labels)))
+
+
+def test_a_scanner_that_goes_with_the_class_counts_by_patients_not_slices():
+    tags = [{"Manufacturer": "AB"[label], "KVP": "120"} for label in PHANTOMS.labels]
+    data = with_files(PHANTOMS, tags=tags)
+    assert list(audit_images(data).tags_by_class) == ["Manufacturer"]
+    few = [f"{label}-{at // 40}" for at, label in enumerate(data.labels)]
+    assert not audit_images(replace(data, patients=few)).tags_by_class
+
+
+def test_a_marker_in_the_border_and_blank_pictures():
+    images = PHANTOMS.thumbnails.copy()
+    images[PHANTOMS.labels == 1, :3, 20:28] = 200
+    images[0], images[1] = 7, 255 * (images[1] > 99)
+    audit = audit_images(ImageSet.from_arrays(images, PHANTOMS.labels, PHANTOMS.patients))
+    assert audit.borders_auc > 0.95 and "borders of the images" in str(audit)
+    assert "1 images are nearly blank (1 0)" in str(audit) and "1 images have only two" in str(
+        audit
+    )

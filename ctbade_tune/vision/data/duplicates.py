@@ -76,9 +76,10 @@ def _unit_rows(pictures: Any) -> Any:
 
 def link_groups(data: ImageSet, duplicates: list[Duplicate]) -> Ints:
     """A number for each sample, shared by all that a patient or a duplicate connects."""
-    first_of: dict[str, int] = {}
     links = [(pair.first, pair.second) for pair in duplicates]
-    links += [(first_of.setdefault(p, at), at) for at, p in enumerate(data.patients) if p]
+    for names in (data.patients, data.ties if len(data.ties) == len(data) else []):
+        first_of: dict[str, int] = {}
+        links += [(first_of.setdefault(name, at), at) for at, name in enumerate(names) if name]
     ends = np.array(links, dtype=np.int32).reshape(-1, 2).T
     graph = coo_array((np.ones(len(links)), tuple(ends)), shape=(len(data), len(data)))
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ctbade_tune.parameters import Ints
-
-Pixels: TypeAlias = NDArray[np.uint8]
+from ctbade_tune.vision.data.account import Account, from_, paragraph
+from ctbade_tune.vision.data.greys import Pixels, Reading
 
 SPLITS = ("train", "val", "test")
 THUMBNAIL = 64
@@ -28,6 +29,15 @@ class FileFacts(NamedTuple):
     extension: str
     size: int
     digest: str
+    frame: int | None = None  # in a volume
+    tags: dict[str, str] | None = None  # of a DICOM file
+
+
+class Origin(NamedTuple):
+    """A set as `load_images` gave it, and the same call under version 1 of the reading rules."""
+
+    loaded: ImageSet
+    by_first_rules: Callable[[], ImageSet]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,6 +51,8 @@ class ImageSet:
         thumbnails: 64 px and grey whatever the size, for finding duplicates.
         files: empty if the images did not come from files.
         skipped: a line for each file that was left out on request.
+        ties: empty, or a name shared by images that may be one patient's, and so stay together.
+        plain: whether all are ordinary 8-bit pictures, which all reading rules read alike.
     """
 
     images: Pixels
@@ -54,6 +66,35 @@ class ImageSet:
     files: list[FileFacts] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     synthetic: bool = False
+    ties: list[str] = field(default_factory=list)
+    reading: Reading = field(default_factory=Reading)
+    plain: bool = True
+    account: Account = field(default_factory=Account)
+    origin: Origin | None = None
+
+    @staticmethod
+    def from_arrays(
+        images: Any,
+        labels: Any,
+        patients: Any = None,
+        splits: Any = None,
+        *,
+        size: int | None = None,
+        window: str | Sequence[float] | None = None,
+    ) -> ImageSet:
+        """A set from data that is already in memory.
+
+        Args:
+            images: an array or a tensor, (N, H, W) or with channels first or last, or a list of
+                pictures. Values other than 0 to 255 are put on one scale for the whole set.
+            labels: numbers, text, or one-hot rows.
+            patients, splits: an id, and "train", "val", "test" or "", for each image.
+            size: pixels a side; by default the images' own.
+            window: says that the values are CT, and how to show them, as for `load_images`.
+        """
+        from ctbade_tune.vision.data.reading.loading import from_arrays
+
+        return from_arrays(images, labels, patients, splits, size, window)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -71,6 +112,37 @@ class ImageSet:
         """Follows the files' bytes and the labels, and not their place or the decoder's version."""
         content = "".join(facts.digest for facts in self.files).encode() or self.images.tobytes()
         return hashlib.sha256(content + repr(self.labels.tolist()).encode()).hexdigest()[:16]
+
+    def by_first_rules(self) -> ImageSet | None:
+        """As the first release read the same source, with the caller's later edits if they fit."""
+        if self.origin is None or self.images is not self.origin.loaded.images:
+            return None
+        loaded, earlier = self.origin.loaded, self.origin.by_first_rules()
+        editable = ("labels", "classes", "patients", "splits")
+        edits = {
+            n: getattr(self, n) for n in editable if getattr(self, n) is not getattr(loaded, n)
+        }
+        return replace(earlier, **edits) if not edits or earlier.paths == loaded.paths else None
+
+    def summary(self) -> str:
+        """What was understood: classes, counts, patients, splits, scale, and what was left out."""
+        account, counts = self.account, np.bincount(self.labels, minlength=len(self.classes))
+        classes = [f"{name} ({count})" for name, count in zip(self.classes, counts, strict=True)]
+        classes[12:] = [f"and {len(classes) - 12} more"] * (len(classes) > 12)
+        sides, splits = Counter(self.splits), "none given, so they are drawn"
+        if given := [f"{side} ({sides[side]})" for side in SPLITS if sides[side]]:
+            splits = ", ".join(given) + from_(account.splits_from)
+            splits += "; the rest are drawn" * (len(given) < len(SPLITS) or "" in sides)
+        colour = "colour" if self.channels == 3 else "grey"
+        return paragraph(
+            f"Read {self.name}: {len(self)} images, at {self.size} px, {colour}",
+            [
+                f"classes: {', '.join(classes)}{from_(account.classes_from)}",
+                account.patients_line(self.patients),
+                f"splits: {splits}",
+                *account.closing_lines(),
+            ],
+        )
 
     def __repr__(self) -> str:
         counts = zip(self.classes, np.bincount(self.labels), strict=True)

@@ -7,7 +7,8 @@ from scipy.ndimage import gaussian_filter
 
 from ctbade_tune.checks import check_whole
 from ctbade_tune.parameters import Floats
-from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet, Pixels
+from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet
 from ctbade_tune.vision.data.reading.decoding import resized
 
 _CLASSES = ["COVID-like (synthetic)", "clear (synthetic)"]

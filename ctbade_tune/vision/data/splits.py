@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,11 @@ from ctbade_tune.vision.data.imageset import SPLITS, ImageSet
 from ctbade_tune.vision.data.reading.samples import DataError
 
 _SHARES = {"train": 0.65, "val": 0.15, "test": 0.2}
+
+_WRONG_PATIENTS = (
+    ". If the patients are wrong, give them with patient= (--patient), or none with patient=False "
+    "(--patient none)"
+)
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -44,21 +50,25 @@ def make_splits(data: ImageSet, folds: int | None = None, seed: int = 0) -> Spli
     if len(data.classes) < 2:
         raise DataError(f"{data.name} has only the class {data.classes[0]!r}; two are needed")
     duplicates = find_duplicates(data)
-    try:
-        return Splits(*_split(data, duplicates, folds, seed), duplicates)
-    except DataError:
-        # Likeness is a guess. Where it chains a whole class together, it is no sign of copying.
-        exact = [pair for pair in duplicates if pair.exact]
-        splits = Splits(*_split(data, exact, folds, seed), duplicates)
-    _log.warning("too many images look alike to be kept together; only exact copies are")
-    return splits
+    # Likeness is a guess. Where it chains a whole class together, it is no sign of copying.
+    exact = [pair for pair in duplicates if pair.exact]
+    for leaky, linked in itertools.product((False, True), (duplicates, exact)):
+        try:
+            splits = Splits(*_split(data, linked, folds, seed, leaky), duplicates)
+        except DataError as error:
+            refusal = error
+            continue
+        if linked is exact:
+            _log.warning("too many images look alike to be kept together; only exact copies are")
+        return splits
+    raise refusal
 
 
 def _split(
-    data: ImageSet, duplicates: list[Duplicate], folds: int | None, seed: int
+    data: ImageSet, duplicates: list[Duplicate], folds: int | None, seed: int, leaky: bool
 ) -> tuple[list[tuple[Ints, Ints]], Ints, Ints]:
     groups, rng = link_groups(data, duplicates), np.random.default_rng(seed)
-    sides = _complete_sides(data, groups, rng)
+    sides = _complete_sides(data, groups, rng, leaky)
     train, val, test = (np.flatnonzero(sides == side) for side in SPLITS)
     pairs = [(train, val)]
     if folds:
@@ -72,19 +82,26 @@ def _split(
                 f"the {side} split has no image of class {data.classes[label]!r}, which has "
                 f"{len(set(groups[data.labels == label]))} independent patients or images in all; "
                 "add images, or merge or filter out the class"
+                + _WRONG_PATIENTS
+                * any(data.patients)
             )
     return pairs, test, groups
 
 
-def _complete_sides(data: ImageSet, groups: Ints, rng: np.random.Generator) -> np.ndarray:
-    """Keep the given sides. A missing one is carved out of the training images."""
+def _complete_sides(
+    data: ImageSet, groups: Ints, rng: np.random.Generator, leaky: bool
+) -> np.ndarray:
+    """Keep the given sides. A missing one is carved out of the training images.
+
+    With `leaky`, also out of those whose patient the given sides already share with another.
+    """
     sides = np.array(data.splits, dtype="U5")
     # An image with no side of its own goes where its patient or its copy already is.
     given = {groups[at]: side for side in SPLITS for at in np.flatnonzero(sides == side)}
     for at in np.flatnonzero(sides == ""):
         sides[at] = given.get(groups[at], "train")
     missing = [side for side in SPLITS[1:] if side not in sides]
-    tied_elsewhere = np.isin(groups, groups[sides != "train"])
+    tied_elsewhere = np.isin(groups, groups[sides != "train"]) & (not leaky)
     free = np.flatnonzero((sides == "train") & ~tied_elsewhere)
     if missing and len(free):
         names = ["train", *missing]

@@ -11,14 +11,19 @@ import numpy as np
 from ctbade_tune.parameters import Floats, Ints
 from ctbade_tune.records import Assessment, Case
 from ctbade_tune.result import Result
-from ctbade_tune.vision.data.audit import Audit, file_property_probabilities
+from ctbade_tune.vision.data.audit import Audit
+from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.formats.opened import spread
+from ctbade_tune.vision.data.shortcuts import file_property_probabilities
 from ctbade_tune.vision.evaluation.finalists import Choices, Selection
 from ctbade_tune.vision.evaluation.gradcam import grad_cam
-from ctbade_tune.vision.metrics import Decision, evaluate
+from ctbade_tune.vision.metrics import Decision, evaluate, mean_by
 from ctbade_tune.vision.models.model import NOTICE, Classifier
 from ctbade_tune.vision.training.workbench import Workbench
 
-FORMAT = 1
+FORMAT = 2
+_MOST_SHEETS, _ON_A_SHEET = 30, 24
 _CASES = 4  # right ones, and as many wrong ones
 
 
@@ -48,6 +53,7 @@ def assess(
         "classes": data.classes,
         "positive": None if choices.positive is None else data.classes[choices.positive],
         "test": scored(test, probabilities, decision),
+        "test_by_patient": _by_patient(bench, probabilities, decision),
         "validation": scored(splits.validation, validation, decision),
         "baselines": baselines,
         "model": {
@@ -65,6 +71,36 @@ def assess(
     return Assessment(
         metrics, data.labels[test], probabilities, _cases(bench, model, probabilities)
     )
+
+
+def _by_patient(
+    bench: Workbench, probabilities: Floats, decision: Decision
+) -> dict[str, Any] | None:
+    """From each patient's mean probabilities, if patients have several images and one label.
+
+    An image with no patient counts as one. A few patients with several labels are left out.
+    """
+    data, test = bench.data, bench.splits.test
+    owners = [data.patients[at] or at for at in test]
+    _, means = mean_by(owners, probabilities)
+    _, shares = mean_by(owners, np.eye(len(data.classes))[data.labels[test]])
+    one_label = shares.max(axis=1) == 1
+    labels = shares[one_label].argmax(axis=1)
+    if len(means) == len(test) or one_label.mean() < 0.8 or len(set(labels)) < len(data.classes):
+        return None
+    groups = np.array(list(dict(zip(owners, bench.splits.groups[test], strict=True)).values()))
+    figures = evaluate(labels, means[one_label], decision, groups[one_label])
+    figures["patients"] = figures.pop("images")
+    return figures | {"with_several_labels": int((~one_label).sum())}
+
+
+def class_samples(data: ImageSet, rows: Ints) -> dict[str, Pixels]:
+    """For each class some of these images, from all over the set."""
+    samples = {}
+    for label, name in enumerate(data.classes[:_MOST_SHEETS]):
+        own = rows[data.labels[rows] == label]
+        samples[name] = np.asarray(data.images[own[spread(len(own), _ON_A_SHEET)]])
+    return samples
 
 
 def _cases(bench: Workbench, model: Classifier, probabilities: Floats) -> list[Case]:

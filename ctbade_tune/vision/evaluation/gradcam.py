@@ -7,7 +7,7 @@ import torch
 from torch.nn import functional
 
 from ctbade_tune.parameters import Floats, Ints
-from ctbade_tune.vision.data.imageset import Pixels
+from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.networks import choose_device, to_tensor
 

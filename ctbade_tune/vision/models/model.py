@@ -16,11 +16,11 @@ from scipy.special import log_softmax
 
 from ctbade_tune.files import replacing, write_text
 from ctbade_tune.parameters import Floats, Params
-from ctbade_tune.vision.data.imageset import Pixels
-from ctbade_tune.vision.data.reading.batch import decode_all
+from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.decoding import resized, with_channels
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
-from ctbade_tune.vision.metrics import Decision
+from ctbade_tune.vision.data.reading.samples import DataError
+from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
+from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision
 from ctbade_tune.vision.models.networks import (
     Network,
@@ -33,11 +33,18 @@ from ctbade_tune.vision.models.networks import (
 )
 from ctbade_tune.vision.models.randomness import seeded
 
-FORMAT = 2
+FORMAT = 3
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
 NOTICE = "A research tool, not a diagnostic device."
 
-Images = np.ndarray | str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+Images = np.ndarray | Paths
+
+
+def _is_pixels(images: object) -> bool:
+    return hasattr(images, "detach") or (
+        isinstance(images, np.ndarray) and images.dtype.kind not in "OU"
+    )
 
 
 class Member(NamedTuple):
@@ -57,36 +64,55 @@ class Classifier:
     decision: Decision = field(default_factory=Decision)
     synthetic: bool = False
     device: str | None = None
+    reading: Reading = field(default_factory=Reading)
 
     def predict_proba(self, images: Images) -> Floats:
         """A row for each image and a column for each of `classes`.
 
-        `images` are paths, or an (N, H, W) or (N, H, W, C) array of values from 0 to 255.
+        `images` are paths, or an (N, H, W) or (N, H, W, C) array of values from 0 to 255, or on
+        the scale of the training arrays. A volume's row is the mean over its slices.
         """
-        return self.decision.probabilities(self.logits(self.preprocess(images)))
+        if _is_pixels(images):
+            return self.probabilities(self.preprocess(images))
+        new = self.read(images, folders=False)
+        return mean_by(new.files, self.probabilities(new.images))[1]
 
     def predict(self, images: Images) -> list[str]:
         return [self.classes[at] for at in self.decision.predict(self.predict_proba(images))]
 
+    def predict_by_patient(self, paths: Paths) -> dict[str, Floats]:
+        """Each patient's mean probabilities, from files or folders. A path stands in for no id."""
+        new = self.read(paths)
+        return dict(zip(*mean_by(new.owners, self.probabilities(new.images)), strict=True))
+
+    def read(self, paths: Paths, folders: bool = True) -> NewImages:
+        given = list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+        if not folders and (folder := next(filter(Path.is_dir, given), None)):
+            raise DataError(f"{folder} is a folder; give its files, or use predict_by_patient")
+        return read_new(given, self.size, self.channels, self.reading, self.classes)
+
     def preprocess(self, images: Images) -> Pixels:
-        if not isinstance(images, np.ndarray) or images.dtype.kind in "OU":
-            paths = [images] if isinstance(images, str | os.PathLike) else list(images)
-            samples = [Sample(Path(path).absolute()) for path in paths]
-            batch = decode_all(samples, self.size, self.channels, progress=True)
-            if problems := [f"{paths[at]}: {why}" for at, why in batch.problems.items()]:
-                raise DataError(f"{len(problems)} files cannot be read:{listing(problems)}")
-            return batch.images
-        array = images[..., None] if images.ndim == 3 else images
+        if not _is_pixels(images):
+            return self.read(images).images
+        array = np.asarray(images)
+        array = array[..., None] if array.ndim == 3 else array
+        if self.reading.ranges and array.ndim == 4 and array.dtype != np.uint8:
+            return read_arrays(array, self.size, self.channels, self.reading)
         whole = array.dtype == np.uint8 or np.array_equal(array, np.rint(array).clip(0, 255))
+        if array.ndim == 4 and array.shape[3] not in (1, 3) and array.shape[1] in (1, 3):
+            array = array.transpose(0, 2, 3, 1)
         if array.ndim != 4 or array.shape[3] not in (1, 3) or not whole:
             raise ValueError(
-                f"got an array of shape {images.shape} and type {images.dtype}; give whole numbers "
-                "from 0 to 255 as (N, H, W), (N, H, W, 1) or (N, H, W, 3)"
+                f"got an array of shape {np.shape(array)} and type {array.dtype}; give whole "
+                "numbers from 0 to 255 as (N, H, W), (N, H, W, 1) or (N, H, W, 3)"
             )
         if array.shape[1:] == (self.size, self.size, self.channels):
             return array.astype(np.uint8, copy=False)
         rgb = np.broadcast_to(array, (*array.shape[:3], 3)).astype(np.uint8)
         return with_channels(resized(rgb, self.size), self.channels)
+
+    def probabilities(self, images: Pixels) -> Floats:
+        return self.decision.probabilities(self.logits(images))
 
     def logits(self, images: Pixels) -> Floats:
         device, total = choose_device(self.device), np.zeros((len(images), len(self.classes)))
@@ -128,6 +154,7 @@ class Classifier:
             **{name: getattr(self, name) for name in ("classes", "size", "channels", "synthetic")},
             "backbone": self.backbone and {"name": self.backbone.name, "own": self.backbone.own},
             "decision": asdict(self.decision),
+            "reading": asdict(self.reading),
             "members": [member.params for member in self.members],
         }
         write_text(Path(folder, DESCRIPTION), json.dumps(description, indent=1))
@@ -162,6 +189,14 @@ def load_model(
     return replace(model, backbone=rebuilt, device=device)
 
 
+def stored_reading(folder: Path) -> Reading:
+    return _reading_in(json.loads((folder / DESCRIPTION).read_text(encoding="utf-8")))
+
+
+def _reading_in(stored: dict[str, Any]) -> Reading:
+    return Reading.from_json(stored["reading"]) if stored["format"] > 2 else Reading(rules=1)
+
+
 def read_model(folder: Path) -> tuple[Classifier, dict[str, Any] | None]:
     """The classifier without its backbone, and what the file says about that."""
     try:
@@ -172,7 +207,9 @@ def read_model(folder: Path) -> tuple[Classifier, dict[str, Any] | None]:
             offsets = stored["decision"]["offsets"]
             decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
             facts = stored["classes"], stored["size"], stored["channels"]
-            model = Classifier(*facts, members, None, decision, stored["synthetic"])
+            model = Classifier(
+                *facts, members, None, decision, stored["synthetic"], None, _reading_in(stored)
+            )
             return model, stored["backbone"]
     except Exception as error:  # torch raises many kinds on a damaged or hostile file
         reason = type(error).__name__

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctbade_tune.vision.data.imageset import Pixels
+from ctbade_tune.vision.data.greys import Pixels
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _STRIDED_FROM = 48  # pixels; larger inputs are halved by the first convolution

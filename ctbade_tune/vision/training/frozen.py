@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ctbade_tune.files import TemporaryFolder, check_room
 from ctbade_tune.parameters import Ints
 from ctbade_tune.terminal import can_draw_bar
-from ctbade_tune.vision.data.imageset import Pixels
+from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.networks import inference_batch, on_device, pooled, to_tensor
 from ctbade_tune.vision.models.randomness import seeded

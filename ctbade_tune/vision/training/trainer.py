@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
+import logging
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -13,14 +13,17 @@ from ctbade_tune.result import Result
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.loading import load_images
-from ctbade_tune.vision.data.splits import make_splits
+from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource
 from ctbade_tune.vision.models.mlflow_model import export
 from ctbade_tune.vision.models.model import DESCRIPTION, read_model
 from ctbade_tune.vision.models.networks import choose_device
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
+from ctbade_tune.vision.training.resuming import as_the_study_began, data_fingerprint
 from ctbade_tune.vision.training.workbench import Workbench
+
+_log = logging.getLogger("ctbade_tune")
 
 
 class ImageTrainer:
@@ -44,7 +47,7 @@ class ImageTrainer:
 
     def __init__(
         self,
-        data: ImageSet | str | os.PathLike[str],
+        data: Any,
         *,
         space: Mapping[str, Parameter] | None = None,
         max_epochs: int | None = None,
@@ -62,13 +65,12 @@ class ImageTrainer:
             raise ValueError(f"weights={weights!r} needs backbone=, the network they are for")
         choose_device(device)
         size = usual_size(backbone, transfer)
-        self.data = data if isinstance(data, ImageSet) else load_images(data, size)
-        self.splits = make_splits(self.data, folds, split_seed)
+        data = data if isinstance(data, ImageSet) else load_images(data, size)
+        splits, self._splitting = make_splits(data, folds, split_seed), (folds, split_seed)
         self.metric, self._device, self._transfer = metric, device, transfer
-        self._backbone = None if backbone is None else Backbone(backbone, self.data.size, weights)
-        self._recipe: Recipe = FromScratch(self.data)
-        if self._backbone:
-            self._recipe = TRANSFERS[transfer](self.data, self._backbone, self.splits.development)
+        self._backbone = None if backbone is None else Backbone(backbone, data.size, weights)
+        self._as_given: tuple[ImageSet, Splits] | None = None  # while it serves an earlier study
+        self._take(data, splits)
         self.max_epochs = max_epochs or self._recipe.epochs
         self.defaults = dict(self._recipe.defaults)
         self.space = dict(self._recipe.space if space is None else space)
@@ -91,18 +93,35 @@ class ImageTrainer:
     @property
     def fingerprint(self) -> dict[str, Any]:
         """What a resumed study must find unchanged."""
-        data, splits = self.data, self.splits
-        sides = [part.tolist() for part in (splits.test, *(held for _, held in splits.folds))]
         return {
-            "the data set": f"{len(data)} images of {data.classes}, digest {data.digest}",
-            "the image size": f"{data.size} px, {data.channels} channels",
-            "the splits": hashlib.sha256(repr(sides).encode()).hexdigest()[:16],
+            **data_fingerprint(self.data, self.splits),
             "the backbone": self._backbone and self._backbone.digest(),
             "the metric": self.metric,
             "the trainer's max_epochs": self.max_epochs,
             # Only where it is not the default, which stored studies do not name.
             **({} if self._transfer == "general" else {"the transfer": self._transfer}),
         }
+
+    def follow_stored_study(self, run_dir: str | os.PathLike[str] | None) -> None:
+        """Before a study opens: a stored one goes on with the pixels and splits it began with."""
+        if self._as_given:
+            self._take(*self._as_given)
+            self._as_given = None
+        given = self.data, self.splits
+        if run_dir and (earlier := as_the_study_began(run_dir, *given, *self._splitting)):
+            _log.warning(
+                "%s began under earlier rules for reading images, and keeps its pixels, classes "
+                "and splits; use a new run folder to have them read as they are today",
+                run_dir,
+            )
+            self._as_given = given
+            self._take(*earlier)
+
+    def _take(self, data: ImageSet, splits: Splits) -> None:
+        self.data, self.splits = data, splits
+        self._recipe: Recipe = FromScratch(data)
+        if self._backbone:
+            self._recipe = TRANSFERS[self._transfer](data, self._backbone, splits.development)
 
     def prepare(self, space: Mapping[str, Parameter]) -> None:
         """`tune` calls this first: check the space, and compute what all trials share."""

@@ -101,7 +101,7 @@ class Workbench:
     def classifier(self, members: list[Member]) -> Classifier:
         data = self.data
         model = Classifier(data.classes, data.size, data.channels, members, self.backbone)
-        return replace(model, synthetic=data.synthetic, device=self.device)
+        return replace(model, synthetic=data.synthetic, device=self.device, reading=data.reading)
 
     def _ready(self, params: Mapping[str, Any]) -> tuple[Params, Any]:
         self.prepare({name: Choice([value]) for name, value in {**self.defaults, **params}.items()})

@@ -15,10 +15,10 @@ from tqdm import tqdm
 
 from ctbade_tune.files import cache_folder, replacing
 from ctbade_tune.vision.data.imageset import SPLITS
+from ctbade_tune.vision.data.reading.first_rules.manifest import read_manifest
 from ctbade_tune.vision.data.reading.folders import images_in_archive, images_in_folder
-from ctbade_tune.vision.data.reading.manifest import read_manifest
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
-from ctbade_tune.vision.data.reading.table import read_lines
+from ctbade_tune.vision.data.reading.tables.table import read_lines
 
 NAME = "covid-ct"
 _HOME = "https://raw.githubusercontent.com/UCSD-AI4H/COVID-CT/master"

@@ -1,52 +1,109 @@
-"""One file's bytes to an 8-bit picture. The format is known by content, never by name."""
+"""One file's bytes to 8-bit pictures. The format is known by content, never by name."""
 
 from __future__ import annotations
 
 import hashlib
-import io
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image
 
-from ctbade_tune.checks import missing_extra
-from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts, Pixels
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.greys import (
+    Levels,
+    Pixels,
+    Reading,
+    by_table,
+    limits_for,
+    measure,
+    to_bytes,
+)
+from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts
+from ctbade_tune.vision.data.reading.first_rules import decoding as first_rules
+from ctbade_tune.vision.data.reading.formats import dicom_header, nifti, ordinary
+from ctbade_tune.vision.data.reading.formats.dicom import open_dicom
+from ctbade_tune.vision.data.reading.formats.opened import FITTED, Opened, Scan
+from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
 
-MOST_PIXELS = 80_000_000
-HEAD_BYTES = 132
+HEAD_BYTES = 2048
 
-_FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF")
-_SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"II+\0", b"GIF8")
-_DICOM_WITHOUT_PREAMBLE = (b"\x08\0\0\0", b"\x08\0\x05\0", b"\x08\0\x08\0", b"\x08\0\x16\0")
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_TOO_LARGE = f"above the limit of {MOST_PIXELS // 10**6} megapixels"
+_LFS_POINTER = b"version https://git-lfs"
 
 
 class Decoded(NamedTuple):
-    rgb: Pixels
-    thumbnail: Pixels
-    facts: FileFacts
+    """A file's pictures: one, or a volume's slices."""
 
-
-def _is_dicom(head: bytes) -> bool:
-    return head[128:132] == b"DICM" or head.startswith(_DICOM_WITHOUT_PREAMBLE)
+    pictures: list[Pixels]  # (size, size), or (size, size, 3)
+    thumbnails: list[Pixels]
+    facts: list[FileFacts]
+    scale: str
+    levels: Levels | None  # if the scale is FITTED
+    scan: Scan | None
 
 
 def looks_like_image(head: bytes) -> bool:
-    bitmap = head.startswith(b"BM") and head[6:10] == bytes(4)
-    return bitmap or head.startswith(_SIGNATURES) or head[8:12] == b"WEBP" or _is_dicom(head)
+    return ordinary.is_ordinary(head) or dicom_header.is_dicom(head) or nifti.version_of(head) > 0
 
 
-def decode(sample: Sample, size: int) -> Decoded:
+def open_sample(sample: Sample, reading: Reading) -> tuple[Opened, bytes]:
+    if sample.array is not None:
+        return ordinary.open_array(sample.array), b""
     content = sample.read()
-    picture, mode, kind = _open_dicom(content) if _is_dicom(content) else _open_ordinary(content)
-    digest = hashlib.sha256(content).hexdigest()[:24]
-    facts = FileFacts(*picture.size, mode, kind, sample.path.suffix.lower(), len(content), digest)
-    small = squared(picture, size)
-    thumbnail = small if size == THUMBNAIL else squared(picture, THUMBNAIL)
-    return Decoded(np.asarray(small.convert("RGB")), np.asarray(thumbnail.convert("L")), facts)
+    if not content:
+        raise DataError("empty")
+    if content.startswith(_LFS_POINTER):
+        raise DataError("a Git LFS pointer; install Git LFS and run `git lfs pull` in the clone")
+    if reading.rules == 1:
+        picture, mode, kind = first_rules.open_file(content)
+        return Opened([picture], mode, kind), content
+    if dicom_header.is_dicom(content):
+        return open_dicom(content, reading), content
+    if nifti.version_of(content):
+        return nifti.open_nifti(content, reading), content
+    if not sample.path.suffix and content.isascii() and b"\0" not in content:
+        raise NoPicture("text files")
+    return ordinary.open_ordinary(content, reading), content
+
+
+def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
+    opened, content = open_sample(sample, reading)
+    frames, levels = opened.frames, None
+    if opened.scale == FITTED:
+        levels = measure(frames)
+        greys = (by_table(f, partial(to_bytes, limits=limits_for(levels, reading))) for f in frames)
+        frames = [Image.fromarray(255 - grey if opened.inverted else grey) for grey in greys]
+    pictures = [squared(frame, size) for frame in frames]
+    thumbnails = pictures if size == THUMBNAIL else [squared(f, THUMBNAIL) for f in frames]
+    facts = FileFacts(
+        frames[0].width,
+        frames[0].height,
+        opened.mode,
+        opened.format,
+        sample.path.suffix.lower(),
+        len(content),
+        hashlib.sha256(content).hexdigest()[:24],
+        tags=opened.scan.tags if opened.scan else None,
+    )
+    return Decoded(
+        [np.asarray(picture) for picture in pictures],
+        [np.asarray(each if each.mode == "L" else each.convert("L")) for each in thumbnails],
+        [facts._replace(frame=number) for number in opened.numbers] or [facts],
+        opened.scale,
+        levels,
+        opened.scan,
+    )
+
+
+def read_header(sample: Sample) -> Scan | None:
+    """None for all but sound DICOM images; `decode` says what is wrong with the others."""
+    try:
+        if sample.array is None and dicom_header.is_dicom(sample.read(HEAD_BYTES)):
+            return dicom_header.describe(dicom_header.parse(sample.read()))
+    except Exception:  # pydicom raises all kinds on damaged files
+        pass
+    return None
 
 
 def squared(picture: Image.Image, size: int) -> Image.Image:
@@ -63,77 +120,3 @@ def with_channels(rgb: Pixels, channels: int) -> Pixels:
         return rgb
     grey: Pixels = np.rint(rgb @ _LUMA).astype(np.uint8)[..., None]
     return grey
-
-
-def _open_ordinary(content: bytes) -> tuple[Image.Image, str, str]:
-    try:
-        opened = Image.open(io.BytesIO(content), formats=_FORMATS)
-    except UnidentifiedImageError:
-        raise DataError(
-            "not a PNG, JPEG, BMP, TIFF or DICOM image" if content else "empty"
-        ) from None
-    except Image.DecompressionBombError:
-        raise DataError(_TOO_LARGE) from None
-    _check_extent(*opened.size, getattr(opened, "n_frames", 1) if opened.format == "TIFF" else 1)
-    mode, kind = opened.mode, str(opened.format)
-    picture = ImageOps.exif_transpose(opened)
-    if picture.mode.startswith(("I", "F")):
-        picture = Image.fromarray(_to_bytes(np.asarray(picture)))
-    elif picture.has_transparency_data:
-        black = Image.new("RGBA", picture.size, "black")
-        picture = Image.alpha_composite(black, picture.convert("RGBA"))
-    return picture if picture.mode == "L" else picture.convert("RGB"), mode, kind
-
-
-def _check_extent(width: int, height: int, frames: int) -> None:
-    if width * height > MOST_PIXELS:
-        raise DataError(f"{width} x {height} is {_TOO_LARGE}")
-    if frames > 1:
-        raise DataError(f"holds {frames} frames; save each slice as a file of its own")
-
-
-def _to_bytes(values: Any, limits: tuple[float, float] | None = None) -> Pixels:
-    """Scale by `limits`, else by the narrowest usual range that holds the values."""
-    is_float = values.dtype.kind == "f"
-    values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
-    if limits is None:
-        low, high = float(values.min()), float(values.max())
-        tops = [1.0] * is_float + [255.0, 4095.0, 65535.0]
-        fitting = [top for top in tops if low >= 0 and high <= top]
-        limits = (0.0, fitting[0]) if fitting else (low, high)
-    scaled = (values - limits[0]) * (255 / (limits[1] - limits[0] or 1))
-    pixels: Pixels = np.rint(scaled).clip(0, 255).astype(np.uint8)
-    return pixels
-
-
-def _open_dicom(content: bytes) -> tuple[Image.Image, str, str]:
-    try:
-        import pydicom
-        from pydicom.pixels import processing
-    except ImportError as error:
-        raise missing_extra("dicom", "reading DICOM") from error
-    scan = pydicom.dcmread(io.BytesIO(content), force=True)
-    if "Rows" not in scan:
-        raise DataError("a DICOM file without an image")
-    _check_extent(scan.Columns, scan.Rows, int(scan.get("NumberOfFrames") or 1))
-    if "TransferSyntaxUID" not in scan.file_meta:
-        scan.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-    values, mode = scan.pixel_array, str(scan.PhotometricInterpretation)
-    if mode == "PALETTE COLOR":
-        picture = _to_bytes(processing.apply_color_lut(values, scan)[..., :3])
-    elif not mode.startswith("MONOCHROME"):
-        picture = _to_bytes(values)
-    elif scan.get("WindowCenter") is not None and scan.get("WindowWidth") is not None:
-        centre, width = (float(np.ravel(v)[0]) for v in (scan.WindowCenter, scan.WindowWidth))
-        window = centre - width / 2, centre + width / 2 - 1  # the standard's linear window
-        picture = _to_bytes(processing.apply_modality_lut(values, scan), window)
-    elif scan.get("VOILUTSequence"):
-        shown = processing.apply_voi(processing.apply_modality_lut(values, scan).astype(int), scan)
-        picture = _to_bytes(shown, (0, 2 ** scan.VOILUTSequence[0].LUTDescriptor[2] - 1))
-    else:
-        # With no window a rescale only relabels the range, unless it also turns it over.
-        bits = scan.get("BitsStored", 16)
-        stated = (0, 2**bits - 1) if bits < 16 and not scan.get("PixelRepresentation") else None
-        picture = _to_bytes(values, stated)
-        picture = 255 - picture if float(scan.get("RescaleSlope") or 1) < 0 else picture
-    return Image.fromarray(255 - picture if mode == "MONOCHROME1" else picture), mode, "DICOM"

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-import logging
 import os
+import tarfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from ctbade_tune.checks import check_between, check_whole
-from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading import covid_ct, folders
-from ctbade_tune.vision.data.reading.batch import decode_all
-from ctbade_tune.vision.data.reading.manifest import (
-    Where,
-    check_label_spellings,
-    matches,
-    read_manifest,
-)
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.greys import RULES, Reading, window_of
+from ctbade_tune.vision.data.imageset import ImageSet, Origin
+from ctbade_tune.vision.data.reading import covid_ct, folders, layout, memory
+from ctbade_tune.vision.data.reading.assembly import Wishes, assemble
+from ctbade_tune.vision.data.reading.decoding import HEAD_BYTES, looks_like_image
+from ctbade_tune.vision.data.reading.first_rules import folders as first_folders
+from ctbade_tune.vision.data.reading.first_rules import manifest as first_manifest
+from ctbade_tune.vision.data.reading.labels import relabel
+from ctbade_tune.vision.data.reading.patients import check_pattern, with_pattern
+from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.tables.manifest import TableOptions, Where, read_manifest
 
-_log = logging.getLogger("ctbade_tune")
+_SOURCES = "a folder, a zip, a label file, an npz file"
 
 
 def load_images(
-    source: str | os.PathLike[str],
+    source: Any,
     size: int = 64,
     *,
     columns: Mapping[str, str] | None = None,
@@ -39,92 +41,165 @@ def load_images(
     color: bool | None = None,
     skip_unreadable: bool = False,
     progress: bool = True,
+    window: str | Sequence[float] | None = None,
+    patient: str | bool | None = None,
+    slices: int | None = None,
+    class_level: int | None = None,
+    rules: int = RULES,
 ) -> ImageSet:
     """Read labelled images, each stretched to `size` by `size` pixels.
 
     Args:
-        source: class folders, a zip of them, a CSV manifest, the COVID-CT layout, or
-            "covid-ct" to download that set.
-        columns: a manifest's own names for "path", "label", "patient" and "split".
+        source: class folders, a zip of them, a label file, an npz file, a DataFrame, a Dataset,
+            the COVID-CT layout, or "covid-ct" to download that set.
+        columns: a label file's own names for "path", "label", "patient" and "split".
         where: keep only rows such as `{"view": ["PA", "AP*"]}`.
         merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
-        image_root: what a manifest's paths start from; by default its folder, or `images` there.
-        encoding: of a manifest that is neither Unicode nor Windows-1252.
+        image_root: where a label file's images are; by default in or below its folder.
+        encoding: of a label file that is neither Unicode nor Windows-1252.
         color: by default a set is colour if more than one image in twenty is.
         skip_unreadable: leave out missing, damaged and unlabelled files, and do not refuse.
+        window: for CT, a name such as "soft", or (centre, width); by default "lung".
+        patient: a regular expression that finds the patient in a path; False for no patients.
+        slices: so many of each volume or series, evenly spread; by default all.
+        class_level: which level of folders holds the classes, as a refusal lists them.
+        rules: 1 reads as the first release did, to resume a study on a set that is now refused.
     """
+    reading = _checked_reading(size, window, patient, slices, rules)
+    check_whole("class_level", class_level)
+    adds_nothing = reading == Reading(rules) and class_level is None
+    if rules == 1 and not adds_nothing:
+        raise ValueError("rules=1 knows no window, patient, slices or class_level; leave it out")
+    root = Path(image_root).expanduser().absolute() if image_root else None
+    options, account = TableOptions(columns or {}, where or {}, root, encoding), Account()
+    wishes = Wishes(size, reading, color, skip_unreadable, progress)
+    if not isinstance(source, str | os.PathLike):
+        samples = memory.read_object(source, options, slices, account)
+        samples = _with_patients(
+            relabel(samples, merge or {}, True, account), patient, root, account
+        )
+        return assemble(samples, type(source).__name__, wishes, account)
+
+    path = _existing(source, progress)
+    with ExitStack() as stack:
+        archive = _archive(path, stack)
+        is_table = path.is_file() and not archive
+        if not is_table and options != TableOptions():
+            raise ValueError(
+                f"columns, where, image_root and encoding need a label file, not {path}"
+            )
+        if class_level and (is_table or (archive and memory.is_npz(archive))):
+            raise ValueError(f"class_level needs a folder or a zip of folders, not {path}")
+        samples = _samples_in(path, archive, options, class_level, reading, account)
+        if rules == 1:
+            samples = first_manifest.relabel(samples, merge or {})
+        else:
+            samples = relabel(samples, merge or {}, is_table, account)
+        samples = _with_patients(
+            samples, patient, root or (path.parent if is_table else path), account
+        )
+        # That set's file names number the cases of each paper, which are not one patient.
+        infer = bool(patient) or not covid_ct.has_layout(path)
+        data = assemble(samples, Path(os.path.normpath(path)).name, wishes, account, infer)
+    if rules == 1 or not adds_nothing:
+        return data
+    again = partial(
+        load_images, path, size, columns=columns, where=where, merge=merge, image_root=root,
+        encoding=encoding, color=color, skip_unreadable=skip_unreadable, progress=progress, rules=1,
+    )  # fmt: skip
+    return replace(data, origin=Origin(data, again))
+
+
+def from_arrays(
+    images: Any, labels: Any, patients: Any, splits: Any, size: int | None, window: Any
+) -> ImageSet:
+    samples = memory.samples_of_arrays(images, labels, patients, splits)
+    if size is None:
+        sides = sorted(max(sample.array.shape[:2]) for sample in samples)
+        size = min(max(sides[len(sides) // 2], 4), 2048)
+    if unlabelled := [sample.path.name for sample in samples if not sample.label]:
+        raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
+    account = Account("the labels given", "the ids given", "the splits given")
+    wishes = Wishes(size, _checked_reading(size, window, None, None, RULES))
+    return assemble(relabel(samples, {}, False, account), "arrays", wishes, account)
+
+
+def _checked_reading(
+    size: int, window: Any, patient: str | bool | None, slices: int | None, rules: int
+) -> Reading:
     check_whole("size", size)
     check_between("size", size, 4, 2048)
+    check_whole("slices", slices)
+    check_whole("rules", rules)
+    check_between("rules", rules, 1, RULES)
+    check_pattern(patient)
+    reading = Reading(int(rules), slices=slices and int(slices), patient=patient)
+    return (
+        reading if window is None else replace(reading, window=window_of(window), deep_is_ct=True)
+    )
+
+
+def _existing(source: str | os.PathLike[str], progress: bool) -> Path:
     path = Path(source).expanduser().absolute()
     if source == covid_ct.NAME and not path.exists():
         path = covid_ct.download(progress)
     if not path.exists():
-        raise FileNotFoundError(
-            f"{path} does not exist; give a folder, a zip, a CSV manifest, or {covid_ct.NAME!r}"
-        )
-    with ExitStack() as stack:
-        if path.is_file() and not zipfile.is_zipfile(path) and path.suffix.lower() != ".zip":
-            root = Path(image_root).expanduser().absolute() if image_root else None
-            samples = read_manifest(path, columns, where, root, encoding)
-        elif columns or where or image_root or encoding:
-            raise ValueError(f"columns, where, image_root and encoding need a CSV file, not {path}")
-        else:
-            samples = _samples_in(path, stack)
-        samples = _relabel(samples, merge or {})
-        unlabelled = [f"{sample.path}: has no label" for sample in samples if not sample.label]
-        samples = [sample for sample in samples if sample.label]
-        batch = decode_all(samples, size, None if color is None else 3 if color else 1, progress)
-
-    problems = unlabelled + [f"{samples[at].path}: {why}" for at, why in batch.problems.items()]
-    if problems and not (skip_unreadable and batch.files):
-        raise DataError(
-            f"{len(problems)} of {len(samples) + len(unlabelled)} files cannot be used; mend them, "
-            f"or leave them out with skip_unreadable=True (--skip-unreadable):{listing(problems)}"
-        )
-    if problems:
-        _log.warning("%d unusable files are left out, such as %s", len(problems), problems[0])
-    samples = [sample for at, sample in enumerate(samples) if at not in batch.problems]
-    classes = sorted({sample.label for sample in samples})
-    check_label_spellings(set(classes))
-    numbers = {name: number for number, name in enumerate(classes)}
-    return ImageSet(
-        images=batch.images,
-        labels=np.array([numbers[sample.label] for sample in samples], dtype=np.intp),
-        classes=classes,
-        paths=[str(sample.path) for sample in samples],
-        patients=[sample.patient for sample in samples],
-        splits=[sample.split for sample in samples],
-        thumbnails=batch.thumbnails,
-        name=Path(os.path.normpath(path)).name,
-        files=batch.files,
-        skipped=problems,
-    )
+        raise FileNotFoundError(f"{path} does not exist; give {_SOURCES}, or {covid_ct.NAME!r}")
+    return path
 
 
-def _samples_in(path: Path, stack: ExitStack) -> list[Sample]:
-    if covid_ct.has_layout(path):
-        return covid_ct.read_layout(path)
+def _archive(path: Path, stack: ExitStack) -> zipfile.ZipFile | None:
+    """None for a folder, and for a label file, which may be a workbook."""
     if path.is_dir():
-        return folders.label_by_folder(folders.images_in_folder(path), path)
+        return None
+    if not zipfile.is_zipfile(path) and path.suffix.lower() not in (".zip", ".npz", ".xlsx"):
+        head = Sample(path).read(HEAD_BYTES)
+        if looks_like_image(head) or head.startswith(b"\x93NUMPY"):
+            raise DataError(f"{path} holds images but no labels; give {_SOURCES}")
+        if path.name.lower().endswith((".rar", ".7z", ".gz")) or (
+            tarfile.is_tarfile(path) and head
+        ):
+            raise DataError(f"{path} is an archive other than a zip; unpack it first")
+        if head.startswith(b"version https://git-lfs"):
+            raise DataError(f"{path} is a Git LFS pointer; run `git lfs pull` in the clone")
+        return None
     try:
         archive = stack.enter_context(zipfile.ZipFile(path))
     except zipfile.BadZipFile:
         raise DataError(f"{path} is not a whole zip archive; copy or download it again") from None
-    if "[Content_Types].xml" in archive.namelist():
-        raise DataError(f"{path} is a workbook; save the manifest as CSV")
-    return folders.label_by_folder(folders.images_in_archive(archive, path), path)
+    return None if "[Content_Types].xml" in archive.namelist() else archive
 
 
-def _relabel(samples: list[Sample], merge: Mapping[str, str]) -> list[Sample]:
-    labels = sorted({sample.label for sample in samples} - {""})
-    for pattern, new in merge.items():
-        if not isinstance(new, str) or not any(matches(label, pattern) for label in labels):
-            raise DataError(
-                f"merge has {pattern!r}: {new!r}; write {{'old label': 'new label'}}, with old "
-                f"labels from {labels!r:.600}"
-            )
-    renamed = {
-        label: next((new for pattern, new in merge.items() if matches(label, pattern)), label)
-        for label in labels
-    }
-    return [replace(sample, label=renamed.get(sample.label, "")) for sample in samples]
+def _samples_in(
+    path: Path,
+    archive: zipfile.ZipFile | None,
+    options: TableOptions,
+    class_level: int | None,
+    reading: Reading,
+    account: Account,
+) -> list[Sample]:
+    if path.is_file() and not archive:
+        if reading.rules == 1:
+            return first_manifest.read_manifest(path, **vars(options))
+        return read_manifest(path, options, account)
+    if archive and memory.is_npz(archive):
+        account.classes_from = account.splits_from = account.patients_from = "the arrays"
+        return memory.read_npz(path, archive, reading.slices)
+    if covid_ct.has_layout(path):
+        account.classes_from = account.splits_from = "the official lists"
+        account.patients_from = "manifest.csv"
+        return covid_ct.read_layout(path)
+    found = folders.images_in_archive(archive, path) if archive else folders.images_in_folder(path)
+    if reading.rules == 1:
+        return first_folders.label_by_folder(found, path)
+    return layout.label_by_folder(found, path, class_level, account)
+
+
+def _with_patients(
+    samples: list[Sample], patient: str | bool | None, root: Path | None, account: Account
+) -> list[Sample]:
+    if not isinstance(patient, str):
+        return samples
+    account.patients_from = f"patient={patient!r}"
+    found = with_pattern(samples, patient, root)
+    return [replace(sample, patient=id_) for sample, id_ in zip(samples, found, strict=True)]

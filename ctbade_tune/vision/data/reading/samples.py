@@ -1,19 +1,15 @@
-"""A sample before it is decoded, and the rules that all sources share."""
+"""A sample before it is decoded, and the wording that all sources share."""
 
 from __future__ import annotations
 
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 LARGEST_FILE = 512 * 2**20
 
-_SPLIT_SPELLINGS = {
-    "train": ("train", "training"),
-    "val": ("val", "valid", "validation", "dev"),
-    "test": ("test", "testing"),
-}
 _MOST_LISTED = 25
 
 
@@ -21,13 +17,20 @@ class DataError(ValueError):
     """The images or their manifest cannot be used as they are."""
 
 
+class NoPicture(DataError):
+    """A sound file of another kind, such as a dose report."""
+
+
 @dataclass(frozen=True)
 class Sample:
     path: Path  # inside an archive: the archive's path, then the member's
     label: str = ""
-    patient: str = ""
+    patient: str = ""  # as the user gave it
     split: str = ""
     member: tuple[zipfile.ZipFile, zipfile.ZipInfo] | None = None
+    folders: tuple[str, ...] = ()  # those above it within the set, a split's aside
+    asked_for: bool = False  # so it is kept even if it is a scout
+    array: Any = field(default=None, compare=False)  # in place of a file
 
     def read(self, count: int = -1) -> bytes:
         if count < 0 and self.stamp()[0] > LARGEST_FILE:
@@ -43,11 +46,16 @@ class Sample:
         return status.st_size, status.st_mtime_ns
 
 
-def split_named(name: str) -> str | None:
-    spelled = name.strip().lower()
-    return next((split for split, names in _SPLIT_SPELLINGS.items() if spelled in names), None)
-
-
 def listing(lines: Sequence[str]) -> str:
     more = [f"... and {len(lines) - _MOST_LISTED} more"] * (len(lines) > _MOST_LISTED)
     return "".join(f"\n  {line}" for line in [*lines[:_MOST_LISTED], *more])
+
+
+def some(names: Any, most: int = 4) -> str:
+    """A few of these names, in order."""
+    ordered = sorted(set(names))
+    return ", ".join([*map(repr, ordered[:most]), *["..."] * (len(ordered) > most)])
+
+
+def tail(path: Path | str) -> str:
+    return "/".join(Path(path).parts[-2:])

@@ -1,17 +1,24 @@
-"""Samples from a CSV manifest: a path and a label, and perhaps a patient and a split."""
+"""Samples from a CSV file with a header, a row for each, and every path as it is written."""
 
 from __future__ import annotations
 
-import logging
 import os
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ctbade_tune.checks import check_among
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, split_named
-from ctbade_tune.vision.data.reading.table import column_key, read_table
+from ctbade_tune.vision.data.reading.first_rules.folders import split_named
+from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.tables.table import (
+    Table,
+    column_key,
+    delimited,
+    read_text,
+    under_header,
+)
 
 Where = Mapping[str, str | Sequence[str]]
 
@@ -22,8 +29,6 @@ _USUAL_NAMES = {
     "split": ("split", "subset", "set"),
 }
 _UNKNOWN_PATIENT = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
-
-_log = logging.getLogger("ctbade_tune")
 
 
 def matches(text: str, pattern: str) -> bool:
@@ -53,15 +58,14 @@ def read_manifest(
             for role, usual in _USUAL_NAMES.items()
         }
 
-    table = read_table(path, encoding, lambda row: None not in list(roles(row).values())[:2])
+    readings = delimited(read_text(path, encoding)[0], path)
+    found = under_header(readings, lambda row: None not in list(roles(row).values())[:2])
+    table = found or Table([], [])
     at = roles(table.header)
     filters = {name: find(table.header, name) for name in where or {}}
     absent = [named.get(role, role) for role in ("path", "label", *named) if at[role] is None]
     if absent := absent + [name for name, index in filters.items() if index is None]:
-        raise DataError(
-            f"{path} has no column {absent[0]!r}; it has {[c for c in table.header if c]!r:.600}. "
-            "Name yours with columns={'path': ..., 'label': ...} (--column path=NAME)"
-        )
+        raise DataError(f"{path} has no column {absent[0]!r}; name yours with columns=")
 
     base = path.parent
     roots = [image_root] if image_root else [base, base / "images"]
@@ -80,8 +84,6 @@ def read_manifest(
         samples.append(Sample(_locate(name, roots), label, patient, split_named(split) or ""))
     if not samples:
         raise DataError(f"{path} has no rows" + (f" that match where={where!r}" if where else ""))
-    if table.guessed_encoding and not all(sample.label.isascii() for sample in samples):
-        _log.warning("%s is not valid Unicode; if its labels look wrong, set encoding=", path)
     return samples
 
 
@@ -98,12 +100,9 @@ def _locate(name: str, roots: list[Path]) -> Path:
     return next(filter(os.path.isfile, places), places[0])
 
 
-def check_label_spellings(labels: set[str]) -> None:
-    by_key: dict[str, list[str]] = {}
-    for label in sorted(labels):
-        by_key.setdefault(label.casefold(), []).append(label)
-    if twins := [repr(same) for same in by_key.values() if len(same) > 1]:
-        raise DataError(
-            "some labels differ only in case; join them with merge={'old': 'new'} "
-            f"(--merge OLD=NEW):{listing(twins)}"
-        )
+def relabel(samples: list[Sample], merge: Mapping[str, str]) -> list[Sample]:
+    renamed = {
+        label: next((new for pattern, new in merge.items() if matches(label, pattern)), label)
+        for label in {sample.label for sample in samples} - {""}
+    }
+    return [replace(sample, label=renamed.get(sample.label, "")) for sample in samples]

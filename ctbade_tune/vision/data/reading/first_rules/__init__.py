@@ -1,0 +1,4 @@
+"""Version 1 of the reading rules, for the studies and models that were made under them.
+
+What these modules compute must never change, faults included.
+"""

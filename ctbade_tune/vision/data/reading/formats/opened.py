@@ -1,0 +1,55 @@
+"""What every format gives, and the limits that each checks before it decodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ctbade_tune.vision.data.reading.samples import DataError
+
+MOST_PIXELS = 80_000_000
+MOST_VOXELS = 400_000_000
+TOO_LARGE = f"above the limit of {MOST_PIXELS // 10**6} megapixels"
+
+# How a picture came to its greys.
+PLAIN, CT, OWN_WINDOW, STATED_BITS, FITTED = "plain", "ct", "own window", "stated bits", "fitted"
+
+
+class Scan(NamedTuple):
+    """What a DICOM header says."""
+
+    patient: str
+    study: str
+    series: str
+    modality: str
+    kind: str  # "scout", "capture", "map" (a segmentation or a dose), or "" for the scan itself
+    plane: str  # "axial", "coronal", "sagittal", or "" if it is not stated
+    position: float | None  # along its series
+    tags: dict[str, str]  # those that the audit compares by class
+
+
+class Opened(NamedTuple):
+    frames: Sequence[Any]  # Pillow's 8-bit pictures, or arrays if the scale is FITTED
+    mode: str
+    format: str
+    scale: str = PLAIN
+    numbers: Sequence[int] = ()  # of the frames, if the file is a volume
+    inverted: bool = False  # for FITTED: high values are dark
+    scan: Scan | None = None
+
+
+def check_extent(width: int, height: int, frames: int = 1) -> None:
+    if width * height > MOST_PIXELS:
+        raise DataError(f"{width} x {height} is {TOO_LARGE}")
+    if width * height * frames > MOST_VOXELS:
+        raise DataError(
+            f"{width} x {height} x {frames} is above the limit of {MOST_VOXELS // 10**6} million "
+            "voxels; crop or resample the volume, or save its slices as files"
+        )
+
+
+def spread(count: int, wanted: int | None) -> list[int]:
+    """The middles of `wanted` equal stretches of a volume."""
+    if wanted is None or wanted >= count:
+        return list(range(count))
+    return [(2 * at + 1) * count // (2 * wanted) for at in range(wanted)]

@@ -1,0 +1,135 @@
+"""From labels as they are written to classes: merging, repeated rows, blanks and spellings."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.names import names_a_control
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+
+_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?"}
+
+
+def number_form(text: str) -> str:
+    """`1` for `1.0` and `01`; any other text as it is."""
+    found = re.fullmatch(r"(-?)0*(\d+)(?:[.,]0+)?", text)
+    return found[1] + found[2] if found else text
+
+
+def matches(text: str, pattern: str) -> bool:
+    """Equal but for case and a number's form, where `*` stands for any text."""
+    literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
+    return fnmatchcase(text.casefold(), literal) or number_form(text) == number_form(pattern)
+
+
+def merge_option(merge: Mapping[str, str]) -> str:
+    flags = " ".join(f"--merge={shlex.quote(f'{old}={new}')}" for old, new in merge.items())
+    return f"merge={dict(merge)!r} ({flags})"
+
+
+def relabel(
+    samples: list[Sample], merge: Mapping[str, str], from_table: bool, account: Account
+) -> list[Sample]:
+    """One sample for each file. Those that end with no label have the label ""."""
+    labels = {sample.label for sample in samples}
+    for pattern, new in merge.items():
+        if not isinstance(new, str) or not any(_fits(label, pattern) for label in labels):
+            raise DataError(
+                f"merge has {pattern!r}: {new!r}; write {{'old label': 'new label'}}, with old "
+                f"labels from {sorted(labels)!r:.600}"
+            )
+    missing = {label for label in labels if from_table and label.casefold() in _MISSING}
+    missing = missing if len(labels - missing - {""}) > 1 else set()  # else it is the other class
+    # The first pattern that fits any of a file's rows decides.
+    fitting = {
+        label: next((at for at, pattern in enumerate(merge) if _fits(label, pattern)), len(merge))
+        for label in labels
+    }
+    targets = list(merge.values())
+    rows = defaultdict(list)
+    for sample in samples:
+        rows[sample.path, sample.split].append(sample)
+    forms = _one_form({*targets, *(label for label in labels if fitting[label] == len(merge))})
+    merged, disputed = [], []
+    for first, *others in rows.values():
+        given = {first.label, *(other.label for other in others)}
+        if (rank := min(map(fitting.__getitem__, given))) < len(merge):
+            given = {targets[rank]}
+        else:
+            given -= missing
+        names = sorted({forms[label] for label in given} - {""})
+        label = "|".join(names)
+        merged.append(first if label == first.label else replace(first, label=label))
+        disputed += [first.path] * (len(names) > 1)
+    if repeated := len(samples) - len(merged):
+        account.left_out.append(f"{repeated} rows that name an image again")
+    if 20 * len(disputed) <= len(merged):  # more than that are lists of findings
+        account.leave_out("images whose rows give different labels", disputed)
+        unsure = set(disputed)
+        merged = [sample for sample in merged if sample.path not in unsure]
+    _doubt_lists({sample.label for sample in merged}, account)
+    return merged
+
+
+def _fits(label: str, pattern: object) -> bool:
+    """`*` does not take in blanks, which only the empty pattern does."""
+    return isinstance(pattern, str) and (matches(label, pattern) if label else not pattern)
+
+
+def _one_form(labels: set[str]) -> dict[str, str]:
+    """Numbers are rewritten only where one is written in two ways."""
+    plain = {label: number_form(label) for label in labels}
+    return plain if len(set(plain.values())) < len(labels) else {label: label for label in labels}
+
+
+def _doubt_lists(labels: set[str], account: Account) -> None:
+    items = {label: re.split(r"\s*[|;,]\s*|(?<=\d) (?=\d)", label) for label in labels}
+    lists = {
+        label: parts
+        for label, parts in items.items()
+        if len(parts) > 1 and ("|" in label or labels.intersection(parts))
+    }
+    if lists:
+        finding = min((part.strip("[]'\" ") for part in lists[min(lists)]), key=names_a_control)
+        cure = merge_option({f"*{finding}*": finding, "*": "other"})
+        account.doubts.append(
+            f"{len(lists)} labels are lists of findings, such as {min(lists)!r}, and each list is "
+            f"now a class of its own. To ask for one finding, give {cure}."
+        )
+
+
+def check_classes(samples: Collection[Sample]) -> None:
+    """Refuse names that differ only in form, or only from split to split."""
+    by_key = defaultdict(list)
+    for label in sorted({sample.label for sample in samples}, key=lambda text: (len(text), text)):
+        key = re.sub(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])", "", label)
+        by_key[key.casefold().strip(" .,;:'\"")].append(label)
+    if twins := [same for same in by_key.values() if len(same) > 1]:
+        cure = merge_option({other: first for first, *others in twins for other in others})
+        raise DataError(
+            f"some labels differ only in case or punctuation; join them with {cure}, or merge "
+            f"them to names that differ more:{listing(list(map(repr, twins)))}"
+        )
+    within = defaultdict(set)
+    for sample in samples:
+        within[sample.split].add(sample.label)
+    renames = {
+        long: short
+        for one in within.values()
+        for other in within.values()
+        for short in sorted(one - other, key=len)
+        for long in other - one
+        if re.match(rf"{re.escape(short)}[\W_]|.*[\W_]{re.escape(short)}$", long)
+    }
+    if renames:
+        lines = [f"{split or 'no split'}: {some(names, 12)}" for split, names in within.items()]
+        raise DataError(
+            "the classes' names do not match between the splits; if they are the same classes, "
+            f"give {merge_option(dict(sorted(renames.items())))}:{listing(lines)}"
+        )

@@ -1,0 +1,85 @@
+"""What the names of folders, files and columns say, word by word."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from functools import lru_cache
+
+PATIENT_WORDS = {"patient", "pat", "pt", "subject", "subj", "sub", "person", "participant", "case"}
+SHARD_WORDS = {
+    "part", "batch", "shard", "chunk", "subset", "images", "image", "imgs", "img", "disk", "disc",
+    "archive", "export", "upload", "download", "folder", "dir", "data", "dataset", "files", "zip",
+    "source", "site", "hospital", "center", "centre", "scanner",
+}  # fmt: skip
+FOLD_WORDS = {"fold", "folds", "split", "cv"}
+
+_SPLIT_WORDS = {
+    "train": r"train(?:ing)?(?:[\W_]*val(?:id(?:ation)?)?)?",
+    "val": r"val(?:id(?:ation|ate)?)?|dev(?:el(?:opment)?)?",
+    "test": r"test(?:ing)?|h[oe]ld[\W_]*out",
+    "eval": r"eval(?:uation)?",
+}
+_FILLER = r"(?:data)?sets?|data|images?|imgs?|split|files|samples"
+_SPLIT = re.compile(
+    r"(?<![a-z])(?:"
+    + "|".join(f"(?P<{split}>{words})" for split, words in _SPLIT_WORDS.items())
+    + rf")(?:[\W_]*(?:{_FILLER}))?(?![a-z])"
+)
+_CONTROLS = {"normal", "healthy", "control", "controls", "negative", "neg", "benign"}
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
+    """`PatientID_2` is patient, id and 2."""
+    return tuple(re.findall(r"[^\W\d_]+|\d+", _parted(name).casefold()))
+
+
+def _parted(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "\0", name)
+
+
+@lru_cache(maxsize=4096)
+def split_in(name: str) -> tuple[str, str, str]:
+    """The split that a name mentions, or "", and the text before and after the mention."""
+    parted = _parted(name)
+    found = _SPLIT.search(re.sub("[A-Z]", lambda letter: letter[0].lower(), parted))
+    if not found:
+        return "", name, ""
+    before, after = parted[: found.start()], parted[found.end() :]
+    return str(found.lastgroup), before.replace("\0", ""), after.replace("\0", "")
+
+
+def beside_split(name: str) -> str:
+    """What a name says apart from its split: `covid` for `train_covid`, nothing for `train_set`."""
+    rest = " ".join(part.strip(" _-.") for part in split_in(name)[1:]).strip()
+    return "" if re.fullmatch(_FILLER, rest.lower()) else rest
+
+
+def splits_of(names: Collection[str]) -> dict[str, str]:
+    """The split of each name that mentions one. `eval` is whichever of the two is lacking."""
+    found = {name: split for name in names if (split := split_in(name)[0])}
+    evaluation = "val" if "test" in found.values() else "test"
+    return {name: evaluation if split == "eval" else split for name, split in found.items()}
+
+
+def names_a_control(name: str, loosely: bool = False) -> bool:
+    """Like the class of the healthy. `loosely` also takes `no finding` and `NonCOVID`."""
+    parts = [word for word in words(name) if word not in ("cases", "images") and not word.isdigit()]
+    if loosely:
+        return bool(_CONTROLS & set(parts)) or bool({"no", "non", "not"} & set(parts[:-1]))
+    return len(parts) == 1 and parts[0] in _CONTROLS
+
+
+def letters_of(name: str) -> str:
+    """`patient` for `Patient_012`."""
+    return " ".join(word for word in words(name) if not word.isdigit())
+
+
+def has_digit(name: str) -> bool:
+    return any(word.isdigit() for word in words(name))
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """A sort key that puts `2` before `10`."""
+    return [(len(word), word) if word.isdigit() else (0, word) for word in words(name)]

@@ -1,0 +1,1 @@
+"""Label files: their rows, the meaning of their columns, and the images that they name."""

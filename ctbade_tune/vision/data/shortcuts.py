@@ -1,0 +1,168 @@
+"""What tells the classes apart without the anatomy: file properties, borders and DICOM tags.
+
+Each is reported only if chance would give as much about once in a thousand sets.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import norm
+from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
+
+from ctbade_tune.parameters import Floats, Ints
+from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet
+from ctbade_tune.vision.data.splits import deal
+from ctbade_tune.vision.metrics import auc
+
+_TELLING_AUC = 0.7
+_CHANCE = 0.001
+_FOREST_ROWS = 5000
+_MOST_ROWS = 3000  # that are cross-validated
+_BORDER = 4  # pixels of a thumbnail
+_BYTES = 3  # the column of `_file_properties` that holds the size
+_SHUFFLES = 4000
+_TELLING_ASSOCIATION = 0.4  # Cramér's V
+
+
+class Probe(NamedTuple):
+    auc: float
+    telling: bool  # high, and beyond chance
+
+
+class Shortcuts(NamedTuple):
+    files: Probe | None
+    files_without_bytes: Probe | None  # only if `files` is telling
+    borders: Probe | None
+    tags: dict[str, dict[str, str]]  # those that go with the class: {tag: {class: usual value}}
+
+
+def find_shortcuts(data: ImageSet, rows: Ints, groups: Ints) -> Shortcuts:
+    tags = _telling_tags(data, rows, groups)
+    if len(rows) > _MOST_ROWS:
+        rows = _balanced_sample(data.labels, rows)
+    labels, groups = data.labels[rows], groups[rows]
+    if len(set(labels)) < max(len(data.classes), 2):
+        return Shortcuts(None, None, None, tags)
+    files = without_bytes = None
+    if data.files:
+        properties = _file_properties(data)[rows]
+        files = _probe(_forest(40), properties, labels, groups)
+        if files and files.telling:
+            without_bytes = _probe(_forest(40), np.delete(properties, _BYTES, 1), labels, groups)
+    trees = ExtraTreesClassifier(40, min_samples_leaf=2, random_state=0)
+    borders = _probe(trees, _borders(data.thumbnails[rows]), labels, groups)
+    return Shortcuts(files, without_bytes, borders, tags)
+
+
+def file_property_probabilities(data: ImageSet, train: Ints, scored: Ints) -> Floats:
+    """Class probabilities from a forest that sees each file's properties and none of its pixels."""
+    features, forest = _file_properties(data), _forest(100, min(len(train), _FOREST_ROWS))
+    forest.fit(features[train], data.labels[train])
+    return np.asarray(forest.predict_proba(features[scored]))
+
+
+def _forest(trees: int, rows: int | None = None) -> Any:
+    return RandomForestClassifier(trees, min_samples_leaf=2, max_samples=rows, random_state=0)
+
+
+def _balanced_sample(labels: Ints, rows: Ints) -> Ints:
+    """A rare class keeps all its images."""
+    shuffled, classes = np.random.default_rng(0).permutation(rows), np.unique(labels[rows])
+    each = max(_MOST_ROWS // len(classes), 10)
+    return np.concatenate([shuffled[labels[shuffled] == label][:each] for label in classes])
+
+
+def _file_properties(data: ImageSet) -> Any:
+    numbers = [(f.width, f.height, f.width / f.height, f.size) for f in data.files]
+    words = np.array([(f.mode, f.format, f.extension) for f in data.files])
+    codes = [np.unique(column, return_inverse=True)[1] for column in words.T]
+    return np.column_stack([numbers, *codes])
+
+
+def _borders(thumbnails: Any) -> Any:
+    """The mean and the spread of each small square along the four edges."""
+    count = THUMBNAIL // _BORDER
+    squares = thumbnails.reshape(-1, count, _BORDER, count, _BORDER).swapaxes(2, 3)
+    edge = np.ones((count, count), bool)
+    edge[1:-1, 1:-1] = False
+    return np.hstack([squares[:, edge].mean((2, 3)), squares[:, edge].std((2, 3))])
+
+
+def _probe(forest: Any, features: Any, labels: Ints, groups: Ints) -> Probe | None:
+    """By three-fold validation that keeps patients together."""
+    classes = len(set(labels))
+    turns = deal(labels, groups, [1.0] * 3, np.random.default_rng(0))
+    scores = [
+        auc(labels[held], forest.fit(features[~held], labels[~held]).predict_proba(features[held]))
+        for held in (turns == turn for turn in range(3))
+        if len(set(labels[held])) == len(set(labels[~held])) == classes
+    ]
+    if not scores:
+        return None
+    # Mann-Whitney's spread with no signal, counting patients. Validation that reuses its images
+    # for training spreads about a fifth wider.
+    own = np.array([len(set(groups[labels == label])) for label in range(classes)])
+    total = own.sum()
+    spread = 1.2 * np.sqrt(np.mean((total + 1) / (12 * own * (total - own))) / (classes - 1))
+    mean = float(np.mean(scores))
+    return Probe(mean, mean >= _TELLING_AUC and bool(norm.sf(mean, 0.5, spread) < _CHANCE))
+
+
+def _telling_tags(data: ImageSet, rows: Ints, groups: Ints) -> dict[str, dict[str, str]]:
+    if not any(facts.tags for facts in data.files):
+        return {}
+    # One image of each patient and class: a hundred slices are no hundred witnesses.
+    shuffled = np.random.default_rng(0).permutation(rows)
+    witnesses = np.array(list({(groups[at], data.labels[at]): at for at in shuffled}.values()))
+    witnesses = witnesses[:_MOST_ROWS]
+    labels, tags = data.labels[witnesses], [data.files[at].tags or {} for at in witnesses]
+    found = {}
+    for name in sorted({name for each in tags for name in each}):
+        values = [each.get(name, "") for each in tags]
+        if len(set(values)) > 1 and _goes_with(_codes(values), labels):
+            found[name] = {
+                data.classes[label]: _usual(
+                    [v for v, y in zip(values, labels, strict=True) if y == label]
+                )
+                for label in np.unique(labels)
+            }
+    return found
+
+
+def _codes(values: Sequence[str]) -> Ints:
+    """Numbers that vary from file to file, as windows do, count by their quarter."""
+    if len(set(values)) > 8:
+        with suppress(ValueError):
+            numbers = np.array([float(value or "-inf") for value in values])
+            return np.searchsorted(np.sort(numbers)[np.arange(1, 4) * len(numbers) // 4], numbers)
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _goes_with(codes: Ints, labels: Ints) -> bool:
+    """A permutation test, since the counts are often too small for chi-squared's tables."""
+    codes, labels = (np.unique(each, return_inverse=True)[1] for each in (codes, labels))
+    shape = codes.max() + 1, labels.max() + 1
+    expected = np.outer(np.bincount(codes), np.bincount(labels)) / len(codes)
+
+    def chi_squared(order: Ints) -> float:
+        counts = np.bincount(codes * shape[1] + order, minlength=expected.size).reshape(shape)
+        return float(((counts - expected) ** 2 / expected).sum())
+
+    observed, rng = chi_squared(labels), np.random.default_rng(0)
+    if min(shape) < 2 or observed < _TELLING_ASSOCIATION**2 * len(codes) * (min(shape) - 1):
+        return False
+    reached = sum(chi_squared(rng.permutation(labels)) >= observed - 1e-9 for _ in range(_SHUFFLES))
+    return reached < _CHANCE * _SHUFFLES
+
+
+def _usual(values: list[str]) -> str:
+    [(value, count)] = Counter(values).most_common(1)
+    if 4 * count < len(values):
+        with suppress(ValueError):
+            return f"about {np.median([float(each) for each in values if each]):g}"
+    return f"{value or 'not stated'} ({count / len(values):.0%})"

@@ -1,0 +1,117 @@
+"""Studies and models that the first release made, on sets that are now read differently."""
+
+import json
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pytest
+
+from ctbade_tune import Float, StudyError, load, tune_classifier
+from ctbade_tune.cli import main
+from ctbade_tune.vision import ImageTrainer, load_images, load_model
+from tests.helpers import FIXTURES, QUIET, quiet_tune
+
+CHANGED = ["dicom", "deep", "patients", "classes", "table"]
+
+
+@pytest.fixture
+def stored():
+    with zipfile.ZipFile(FIXTURES / "reading-rules-1.zip") as archive:
+        archive.extractall()
+    return json.loads(Path("expected.json").read_text())
+
+
+def trainer_of(data):
+    trainer = ImageTrainer(data, space={"lr": Float(1e-3, 1e-2)}, max_epochs=1)
+    trainer.defaults |= {"depth": 1, "width": 2, "batch_size": 4}
+    return trainer
+
+
+def state(trainer):
+    greys = trainer.data.images.mean((1, 2, 3)).round(2).tolist()
+    return [trainer.data.classes, trainer.splits.test.tolist(), greys]
+
+
+def resumed(trainer, run_dir, **options):
+    trainer.follow_stored_study(run_dir)
+    return quiet_tune(trainer, None, **{"n_trials": 2, "run_dir": run_dir, **options})
+
+
+@pytest.mark.parametrize("name", CHANGED)
+def test_a_study_resumes_as_it_began_and_a_new_one_does_not(stored, name):
+    began = [stored[name][key] for key in ("classes", "test", "greys")]
+    trainer = trainer_of(load_images(stored[name]["source"], 16))
+    today = state(trainer)
+    assert today != began
+    assert len(resumed(trainer, f"{name}/run").trials) == 2 and state(trainer) == began
+    model = load_model(f"{name}/run")
+    assert (model.preprocess(trainer.data.paths) == trainer.data.images).all()
+    for budget in (1, 2):
+        resumed(trainer, "new", n_trials=budget)
+        assert state(trainer) == today
+
+
+@pytest.mark.parametrize("name", [*CHANGED, "refused"])
+def test_a_model_gives_the_same_probabilities_for_the_same_files(stored, name):
+    found = load_model(f"{name}/run").predict_proba(stored[name]["paths"])
+    assert found == pytest.approx(np.array(stored[name]["probabilities"]), abs=1e-6)
+
+
+def test_and_so_does_its_mlflow_model(stored):
+    found = mlflow.pyfunc.load_model("dicom/run/model").predict(stored["dicom"]["paths"])
+    assert found.to_numpy() == pytest.approx(np.array(stored["dicom"]["probabilities"]), abs=1e-6)
+
+
+def test_the_whole_job_resumes_and_its_metrics_keep_every_key(stored, caplog):
+    trainer = trainer_of(load_images("classes/data", 16))
+    job = tune_classifier(trainer, "classes/run", positive="test_set", n_trials=1, **QUIET)
+    assert job.model.classes == ["test_set", "train_set"] and "earlier rules" in caplog.text
+    for version in (1, 2):
+        old = json.loads((FIXTURES / f"metrics-format-{version}.json").read_text())
+        assert set(old) <= set(job.metrics)
+        assert all(set(old[key]) <= set(job.metrics[key]) for key in ("test", "audit", "model"))
+
+
+def test_a_study_on_a_set_that_is_now_refused(stored):
+    line = "images refused/data --trials 2 --size 16 --epochs 1 --seed 0 --no-tracking --out"
+    assert main([*line.split(), "new"]) == 1
+    assert main([*line.split(), "refused/command"]) == 0
+    assert len(load("refused/command").trials) == 2
+    assert (
+        len(resumed(trainer_of(load_images("refused/data", 16, rules=1)), "refused/run").trials)
+        == 2
+    )
+
+
+def test_other_options_or_pixels_are_refused_and_never_dropped(stored):
+    data = load_images("dicom/data", 16)
+    for changed in (
+        load_images("dicom/data", 16, window="soft"),
+        replace(data, images=~data.images),
+    ):
+        with pytest.raises(StudyError, match="the pixels is new"):
+            resumed(trainer_of(changed), "dicom/run")
+    resumed(trainer_of(data), "new", n_trials=1)
+    with pytest.raises(StudyError, match=r"the pixels was .*-600.* now .*40"):
+        resumed(trainer_of(load_images("dicom/data", 16, window="soft")), "new")
+
+
+def test_with_the_callers_own_fingerprint_and_splits(stored):
+    def edited(**options):
+        return trainer_of(replace(load_images("deep/data", 16, **options), splits=splits))
+
+    splits = ["train", "train", "val", "test"] * 4
+    for run_dir, options in (("edited", {}), ("named", {"fingerprint": "mine"})):
+        first, again = edited(rules=1), edited()
+        resumed(first, run_dir, n_trials=1, **options)
+        resumed(again, run_dir, **options)
+        assert state(again) == state(first)
+
+
+def test_model_format_3_keeps_its_window_and_its_range(stored):
+    expected = json.loads((FIXTURES / "model-format-3.json").read_text())
+    found = load_model(FIXTURES / "model-format-3").predict_proba(list(expected))
+    assert found == pytest.approx(np.array(list(expected.values())), abs=1e-5)
