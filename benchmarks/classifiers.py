@@ -66,4 +66,4 @@ if __name__ == "__main__":
     processes = min(parser.parse_args().processes, 1)  # each run takes both cores
     header = ["job", "trials", "test AUC", "by seed", "untuned", "file properties", "most minutes"]
     rows = [row(name, job, processes) for name, job in JOBS.items()]
-    publish("images.md", "classifiers", table(header, rows))
+    publish("training.md", "classifiers", table(header, rows))

@@ -104,5 +104,5 @@ if __name__ == "__main__":
             profiled({})
         print(profile.key_averages().table(sort_by="self_cpu_time_total", row_limit=12))
     else:
-        publish("images.md", "training-speed", training_speed())
+        publish("training.md", "training-speed", training_speed())
         publish("images.md", "reading-speed", reading_speed())
