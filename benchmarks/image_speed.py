@@ -1,4 +1,4 @@
-"""The trainer beside a plain ImageFolder loop, and reading 20,000 files."""
+"""The trainer beside a plain ImageFolder loop, and reading 20,000 files, in CPU time."""
 
 from __future__ import annotations
 
@@ -73,12 +73,12 @@ def reading_speed() -> str:
     with tempfile.TemporaryDirectory() as folder:
         root, os.environ["CTBADE_CACHE"] = Path(folder, "images"), f"{folder}/cache"
         write_many(root)
-        marks = [time.perf_counter()]
+        marks = [time.process_time()]
         for _ in range(2):
             data = load_images(root, 96)
-            marks.append(time.perf_counter())
+            marks.append(time.process_time())
         audit_images(data)
-        marks.append(time.perf_counter())
+        marks.append(time.process_time())
         tracemalloc.start()
         data = load_images(root, 96)
         held = tracemalloc.get_traced_memory()[0] / (data.images.nbytes + data.thumbnails.nbytes)

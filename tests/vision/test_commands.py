@@ -78,3 +78,8 @@ def test_from_an_export_to_answers_by_patient(capsys):
     slices = [ct(Path(f"series/{z}"), units, "p") for z, units in enumerate(VOLUME)]
     [whole, _] = model.predict_proba([nifti(Path("volume.nii.gz")), slices[0]])
     assert whole == pytest.approx(model.predict_proba(slices).mean(axis=0), abs=1e-6)
+
+    for name in ("week1/a.nii.gz", "week1/b.nii.gz", "week2/a.nii.gz"):
+        nifti(Path("new", name))
+    assert len(model.predict_by_patient("new")) == 3
+    assert model.predict_proba([]).shape == (0, 2)

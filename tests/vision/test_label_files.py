@@ -28,6 +28,7 @@ def read(lines, *patterns, name="labels.csv", **options):
 
 FORMS = {  # header, row, images
     "no header": ("", "im{n}.png,{c}", None),
+    "remarks above": ("# Exported today", "im{n}.png,{c}", None),
     "label first": ("", "{c};im{n}.png", None),
     "spaces": ("", "im{n}.png   {y}", None),
     "spaces and a header": ("file label", "im{n}.png {c}", None),
@@ -109,6 +110,7 @@ def test_forms_of_one_number_are_one_class_and_one_patient():
     lines = rows("path,label,patient", "im{n}.png,{y},{p}", range(6))
     data = read(lines + rows("", "im{n}.png,{y}.0,00{p}.0", range(6, 12)))
     assert (counts(data), patients(data)) == ({"0": 6, "1": 6}, 6)
+    assert counts(read(lines + rows("", "im{n}.png,{y}.00e+00", range(6, 12)))) == counts(data)
     assert read(rows("path,label", "im{n}.png,{y}.0")).classes == ["0.0", "1.0"]
 
 
@@ -129,7 +131,8 @@ def test_na_among_other_classes_is_a_missing_label():
     lines = [*rows("path,label", "im{n}.png,{c}", range(11)), "im11.png,NA"]
     assert counts(read(lines, skip_unreadable=True)) == {"a": 6, "b": 5}
     assert "im11.png: has no label" in refusal("set/labels.csv")
-    assert counts(read(lines, merge={"NA": "b"})) == {"a": 6, "b": 6}
+    [merge] = cures(refusal("set/labels.csv"), "merge")
+    assert counts(read(lines, merge=merge)) == {"a": 6, "b": 5, "unknown": 1}
 
 
 def test_a_row_for_each_finding():
@@ -174,6 +177,15 @@ class TestSplits:
         write(Path("set/test_list.txt"), rows("", "im{n}.png", range(8, 12)))
         assert read(rows("path,label", "im{n}.png,{c}")).splits == ["train"] * 8 + ["test"] * 4
 
+    def test_a_column_of_flags(self):
+        lines = rows("path,label,is_valid", "im{n}.png,{c},False", range(8))
+        assert sides(read(lines + rows("", "im{n}.png,{c},True", range(8, 12))))["val"] == 4
+
+    def test_a_column_that_only_has_the_name_can_be_ignored(self):
+        lines = rows("path,label,set", "im{n}.png,{c},s{p}")
+        [columns] = cures(refusal(write(tree("im0.png") / "labels.csv", lines)), "columns")
+        assert sides(read(lines, columns=columns)) == {"": 12}
+
     def test_a_column_of_any_name(self):
         lines = rows("path,label,Usage", "im{n}.png,{c},TRAIN", range(8))
         data = read(lines + rows("", "im{n}.png,{c},Holdout", range(8, 12)))
@@ -200,6 +212,23 @@ def test_a_row_for_each_patients_folder():
     lines = rows("Patient,Diagnosis", "ID{n},{c}")
     data = read(lines, "scans/ID{0..11}/series/{1..3}.png")
     assert (counts(data), patients(data)) == ({"a": 18, "b": 18}, 12)
+
+
+def test_an_id_that_begins_the_names_of_its_images():
+    data = read(rows("id,label", "{n},{c}"), "{0..11}_{left,right,mask}.png")
+    assert (counts(data), patients(data)) == ({"a": 12, "b": 12}, 12)
+
+
+def test_two_sexes_are_not_one_hot_labels():
+    tree("images/im{0..11}.png")
+    path = write(Path("set/labels.csv"), rows("image,male,female,Outcome", "im{n},{y},{z},x{p}"))
+    assert {"label": "Outcome"} in cures(refusal(path), "columns")
+
+
+@pytest.mark.parametrize("both", ["a b", "a; b", "\"['a', 'b']\""])
+def test_lists_in_other_forms_draw_the_warning(both):
+    data = read([*rows("image,labels", "im{n},{c}", range(11)), f"im11,{both}"])
+    assert cures(data.account.doubts[0], "merge") == [{"*a*": "a", "*": "other"}]
 
 
 def test_buckets_above_the_patients_are_passed_over():

@@ -59,9 +59,14 @@ READ = {  # patterns; then classes, patients, given splits
     "face masks": (["data/{with_mask,without_mask}/{1..2}.png", "data/logo.png"], 2, 0, None),
     "subtypes": (["normal/{1..2}.png", "pneumonia/{viral,bacterial}/{1..2}.png"], 2, 0, None),
     "views": (["{covid,normal}/{AP,PA}/{1..2}.png"], {"covid": 4, "normal": 4}, 0, None),
+    "sides": (["{a,b}/{left,right}/{1..2}.png"], AB, 0, None),
+    "breeds": (["a/{x,y}/{1..2}.png", "b/{u,v}/{1..2}.png"], AB, 0, None),
+    "classes called data": (["{covid,normal}_data/{1..2}.png"], 2, 0, None),
     "years": (["{a,b}/{2019,2020}/{1..2}.png"], AB, 0, None),
     "batches in classes": (["{a,b}/batch{1..4}/1.png"], AB, 0, None),
     "drawings": (["={a,b}/{1..4}.png"], AB, 0, None),
+    "a class of drawings": (["{train,test}/{a,b}/{1..2}.png", "={train,test}/sketch/{1..2}.png"],
+        3, 0, {"train": 6, "test": 6}),
     # Splits.
     "seg_train": (["seg_train/seg_train/{a,b}/{1..2}.png", "seg_test/seg_test/{a,b}/{1..2}.png",
                    "seg_pred/seg_pred/{1..3}.png"], AB, 0, TRAIN_TEST),
@@ -81,14 +86,21 @@ READ = {  # patterns; then classes, patients, given splits
         AB, 0, TRAIN_TEST),
     "each in its own": (["Train/x/{a,b}/{1..2}.png", "Test/y/{a,b}/{1..2}.png"], AB, 0, TRAIN_TEST),
     "test/unknown": (["train/{a,b}/{1..4}.png", "test/unknown/{1..3}.png"], AB, 0, {"train": 8}),
+    "two test sets": (["train/{a,b}/{1..2}.png", "{internal,external}_test/{a,b}/1.png"],
+        AB, 0, TRAIN_TEST),
+    "development": (["{development,evaluation}/{a,b}/{1..2}.png"], AB, 0, TRAIN_TEST),
+    "test beside the classes": (["{a,b}/{1..2}.png", "test/{a,b}/{3..4}.png"],
+        AB, 0, {"": 4, "test": 4}),
+    "a heap to test": (["{a,b}/{1..4}.png", "test/{1..3}.png"], AB, 0, None),
     # Shards and sources.
     "parts": (["part{1,2}/{a,b}/{1..2}.png"], AB, 0, None),
     "a class a part": (["batch1/a/{1..4}.png", "batch2/b/{1..4}.png"], AB, 0, None),
-    "hospitals": (["{Leeds,Oslo}/{covid,normal}/{1..2}.png"], {"covid": 4, "normal": 4}, 0, None),
+    "sites": (["site{1,2}/{a,b}/{1..2}.png"], AB, 0, None),
+    "an edited copy": (["{a,b}/{1..4}.png", "cropped/{a,b}/{1..4}.png"], AB, 0, None),
     "doubled": (["a/a/{1..4}.png", "b/{1..4}.png"], AB, 0, None),
     # Masks.
     "by pixels": (["{a,b}/xray/{1..4}.png", "={a,b}/lungs/{1..4}.png"], AB, 0, None),
-    "beside the classes": (["{a,b}/{1..4}.png", "=outline/{1..4}.png"], AB, 0, None),
+    "beside the classes": (["a/{1..4}.png", "b/{5..8}.png", "=outline/{1..8}.png"], AB, 0, None),
     "a tree of them": (["scans/{a,b}/{1..4}.png", "=truth/{a,b}/{1..4}.png"], AB, 0, None),
     "by suffix": (["{a,b}/im{1..4}.png", "={a,b}/im{1..4}_lung.png"], AB, 0, None),
     "by extension": (["{a,b}/{1..4}.jpg", "={a,b}/{1..4}.png"], AB, 0, None),
@@ -99,6 +111,7 @@ READ = {  # patterns; then classes, patients, given splits
     "before the class": (["{10253..10262}/{0,1}/{1..2}.png"], {"0": 20, "1": 20}, 10, None),
     "named so": (["patient{1..4}/{sick,healthy}/1.png"], {"sick": 4, "healthy": 4}, 4, None),
     "counted anew": (["{a,b}/Patient ({1..4})/{1..2}.png"], {"a": 8, "b": 8}, 8, None),
+    "by bare numbers": (["{a,b}/{1..12}/{1..2}.png"], 2, 24, None),
     "in splits": (["train/a/p{1..3}/1.png", "train/b/p{4..6}/1.png", "test/a/p7/1.png",
                    "test/b/p8/1.png"], AB, 8, {"train": 6, "test": 2}),
     "BreakHis": (["benign/SOB/{adenosis/B_14-1,fibroma/B_14-2}{1..2}/{40X,100X}/1.png",
@@ -123,6 +136,10 @@ def test_a_layout_is_read_right(name):
         ("{CT,Xray}/{COVID,NonCOVID}/1.png", [["CT", "Xray"], ["COVID", "NonCOVID"]]),
         ("{adeno,squamous}/{contrast,non-contrast}/1.png", [["adeno", "squamous"],
             ["contrast", "non-contrast"]]),
+        ("{seen,unseen}/{covid,normal}/1.png", [["seen", "unseen"], ["covid", "normal"]]),
+        ("{augmented,original}/{a,b}/1.png", [["augmented", "original"], ["a", "b"]]),
+        ("{images,overlays}/{1,2}.png", [["images", "overlays"]]),
+        ("{CXR,test}/{1,2}.png", [["CXR", "test"]]),
         ("fold_{0,1}/{a,b}/1.png", [["fold_0", "fold_1"], ["a", "b"]]),
         ("P{01,02}/{T1,FLAIR}/1.png", [["P01", "P02"], ["FLAIR", "T1"]]),
         ("scans_{01,02}/{1,2}.png", [["scans_01", "scans_02"]]),
@@ -135,6 +152,25 @@ def test_a_layout_is_read_right(name):
 def test_an_ambiguous_layout_is_refused_and_each_reading_can_be_picked(pattern, readings):
     levels = cures(refusal(tree(pattern)), "class_level")
     assert [load_images("set", 8, class_level=level).classes for level in levels] == readings
+
+
+@pytest.mark.parametrize(
+    "patterns",
+    [
+        ["colon_sets/{a,b}/{1,2}.png", "lung_sets/{c,d}/1.png"],
+        ["pets/{train,test}/{a,b}/{1,2}.png", "cars/{train,test}/{c,d}/1.png"],
+    ],
+)
+def test_tasks_with_classes_of_their_own_are_refused_with_a_folder_to_give(patterns):
+    folder = re.search(r"such as (.*?), or", refusal(tree(*patterns)))[1]
+    assert load_images(folder).classes == ["a", "b"]
+
+
+def test_classes_named_after_their_split_get_a_merge():
+    [merge] = cures(
+        refusal(tree("train/train_{a,b}/{1,2}.png", "test/test_{a,b}/{1,2}.png")), "merge"
+    )
+    assert counts(load_images("set", merge=merge)) == AB
 
 
 def test_a_few_figures_beside_the_data_are_not_taken_for_a_class():

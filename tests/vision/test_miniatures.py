@@ -29,7 +29,6 @@ APPEARANCES = [f"{kind} Appearance" for kind in ("Typical", "Indeterminate", "At
 RIGHT = {  # classes, patients, given splits, a word of what is left out
     "radiography_database": (
         evenly(10, "COVID", "Lung_Opacity", "Normal", "Viral Pneumonia"), 0, None, "40 masks"),
-    "covid_qu_ex": (evenly(16, "COVID-19", "Non-COVID", "Normal"), 0, split(24, 12, 12), "copies"),
     "masks_by_other_names": (evenly(10, "COVID", "Normal"), 0, None, "20 masks"),
     "kermany": ({"NORMAL": 27, "PNEUMONIA": 53}, 27, split(60, 2, 18), "nothing"),
     "other_split_names": (evenly(16, "COVID", "Normal"), 0, split(16, 0, 16), "nothing"),
@@ -83,6 +82,15 @@ def test_a_folder_without_classes_points_to_its_label_file(built, name):
 
 def test_kermany_has_too_few_validation_images(built):
     assert "validation split is tiny: 2 images" in str(audit_images(load_images(built["kermany"])))
+
+
+def test_covid_qu_ex(built):
+    task = built["covid_qu_ex"] / "Lung Segmentation Data"
+    assert f"Give one of its folders, such as {task}," in refusal(built["covid_qu_ex"])
+    level = cures(refusal(built["covid_qu_ex"]), "class_level")[1]
+    for data in (load_images(task), load_images(built["covid_qu_ex"], class_level=level)):
+        assert counts(data) == evenly(16, "COVID-19", "Non-COVID", "Normal")
+        assert sides(data) == split(24, 12, 12)
 
 
 def test_chest_ctscan(built):

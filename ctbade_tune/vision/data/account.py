@@ -14,6 +14,7 @@ class Account:
     classes_from: str = ""
     patients_from: str = ""
     splits_from: str = ""
+    blanks: list[str] = field(default_factory=list)  # the labels that count as none
     scales: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # each a sentence, with its cure
@@ -39,6 +40,9 @@ def from_(source: str) -> str:
 
 
 def paragraph(heading: str, lines: Sequence[str]) -> str:
-    """Users' names may hold line breaks and terminal codes."""
-    shown = (line if line.isprintable() else repr(line)[1:-1] for line in [heading, *lines])
-    return "\n  ".join(shown)
+    return "\n  ".join(map(printable, [heading, *lines]))
+
+
+def printable(line: str) -> str:
+    """Users' names and tags may hold line breaks and terminal codes."""
+    return line if line.isprintable() else repr(line)[1:-1]

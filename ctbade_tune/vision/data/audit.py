@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.parameters import Ints
+from ctbade_tune.vision.data.account import printable
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import DataError, listing, tail
@@ -57,7 +58,9 @@ class Audit:
             lines.append(f"  file properties alone: AUC {self.file_properties_auc:.2f}")
         if self.borders_auc is not None:
             lines.append(f"  borders alone: AUC {self.borders_auc:.2f}")
-        lines += [f"Warning: {warning}" for warning in self.warnings] or ["No problem was found."]
+        lines += [f"Warning: {printable(warning)}" for warning in self.warnings] or [
+            "No problem was found."
+        ]
         pairs = [
             ("exact: " if pair["exact"] else "near: ")
             + " = ".join(
@@ -192,8 +195,8 @@ def _size_findings(data: ImageSet, sides: Any, groups: Ints) -> list[str]:
         fewest, independent = min(map(len, own)), min(len(set(each)) for each in own)
         if fewest < 5 or independent < 3 or (fewest < 25 and rows.mean() < 0.05):
             findings.append(
-                f"The {name} split is tiny: {rows.sum()} images, and in its smallest class "
-                f"{independent} independent patients or images. {consequence}"
+                f"The {name} split is tiny: {rows.sum()} images, and one class has "
+                f"{fewest}, from {independent} independent patient(s) or image(s). {consequence}"
             )
     return findings
 

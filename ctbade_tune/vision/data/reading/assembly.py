@@ -20,7 +20,7 @@ from ctbade_tune.vision.data.reading.formats.opened import (
     PLAIN,
     STATED_BITS,
 )
-from ctbade_tune.vision.data.reading.labels import check_classes, merge_option
+from ctbade_tune.vision.data.reading.labels import check_classes, merge_option, number_form
 from ctbade_tune.vision.data.reading.patients import Patients, find_patients
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
 
@@ -47,7 +47,7 @@ def assemble(
     batch = decode_all(
         samples, wishes.size, channels, wishes.reading, fit=True, progress=wishes.progress
     )
-    problems = _problems(given, samples, batch, wishes.skip_unreadable)
+    problems = _problems(given, samples, batch, wishes.skip_unreadable, account)
     describe_batch(samples, batch, account)
     kept = [samples[picture.sample] for picture in batch.pictures]
     in_memory = kept[0].array is not None
@@ -86,7 +86,9 @@ def assemble(
     )
 
 
-def _problems(given: list[Sample], samples: list[Sample], batch: Batch, skip: bool) -> list[str]:
+def _problems(
+    given: list[Sample], samples: list[Sample], batch: Batch, skip: bool, account: Account
+) -> list[str]:
     unlabelled = [f"{sample.path}: has no label" for sample in given if not sample.label]
     problems = unlabelled + [f"{samples[at].path}: {why}" for at, why in batch.problems.items()]
     if batch.pictures and (skip or not problems):
@@ -94,9 +96,9 @@ def _problems(given: list[Sample], samples: list[Sample], batch: Batch, skip: bo
     if not problems:
         raise DataError(f"none of the {len(given)} files holds an image; give a folder of images")
     cure = "mend them"
-    if unlabelled:
-        example = merge_option({"": "0"})
-        cure = f"make blanks a class, as with {example}, and likewise labels such as 'NA'"
+    if account.blanks:
+        name = "0" if any(number_form(sample.label) == "0" for sample in samples) else "unknown"
+        cure = f"give them a class, as with {merge_option(dict.fromkeys(account.blanks, name))}"
     if batch.pictures:
         cure += ", or leave them out with skip_unreadable=True (--skip-unreadable)"
     reasons = Counter(batch.problems.values())

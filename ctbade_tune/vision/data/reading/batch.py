@@ -20,16 +20,16 @@ from tqdm import tqdm
 from ctbade_tune.files import cache_folder, check_room, replacing, write_text
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
-from ctbade_tune.vision.data.greys import Levels, Pixels, Reading, fit_ranges, limits_for
+from ctbade_tune.vision.data.greys import Levels, Limits, Pixels, Reading, fit_ranges, limits_for
 from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts
 from ctbade_tune.vision.data.reading.decoding import Decoded, decode, read_header, with_channels
-from ctbade_tune.vision.data.reading.formats.opened import PLAIN, Scan
+from ctbade_tune.vision.data.reading.formats.opened import PLAIN, Scan, spread
 from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
 from ctbade_tune.vision.data.reading.series import not_slices, surplus_slices, viewers_pictures
 
 CACHE_ABOVE_BYTES = 64 * 2**20
 _CACHE_FORMAT = 2  # raise it when decoding changes
-_CHUNK = 256
+_CHUNK, _PILOT = 256, 32
 
 _Outcome = TypeVar("_Outcome")
 
@@ -60,6 +60,7 @@ class _Spooled(NamedTuple):
     colourful: int
     pictures: list[Picture]
     levels: Levels | None
+    limits: Limits | None  # that it was decoded with
 
 
 def decode_all(
@@ -105,28 +106,42 @@ class _Decoder:
         self._left_out: dict[int, str] = {}
 
     def run(self, fit: bool) -> None:
-        samples, first = self._samples, self._reading
-        if first.slices:  # by the headers alone, so that the rest is never decoded
+        samples, slices = self._samples, self._reading.slices
+        if slices:  # by the headers alone, so that the rest is never decoded
             scans = dict(enumerate(_in_parallel(read_header, samples)))
             self._left_out = not_slices(samples, scans)
             scans = {at: scan for at, scan in scans.items() if at not in self._left_out}
-            self._left_out |= surplus_slices(samples, scans, first.slices)
-        self._decode([at for at in range(len(samples)) if at not in self._left_out])
+            self._left_out |= surplus_slices(samples, scans, slices)
+        wanted = [at for at in range(len(samples)) if at not in self._left_out]
+        # A few files foretell the set's ranges, so that few or none need decoding twice.
+        pilot = {wanted[at] for at in spread(len(wanted), _PILOT)}
+        self._decode(sorted(pilot))
+        if fit:
+            self._fit()
+        self._decode([at for at in wanted if at not in pilot])
         scans = {at: file.pictures[0].scan for at, file in self._files.items()}
         self._left_out |= not_slices(samples, scans) | viewers_pictures(samples, scans)
-        self._files = {at: file for at, file in self._files.items() if at not in self._left_out}
-        deep = {at: file.levels for at, file in self._files.items() if file.levels}
-        if fit and deep:
-            plain = any(file.pictures[0].scale == PLAIN for file in self._files.values())
-            self._reading = final = replace(first, ranges=fit_ranges(list(deep.values()), plain))
-            self._decode(
-                [at for at in deep if limits_for(deep[at], first) != limits_for(deep[at], final)]
-            )
+        self._files = {at: self._files[at] for at in sorted(scans) if at not in self._left_out}
+        if fit:
+            self._fit()
+        self._decode(
+            [
+                at
+                for at, file in self._files.items()
+                if file.levels and file.limits != limits_for(file.levels, self._reading)
+            ]
+        )
+        self._problems = dict(sorted(self._problems.items()))
+
+    def _fit(self) -> None:
+        deep = [file.levels for file in self._files.values() if file.levels]
+        plain = any(file.pictures[0].scale == PLAIN for file in self._files.values())
+        self._reading = replace(self._reading, ranges=fit_ranges(deep, plain))
 
     def _decode(self, indexes: list[int]) -> None:
         attempt = partial(_attempt, size=self._size, reading=self._reading)
         outcomes = _in_parallel(attempt, [self._samples[at] for at in indexes])
-        shown = tqdm(indexes, "decoding", disable=not (self._bar and indexes))
+        shown = tqdm(indexes, "decoding", disable=not (self._bar and len(indexes) > _PILOT))
         for at, outcome in zip(shown, outcomes, strict=True):
             if isinstance(outcome, Decoded):
                 self._files[at] = self._keep(at, outcome)
@@ -145,6 +160,7 @@ class _Decoder:
             sum(map(_is_colourful, decoded.pictures)),
             [Picture(at, facts, decoded.scale, decoded.scan) for facts in decoded.facts],
             decoded.levels,
+            decoded.levels and limits_for(decoded.levels, self._reading),
         )
 
     def assemble(self, channels: int | None, folder: Path | None) -> Batch:

@@ -34,7 +34,10 @@ def has_layout(root: Path) -> bool:
 
 
 def read_layout(root: Path) -> list[Sample]:
-    """Patients come from a manifest.csv beside the lists, if there is one."""
+    """Patients come from a manifest.csv beside the lists, if there is one.
+
+    Its form is fixed, so it needs none of the later rules' searching.
+    """
     manifest = root / "manifest.csv"
     patients = {s.path: s.patient for s in read_manifest(manifest)} if manifest.exists() else {}
     present, samples = images_in_folder(root), []

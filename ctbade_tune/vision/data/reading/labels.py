@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import shlex
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from decimal import Decimal
 from fnmatch import fnmatchcase
 
 from ctbade_tune.vision.data.account import Account
-from ctbade_tune.vision.data.reading.names import names_a_control
+from ctbade_tune.vision.data.reading.names import beside_split, names_a_control, split_in
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?"}
 
 
 def number_form(text: str) -> str:
-    """`1` for `1.0` and `01`; any other text as it is."""
-    found = re.fullmatch(r"(-?)0*(\d+)(?:[.,]0+)?", text)
+    """`1` for `1.0`, `01` and `1.0e+00`; any other text as it is."""
+    plain = unicodedata.normalize("NFKC", text)
+    if re.fullmatch(r"-?\d\.\d+[eE]\+\d\d?", plain):
+        plain = format(Decimal(plain), "f")
+    found = re.fullmatch(r"(-?)0*(\d+)(?:[.,]0+)?", plain)
     return found[1] + found[2] if found else text
 
 
@@ -45,6 +51,7 @@ def relabel(
                 f"labels from {sorted(labels)!r:.600}"
             )
     missing = {label for label in labels if from_table and label.casefold() in _MISSING}
+    missing |= {"-"} & labels if from_table and not any("+" in each for each in labels) else set()
     missing = missing if len(labels - missing - {""}) > 1 else set()  # else it is the other class
     # The first pattern that fits any of a file's rows decides.
     fitting = {
@@ -73,6 +80,9 @@ def relabel(
         account.leave_out("images whose rows give different labels", disputed)
         unsure = set(disputed)
         merged = [sample for sample in merged if sample.path not in unsure]
+    account.blanks = sorted(
+        label for label in labels & {"", *missing} if fitting[label] == len(merge)
+    )
     _doubt_lists({sample.label for sample in merged}, account)
     return merged
 
@@ -89,11 +99,14 @@ def _one_form(labels: set[str]) -> dict[str, str]:
 
 
 def _doubt_lists(labels: set[str], account: Account) -> None:
-    items = {label: re.split(r"\s*[|;,]\s*|(?<=\d) (?=\d)", label) for label in labels}
+    items = {label: re.split(r"\s*[|;,]\s*", label) for label in labels}
+    items |= {
+        label: label.split() for label in labels if " " in label and labels >= set(label.split())
+    }
     lists = {
         label: parts
         for label, parts in items.items()
-        if len(parts) > 1 and ("|" in label or labels.intersection(parts))
+        if len(parts) > 1 and ("|" in label or label.startswith("[") or labels.intersection(parts))
     }
     if lists:
         finding = min((part.strip("[]'\" ") for part in lists[min(lists)]), key=names_a_control)
@@ -109,7 +122,7 @@ def check_classes(samples: Collection[Sample]) -> None:
     by_key = defaultdict(list)
     for label in sorted({sample.label for sample in samples}, key=lambda text: (len(text), text)):
         key = re.sub(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])", "", label)
-        by_key[key.casefold().strip(" .,;:'\"")].append(label)
+        by_key[unicodedata.normalize("NFKC", key).casefold().strip(" .,;:'\"")].append(label)
     if twins := [same for same in by_key.values() if len(same) > 1]:
         cure = merge_option({other: first for first, *others in twins for other in others})
         raise DataError(
@@ -121,15 +134,23 @@ def check_classes(samples: Collection[Sample]) -> None:
         within[sample.split].add(sample.label)
     renames = {
         long: short
-        for one in within.values()
-        for other in within.values()
+        for one, other in itertools.permutations(within.values(), 2)
         for short in sorted(one - other, key=len)
         for long in other - one
         if re.match(rf"{re.escape(short)}[\W_]|.*[\W_]{re.escape(short)}$", long)
+        and not any({short, long} <= names for names in within.values())
     }
-    if renames:
+    train = within.get("train", set())
+    unlike = [
+        names for names in within.values() if min(len(names), len(train)) > 1 and not names & train
+    ]
+    if unlike and not renames:
+        own = {name for names in (train, *unlike) for name in names if split_in(name)[0]}
+        renames = {name: beside_split(name) for name in own}
+    if renames or unlike:
         lines = [f"{split or 'no split'}: {some(names, 12)}" for split, names in within.items()]
+        cure = merge_option(dict(sorted(renames.items())) or {"OLD": "NEW"})
         raise DataError(
             "the classes' names do not match between the splits; if they are the same classes, "
-            f"give {merge_option(dict(sorted(renames.items())))}:{listing(lines)}"
+            f"give {cure}:{listing(lines)}"
         )

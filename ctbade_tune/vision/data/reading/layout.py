@@ -33,13 +33,18 @@ def label_by_folder(
     try:
         if not samples:
             raise NoClasses
-        depth = class_level - 1 if class_level else class_depth(samples, _Tables(root, samples))
+        depth = (
+            class_level - 1 if class_level else class_depth(samples, root, _Tables(root, samples))
+        )
         if len(names := level_at(samples, depth)) < 2:
             raise NoClasses(f"At class_level={class_level} it has {some(names) or 'no folder'}.")
     except NoClasses as error:
         raise DataError(f"{_no_classes(root, len(samples), account)} {error}".strip()) from None
-    except DataError as error:
-        raise DataError(f"{root} {error}") from None
+    if not class_level:
+        echoes = _repeating_the_classes(samples, depth)
+        kind = f"files in {some(echoes)}, which repeats the classes"
+        repeated = {s.path for s in samples if echoes.intersection(s.folders[depth : depth + 1])}
+        samples = _keep(samples, repeated.__contains__, kind, account)
     loose = _in_no_class(samples, depth)
     samples = _keep(samples, loose.__contains__, "files in no class folder", account)
     samples = _keep(samples, _copies(samples, depth, root).__contains__, "copies", account)
@@ -47,6 +52,17 @@ def label_by_folder(
     if len(pooled := {"/".join(sample.folders[:depth]) for sample in samples}) > 1:
         account.classes_from = f"the folders within {some(pooled, 3)}"
     return [replace(s, label=unicodedata.normalize("NFC", s.folders[depth])) for s in samples]
+
+
+def _repeating_the_classes(samples: list[Sample], depth: int) -> set[str]:
+    """Folders among the classes that have the other classes inside, as an edited copy does."""
+    level = level_at(samples, depth)
+    inside = {name: {n for s in own for n in s.folders[depth + 1 :]} for name, own in level.items()}
+    return {
+        name
+        for name, names in inside.items()
+        if len(names & set(level)) > 1 and name not in names and not name.isdigit()
+    }
 
 
 def _in_no_class(samples: list[Sample], depth: int) -> set[Path]:
@@ -71,6 +87,8 @@ def _keep(
 def _no_classes(root: Path, count: int, account: Account) -> str:
     text = f"{root} has {count} images but no two class folders"
     text += f" (left out: {'; '.join(account.left_out)})" if account.left_out else ""
+    if any(" masks," in line for line in account.left_out):
+        text += " (if those are a class, give its level as class_level=)"
     if not root.is_dir():
         return f"{text}; put each class in a folder, or unpack it and give its label file."
     if tables := label_files(root):
@@ -133,14 +151,17 @@ def _with_splits(samples: list[Sample], account: Account) -> list[Sample]:
     # A folder that stands where the splits do is no class, unless the splits have it too.
     known = {rest[:end] for _, rest in taken.values() for end in range(len(rest) + 1)}
     parents = {tuple(itertools.takewhile(_is_no_split, path)) for path in taken}
+    parents = parents if any(split == "train" for split, _ in taken.values()) else set()
     odd = {
         path
         for path in paths - set(taken)
         for parent in parents
         if path[: len(parent)] == parent and path[: len(parent) + 1] not in known
     }
+    names = (path[len(parent)] for path in odd for parent in parents if len(path) > len(parent))
+    kind = f"files in {some(names)}, beside the splits"
     strays = {sample.path for sample in samples if sample.folders in odd}
-    samples = _keep(samples, strays.__contains__, "files beside the splits' folders", account)
+    samples = _keep(samples, strays.__contains__, kind, account)
     places = {path: taken.get(path, ("", path)) for path in paths}
     for path, (split, rest) in places.items():  # COVID/COVID is one level
         places[path] = (

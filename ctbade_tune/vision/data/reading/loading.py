@@ -74,6 +74,8 @@ def load_images(
     options, account = TableOptions(columns or {}, where or {}, root, encoding), Account()
     wishes = Wishes(size, reading, color, skip_unreadable, progress)
     if not isinstance(source, str | os.PathLike):
+        if class_level or rules == 1:
+            raise ValueError("class_level and rules need files, not data in memory")
         samples = memory.read_object(source, options, slices, account)
         samples = _with_patients(
             relabel(samples, merge or {}, True, account), patient, root, account

@@ -12,7 +12,7 @@ import numpy as np
 from ctbade_tune.vision.data.greys import Reading, sorted_sample
 from ctbade_tune.vision.data.reading.decoding import open_sample
 from ctbade_tune.vision.data.reading.formats.opened import spread
-from ctbade_tune.vision.data.reading.names import letters_of, words
+from ctbade_tune.vision.data.reading.names import letters_of, split_in, words
 from ctbade_tune.vision.data.reading.samples import Sample
 
 _MASK_WORDS = {
@@ -47,10 +47,14 @@ def find_masks(samples: Sequence[Sample], class_level: int | None) -> set[Path]:
     if not others or _are_drawn(others):  # a set of drawings
         return masks
     stems = {_core(sample) for sample in others}
+    places = {sample.path.parent for sample in others}
     for group in drawn:
         paired = sum(_core(sample) in stems for sample in group) >= 0.8 * len(group)
-        beside = len({sample.folders[:-1] for sample in group}) > 1
-        if paired or beside or any(map(mentions_masks, [*group[0].folders, group[0].path.name])):
+        # A class of drawings is none of these: it has one folder in each split, and its own images.
+        parents = {tuple(n for n in s.folders[:-1] if not split_in(n)[0]) for s in group}
+        among = group[0].path.parent in places or len(group) >= 0.8 * len(others)
+        named = any(map(mentions_masks, [*group[0].folders, group[0].path.name]))
+        if named or len(parents) > 1 or (paired and among):
             masks.update(_paths(group))
     return masks
 
@@ -128,7 +132,10 @@ def _count_levels(sample: Sample) -> float:
         return np.inf
     values = sorted_sample([np.asarray(frame) for frame in opened.frames])
     span = values[-1] - values[0]
-    extremes = (values <= values[0] + span / 16) | (values >= values[-1] - span / 16)
-    if opened.format == "JPEG" and span > 128 and extremes.mean() > 0.95:
-        return 2  # compression blurs the edges
+    dark, bright = (
+        (values <= values[0] + span / 16).mean(),
+        (values >= values[-1] - span / 16).mean(),
+    )
+    if span > 128 and min(dark, bright) > max(0.01, 2.5 * (1 - dark - bright)):
+        return 2  # resizing and compression blur the edges
     return len(np.unique(values))

@@ -15,9 +15,9 @@ SHARD_WORDS = {
 FOLD_WORDS = {"fold", "folds", "split", "cv"}
 
 _SPLIT_WORDS = {
-    "train": r"train(?:ing)?(?:[\W_]*val(?:id(?:ation)?)?)?",
+    "train": r"train(?:ing)?(?:[\W_]*val(?:id(?:ation)?)?)?|images\0tr",
     "val": r"val(?:id(?:ation|ate)?)?|dev(?:el(?:opment)?)?",
-    "test": r"test(?:ing)?|h[oe]ld[\W_]*out",
+    "test": r"test(?:ing)?|h[oe]ld[\W_]*out|images\0ts",
     "eval": r"eval(?:uation)?",
 }
 _FILLER = r"(?:data)?sets?|data|images?|imgs?|split|files|samples"
@@ -60,7 +60,10 @@ def splits_of(names: Collection[str]) -> dict[str, str]:
     """The split of each name that mentions one. `eval` is whichever of the two is lacking."""
     found = {name: split for name in names if (split := split_in(name)[0])}
     evaluation = "val" if "test" in found.values() else "test"
-    return {name: evaluation if split == "eval" else split for name, split in found.items()}
+    found = {name: evaluation if split == "eval" else split for name, split in found.items()}
+    if set(found.values()) == {"val", "test"}:  # development data beside test data is for training
+        found |= {name: "train" for name in found if "development" in words(name)}
+    return found
 
 
 def names_a_control(name: str, loosely: bool = False) -> bool:

@@ -19,6 +19,7 @@ from ctbade_tune.vision.data.reading.names import (
     words,
 )
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.split_folders import shared_start
 
 _UNKNOWN = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
 _PLACEHOLDER = re.compile(r"anon\w*?(?<!\d)|0+|x+|removed|patient|no ?id", re.IGNORECASE)
@@ -84,12 +85,9 @@ def find_patients(samples: Sequence[Sample], pictures: Sequence[Picture], given:
     tags = _sound(tidy_ids(tags), labels, [a or b for a, b in zip(by_path, studies, strict=True)])
     if len(set(tags)) == len(tags) and len(set(by_path)) < len(by_path) and all(by_path):
         tags = [""] * len(tags)  # some anonymisers draw a new id for every file
-    volumes = [
-        "/".join([*samples[p.sample].folders, samples[p.sample].path.name])
-        if p.facts.frame is not None
-        else ""
-        for p in pictures
-    ]
+    stacks = {p.sample: samples[p.sample].path for p in pictures if p.facts.frame is not None}
+    start = len(shared_start([path.parent.parts for path in stacks.values()]))
+    volumes = ["/".join(stacks[at].parts[start:]) if at in stacks else "" for at in rows]
     own = tidy_ids([samples[at].patient for at in rows])
     sources = {
         given: own,
@@ -122,10 +120,12 @@ def _sound(ids: list[str], labels: list[str], finer: list[str]) -> list[str]:
 
 
 def _from_paths(samples: Sequence[Sample]) -> tuple[list[str], list[str], str]:
-    by_label = defaultdict(set)
+    by_label: dict[str, set[tuple[str, ...]]] = defaultdict(set)
     for sample in samples:
         by_label[sample.label].add(sample.folders)
-    depths = {label: _patient_depth(label, by_label) for label in by_label}
+    in_classes = Counter(name for paths in by_label.values() for name in set().union(*paths))
+    shared = {name for name, count in in_classes.items() if count > 1}
+    depths = {label: _patient_depth(label, paths, shared) for label, paths in by_label.items()}
     names, parents, source = [], [], "the files' names"
     for sample in samples:
         depth, in_name = depths[sample.label], _IN_NAME.search(sample.path.name)
@@ -146,36 +146,26 @@ def _from_paths(samples: Sequence[Sample]) -> tuple[list[str], list[str], str]:
     )
 
 
-def _patient_depth(label: str, by_label: dict[str, set[tuple[str, ...]]]) -> int | None:
-    paths = by_label[label]
+def _patient_depth(label: str, paths: set[tuple[str, ...]], shared: set[str]) -> int | None:
+    """`shared` are the names of folders that several classes have."""
     levels = [{p[at] for p in paths if len(p) > at} for at in range(max(map(len, paths)))]
     for depth, names in enumerate(levels):
         numbered = {name for name in names if has_digit(name) and name != label}
         if 2 * sum(letters_of(name) in PATIENT_WORDS for name in numbered) > len(names):
             return depth
     for depth, names in enumerate(levels):
-        elsewhere = (
-            {
-                path[depth]
-                for other in by_label.keys() - {label}
-                for path in by_label[other]
-                if len(path) > depth
-            }
-            if len(names) >= _FEWEST
-            else set()
-        )
         prefixes = all(p[depth + 1].startswith(p[depth]) for p in paths if len(p) > depth + 1)
         buckets = prefixes and depth + 1 < len(levels) and len(levels[depth + 1]) > len(names)
-        if not buckets and _look_like_ids(names, elsewhere, bool(label)):
+        if not buckets and _look_like_ids(names, shared, bool(label)):
             return depth
     return None
 
 
-def _look_like_ids(names: set[str], in_other_classes: set[str], labelled: bool) -> bool:
+def _look_like_ids(names: set[str], shared: set[str], labelled: bool) -> bool:
     numbered = 2 * sum(map(has_digit, names)) > len(names)
     if numbered and any(set(words(name)) & (SHARD_WORDS | FOLD_WORDS) for name in names):
         return False
-    if 2 * len(names & in_other_classes) > len(names):  # as views, years and magnifications are
+    if 2 * len(names & shared) > len(names):  # as views, years and magnifications are
         return numbered and len(names) >= 2 * _FEWEST
     return len(names) >= ((_FEWEST if labelled else 2) if numbered else 2 * _FEWEST)
 

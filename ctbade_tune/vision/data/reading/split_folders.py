@@ -24,7 +24,10 @@ def take_splits(paths: Collection[Folders]) -> dict[Folders, tuple[str, Folders]
     rests = defaultdict(set)
     for path, at in places.items():
         rests[path[:at], splits[path[at]]].add(beside_split(path[at]))
-    telling = {parent for (parent, _), names in rests.items() if len(names - {""}) > 1}
+    telling = {
+        parent for (parent, split), names in rests.items() if split == "train" and len(names) > 1
+    }
+    telling -= {parent for (parent, _), names in rests.items() if "" in names}
     taken = {}
     for path, at in places.items():
         rest = [beside_split(path[at])] if path[:at] in telling else []
@@ -39,7 +42,7 @@ def _aligned(taken: dict[Folders, tuple[str, Folders]]) -> dict[Folders, tuple[s
     rests = defaultdict(list)
     for split, rest in taken.values():
         rests[split].append(rest)
-    wrappers = {split: _shared_start(own) for split, own in rests.items()}
+    wrappers = {split: shared_start(own) for split, own in rests.items()}
     inside = {
         split: {rest[len(wrapper)] for rest in rests[split] if rest != wrapper}
         for split, wrapper in wrappers.items()
@@ -55,17 +58,22 @@ def _aligned(taken: dict[Folders, tuple[str, Folders]]) -> dict[Folders, tuple[s
     }
 
 
-def _shared_start(paths: list[Folders]) -> Folders:
+def shared_start(paths: list[Folders]) -> Folders:
     levels = itertools.takewhile(lambda names: len(set(names)) == 1, zip(*paths, strict=False))
     return tuple(names[0] for names in levels)
 
 
 def _are_splits(paths: Collection[Folders], places: dict[Folders, int], kinds: set[str]) -> bool:
     """`test` beside `control` is a class, and so is `train` beside `car`."""
-    if kinds != {"train"}:
-        return len(kinds) > 1
+    if len(kinds) != 1:
+        return bool(kinds)
     others = [path for path in paths if path not in places]
     inside = {name for path, at in places.items() for name in path[at + 1 :]}
+    if kinds != {"train"}:  # a test folder beside the classes, with or without them inside
+        [(first, at), *_] = places.items()
+        beside = {path[at] for path in others if len(path) > at and path[:at] == first[:at]}
+        alone = len({path[: at + 1] for path in places}) == 1 and not beside_split(first[at])
+        return alone and len(beside) > 1 and (kinds == {"test"} or bool(inside & beside))
     if len({path[:at] for path, at in places.items()}) > 1 or not others:
         return not any(beside_split(path[at]) for path, at in places.items()) or not others
     depth = max(places.values())

@@ -11,10 +11,11 @@ from ctbade_tune.vision.data.account import Account, paragraph
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.assembly import describe_batch
 from ctbade_tune.vision.data.reading.batch import decode_all
+from ctbade_tune.vision.data.reading.first_rules import folders as first_rules
 from ctbade_tune.vision.data.reading.folders import images_in_folder
 from ctbade_tune.vision.data.reading.masks import find_masks
 from ctbade_tune.vision.data.reading.memory import pictures_of
-from ctbade_tune.vision.data.reading.names import split_in
+from ctbade_tune.vision.data.reading.names import PATIENT_WORDS, letters_of
 from ctbade_tune.vision.data.reading.patients import by_pattern, check_pattern, find_patients
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
 
@@ -53,27 +54,41 @@ def read_new(
     for path in given:
         found = [Sample(path, folders=path.parts[-2:-1], asked_for=True)]
         if path.is_dir():
-            start = len(path.parts)
-            found = [replace(s, folders=s.path.parts[start:-1]) for s in images_in_folder(path)]
-            masks = find_masks(found, None) if reading.rules > 1 else set()
-            account.leave_out("masks", sorted(masks))
-            found = [sample for sample in found if sample.path not in masks]
+            found = _in_folder(path, reading, account)
         if isinstance(reading.patient, str):
             ids = by_pattern(reading.patient, found, path if path.is_dir() else None)
             found = [replace(s, patient=id_) for s, id_ in zip(found, ids, strict=True)]
-        for sample in found:
-            folders = (n for n in sample.folders if n not in classes and not split_in(n)[0])
-            samples.append(replace(sample, folders=tuple(folders)))
+        samples += found
+    # Only so that class folders are not taken for patients, nor namesakes in them for one.
+    samples = [replace(s, label=next((n for n in s.folders if n in classes), "")) for s in samples]
     whole = [replace(sample, path=sample.path.absolute()) for sample in samples]
     batch = decode_all(whole, size, channels, reading, fit=False, progress=True)
     if problems := [f"{samples[at].path}: {why}" for at, why in batch.problems.items()]:
         raise DataError(f"{len(problems)} files cannot be read:{listing(problems)}")
     describe_batch(samples, batch, account)
+    # Pooling strangers would be a wrong answer, so volumes join only in a patient's own folder.
+    for at in {picture.sample for picture in batch.pictures if picture.facts.frame is not None}:
+        named = (name for name in samples[at].folders if letters_of(name) in PATIENT_WORDS)
+        samples[at] = replace(samples[at], folders=tuple(named))
     patients = find_patients(samples, batch.pictures, account.patients_from)
     account.patients_from = patients.source
     files = [picture.sample for picture in batch.pictures]
     ids = [""] * len(files) if reading.patient is False else patients.ids
     return NewImages(batch.images, files, [samples[at].path for at in files], ids, account)
+
+
+def _in_folder(folder: Path, reading: Reading, account: Account) -> list[Sample]:
+    start = len(folder.parts)
+    found = [replace(s, folders=s.path.parts[start:-1]) for s in images_in_folder(folder)]
+    if reading.rules == 1:
+        others = {sample.path for sample in found if not first_rules.is_sample(sample)}
+    else:
+        others = find_masks(found, None)
+        account.leave_out("masks", sorted(others))
+    found = [sample for sample in found if sample.path not in others]
+    if len({sample.folders for sample in found}) > 1:
+        return found
+    return [replace(s, folders=(folder.name, *s.folders)) for s in found]  # it may be a patient's
 
 
 def read_arrays(images: Any, size: int, channels: int, reading: Reading) -> Pixels:

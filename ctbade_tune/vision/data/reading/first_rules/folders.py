@@ -26,14 +26,14 @@ def split_named(name: str) -> str | None:
     return next((split for split, names in _SPLIT_SPELLINGS.items() if spelled in names), None)
 
 
-def _is_sample(sample: Sample) -> bool:
+def is_sample(sample: Sample) -> bool:
     suffix = sample.path.suffix.lower()
     return suffix in IMAGE_SUFFIXES or not suffix or looks_like_image(sample.read(132))
 
 
 def label_by_folder(samples: list[Sample], root: Path) -> list[Sample]:
     """The class is the first folder at which the samples differ, a split's folder aside."""
-    samples = _without_masks(list(filter(_is_sample, samples)), root)
+    samples = _without_masks(list(filter(is_sample, samples)), root)
     placed = [(s, list(s.path.relative_to(root).parts[:-1])) for s in samples]
     has_splits = any(split_named(part) == "train" for _, parts in placed for part in parts)
     for index, (sample, parts) in enumerate(placed):

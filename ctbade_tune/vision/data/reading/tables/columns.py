@@ -8,8 +8,15 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ctbade_tune.vision.data.imageset import SPLITS
 from ctbade_tune.vision.data.reading.labels import number_form
-from ctbade_tune.vision.data.reading.names import beside_split, names_a_control, splits_of
+from ctbade_tune.vision.data.reading.names import (
+    beside_split,
+    names_a_control,
+    split_in,
+    splits_of,
+    words,
+)
 from ctbade_tune.vision.data.reading.samples import DataError, listing, some
 from ctbade_tune.vision.data.reading.tables.locating import Finder
 from ctbade_tune.vision.data.reading.tables.table import Table, column_key
@@ -58,14 +65,18 @@ def no_column(table: Table, name: str, cure: str) -> DataError:
 def find_columns(table: Table, named: Mapping[str, str], finder: Finder) -> Columns:
     at = {role: table.find(*USUAL_NAMES[role]) for role in USUAL_NAMES}
     for role, name in named.items():
-        at[role] = table.find(str(name))
-        if at[role] is None:
+        at[role] = table.find(str(name)) if name != "" else None
+        if at[role] is None and (name or role in ("path", "label")):
             raise no_column(table, name, f"Name yours with {_option(role, 'NAME')}")
     path = at["path"]
     if path is None or ("path" not in named and not finder.lookup_for(table.column(path))[1]):
         path = _path_column(table, finder, at["label"], path)
-    split = _split_column(table) if at["split"] is None else at["split"]
-    patient = _patient_column(table, path) if at["patient"] is None else at["patient"]
+    split = _split_column(table) if at["split"] is None and "split" not in named else at["split"]
+    patient = (
+        _patient_column(table, path)
+        if at["patient"] is None and "patient" not in named
+        else at["patient"]
+    )
     if at["label"] is not None:
         return Columns(path, [at["label"]], None if patient == at["label"] else patient, split)
     return Columns(path, _label_columns(table, {path, patient, split}), patient, split)
@@ -98,7 +109,7 @@ def _path_column(table: Table, finder: Finder, label: int | None, usual: int | N
         table,
         "path",
         f"None names images under {finder.root}. Give their folder with image_root= "
-        f"(--image-root), or the column with {_option('path', 'NAME')}",
+        f"(--image-root), or add a column of their paths and give {_option('path', 'NAME')}",
     )
 
 
@@ -109,7 +120,18 @@ def _split_column(table: Table) -> int | None:
             splits = splits_of(values)
             if len(splits) == len(values) and "train" in splits.values():
                 return at
-    return None
+    return next((at for at in range(len(table.header)) if flagged_splits(table, at)), None)
+
+
+def flagged_splits(table: Table, at: int) -> list[str]:
+    """From a column such as `is_test`; empty for any other."""
+    split = split_in(table.header[at])[0]
+    if words(table.header[at])[:1] != ("is",) or split not in SPLITS:
+        return []
+    on, off = split, "test" if split == "train" else "train"
+    splits = [on if flag else off for flag in _flags(table, at)]
+    # A column `is_valid` that is mostly true says something else.
+    return splits if len(splits) > splits.count("train") >= len(splits) / 2 else []
 
 
 def _patient_column(table: Table, path: int) -> int | None:
@@ -132,17 +154,22 @@ def _label_columns(table: Table, taken: set[int | None]) -> list[int]:
     values = {at: counts for at, counts in values.items() if set(counts) != {""}}
     varying = {at: counts for at, counts in values.items() if len(counts) > 1}
     flags = [at for at, counts in values.items() if set(map(_flag, counts)) <= _ONES | _ZEROS]
-    if one_hot := _one_hot(table, flags):
-        return one_hot
     most = min(_MOST_CLASSES, max(len(table.rows) // 2, 2))
     few = [at for at, counts in varying.items() if len(counts) <= most]
+    # Two such columns beside another candidate may well be `male` and `female`.
+    if (one_hot := _one_hot(table, flags)) and (len(one_hot) > 2 or set(few) <= set(one_hot)):
+        return one_hot
     telling = [at for at in few if any(map(names_a_control, values[at]))]
     if len(values) == 1 and (few or not table.has_header):
         return list(values)
     if not table.has_header and len(telling or few) == 1:
         return telling or few
     options = [f"{_option('label', table.header[at])}: {some(values[at])}" for at in few]
-    cure = f"Pick one:{listing(options)}" if options else f"Give {_option('label', 'NAME')}"
+    cure = (
+        f"Pick one:{listing(options)}"
+        if options
+        else f"Add one and give {_option('label', 'NAME')}, or give class folders"
+    )
     raise no_column(table, "label", cure)
 
 

@@ -11,6 +11,7 @@ _PROBED = 500  # rows
 
 
 def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool) -> Table:
+    readings = [[row for row in rows if not _is_remark(row[1])] for rows in readings]
     rows = max(readings, key=_evenness, default=[])
     if may_be_spaced and _evenness(rows) < (0.5, 0):
         parted = spaced(readings[0])
@@ -25,6 +26,10 @@ def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool)
         return Table([str(number + 1) for number in range(width)], rows, has_header=False)
     line, header = max(top, key=lambda row: sum(map(bool, row[1])))
     return Table(header, [row for row in rows if row[0] > line and row[1] != header])
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
 
 
 def _evenness(rows: Rows) -> tuple[float, int]:
@@ -79,6 +84,7 @@ def _realigned(rows: Rows, finder: Finder) -> Rows:
     endings = defaultdict(set)
     for _, cells in aligned:
         endings[cells[last]].add(len(cells))
-    if last > column and all(len(lengths) == 1 for lengths in endings.values()):
+    worded = not any(cell.isdigit() for _, cells in aligned for cell in cells[last + 1 :])
+    if last > column and worded and all(len(lengths) == 1 for lengths in endings.values()):
         return [(line, [*cells[:last], " ".join(cells[last:])]) for line, cells in aligned]
     return aligned

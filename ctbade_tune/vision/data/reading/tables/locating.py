@@ -41,7 +41,9 @@ def _parts(name: str) -> Parts:
 class _Index:
     """Finds the paths that end as a cell does, or that a cell ends with."""
 
-    def __init__(self, entries: dict[Path, Parts], key: Callable[[Parts], Parts]) -> None:
+    def __init__(
+        self, entries: Callable[[], dict[Path, Parts]], key: Callable[[Parts], Parts]
+    ) -> None:
         self._key, self._entries = key, entries
         self._tails: dict[int | None, dict[Parts, list[Path]]] = {}
 
@@ -57,7 +59,7 @@ class _Index:
     def _ending(self, count: int | None) -> dict[Parts, list[Path]]:
         if count not in self._tails:
             tails: dict[Parts, list[Path]] = defaultdict(list)
-            for path, parts in self._entries.items():
+            for path, parts in self._entries().items():
                 tails[self._key(parts)[-count if count else 0 :]].append(path)
             self._tails[count] = tails
         return self._tails[count]
@@ -94,24 +96,32 @@ class Finder:
         return files
 
     @cached_property
-    def _folders(self) -> dict[Path, list[Path]]:
+    def _groups(self) -> dict[Path, list[Path]]:
+        """The files in each folder."""
         inside = defaultdict(list)
         for path, parts in self._files.items():
             for folder in path.parents[: len(parts) - 1]:
                 inside[folder].append(path)
+            # An id may also begin the names of its images, as in 12_left.png.
+            for end in [] if mentions_masks(path.name) else re.finditer("(?<=.)[_ -]", path.name):
+                inside[path.with_name(path.name[: end.start()])].append(path)
         return inside
+
+    @cached_property
+    def _group_parts(self) -> dict[Path, Parts]:
+        start = len(self.root.parts)
+        return {group: _parts("/".join(group.parts[start:])) for group in self._groups}
 
     @cached_property
     def _searches(self) -> list[Lookup]:
         """From the strictest to the loosest."""
-        start = len(self.root.parts)
-        folders = {folder: _parts("/".join(folder.parts[start:])) for folder in self._folders}
+        files, groups = (lambda: self._files), (lambda: self._group_parts)
         return [
-            _Index(self._files, lambda parts: parts),
-            _Index(self._files, lambda parts: (*parts[:-1], _stem(parts[-1]))),
-            _Index(folders, lambda parts: parts),
-            _Index(self._files, lambda parts: (number_form(_stem(parts[-1])),)),
-            _Index(folders, lambda parts: (number_form(parts[-1]),)),
+            _Index(files, lambda parts: parts),
+            _Index(files, lambda parts: (*parts[:-1], _stem(parts[-1]))),
+            _Index(files, lambda parts: (number_form(_stem(parts[-1])),)),
+            _Index(groups, lambda parts: parts),
+            _Index(groups, lambda parts: (number_form(parts[-1]),)),
         ]
 
     def lookup_for(self, cells: Sequence[str], search: bool = True) -> tuple[Lookup, float]:
@@ -132,7 +142,11 @@ class Finder:
             if len(endings := {cell.rpartition("_")[2] for cell in probed}) == 1 < len(probed):
                 ending = f"_{endings.pop()}"
                 lookups += [_without(ending, each) for each in self._searches]
-        counts = list(map(found_by, lookups))
+        counts = []
+        for lookup in lookups:
+            counts.append(found_by(lookup))
+            if 1.5 * counts[-1] >= len(distinct):
+                break
         at = next(at for at, count in enumerate(counts) if 1.5 * count >= max(counts))
         return lookups[at], counts[at]
 
@@ -163,7 +177,7 @@ class Finder:
             s for s in set(splits) if s and 2 * _count_both(sides, splits, s) > splits.count(s)
         }
         return [
-            self._folders.get(place, [place])
+            ([place] if os.path.isfile(place) else self._groups.get(place, [place]))
             if place and not (split in agreeing and side and side != split)
             else [self._expected(cell)]
             for place, side, split, cell in zip(found, sides, splits, cells, strict=True)

@@ -17,6 +17,7 @@ from ctbade_tune.vision.data.reading.tables.columns import (
     USUAL_NAMES,
     Columns,
     find_columns,
+    flagged_splits,
     no_column,
 )
 from ctbade_tune.vision.data.reading.tables.header import table_by_evidence
@@ -90,6 +91,8 @@ def _samples_of(
 ) -> tuple[list[Sample], Columns]:
     """`side` is the split that the file's name mentions."""
     try:
+        if not table.rows and not table.has_header:
+            raise DataError("is empty: it has no column and no row")
         columns = find_columns(table, options.columns, finder)
         table = rows_where(table, options.where)
         cells, splits = table.column(columns.path), given_splits(table, columns.split)
@@ -105,6 +108,8 @@ def _samples_of(
             f"{name} names images that are all missing, such as {files[0][0]}; give their folder "
             "with image_root= (--image-root)"
         )
+    if columns.patient is None and any(len(found) > 1 for found in files):
+        columns = columns._replace(patient=columns.path)  # a row's images belong together
     describe_columns(table, columns, account)
     rows = zip(files, columns.labels(table), table.column(columns.patient), splits, strict=True)
     return [
@@ -138,6 +143,8 @@ def rows_where(table: Table, where: Where) -> Table:
 
 
 def given_splits(table: Table, column: int | None) -> list[str]:
+    if column is not None and (flagged := flagged_splits(table, column)):
+        return flagged
     cells = table.column(column)
     splits = splits_of(set(cells)) | {"": ""}
     if "train" not in splits.values():  # without it, only the plain names are evidence enough
@@ -146,7 +153,8 @@ def given_splits(table: Table, column: int | None) -> list[str]:
         if cell not in splits:
             raise DataError(
                 f"line {line}: split {cell!r} is not train, val or test; rename it, keep only the "
-                f"others with where= (--where), or rename the column {table.header[column or 0]!r}"
+                f"others with where= (--where), or ignore the column with columns={{'split': ''}} "
+                "(--column split=)"
             )
     return [splits[cell] for cell in cells]
 
