@@ -210,7 +210,7 @@ def test_a_label_file_in_a_folder_of_its_own_or_far_away():
 
 def test_a_row_for_each_patients_folder():
     lines = rows("Patient,Diagnosis", "ID{n},{c}")
-    data = read(lines, "scans/ID{0..11}/series/{1..3}.png")
+    data = read(lines, "scans/ID{0..11}/series/{1..3}.png", "=scans/ID{0..11}/lobes/{1..3}.png")
     assert (counts(data), patients(data)) == ({"a": 18, "b": 18}, 12)
 
 

@@ -163,16 +163,13 @@ def _with_splits(samples: list[Sample], account: Account) -> list[Sample]:
     strays = {sample.path for sample in samples if sample.folders in odd}
     samples = _keep(samples, strays.__contains__, kind, account)
     places = {path: taken.get(path, ("", path)) for path in paths}
-    for path, (split, rest) in places.items():  # COVID/COVID is one level
-        places[path] = (
-            split,
-            tuple(
-                name
-                for at, name in enumerate(rest)
-                if name.isdigit() or rest[at - 1 : at] != (name,)
-            ),
-        )
-    return [replace(s, split=places[s.folders][0], folders=places[s.folders][1]) for s in samples]
+    levels = {path: _undoubled(rest) for path, (_, rest) in places.items()}
+    return [replace(s, split=places[s.folders][0], folders=levels[s.folders]) for s in samples]
+
+
+def _undoubled(path: Folders) -> Folders:
+    """COVID/COVID is one level; 1/1 may be two."""
+    return tuple(n for at, n in enumerate(path) if n.isdigit() or path[at - 1 : at] != (n,))
 
 
 def _is_no_split(name: str) -> bool:

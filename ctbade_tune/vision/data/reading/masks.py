@@ -33,7 +33,7 @@ def stem_of(name: str) -> str:
 
 
 def find_masks(samples: Sequence[Sample], class_level: int | None) -> set[Path]:
-    """Folders at a `class_level` that the user gave are classes, whatever they hold."""
+    """Folders at a `class_level` that the user gave are not judged by their pixels."""
     by_folder: dict[tuple[str, ...], list[Sample]] = defaultdict(list)
     for sample in samples:
         by_folder[sample.folders].append(sample)
@@ -99,11 +99,7 @@ def _suspects(
     groups: dict[object, list[Sample]] = defaultdict(list)
     for folder, members in by_folder.items():
         for name in set(folder):
-            if (
-                class_level is None
-                or mentions_masks(name)
-                or folder[class_level - 1 :][:1] != (name,)
-            ):
+            if class_level is None or folder[class_level - 1 :][:1] != (name,):
                 groups[name] += members
         kinds = defaultdict(list)
         for sample in members:

@@ -13,7 +13,7 @@ from pathlib import Path
 from ctbade_tune.vision.data.reading.folders import IMAGE_SUFFIXES, is_hidden
 from ctbade_tune.vision.data.reading.formats.opened import spread
 from ctbade_tune.vision.data.reading.labels import number_form
-from ctbade_tune.vision.data.reading.masks import mentions_masks
+from ctbade_tune.vision.data.reading.masks import mentions_masks, stem_of
 from ctbade_tune.vision.data.reading.names import split_in, words
 from ctbade_tune.vision.data.reading.samples import DataError, listing
 
@@ -30,7 +30,7 @@ def has_image_suffix(name: str) -> bool:
 
 
 def _stem(name: str) -> str:
-    return name.removesuffix(".gz").rpartition(".")[0] if has_image_suffix(name) else name
+    return stem_of(name) if has_image_suffix(name) else name
 
 
 def _parts(name: str) -> Parts:

@@ -10,6 +10,7 @@ from pathlib import Path
 from ctbade_tune.checks import check_among
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.labels import matches
+from ctbade_tune.vision.data.reading.masks import find_masks
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
 from ctbade_tune.vision.data.reading.split_folders import take_splits
@@ -108,13 +109,22 @@ def _samples_of(
             f"{name} names images that are all missing, such as {files[0][0]}; give their folder "
             "with image_root= (--image-root)"
         )
-    if columns.patient is None and any(len(found) > 1 for found in files):
-        columns = columns._replace(patient=columns.path)  # a row's images belong together
+    if any(len(found) > 1 for found in files):
+        files = _without_masks(files, finder, account)
+        if columns.patient is None:
+            columns = columns._replace(patient=columns.path)  # a row's images belong together
     describe_columns(table, columns, account)
     rows = zip(files, columns.labels(table), table.column(columns.patient), splits, strict=True)
     return [
         Sample(path, label, who, split) for found, label, who, split in rows for path in found
     ], columns
+
+
+def _without_masks(files: list[list[Path]], finder: Finder, account: Account) -> list[list[Path]]:
+    paths = {path for found in files for path in found}
+    masks = find_masks([Sample(p, folders=finder.folders_of(p)) for p in sorted(paths)], None)
+    account.leave_out("masks", sorted(masks))
+    return [[path for path in found if path not in masks] for found in files]
 
 
 def describe_columns(table: Table, columns: Columns, account: Account) -> None:
