@@ -1,5 +1,6 @@
 """What a user sees: the example's report and the MLflow UI, in headless Chromium."""
 
+import getpass
 import json
 import os
 import re
@@ -12,6 +13,7 @@ from tests.helpers import ROOT, answers, free_port, run_python, started, wait_un
 
 playwright = pytest.importorskip("playwright.sync_api")
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+OFFLINE += ["--disable-gpu", "--disable-quic", "--no-first-run"]
 
 
 @pytest.fixture
@@ -21,7 +23,7 @@ def page():
     if program is None:
         pytest.skip("there is no Chromium on PATH; set CTBADE_CHROMIUM")
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program, args=[*OFFLINE, "--disable-quic"])
+        browser = driver.chromium.launch(executable_path=program, args=OFFLINE)
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
         page.route(re.compile(r"^https?://(?!127\.0\.0\.1:)"), lambda route: route.abort())
         page.set_default_timeout(90_000)
@@ -46,7 +48,7 @@ def test_the_example_its_report_and_its_runs(page, store):
     port = free_port()
     with started("-m", "ctbade_tune", "ui", "run", "--port", port) as server:
         wait_until(lambda: answers(port), 180)
-        page.goto(re.search(r"Open (\S+)", server.output())[1])
+        page.goto(runs_page := re.search(r"Open (\S+)", server.output())[1])
         page.get_by_role("link", name="run", exact=True).wait_for()
         page.locator(".ag-row").first.get_by_role("button").first.click()
         for number in range(3):
@@ -54,3 +56,13 @@ def test_the_example_its_report_and_its_runs(page, store):
         page.get_by_role("link", name="trial-000").click()
         page.get_by_role("tab", name="Model metrics").click()
         page.get_by_role("heading", name="curve").wait_for()
+
+        page.goto(runs_page)
+        page.get_by_role("link", name="run", exact=True).click()
+        for shown in (getpass.getuser(), "covid_classifier.py", "images of", "Logged models (1)"):
+            page.get_by_text(shown).first.wait_for()
+        # The click has dropped the view from the address; the side bar must not turn to GenAI.
+        assert (
+            "workflowType" not in page.url and not page.get_by_role("link", name="Judges").count()
+        )
+        assert page.get_by_role("link", name="Runs", exact=True).count()

@@ -7,6 +7,7 @@ import socket
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -50,15 +51,17 @@ def report(options: Namespace) -> None:
 def ui(options: Namespace) -> None:
     """start MLflow on this machine only, on the store that holds the study"""
     from ctbade_tune.checks import check_between
+    from ctbade_tune.files import cache_folder
+    from ctbade_tune.study.tracking import ui_app
     from ctbade_tune.study.tracking.destination import is_server, runs_page, sqlite_file
     from ctbade_tune.study.tracking.sync import experiment_of, store_of, sync
 
     uri, destination = store_of(options.run_dir)
     database = sqlite_file(uri)
     experiment = None if database and not database.exists() else experiment_of(options.run_dir)
-    experiment = experiment or sync(options.run_dir)
+    experiment = experiment or sync(options.run_dir)[0]
     if is_server(uri):
-        print(f"The study is on a tracking server: {runs_page(destination['uri'], experiment)}")
+        print(f"The study is on a tracking server: {runs_page(destination.uri, experiment)}")
         return
     check_between("--port", options.port, 1, 65535)
     with socket.socket() as probe:
@@ -69,16 +72,25 @@ def ui(options: Namespace) -> None:
     env = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
     env["MLFLOW_BACKEND_STORE_URI"] = uri
     serve = ["server", "--host", "127.0.0.1", "--port", str(options.port), "--workers", "1"]
+    with suppress(OSError):  # without a cache folder, the plain server will do
+        ui_app.register_in(folder := cache_folder() / "ui")
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(folder)]))
+        serve += ["--app-name", ui_app.NAME]
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", *serve], env)
 
 
-def sync(options: Namespace) -> None:
+def sync(options: Namespace) -> int:
     """write to MLflow whatever it lacks of a study"""
     from ctbade_tune.study.tracking import sync as backlog
     from ctbade_tune.study.tracking.destination import how_to_open
+    from ctbade_tune.study.tracking.text import some_of
 
-    experiment = backlog.sync(options.run_dir)
-    print(how_to_open(backlog.store_of(options.run_dir)[1]["uri"], experiment))
+    experiment, losses = backlog.sync(options.run_dir)
+    print(how_to_open(backlog.store_of(options.run_dir)[1].uri, experiment))
+    if losses:
+        names = some_of([name for each in losses for name in each.what])
+        print(f"ctbade-tune: MLflow did not take {names} ({losses[0].reason})", file=sys.stderr)
+    return 1 if losses else 0
 
 
 def smoke(options: Namespace) -> int:

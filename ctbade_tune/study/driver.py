@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+import shutil
 import time
 from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from typing import Any
 
 from ctbade_tune.errors import StudyError
@@ -26,6 +28,7 @@ from ctbade_tune.study.proposer import Proposer
 from ctbade_tune.study.request import Request
 from ctbade_tune.study.settings import check_same_study, new_header
 from ctbade_tune.study.tracking.link import MirrorLink
+from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
 from ctbade_tune.study.trial import Ending, Ticket
 from ctbade_tune.study.user_code import changed_pieces, digests, is_ours
@@ -72,7 +75,9 @@ class Driver:
             self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
-            self._record("open", tracking=self.mirror and self.mirror.destination, code=self._code)
+            self._record(
+                "open", tracking=self.mirror and asdict(self.mirror.destination), code=self._code
+            )
             if pieces := changed_pieces(ledger.working_code or {}, self._code):
                 warn_of_changed_code(pieces, ledger)
             if request.resume_trials and not lasting:
@@ -99,13 +104,13 @@ class Driver:
         ledger = self.ledger
         if numbers:
             for number in numbers:
-                self.folder.clear_trial(number)
+                self._clear(number)
             refund = sum(ledger.failures[number].seconds for number in numbers)
             self._clock_zero += min(refund, self.elapsed)
             self._record("retry", flush=True, numbers=numbers)
         for number, start in list(ledger.unfinished.items()):
             if not self._space.allows(start.params):
-                self.folder.clear_trial(number)
+                self._clear(number)
                 self._record("drop", number=number)
         self.interrupted = deque(sorted(ledger.unfinished))
 
@@ -135,11 +140,10 @@ class Driver:
                 thresholds = []
             else:
                 (params, proposal), thresholds = proposer.propose(number), proposer.thresholds()
-        if not (self._resume_trials and number in ledger.unfinished):
-            self.folder.clear_trial(number)
-        if self.mirror:
-            self.mirror.clear_outbox(number)
-        self._start(number, params, proposal, thresholds, knows_up_to)
+        resumed = self._resume_trials and number in ledger.unfinished
+        if not resumed:
+            self._clear(number)
+        self._start(number, params, proposal, thresholds, knows_up_to, resumed)
         return Ticket(
             number,
             params,
@@ -194,6 +198,10 @@ class Driver:
             if self.mirror:
                 self.mirror.close(hurry=status == "interrupted")
 
+    def _clear(self, number: int) -> None:
+        self.folder.clear_trial(number)
+        shutil.rmtree(outbox_of(self.folder.path, number), ignore_errors=True)
+
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
         number = self.ledger.handed_out
         self._start(number, params, proposal, [], None)
@@ -207,6 +215,7 @@ class Driver:
         proposal: Proposal,
         thresholds: list[tuple[int, float]],
         knows_up_to: int | None,
+        resumed: bool = False,
     ) -> None:
         self._record(
             "start",
@@ -216,6 +225,7 @@ class Driver:
             notes=dict(proposal.notes),
             thresholds=thresholds,
             knows_up_to=knows_up_to,
+            resumed=resumed,
         )
 
     def _record(self, kind: str, flush: bool = False, **fields: Any) -> None:

@@ -18,6 +18,7 @@ Train = Callable[..., Any]
 
 # A collection takes up to a tenth of a second, so it follows only trials that dwarf it.
 _COLLECT_AFTER_SECONDS = 2.0
+_NESTED_RUN = "call start_run with nested=True"  # MLflow's own cure, as the trial's run is active
 _TRIAL_MEMBERS = (
     "A trial has number, params, seed, directory, log(name=value) and report(value, epoch), which "
     "raises TrialStopped by itself."
@@ -66,7 +67,9 @@ def run_trial(
             ending = trial._end(stopped=True)
         except Exception as error:
             ending = trial._end(error=traceback.format_exc())
-            if ending.error and _called_wrongly(trial, error):
+            if ending.error and _NESTED_RUN in ending.error:
+                ending = replace(ending, misuse=True)
+            elif ending.error and _called_wrongly(trial, error):
                 ending = replace(ending, error=ending.error + _TRIAL_MEMBERS, misuse=True)
     if ending.duration > _COLLECT_AFTER_SECONDS:
         gc.collect()  # models sit in reference cycles, and hold GPU memory until collected

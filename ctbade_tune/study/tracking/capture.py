@@ -3,23 +3,33 @@
 Those calls would block for minutes, and then raise, whenever the server is away. So while a
 trial runs, what is logged to its run goes to its outbox, and the mirror delivers it. MLflow has
 no public way to do this, nor to activate a run without a request; this file alone reaches into
-it, and puts everything back afterwards.
+it, and puts everything back afterwards. If a later MLflow lacks what it needs, trials log to the
+store directly.
 """
 
 from __future__ import annotations
 
 import logging
+import os
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.study.spool import post
-from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED
+_FLUENT, _UTILS = "mlflow.tracking.fluent", "mlflow.tracking._tracking_service.utils"
+# The module, the name, and the methods that we call on it.
+INTERNALS = [
+    (_FLUENT, "_active_run_stack", ("get", "set")),
+    (_FLUENT, "_last_active_run_id", ("get", "set")),
+    (_FLUENT, "_active_experiment_id", ()),
+    (_UTILS, "_get_store", ("__call__",)),
+    (_UTILS, "_tracking_uri", ()),
+    (_UTILS, "_artifact_repos_cache", ("__setitem__", "pop")),
+]
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -28,11 +38,12 @@ _log = logging.getLogger("ctbade_tune")
 class RunTarget:
     uri: str = field(repr=False)  # may hold credentials
     experiment_id: str
-    run_id: str  # a stand-in, if the mirror could not create the run in time
+    run_id: str
     outbox: Path
+    exists: bool  # else the id is a stand-in: the mirror could not create the run in time
 
 
-_targets: dict[str, RunTarget] = {}
+_runs: dict[str, Any] = {}  # the `LocalRun`s under way, by id
 _patch = ExitStack()
 _patch_lock = threading.Lock()
 
@@ -42,9 +53,11 @@ def active_trial_run(target: RunTarget | None) -> Iterator[None]:
     with ExitStack() as undo:
         if target:
             try:
-                _activate(target, undo)
+                _capture(target, undo)
             except (ImportError, AttributeError, TypeError) as error:
-                _warn_once(f"what trials log will not reach their MLflow runs: {error!r}")
+                undo.close()
+                _warn_once(f"with this MLflow, trials log straight to the store: {error!r}")
+                _log_plainly(target, undo)
         yield
 
 
@@ -53,24 +66,29 @@ def _warn_once(message: str) -> None:
     _log.warning(message)
 
 
-def _activate(target: RunTarget, undo: ExitStack) -> None:
-    from mlflow.tracking import fluent
-    from mlflow.tracking._tracking_service import utils
+def _capture(target: RunTarget, undo: ExitStack) -> None:
+    for module, name, methods in INTERNALS:
+        internal = getattr(import_module(module), name)
+        for method in methods:
+            getattr(internal, method)
+    from ctbade_tune.study.tracking.local_run import LocalRun, Store
 
-    stack, last = fluent._active_run_stack, fluent._last_active_run_id
+    fluent, utils = import_module(_FLUENT), import_module(_UTILS)
+    run = LocalRun(target.run_id, target.experiment_id, target.outbox)
+    undo.callback(_release, target.run_id)
     with _patch_lock:
-        if not _targets:
-            real_store: Callable[..., Any] = utils._get_store
-            _replace(utils, "_get_store", lambda *a, **k: _Store(lambda: real_store(*a, **k)))
+        if not _runs:
+            real = utils._get_store
+            _replace(utils, "_get_store", lambda *a, **k: Store(lambda: real(*a, **k), _runs))
             _replace(utils, "_tracking_uri", target.uri)
             if target.experiment_id:
                 _replace(fluent, "_active_experiment_id", target.experiment_id)
-        _targets[target.run_id] = target
-    undo.callback(_deactivate, target)
+        _runs[target.run_id] = run
+    utils._artifact_repos_cache[target.run_id] = run.artifacts
     undo.callback(utils._artifact_repos_cache.pop, target.run_id, None)
-    undo.callback(last.set, last.get())
-    undo.callback(stack.set, stack.get())
-    stack.set([fluent.ActiveRun(_run_entity(target))])
+    for state in (fluent._last_active_run_id, fluent._active_run_stack):
+        undo.callback(state.set, state.get())
+    fluent._active_run_stack.set([fluent.ActiveRun(run.get_run())])
 
 
 def _replace(owner: Any, name: str, value: Any) -> None:
@@ -78,72 +96,35 @@ def _replace(owner: Any, name: str, value: Any) -> None:
     setattr(owner, name, value)
 
 
-def _deactivate(target: RunTarget) -> None:
+def _release(run_id: str) -> None:
     with _patch_lock:
-        del _targets[target.run_id]
-        if not _targets:
+        _runs.pop(run_id, None)
+        if not _runs:
             _patch.close()
 
 
-def _run_entity(target: RunTarget) -> Any:
-    from mlflow.entities import Run, RunData, RunInfo, RunInputs, RunOutputs
+def _log_plainly(target: RunTarget, undo: ExitStack) -> None:
+    """By MLflow's public calls alone."""
+    try:
+        import mlflow
 
-    info = RunInfo(
-        run_id=target.run_id,
-        experiment_id=target.experiment_id,
-        user_id="",
-        status="RUNNING",
-        start_time=int(time.time() * 1000),
-        end_time=None,
-        lifecycle_stage="active",
-        artifact_uri=(target.outbox / ARTIFACTS).as_uri(),
-    )
-    return Run(info, RunData([], [], []), RunInputs([]), RunOutputs([]))
+        if not target.exists:
+            raise ConnectionError("MLflow is behind")
+        if (before := mlflow.get_tracking_uri()) != target.uri:
+            if "MLFLOW_TRACKING_URI" not in os.environ:
+                undo.callback(os.environ.pop, "MLFLOW_TRACKING_URI", None)
+            chosen: Any = before if mlflow.is_tracking_uri_set() else None
+            undo.callback(mlflow.set_tracking_uri, chosen)
+            mlflow.set_tracking_uri(target.uri)
+        caller = mlflow.active_run()
+        mlflow.start_run(target.run_id, nested=True)
+    except Exception as error:
+        _warn_once(f"what some trials log will not reach their MLflow runs: {error!r}")
+        return
 
-
-class _Store:
-    """The real store, except for the common calls about a running trial's run."""
-
-    def __init__(self, real: Callable[[], Any]) -> None:
-        self._real = real
-
-    def __getattr__(self, name: str) -> Any:
-        local = _LOCAL_CALLS.get(name.removesuffix("_async"))
-        if local is None:
-            return getattr(self._real(), name)
-
-        def call(run_id: str, *args: Any, **kwargs: Any) -> Any:
-            if run_id not in _targets:
-                return getattr(self._real(), name)(run_id, *args, **kwargs)
-            answer = local(_targets[run_id], *args, **kwargs)
-            if not name.endswith("_async"):
-                return answer
-            from mlflow.utils.async_logging.run_operations import RunOperations
-
-            return RunOperations([])
-
-        return call
-
-
-def _log_batch(
-    target: RunTarget,
-    metrics: Sequence[Any] = (),
-    params: Sequence[Any] = (),
-    tags: Sequence[Any] = (),
-) -> None:
-    entry = {
-        "metrics": [[m.key, float(m.value), int(m.timestamp), int(m.step)] for m in metrics],
-        "params": {param.key: param.value for param in params},
-        "tags": {tag.key: tag.value for tag in tags},
-    }
-    post(target.outbox / LOGGED, entry)
-
-
-_LOCAL_CALLS: dict[str, Callable[..., Any]] = {
-    "get_run": _run_entity,
-    "log_batch": _log_batch,
-    "log_metric": lambda target, metric: _log_batch(target, metrics=[metric]),
-    "log_param": lambda target, param: _log_batch(target, params=[param]),
-    "set_tag": lambda target, tag: _log_batch(target, tags=[tag]),
-    "update_run_info": lambda target, *_, **__: _run_entity(target).info,  # the mirror ends it
-}
+    @undo.callback
+    def end_runs() -> None:
+        with suppress(Exception):  # tracking never ends a trial
+            while (run := mlflow.active_run()) and run is not caller:
+                ours = run.info.run_id == target.run_id
+                mlflow.end_run("RUNNING" if ours else "FINISHED")  # the mirror ends ours

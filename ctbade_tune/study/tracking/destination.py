@@ -1,20 +1,34 @@
-"""Which store and experiment a study goes to, and how to open them."""
+"""Which store and experiment a study goes to, who began it, and how to open it."""
 
 from __future__ import annotations
 
 import os
 import shlex
+import subprocess
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
 
-from ctbade_tune.study.journal import Event
 from ctbade_tune.study.tracking.text import without_credentials
 
 _SQLITE = "sqlite:///"
 
 
-def current_destination(run_name: str) -> tuple[str, Event]:
-    """The tracking URI, and the facts for the journal, which hold no credentials."""
+@dataclass(frozen=True)
+class Destination:
+    """As the journal stores it, and so without credentials."""
+
+    uri: str
+    artifacts: str | None
+    experiment: str
+    experiment_id: str | None
+    inside: str | None  # the caller's active run
+    name: str
+    tags: dict[str, str] = field(default_factory=dict)  # the user, source file and git commit
+
+
+def current_destination(run_name: str) -> tuple[str, Destination]:
+    """The tracking URI itself, and what may be stored."""
     import mlflow
     from mlflow.tracking import fluent
 
@@ -24,14 +38,26 @@ def current_destination(run_name: str) -> tuple[str, Event]:
         uri, artifacts = _absolute(uri), (database.parent / "mlruns").as_uri()
     caller = mlflow.active_run()
     chosen = getattr(fluent, "_active_experiment_id", None) or os.getenv("MLFLOW_EXPERIMENT_ID")
-    return uri, {
-        "uri": without_credentials(uri),
-        "artifacts": artifacts,
-        "experiment": os.getenv("MLFLOW_EXPERIMENT_NAME") or "ctbade_tune",
-        "experiment_id": caller.info.experiment_id if caller else chosen,
-        "inside": caller.info.run_id if caller else None,
-        "name": run_name,
-    }
+    # Databricks names an experiment by an absolute path in the workspace.
+    usual = "/Shared/ctbade_tune" if _is_databricks(uri) else "ctbade_tune"
+    return uri, Destination(
+        without_credentials(uri),
+        artifacts,
+        os.getenv("MLFLOW_EXPERIMENT_NAME") or usual,
+        caller.info.experiment_id if caller else chosen,
+        caller.info.run_id if caller else None,
+        run_name,
+        _context_tags(),
+    )
+
+
+def _context_tags() -> dict[str, str]:
+    """Those that `mlflow.start_run` would set here."""
+    try:
+        from mlflow.tracking.context.registry import resolve_tags
+    except ImportError:
+        return {}
+    return {name: without_credentials(str(value)) for name, value in resolve_tags().items()}
 
 
 def sqlite_file(uri: str) -> Path | None:
@@ -45,6 +71,10 @@ def _absolute(uri: str) -> str:
     return uri if os.path.isabs(path) else f"{_SQLITE}{Path.cwd().as_posix()}/{path}"
 
 
+def _is_databricks(uri: str) -> bool:
+    return uri.partition("://")[0] == "databricks"
+
+
 def is_server(uri: str) -> bool:
     return uri.startswith(("http://", "https://"))
 
@@ -53,8 +83,15 @@ def runs_page(server: str, experiment_id: str) -> str:
     return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
 
 
+def quoted(argument: str) -> str:
+    """For a command that the user may paste."""
+    return subprocess.list2cmdline([argument]) if os.name == "nt" else shlex.quote(argument)
+
+
 def how_to_open(uri: str, experiment_id: str) -> str:
+    if _is_databricks(uri):
+        return f"MLflow: open /ml/experiments/{experiment_id} in your Databricks workspace"
     if is_server(uri):
         return f"MLflow: open {runs_page(uri, experiment_id)}"
     page = runs_page("http://127.0.0.1:5000", experiment_id)
-    return f"MLflow: run  mlflow ui --backend-store-uri {shlex.quote(uri)}\n  and open  {page}"
+    return f"MLflow: run  mlflow ui --backend-store-uri {quoted(uri)}\n  and open  {page}"

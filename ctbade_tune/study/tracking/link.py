@@ -2,32 +2,39 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import os
-import shlex
-import shutil
 import subprocess
+import sys
 import threading
 import time
 import uuid
 from contextlib import suppress
+from enum import Enum, auto
 from pathlib import Path
 
 from ctbade_tune.study import spool
 from ctbade_tune.study.children import kill_child, start_child
-from ctbade_tune.study.tracking import outbox, service
+from ctbade_tune.study.tracking import messages, outbox, service
 from ctbade_tune.study.tracking.capture import RunTarget
-from ctbade_tune.study.tracking.destination import current_destination, how_to_open
-
-# Seconds of silence after which the mirror is not waited for.
-_START_PATIENCE = 30.0  # it imports MLflow, and may have to create the database
-_TRIAL_PATIENCE = 2.0
-_CLOSE_PATIENCE = 10.0
-_UPLOAD_PATIENCE = 120.0
-_HURRIED_PATIENCE = 2.0
+from ctbade_tune.study.tracking.destination import (
+    current_destination,
+    how_to_open,
+    quoted,
+    sqlite_file,
+)
+from ctbade_tune.study.tracking.messages import BRIEF_PATIENCE, STARTING_PATIENCE
+from ctbade_tune.study.tracking.text import some_of
 
 _log = logging.getLogger("ctbade_tune")
+
+
+class _State(Enum):
+    STARTING = auto()
+    KEEPING_UP = auto()
+    BEHIND = auto()  # trials do not wait for their runs
+    DONE = auto()
+    GONE = auto()
 
 
 class MirrorLink:
@@ -36,11 +43,12 @@ class MirrorLink:
         name = run_dir.name if lasting else time.strftime("study-%Y%m%d-%H%M%S")
         self._uri, self.destination = current_destination(name)
         self._news = threading.Condition()
-        self._heard_at, self._patience = time.monotonic(), _START_PATIENCE
+        self._state = _State.STARTING
+        self._heard_at, self._patience = time.monotonic(), STARTING_PATIENCE
         self._experiment_id = ""
         self._run_ids: dict[int, str] = {}
-        self._behind = self._done = self._gone = self._warned = False
-        self._failure = "it does not answer"
+        self._outage, self._warned_of_outage = "it does not answer", False
+        self._losses: list[messages.Lost] = []
         self._process = start_child(
             service.__name__,
             str(run_dir),
@@ -55,9 +63,6 @@ class MirrorLink:
     def wake(self) -> None:
         self._send(service.WAKE)
 
-    def clear_outbox(self, number: int) -> None:
-        shutil.rmtree(outbox.outbox_of(self._run_dir, number), ignore_errors=True)
-
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
         spool.post(outbox.outbox_of(self._run_dir, number) / outbox.CURVE, [epoch, value])
 
@@ -65,16 +70,16 @@ class MirrorLink:
         """The trial's run; a stand-in for it while the mirror is behind."""
 
         def settled() -> bool:
-            return number in self._run_ids or self._behind or self._gone
+            return number in self._run_ids or self._state is not _State.KEEPING_UP
 
         with self._news:
-            self._news.wait_for(lambda: settled() or self._experiment_id, _START_PATIENCE)
-            if not self._news.wait_for(settled, _TRIAL_PATIENCE if self._experiment_id else 0):
-                self._behind = True
-            run_id = self._run_ids.get(number) or uuid.uuid4().hex
-            self._run_ids.clear()
+            self._news.wait_for(lambda: self._state is not _State.STARTING, STARTING_PATIENCE)
+            if self._state is _State.STARTING or not self._news.wait_for(settled, BRIEF_PATIENCE):
+                self._state = _State.BEHIND
+            run_id = self._run_ids.pop(number, None)
+        folder = outbox.outbox_of(self._run_dir, number)
         return RunTarget(
-            self._uri, self._experiment_id, run_id, outbox.outbox_of(self._run_dir, number)
+            self._uri, self._experiment_id, run_id or uuid.uuid4().hex, folder, bool(run_id)
         )
 
     def close(self, hurry: bool) -> None:
@@ -82,16 +87,23 @@ class MirrorLink:
         self._send(service.CLOSE)
         began = time.monotonic()
         with self._news:
-            while not (self._done or self._gone):
+            while self._state not in (_State.DONE, _State.GONE):
                 quiet_since = began if hurry else max(began, self._heard_at)
-                patience = _HURRIED_PATIENCE if hurry else self._patience
+                patience = BRIEF_PATIENCE if hurry else self._patience
                 if (left := quiet_since + patience - time.monotonic()) <= 0:
                     break
                 self._news.wait(left)
-        if self._done:
-            print(how_to_open(self.destination["uri"], self._experiment_id), flush=True)
+        if later := self._losses[1:]:
+            self._warn_of_loss([name for each in later for name in each.what], later[-1].reason)
+        if self._state is _State.DONE:
+            # A Windows pipe cannot encode every path.
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            advice = how_to_open(self.destination.uri, self._experiment_id)
+            if self._lasting and sqlite_file(self._uri):
+                advice += f"\n  or just run  ctbade-tune ui {quoted(str(self._run_dir))}"
+            print(advice.encode(encoding, "replace").decode(encoding), flush=True)
         elif not hurry:
-            self._warn()
+            self._warn_of_outage()
 
     def kill(self) -> None:
         kill_child(self._process)
@@ -103,39 +115,59 @@ class MirrorLink:
     def _listen(self) -> None:
         with self._process.stdout as lines:
             for line in lines:
-                with self._news, suppress(ValueError):
-                    self._hear(json.loads(line))
+                with self._news, suppress(ValueError):  # a site's start-up file may print
+                    self._hear(messages.decode(line))
                     self._news.notify_all()
         with self._news:
-            self._gone = True
+            if self._state is not _State.DONE:
+                self._state = _State.GONE
             self._news.notify_all()
 
-    def _hear(self, message: dict[str, str]) -> None:
-        if "failure" in message:
-            self._behind, self._failure = True, message["failure"]
-            if message["again"]:
-                self._patience = _HURRIED_PATIENCE * 2
-                self._warn()
-            else:
-                self._patience = _CLOSE_PATIENCE
-            return
-        self._heard_at = time.monotonic()
-        self._patience = _UPLOAD_PATIENCE if "uploading" in message else _CLOSE_PATIENCE
-        self._experiment_id = message.get("experiment_id", self._experiment_id)
-        self._behind = self._behind and "level" not in message
-        self._done = "done" in message
-        if "run_id" in message:
-            self._run_ids[int(message["number"])] = message["run_id"]
+    def _hear(self, message: messages.Message) -> None:
+        self._patience = messages.patience_after(message)
+        if not isinstance(message, messages.Outage):
+            self._heard_at = time.monotonic()
+        match message:
+            case messages.Connected(experiment_id):
+                self._experiment_id = experiment_id
+                if self._state is _State.STARTING:
+                    self._state = _State.KEEPING_UP
+            case messages.RunOpened(number, run_id):
+                self._run_ids[number] = run_id
+            case messages.Level():
+                self._state = _State.KEEPING_UP
+            case messages.Lost(what, reason) if message not in self._losses:
+                if not self._losses:  # the others wait for the end, as there may be one a trial
+                    self._warn_of_loss(what, reason)
+                self._losses.append(message)
+            case messages.Outage(reason, repeated):
+                self._state, self._outage = _State.BEHIND, reason
+                if repeated:
+                    self._warn_of_outage()
+            case messages.Done():
+                self._state = _State.DONE
 
-    def _warn(self) -> None:
-        if self._warned:
+    def _sync_command(self) -> str:
+        return f"ctbade-tune sync {quoted(str(self._run_dir))}"
+
+    def _warn_of_loss(self, what: list[str], reason: str) -> None:
+        again = f" Files stay in the run folder; to try again: {self._sync_command()}"
+        _log.warning(
+            "MLflow did not take %s (%s). Everything else is logged.%s",
+            some_of(what),
+            reason,
+            again * self._lasting,
+        )
+
+    def _warn_of_outage(self) -> None:
+        if self._warned_of_outage:
             return
-        self._warned = True
-        later = f", on a resume, or by: ctbade-tune sync {shlex.quote(str(self._run_dir))}"
+        self._warned_of_outage = True
+        later = f", on a resume, or by: {self._sync_command()}"
         _log.warning(
             "MLflow at %s cannot be written to (%s). The study is not affected; the backlog is "
             "written when MLflow is back%s",
-            self.destination["uri"],
-            self._failure,
+            self.destination.uri,
+            self._outage,
             later if self._lasting else ", if the study is still running then.",
         )

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import shutil
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ctbade_tune.parameters import Params
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.study import spool
 from ctbade_tune.study.journal import Event
 from ctbade_tune.study.ledger import catch_up, open_existing
 from ctbade_tune.study.tracking import outbox
-from ctbade_tune.study.tracking.runs import ATTEMPT_TAG, Point, StudyRuns
+from ctbade_tune.study.tracking.destination import Destination
+from ctbade_tune.study.tracking.messages import Connected, Message, RunOpened, Working
+from ctbade_tune.study.tracking.outbox import Batch, Point, milliseconds
+from ctbade_tune.study.tracking.runs import ATTEMPT_TAG, StudyRuns
 from ctbade_tune.study.tracking.text import mlflow_value
+from ctbade_tune.study.tracking.uploads import MODEL_FILE, Uploads
 
 _PARENT = "study"
+_STEPS_TAG = "ctbade.steps"  # more than the trials, once some have been retried
 _STATUSES = {"finished": "FINISHED", "interrupted": "KILLED", "failed": "FAILED"}
 _LIVE_SECONDS = 1.0  # between updates of running trials and of the parent
 
@@ -27,50 +35,69 @@ _LIVE_SECONDS = 1.0  # between updates of running trials and of the parent
 class _Child:
     """A trial's latest attempt, until its run is final."""
 
+    number: int
     started: float
     params: Params
+    context_tags: dict[str, str]  # of the call that started it
     ended: float | None = None
     run_id: str | None = None
+    announced: bool = False
     logged_params: dict[str, str] = field(default_factory=dict)
-    last_epoch: int = -1
+    logged_curve: dict[int, float] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return _name(self.number)
+
+    @property
+    def attempt(self) -> str:
+        return f"{self.number}@{self.started!r}"
 
 
 class Mirror:
     """`announce` hears of each step, and of the run of each running trial."""
 
     def __init__(
-        self, run_dir: Path, announce: Callable[[Event], None], destination: Event | None = None
+        self,
+        run_dir: Path,
+        announce: Callable[[Message], None],
+        destination: Destination | None = None,
     ) -> None:
         self._run_dir, self._announce = run_dir, announce
         self._ledger, self._reader = open_existing(run_dir)
         self._children: dict[int, _Child] = {}
+        self._final_runs: dict[int, str] = {}
         self._parent_points: list[list[Point]] = []  # for each finished trial
         self._last_live = 0.0
         self._read_journal()
 
-        header, destination = self._ledger.header, destination or self._ledger.tracking
-        self._runs = StudyRuns(header["id"], destination)
+        header = self._ledger.header
+        destination = destination or Destination(**self._ledger.tracking)
+        self._datasets = _datasets(header["fingerprint"])
+        self._runs = StudyRuns(header["id"], destination, announce)
+        self._uploads = Uploads(self._runs, announce)
         self._parent = self._adopt_existing() or self._runs.create(
-            destination["name"], _PARENT, header["time"], destination["inside"]
+            destination.name, _PARENT, header["time"], destination.inside
         )
         self._describe_study()
-        announce({"experiment_id": self._runs.experiment_id, "parent": self._parent})
+        self._earlier_runs = dict(self._final_runs)
+        announce(Connected(self._runs.experiment_id))
 
     def update(self) -> None:
         """Write what is new. Running trials come first, as the driver waits for their runs."""
         self._read_journal()
         live = time.monotonic() - self._last_live >= _LIVE_SECONDS
-        for number in self._ledger.unfinished:
-            child = self._children.get(number)
-            if child is None or child.ended:
-                continue
-            if not child.run_id:
-                self._create_child(number, child)
+        for child in [each for each in self._children.values() if not each.ended]:
+            if not child.announced:
+                if child.run_id:  # a resumed trial's
+                    self._runs.set_status(child.run_id, "RUNNING", child.started)
+                self._announce(RunOpened(child.number, self._run_of(child)))
+                child.announced = True
             elif live:
-                self._log_progress(number, child, self._read(number, child, outbox.CURVE), [], {})
-        for number in [n for n in self._children if n not in self._ledger.unfinished]:
-            self._end_child(number, self._children[number])
+                self._log_progress(child, self._read(child, outbox.CURVE), Batch())
+        for child in [each for each in self._children.values() if each.ended]:
+            self._end_child(child, self._ledger.finished[child.number])
         if live:
             self._update_parent()
             self._last_live = time.monotonic()
@@ -79,61 +106,73 @@ class Mirror:
         """Write everything, and leave no run RUNNING. Only when no driver is at work."""
         self.update()
         self._update_parent()
-        ledger, runs = self._ledger, self._runs
         for child in self._children.values():
-            runs.log(str(child.run_id), params=child.params, tags={"state": "interrupted"})
-            runs.set_status(str(child.run_id), "KILLED", time.time())
-        runs.upload_json(self._parent, ledger.header["space"], "space.json")
-        if ledger.best:
-            runs.upload_json(self._parent, ledger.best.params, "best_params.json")
-        if attached := ledger.attachment:
-            figures = [(key, y, attached["time"], 0) for key, y in attached["metrics"].items()]
-            runs.log(self._parent, figures)
-            for name, path in attached["files"].items():
-                self._announce({"uploading": True})
-                runs.upload(self._parent, self._run_dir / path, name)
-        closing = ledger.closing or {"status": "interrupted", "time": time.time()}
-        runs.set_status(self._parent, _STATUSES[closing["status"]], closing["time"])
+            curve = self._read(child, outbox.CURVE)
+            self._log_progress(child, curve, Batch(tags={"state": "interrupted"}))
+            self._runs.set_status(self._run_of(child), "KILLED", time.time())
+        for number, run_id in self._earlier_runs.items():  # uploads that failed in another call
+            self._empty_outbox(number, run_id)
+        self._attach()
+        closing = self._ledger.closing or {"status": "interrupted", "time": time.time()}
+        self._runs.set_status(self._parent, _STATUSES[closing["status"]], closing["time"])
 
     def _read_journal(self) -> None:
         catch_up(self._ledger, self._reader, self._follow)
 
     def _follow(self, event: Event) -> None:
-        ledger = self._ledger
-        if event["event"] == "start":
-            number = event["number"]
-            if (earlier := self._children.get(number)) and earlier.run_id:
-                self._runs.delete(earlier.run_id)
-            self._children[number] = _Child(event["time"], ledger.unfinished[number].params)
-        elif event["event"] == "drop":
-            self._children.pop(event["number"], None)
-        elif event["event"] == "finish":
-            self._children[event["number"]].ended = event["time"]
-            figures = {**ledger.finished[event["number"]].search, "epochs": ledger.epochs_spent}
-            if ledger.best:
-                figures["best_value"] = ledger.best.value
-            step = len(self._parent_points)
-            self._parent_points.append([(k, y, event["time"], step) for k, y in figures.items()])
+        ledger, number = self._ledger, event.get("number", -1)
+        match event["event"]:
+            case "start" if event.get("resumed") and number in self._children:
+                self._children[number].announced = False
+            case "start":
+                self._forget(number)
+                params, tags = ledger.unfinished[number].params, ledger.tracking.get("tags", {})
+                self._children[number] = _Child(number, event["time"], params, tags)
+            case "retry" | "drop":
+                for each in event.get("numbers", [number]):
+                    self._forget(each)
+            case "finish":
+                self._children[number].ended = event["time"]
+                figures = {**ledger.finished[number].search, "epochs": ledger.epochs_spent}
+                if ledger.best:
+                    figures["best_value"] = ledger.best.value
+                self._parent_points.append(
+                    _points(figures, event["time"], len(self._parent_points))
+                )
+
+    def _forget(self, number: int) -> None:
+        """Delete the run of a trial's earlier attempt."""
+        child = self._children.pop(number, None)
+        if run_id := child.run_id if child else self._final_runs.pop(number, None):
+            self._earlier_runs.pop(number, None)
+            self._runs.delete(run_id)
 
     def _adopt_existing(self) -> str | None:
         """Take over this study's runs, and delete those of abandoned or doubled attempts."""
         parent, self._parent_steps = None, 0
-        unclaimed = {_attempt(number, child): number for number, child in self._children.items()}
+        unclaimed = {child.attempt: child for child in self._children.values()}
         existing = []
         for run in self._runs.existing():  # read to the end first, as deleting shifts the pages
             existing.append(run)
-            self._announce({})
+            self._announce(Working())
         for run in existing:
-            attempt, run_id = run.data.tags.get(ATTEMPT_TAG, ""), run.info.run_id
-            if attempt == _PARENT and parent is None:
-                parent, self._parent_steps = run_id, int(run.data.tags.get("trials", 0))
-            elif (number := unclaimed.pop(attempt, None)) is None:
+            tags, run_id = run.data.tags, run.info.run_id
+            if tags.get(ATTEMPT_TAG) == _PARENT and parent is None:
+                parent, self._parent_steps = (
+                    run_id,
+                    int(tags.get(_STEPS_TAG, tags.get("trials", 0))),
+                )
+            elif (child := unclaimed.pop(tags.get(ATTEMPT_TAG, ""), None)) is None:
                 self._runs.delete(run_id)
-            elif run.info.status in ("FINISHED", "FAILED") and number in self._ledger.finished:
-                del self._children[number]
+            # One of the trial's own processes may have set the status, but not the duration.
+            elif (
+                child.ended
+                and run.info.status in ("FINISHED", "FAILED")
+                and "duration" in run.data.metrics
+            ):
+                self._final_runs[self._children.pop(child.number).number] = run_id
             else:
-                self._children[number].run_id = run_id
-                self._children[number].logged_params = dict(run.data.params)
+                child.run_id, child.logged_params = run_id, dict(run.data.params)
         return parent
 
     def _describe_study(self) -> None:
@@ -143,74 +182,125 @@ class Mirror:
             params["strategy" if option == "name" else f"strategy.{option}"] = value
         for name, described in header["space"].items():
             params[f"space.{name}"] = json.dumps(described, ensure_ascii=False)
-        self._runs.log(self._parent, params=params)
+        self._runs.log(self._parent, _PARENT, Batch(params=params, datasets=self._datasets))
         self._runs.set_status(self._parent, "RUNNING", header["time"])
 
     def _update_parent(self) -> None:
         if new := self._parent_points[self._parent_steps :]:
-            self._runs.log(self._parent, [point for points in new for point in points])
+            self._runs.log(
+                self._parent, _PARENT, Batch([each for points in new for each in points])
+            )
             # Tags, because the best changes and MLflow's parameters cannot.
-            tags: dict[str, Any] = {"trials": len(self._parent_points)}
+            tags: dict[str, Any] = {"trials": len(self._ledger.finished)}
+            tags[_STEPS_TAG] = len(self._parent_points)
             if best := self._ledger.best:
                 names = self._ledger.space.names
                 tags |= {f"best.{name}": best.params.get(name, "") for name in names}
                 tags["best_trial"] = best.number
-            self._runs.log(self._parent, tags=tags)
+            self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             self._parent_steps += len(new)
 
-    def _create_child(self, number: int, child: _Child) -> str:
-        name, attempt = f"trial-{number:03d}", _attempt(number, child)
-        child.run_id = self._runs.create(name, attempt, child.started, self._parent)
-        self._announce({"number": number, "run_id": child.run_id})
+    def _attach(self) -> None:
+        """The parent's files, its logged model, and the figures of that."""
+        ledger, model_id = self._ledger, None
+        with tempfile.TemporaryDirectory() as folder:
+            best = ledger.best and ledger.best.params
+            for name, data in [("space.json", ledger.header["space"]), ("best_params.json", best)]:
+                if data:
+                    Path(folder, name).write_text(json.dumps(data, indent=2))
+            self._uploads.send(self._parent, "the study", Path(folder))
+        if attached := ledger.attachment:
+            for name, path in attached["files"].items():
+                self._uploads.send(self._parent, "the study", self._run_dir / path, name)
+                if (self._run_dir / path / MODEL_FILE).exists():
+                    model_id = self._uploads.log_model(self._parent, self._run_dir / path, name)
+            figures = _points(attached["metrics"], attached["time"])
+            self._runs.log(
+                self._parent, _PARENT, Batch([p._replace(model_id=model_id) for p in figures])
+            )
+
+    def _run_of(self, child: _Child) -> str:
+        if not child.run_id:
+            child.run_id = self._runs.create(
+                child.name, child.attempt, child.started, self._parent, child.context_tags
+            )
         return child.run_id
 
-    def _end_child(self, number: int, child: _Child) -> None:
-        record, ended = self._ledger.finished[number], child.ended or child.started
-        run_id = child.run_id or self._create_child(number, child)
+    def _end_child(self, child: _Child, record: TrialRecord) -> None:
+        run_id, ended = self._run_of(child), child.ended or child.started
         figures = {"value": record.value, "duration": record.duration, "epochs": record.epochs}
-        figures |= {
-            f"logged.{k}" if k in (*figures, "curve") else k: y for k, y in record.metrics.items()
-        }
-        points = [(key, y, ended, 0) for key, y in figures.items() if y is not None]
+        ours = {*figures, "curve"}
+        figures |= {f"logged.{k}" if k in ours else k: y for k, y in record.metrics.items()}
         tags = {"state": record.state} | ({"error": record.error[-4000:]} if record.error else {})
-        self._log_progress(number, child, record.curve, points, tags)
-        folder = outbox.outbox_of(self._run_dir, number)
-        if (folder / outbox.ARTIFACTS).exists():
-            self._announce({"uploading": True})
-            self._runs.upload(run_id, folder / outbox.ARTIFACTS, None)
+        self._log_progress(
+            child, record.curve, Batch(_points(figures, ended), {}, tags, list(self._datasets))
+        )
+        self._empty_outbox(child.number, run_id)
         # The status comes last: it is the sign that nothing is missing.
         self._runs.set_status(run_id, "FAILED" if record.state == "failed" else "FINISHED", ended)
-        shutil.rmtree(folder, ignore_errors=True)
-        del self._children[number]
-        self._announce({})
+        self._final_runs[self._children.pop(child.number).number] = run_id
+        self._announce(Working())
 
-    def _read(self, number: int, child: _Child, name: str) -> list[Any]:
-        path = outbox.outbox_of(self._run_dir, number) / name
+    def _empty_outbox(self, number: int, run_id: str) -> None:
+        """What cannot be uploaded stays for another try."""
+        folder = outbox.outbox_of(self._run_dir, number)
+        for file in self._uploads.send(run_id, _name(number), folder / outbox.ARTIFACTS):
+            file.unlink()
+        if not any(each.is_file() for each in (folder / outbox.ARTIFACTS).rglob("*")):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _read(self, child: _Child, name: str) -> list[Any]:
+        path = outbox.outbox_of(self._run_dir, child.number) / name
         entries, child.offsets[name] = spool.read_on(path, child.offsets.get(name, 0))
         return entries
 
-    def _log_progress(
-        self, number: int, child: _Child, curve: list[Any], points: list[Point], tags: Params
-    ) -> None:
-        """One batch: these figures, the curve's new points, and what the user's code logged."""
-        for epoch, value in curve:
-            if epoch > child.last_epoch:
-                points.append(("curve", value, child.started + epoch / 1000, epoch))
-                child.last_epoch = epoch
-        known = child.logged_params
-        params = {name: value for name, value in child.params.items() if name not in known}
-        known |= {name: mlflow_value(value) for name, value in params.items()}
-        for entry in self._read(number, child, outbox.LOGGED):
-            points += [(key, y, at / 1000, step) for key, y, at, step in entry["metrics"]]
-            tags = entry["tags"] | tags
-            for name, value in entry["params"].items():
+    def _log_progress(self, child: _Child, curve: list[Any], ours: Batch) -> None:
+        """One batch: the curve's new points, what the user's code logged, and `ours`."""
+        batch, known = Batch(), child.logged_params
+        for epoch, value in dict(curve).items():
+            if (earlier := child.logged_curve.get(epoch)) is None:
+                batch.metrics.append(
+                    Point("curve", value, milliseconds(child.started) + epoch, epoch)
+                )
+                child.logged_curve[epoch] = value
+            elif earlier != value and child.ended:  # the epoch was reported again
+                batch.metrics.append(
+                    Point("curve", value, milliseconds(child.ended) + epoch, epoch)
+                )
+        batch.params = {name: value for name, value in child.params.items() if name not in known}
+        known |= {name: mlflow_value(value) for name, value in batch.params.items()}
+        for logged in map(Batch.from_json, self._read(child, outbox.LOGGED)):
+            params, logged.params = logged.params, {}
+            for name, value in params.items():
                 # MLflow refuses a second value, as when autologging names one of the tuned ones.
                 key = name if known.get(name, value) == value else f"logged.{name}"
                 if key not in known:
-                    params[key] = known[key] = value
-        if points or params or tags:
-            self._runs.log(str(child.run_id), points, params, tags)
+                    logged.params[key] = known[key] = value
+            batch.add(logged)
+        batch.add(ours)
+        self._runs.log(self._run_of(child), child.name, batch)
 
 
-def _attempt(number: int, child: _Child) -> str:
-    return f"{number}@{child.started!r}"
+def _name(number: int) -> str:
+    return f"trial-{number:03d}"
+
+
+def _points(figures: Mapping[str, Any], seconds: float, step: int = 0) -> list[Point]:
+    return [
+        Point(key, y, milliseconds(seconds), step) for key, y in figures.items() if y is not None
+    ]
+
+
+def _datasets(fingerprint: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, str]]]:
+    """The data set that the study's fingerprint names, if it has one."""
+    if not fingerprint:
+        return []
+    about_data = {key: value for key, value in fingerprint.items() if "data" in key} or fingerprint
+    dataset = {
+        "name": mlflow_value(next(iter(about_data.values())))[:200] or "data",
+        "digest": hashlib.sha256(json.dumps(fingerprint, sort_keys=True).encode()).hexdigest()[:8],
+        "source_type": "code",
+        "source": json.dumps({"tags": {}}),
+        "profile": json.dumps(fingerprint),
+    }
+    return [(dataset, {"mlflow.data.context": "training"})]

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.entities import LoggedModelInput, LoggedModelOutput, Metric, Param, Run, RunTag
+from mlflow.exceptions import MlflowException
 
-from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
+from ctbade_tune.study.tracking.destination import Destination
+from ctbade_tune.study.tracking.local_run import dataset_input
+from ctbade_tune.study.tracking.messages import Lost, Message, Working
+from ctbade_tune.study.tracking.outbox import Batch, milliseconds
+from ctbade_tune.study.tracking.text import describe_failure, mlflow_key, mlflow_value
 
 STUDY_TAG = "ctbade.study"
 ATTEMPT_TAG = "ctbade.attempt"  # tells the parent, the trials and their reruns apart
 
-Point = tuple[str, float, float, int]  # key, value, seconds since 1970, step
-
-
-def milliseconds(seconds: float) -> int:
-    return round(seconds * 1000)
+# A request that gets one of these would get it for ever.
+_REFUSALS = ("INVALID_PARAMETER_VALUE", "BAD_REQUEST", "RESOURCE_DOES_NOT_EXIST")
 
 
 def _all_pages(search: Callable[..., Any]) -> Iterator[Any]:
@@ -48,65 +50,120 @@ def find_experiment(study_id: str) -> str | None:
 class StudyRuns:
     """The runs of one study in one store."""
 
-    def __init__(self, study_id: str, destination: Mapping[str, Any]) -> None:
-        self._client, self._study_id = MlflowClient(), study_id
+    def __init__(
+        self, study_id: str, wanted: Destination, announce: Callable[[Message], None]
+    ) -> None:
+        self.client, self.context_tags = MlflowClient(), wanted.tags
+        self._study_id, self._announce = study_id, announce
         # A resumed study stays in the experiment where it began.
-        self.experiment_id = find_experiment(study_id) or self._usable_experiment(destination)
+        self.experiment_id = find_experiment(study_id) or self._usable_experiment(wanted)
 
-    def _usable_experiment(self, wanted: Mapping[str, Any]) -> str:
-        if wanted["experiment_id"] and wanted["experiment_id"] in _active_experiments(self._client):
-            return str(wanted["experiment_id"])
-        name, attempt = wanted["experiment"], 1
-        while (found := self._client.get_experiment_by_name(name)) is not None:
+    def _usable_experiment(self, wanted: Destination) -> str:
+        if wanted.experiment_id and wanted.experiment_id in _active_experiments(self.client):
+            return wanted.experiment_id
+        name, attempt = wanted.experiment, 1
+        while (found := self.client.get_experiment_by_name(name)) is not None:
             if found.lifecycle_stage == "active":
                 return str(found.experiment_id)
             # A deleted experiment keeps its name and refuses runs; it is not ours to restore.
             attempt += 1
-            name = f"{wanted['experiment']}-{attempt}"
+            name = f"{wanted.experiment}-{attempt}"
         tags = {"mlflow.experimentKind": "custom_model_development"}
-        return self._client.create_experiment(name, wanted["artifacts"], tags)
+        return self.client.create_experiment(name, wanted.artifacts, tags)
 
     def existing(self) -> Iterator[Run]:
         """Oldest first."""
         ours, order = _runs_of(self._study_id), ["start_time"]
         return _all_pages(
-            partial(self._client.search_runs, [self.experiment_id], ours, order_by=order)
+            partial(self.client.search_runs, [self.experiment_id], ours, order_by=order)
         )
 
-    def create(self, name: str, attempt: str, started: float, parent: str | None) -> str:
-        tags = {STUDY_TAG: self._study_id, ATTEMPT_TAG: attempt}
+    def create(
+        self,
+        name: str,
+        attempt: str,
+        started: float,
+        parent: str | None,
+        context_tags: Mapping[str, str] | None = None,
+    ) -> str:
+        tags = {
+            **(context_tags or self.context_tags),
+            STUDY_TAG: self._study_id,
+            ATTEMPT_TAG: attempt,
+        }
         if parent:
             tags["mlflow.parentRunId"] = parent
-        run = self._client.create_run(self.experiment_id, milliseconds(started), tags, name)
+        run = self.client.create_run(self.experiment_id, milliseconds(started), tags, name)
         return str(run.info.run_id)
 
-    def log(
-        self,
-        run_id: str,
-        points: Iterable[Point] = (),
-        params: Mapping[str, object] | None = None,
-        tags: Mapping[str, object] | None = None,
-    ) -> None:
-        """The store drops a point that it already has, so times must come from the journal."""
-        self._client.log_batch(
+    def log(self, run_id: str, owner: str, batch: Batch) -> None:
+        """The store drops a point that it already has, so times must come from the journal.
+
+        One bad entry makes it refuse a whole batch, so a refused batch is sent in parts.
+        """
+        if self._refusal(run_id, batch):
+            refusals = {name: self._refusal(run_id, part) for name, part in _parts(batch)}
+            if lost := {name: reason for name, reason in refusals.items() if reason}:
+                self._announce(Lost([f"{name} of {owner}" for name in lost], min(lost.values())))
+
+    def _refusal(self, run_id: str, batch: Batch) -> str:
+        try:
+            self._send(run_id, batch)
+        except MlflowException as error:
+            if error.error_code not in _REFUSALS:
+                raise
+            self.check_alive(run_id)
+            self._announce(Working())
+            return describe_failure(error)
+        return ""
+
+    def _send(self, run_id: str, batch: Batch) -> None:
+        client = self.client
+        if batch.datasets or batch.models_used:
+            used = [LoggedModelInput(each) for each in dict.fromkeys(batch.models_used)]
+            client.log_inputs(run_id, [dataset_input(*each) for each in batch.datasets], used)
+        if batch.models_made:
+            known = self.models_made_by(run_id)
+            made = [LoggedModelOutput(*m) for m in batch.models_made.items() if m[0] not in known]
+            client.log_outputs(run_id, made)
+        client.log_batch(
             run_id,
-            [Metric(mlflow_key(key), y, milliseconds(at), step) for key, y, at, step in points],
-            [Param(mlflow_key(key), mlflow_value(value)) for key, value in (params or {}).items()],
-            [RunTag(mlflow_key(key), mlflow_value(value)) for key, value in (tags or {}).items()],
+            [Metric(mlflow_key(point.key), *point[1:]) for point in batch.metrics],
+            [Param(mlflow_key(key), mlflow_value(value)) for key, value in batch.params.items()],
+            [
+                RunTag(mlflow_key(k), mlflow_value(v))
+                for k, v in batch.tags.items()
+                if v is not None
+            ],
             synchronous=True,
         )
+        for key in [key for key, value in batch.tags.items() if value is None]:
+            with suppress(MlflowException):  # it may never have arrived
+                client.delete_tag(run_id, mlflow_key(key))
 
-    def upload(self, run_id: str, path: Path, name: str | None) -> None:
-        if path.is_dir():
-            self._client.log_artifacts(run_id, str(path), name)
-        elif path.exists():
-            self._client.log_artifact(run_id, str(path))
+    def models_made_by(self, run_id: str) -> list[str]:
+        outputs = self.client.get_run(run_id).outputs
+        return [each.model_id for each in outputs.model_outputs] if outputs else []
 
-    def upload_json(self, run_id: str, data: dict[str, Any], name: str) -> None:
-        self._client.log_dict(run_id, data, name)
+    def check_alive(self, run_id: str) -> None:
+        """Raise if a failure was not the request's own: the store is away, or the run is gone."""
+        if self.client.get_run(run_id).info.lifecycle_stage != "active":
+            raise MlflowException(f"run {run_id} has been deleted")
 
     def set_status(self, run_id: str, status: str, at: float) -> None:
-        self._client.set_terminated(run_id, status, milliseconds(at))
+        self.client.set_terminated(run_id, status, milliseconds(at))
 
     def delete(self, run_id: str) -> None:
-        self._client.delete_run(run_id)
+        self.client.delete_run(run_id)
+
+
+def _parts(batch: Batch) -> Iterator[tuple[str, Batch]]:
+    for key in dict.fromkeys(point.key for point in batch.metrics):
+        yield f"metric {key!r}", Batch([point for point in batch.metrics if point.key == key])
+    for key, value in batch.params.items():
+        yield f"parameter {key!r}", Batch(params={key: value})
+    for key, value in batch.tags.items():
+        yield f"tag {key!r}", Batch(tags={key: value})
+    for each in batch.datasets:
+        yield f"data set {each[0]['name']!r}", Batch(datasets=[each])
+    yield "the links to models", Batch(models_used=batch.models_used, models_made=batch.models_made)

@@ -6,16 +6,15 @@ request can be killed, and the work does not compete with training for the inter
 
 from __future__ import annotations
 
-import json
 import os
 import sys
 import threading
 import time
 from pathlib import Path
 
-from ctbade_tune.study.journal import Event
 from ctbade_tune.study.locks import mirror_lock
-from ctbade_tune.study.tracking.text import without_credentials
+from ctbade_tune.study.tracking.messages import Done, Level, Message, Outage, encode
+from ctbade_tune.study.tracking.text import describe_failure
 
 CLOSE = b"c"
 WAKE = b"w"
@@ -28,22 +27,20 @@ def limit_requests(seconds: int) -> None:
     os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] = str(seconds)
 
 
-def describe_failure(error: Exception) -> str:
-    first_line = f"{type(error).__name__}: {error}".strip().splitlines()[0]
-    return without_credentials(first_line)[:300]
-
-
 def main() -> None:
     run_dir = Path(sys.argv[1])
-    news = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # MLflow prints links of its own
-    woken, closing = threading.Event(), threading.Event()
-    threading.Thread(target=_listen, args=(woken, closing), daemon=True).start()
-
-    def announce(message: Event) -> None:
-        print(json.dumps(message), file=news)
-
+    orders, news = os.dup(0), os.fdopen(os.dup(1), "w", buffering=1)
+    # MLflow prints links of its own. And on Windows, loading a library such as NumPy hangs while
+    # a thread waits on standard input: so that is not our pipe, and the imports come first.
+    for stream, mode in [(0, os.O_RDONLY), (1, os.O_WRONLY)]:
+        os.dup2(os.open(os.devnull, mode), stream)
     from ctbade_tune.study.tracking.mirror import Mirror
+
+    woken, closing = threading.Event(), threading.Event()
+    threading.Thread(target=_listen, args=(orders, woken, closing), daemon=True).start()
+
+    def announce(message: Message) -> None:
+        print(encode(message), file=news)
 
     woken.wait()  # until the driver has recorded where the runs go
     mirror, failures, unsure = None, 0, False
@@ -60,24 +57,23 @@ def main() -> None:
                 if last_try:
                     limit_requests(_LONGEST_TIMEOUT)  # the driver decides how long to wait
                     mirror.finish()
-                    announce({"done": True})
+                    announce(Done())
                     return
                 mirror.update()
-                announce({"level": True})
+                announce(Level())
                 failures = 0
                 woken.wait(1.0)
             except Exception as error:
                 mirror, failures, unsure = None, failures + 1, True
-                # One failure may be a restart, or another study creating the same store.
-                announce({"failure": describe_failure(error), "again": failures > 1})
+                announce(Outage(describe_failure(error), failures > 1))
                 if last_try and failures > 2:
                     return
                 time.sleep(0.2)
                 closing.wait(min(2 ** (failures - 2), 10) if failures > 1 else 0)
 
 
-def _listen(woken: threading.Event, closing: threading.Event) -> None:
-    while orders := os.read(0, 4096):
+def _listen(pipe: int, woken: threading.Event, closing: threading.Event) -> None:
+    while orders := os.read(pipe, 4096):
         if CLOSE in orders:
             closing.set()
         woken.set()

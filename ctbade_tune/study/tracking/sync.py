@@ -5,25 +5,32 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from filelock import Timeout
 
 from ctbade_tune.errors import StudyError
-from ctbade_tune.study.journal import Event
 from ctbade_tune.study.ledger import read_ledger
 from ctbade_tune.study.locks import driver_lock, mirror_lock
-from ctbade_tune.study.tracking.destination import current_destination
-from ctbade_tune.study.tracking.service import describe_failure, limit_requests
+from ctbade_tune.study.tracking.destination import Destination, current_destination
+from ctbade_tune.study.tracking.messages import Connected, Lost, Message
+from ctbade_tune.study.tracking.service import limit_requests
+from ctbade_tune.study.tracking.text import describe_failure
 
 
-def store_of(run_dir: Path) -> tuple[str, Event]:
+def store_of(run_dir: Path) -> tuple[str, Destination]:
     """MLFLOW_TRACKING_URI if it is set; else the study's own store, or else MLflow's default."""
-    stored = read_ledger(run_dir).tracking
+    tracking = read_ledger(run_dir).tracking
+    stored = Destination(**tracking) if tracking else None
     if stored and "MLFLOW_TRACKING_URI" not in os.environ:
-        return stored["uri"], stored
+        return stored.uri, stored
     uri, current = current_destination(run_dir.name)
-    return uri, stored if stored.get("uri") == current["uri"] else current
+    if stored and stored.uri == current.uri:
+        return uri, stored
+    # This command is not the study's source.
+    user = {name: value for name, value in current.tags.items() if name == "mlflow.user"}
+    return uri, replace(current, tags=stored.tags if stored else user)
 
 
 def experiment_of(run_dir: Path) -> str | None:
@@ -34,18 +41,19 @@ def experiment_of(run_dir: Path) -> str | None:
         return find_experiment(read_ledger(run_dir).header["id"])
 
 
-def sync(run_dir: Path) -> str:
-    """Bring MLflow level with the journal, and give the experiment's id."""
-    heard: Event = {}
+def sync(run_dir: Path) -> tuple[str, list[Lost]]:
+    """Bring MLflow level with the journal. Gives the experiment's id, and what it did not take."""
+    heard: list[Message] = []
     with _connected(run_dir) as destination, driver_lock(run_dir), mirror_lock(run_dir):
         from ctbade_tune.study.tracking.mirror import Mirror
 
-        Mirror(run_dir, heard.update, destination).finish()
-    return str(heard["experiment_id"])
+        Mirror(run_dir, heard.append, destination).finish()
+    [experiment_id] = [each.experiment_id for each in heard if isinstance(each, Connected)]
+    return experiment_id, [each for each in heard if isinstance(each, Lost)]
 
 
 @contextmanager
-def _connected(run_dir: Path) -> Iterator[Event]:
+def _connected(run_dir: Path) -> Iterator[Destination]:
     uri, destination = store_of(run_dir)
     os.environ["MLFLOW_TRACKING_URI"] = uri
     os.environ["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"  # it would show credentials
@@ -56,6 +64,6 @@ def _connected(run_dir: Path) -> Iterator[Event]:
         raise StudyError(f"the study in {run_dir} is running, and syncs by itself") from None
     except Exception as error:
         raise StudyError(
-            f"cannot use MLflow at {destination['uri']} ({describe_failure(error)}); try again "
+            f"cannot use MLflow at {destination.uri} ({describe_failure(error)}); try again "
             "when it is up, or set MLFLOW_TRACKING_URI"
         ) from None

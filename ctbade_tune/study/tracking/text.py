@@ -7,6 +7,7 @@ import zlib
 
 _LONGEST_KEY = 250
 _LONGEST_VALUE = 6000
+_MOST_NAMED = 20
 _USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]*:[^\s@]*@")
 _SECRET_OPTION = re.compile(
     r"(?i)([?&;][\w.-]*(?:password|pwd|token|secret|key|sig)\w*=)[^\s&;'\"]+"
@@ -31,3 +32,13 @@ def mlflow_key(name: str) -> str:
 def mlflow_value(value: object) -> str:
     text = str(value).encode(errors="backslashreplace").decode()
     return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."
+
+
+def describe_failure(error: Exception) -> str:
+    first_line = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+    return without_credentials(first_line)[:300]
+
+
+def some_of(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -1,0 +1,40 @@
+"""MLflow's server for `ctbade-tune ui`, whose pages stay in the view for model training.
+
+MLflow's links drop the view that an address asks for, and fall back on the browser's stored
+choice, which is at first GenAI. So this server's start page stores the choice of our address.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.files import write_text
+
+NAME = "ctbade-tune"
+_KEEP_VIEW = (
+    "<script>if (location.hash.includes('workflowType=machine_learning')) "
+    """localStorage.setItem('mlflow.workflowType_v1', '"machine_learning"')</script>"""
+)
+
+
+def register_in(folder: Path) -> None:
+    """`mlflow server --app-name` takes an entry point, which it finds if its path has `folder`."""
+    record = folder / "ctbade_tune_ui-0.dist-info"
+    write_text(record / "METADATA", "Metadata-Version: 2.1\nName: ctbade_tune_ui\nVersion: 0\n")
+    write_text(record / "entry_points.txt", f"[mlflow.app]\n{NAME} = {__name__}:create_app\n")
+
+
+def create_app() -> Any:
+    from flask import request
+    from mlflow.server import app as pages
+    from mlflow.server.fastapi_app import app
+
+    def start_page() -> str | None:
+        page = Path(pages.static_folder or "", "index.html")
+        if request.path == "/" and page.exists():
+            return page.read_text(encoding="utf-8").replace("<head>", f"<head>{_KEEP_VIEW}", 1)
+        return None
+
+    pages.before_request(start_page)
+    return app
