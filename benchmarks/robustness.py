@@ -5,23 +5,32 @@ from __future__ import annotations
 import argparse
 import contextlib
 import logging
+import multiprocessing
 import os
-import subprocess
-import sys
+import signal
 import tempfile
 import time
 import tracemalloc
+from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import CACHE, ROOT, SHARED, cached, publish, table
+from benchmarks.common import CACHE, ROOT, SHARED, cached, digest, publish, table
 from ctbade_tune import Float, Study, StudyError, load, objectives, tune
 
 QUIET = {"tracking": False, "progress": False, "seed": 0}
 SPACE = {"x": Float(-5, 5), "y": Float(-5, 5)}
-KILLS, KILLED_TRIALS = 50, 600
+KILLS, KILLS_A_STUDY, KILLED_TRIALS = 500, 25, 200
+PARALLEL = {"n_workers": 2, "reproducible": True}
+KILL_MODES = {
+    "one process": {},
+    "one process, with checkpoints": {"resume_trials": True},
+    "two workers": PARALLEL,
+    "two workers, with checkpoints": PARALLEL | {"resume_trials": True},
+}
 Rows = list[tuple[str, str]]
 
 
@@ -32,42 +41,91 @@ def with_curve(params: dict[str, float], trial: Any) -> float:
     return loss
 
 
-def study_to_kill() -> None:
-    def train(params: dict[str, float], trial: Any) -> float:
-        with open("calls", "a") as calls:
-            print(trial.number, file=calls)
-        time.sleep(0.005)
-        return with_curve(params, trial)
+def note(kind: str, *what: int) -> None:
+    with open(kind, "a") as file:
+        file.write(" ".join(map(str, what)) + "\n")
 
-    print(flush=True)  # the imports are over
-    tune(train, SPACE, n_trials=KILLED_TRIALS, max_epochs=8, run_dir="run", **QUIET)
+
+def noted(kind: str) -> list[tuple[int, ...]]:
+    """What was noted since the last look."""
+    lines = Path(kind).read_text().splitlines() if Path(kind).exists() else []
+    Path(kind).unlink(missing_ok=True)
+    return [tuple(map(int, line.split())) for line in lines]
+
+
+def killable(params: dict[str, float], trial: Any) -> float:
+    """Eight epochs with a checkpoint after each. A fifth of the space fails."""
+    note("calls", trial.number)
+    if params["y"] > 3:
+        raise ValueError("a bad configuration")
+    loss, checkpoint = (params["x"] - 1) ** 2 + abs(params["y"]), trial.directory / "epochs"
+    checkpoint.touch()
+    for epoch in range(checkpoint.stat().st_size + 1, 9):
+        note("epochs", trial.number, epoch)
+        time.sleep(0.002)
+        trial.log(last_epoch=epoch)
+        trial.report(loss + 1 / epoch, epoch)
+        with checkpoint.open("a") as file:
+            file.write(".")
+    return loss + 1 / 8
+
+
+def run_and_kill(options: dict[str, Any], rng: np.random.Generator | None) -> bool:
+    """Whether the kill came before the end. The driver is forked, which saves its imports."""
+    driver = multiprocessing.get_context("fork").Process(
+        target=tune, args=(killable, SPACE), kwargs=options
+    )
+    driver.start()
+    if rng:
+        # One kill in five comes while the study opens, or its workers start.
+        at_work = rng.random() < 0.8
+        while at_work and driver.is_alive() and not Path("calls").exists():
+            time.sleep(0.005)
+        time.sleep(rng.uniform(0, 0.15 if at_work else 0.04))
+        driver.kill()
+    driver.join()
+    assert driver.exitcode in (0, -signal.SIGKILL), driver.exitcode
+    return driver.exitcode != 0
+
+
+def kill_one_study(mode: str, seed: int) -> dict[str, int]:
+    options = QUIET | KILL_MODES[mode] | {"n_trials": KILLED_TRIALS, "max_epochs": 8, "seed": seed}
+    rng, finished, counts, begun = np.random.default_rng(seed), [], Counter(), set()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        killed = True
+        while killed:
+            more = counts["kills"] < KILLS_A_STUDY
+            killed = run_and_kill(options | {"run_dir": "run"}, rng if more else None)
+            counts["kills"] += killed
+            counts["repeated"] += len({(t.number,) for t in finished} & set(noted("calls")))
+            epochs = noted("epochs")
+            counts["epochs again"] += len(begun.intersection(epochs))
+            begun.update(epochs)
+            with contextlib.suppress(StudyError):  # killed before its first line
+                now = load("run").trials
+                counts["lost"] += sum(trial not in now for trial in finished)
+                finished = now
+        counts["unlike"] += finished != tune(killable, SPACE, run_dir="whole", **options).trials
+    return {**counts, "studies": 1}
 
 
 def kills() -> Rows:
-    code = "import ctbade_tune.study.loop, benchmarks.robustness as b; b.study_to_kill()"
-    rng, finished, lost, repeated, landed = np.random.default_rng(0), [], 0, 0, 0
-    for turn in range(KILLS + 1):
-        Path("calls").write_text("")
-        env = os.environ | {"PYTHONPATH": str(ROOT)}
-        with subprocess.Popen(
-            [sys.executable, "-c", code], stdout=subprocess.PIPE, env=env
-        ) as child:
-            child.stdout.readline()
-            if turn < KILLS:
-                time.sleep(rng.uniform(0, 0.3))
-                child.kill()
-        landed += child.returncode < 0
-        repeated += len(
-            {int(n) for n in Path("calls").read_text().split()} & set(range(len(finished)))
+    """Each study is stored as it ends, so an interrupted run goes on, unless the code changed."""
+    sources = [Path(__file__), *sorted(ROOT.glob("ctbade_tune/s*/**/*.py"))]
+    version, rows = digest([path.read_text() for path in sources]), []
+    for mode in KILL_MODES:
+        total = Counter()
+        while total["kills"] < KILLS // len(KILL_MODES):
+            seed = total["studies"]
+            job = {f"robustness/{version}/{mode}-{seed}": partial(kill_one_study, mode, seed)}
+            total.update(*cached(job).values())
+        outcome = (
+            f"{total['lost']} finished trials lost, {total['repeated']} repeated; "
+            f"{total['studies'] - total['unlike']} of {total['studies']} studies the same as "
+            f"unbroken ones; {total['epochs again'] / total['kills']:.1f} epochs begun again a kill"
         )
-        with contextlib.suppress(StudyError):  # killed before its first line
-            now = load("run").trials
-            lost += sum(trial not in now[at : at + 1] for at, trial in enumerate(finished))
-            finished = now
-    unbroken = tune(with_curve, SPACE, n_trials=KILLED_TRIALS, max_epochs=8, **QUIET).trials
-    same = "the same as" if finished == unbroken else "NOT the same as"
-    outcome = f"{lost} finished trials lost, {repeated} repeated; {same} an unbroken study"
-    return [(f"{landed} SIGKILLs at random moments of a {KILLED_TRIALS}-trial study", outcome)]
+        rows.append((f"{total['kills']} SIGKILLs at random moments: {mode}", outcome))
+    return rows
 
 
 def workers() -> Rows:
@@ -77,7 +135,7 @@ def workers() -> Rows:
     space = {"lr": Float(1e-3, 1e-2)}  # so that all trials cost the same
 
     def train(params: dict[str, float], trial: Any) -> float:
-        trainer._train(params, trial.seed)
+        trainer(params)
         return time.time()
 
     rates = []

@@ -1,4 +1,4 @@
-"""Tune a plain torch training loop: only `trial.report` is added to it."""
+"""Tune a plain torch training loop: only `trial.report` and `trial.log` are added to it."""
 
 import argparse
 
@@ -45,6 +45,7 @@ def train(params: dict, trial: Trial) -> float:
             accuracy = (model(x_val).argmax(1) == y_val).float().mean()
         trial.report(accuracy, epoch)  # raises TrialStopped when this trial has lost
 
+    trial.log(weights=sum(each.numel() for each in model.parameters()))
     torch.save(model.state_dict(), trial.directory / "weights.pt")
     return accuracy
 

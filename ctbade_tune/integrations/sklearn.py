@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
@@ -85,7 +86,9 @@ class CTbADESearchCV(BaseSearchCV):  # type: ignore[misc]
         if several and not isinstance(self.refit, str):
             raise ValueError(f"with several metrics, set refit to one of {list(self.scoring)}")
         seed = self.random_state
-        if seed is not None and not isinstance(seed, Integral):
+        if seed is None:  # a Study without a seed is refused on the ranks of a distributed job
+            seed = secrets.randbelow(2**31)
+        elif not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         # Where scikit-learn has already read `cv`, a generator of folds is used up.
         folds = _SameFolds(

@@ -57,7 +57,7 @@ class Driver:
             self._proposer = Proposer(ledger, resolve(request.strategy), space, allowed)
             if stored:
                 catch_up(ledger, reader, self._proposer.follow)
-            self._code = digests(train) if train else {}
+            self._code = {} if train is None else digests(train)
             # Whether the user may have mended something since the last call was under way.
             self.follows_a_break = bool(ledger.closing or changed_pieces(ledger.code, self._code))
             self.advisor = None if is_ours(train) else Advisor(ledger)

@@ -105,6 +105,9 @@ def _functions(train: object) -> Iterator[tuple[str, FunctionType]]:
             continue
         seen[id(thing)] = thing
         members = _members(thing)
+        # A method beside the function may hold the call itself, and so the budget.
+        if type(thing) is FunctionType and thing is not entry and "tune" in thing.__code__.co_names:
+            continue
         if type(thing) is FunctionType and (
             is_users_file(thing.__globals__.get("__file__"))
             or (thing is entry and not is_ours(train) and not hasattr(thing, "__wrapped__"))

@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from ctbade_tune import Float, StudyError
-from tests.helpers import quiet_tune, study_runs
+from tests.helpers import free_port, quiet_tune, study_runs
 
 L = pytest.importorskip("lightning.pytorch")
 ReportCallback = importlib.import_module("ctbade_tune.integrations.lightning").ReportCallback
@@ -77,6 +77,18 @@ def test_each_epoch_is_reported_once_and_a_loser_ends_its_fit(options, epochs, c
         assert trial.curve == [(n, pytest.approx(trial.params["x"] / 10 + 1 / n)) for n in epochs]
     assert loser.state == "stopped" and loser.metrics["steps"] == 2 * loser.epochs < 2 * EPOCHS
     assert not [record for record in caplog.records if record.name == "ctbade_tune"]
+
+
+def test_two_ranks_report_once_and_stop_together(monkeypatch):
+    monkeypatch.setenv("MASTER_PORT", str(free_port()))  # or Lightning would leave one set
+    options = {"devices": 2, "strategy": "ddp_fork", "late": True, "limit_val_batches": 0}
+
+    def train(params, trial):
+        return fit(trial, **options if trial.number > 3 else {})
+
+    *_, baseline, loser = quiet_tune(train, **STUDY).trials
+    assert not baseline.error and [epoch for epoch, _ in baseline.curve] == list(range(1, 9))
+    assert loser.state == "stopped" and loser.epochs < EPOCHS
 
 
 def test_a_wrong_monitor_ends_the_call_and_names_what_is_logged():

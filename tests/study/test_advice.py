@@ -212,6 +212,27 @@ def test_what_counts_as_a_change(old, new, piece, monkeypatch, tmp_path):
     del sys.modules["main"], sys.modules["helper"]
 
 
+def test_a_budget_in_a_method_beside_the_function_is_no_change():
+    source = """
+class Experiment:
+    def train(self, params):
+        return self.score(params)
+
+    def score(self, params):
+        return 1.5
+
+    def run(self):
+        return tune(self.train, n_trials=10)
+"""
+
+    def defined(old, new):
+        exec(source.replace(old, new), names := {"__name__": "__main__"})
+        return digests(names["Experiment"]().train)
+
+    assert not changed_pieces(defined("", ""), defined("10", "20"))
+    assert changed_pieces(defined("", ""), defined("1.5", "2.5")) == ["score"]
+
+
 def test_our_own_code_is_never_the_users():
     f = objectives.get("rastrigin", 2)
     assert not digests(f)

@@ -57,6 +57,8 @@ def write(module: ModuleType, state: _State) -> None:
         return
     for (owner, name), value in plain.items():
         old: Any = here.get((owner, name))
+        if type(old) is type(value) and old == value:
+            continue
         if type(old) is type(value) and isinstance(value, dict | list | set):
             old.clear()  # in place, since other modules may have imported the object
             old.extend(value) if isinstance(old, list) else old.update(value)

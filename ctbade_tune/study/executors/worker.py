@@ -14,6 +14,7 @@ import threading
 import time
 import traceback
 from collections.abc import Mapping
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -150,7 +151,11 @@ def main() -> None:
     """The worker process itself."""
     threading.Thread(target=_die_with_driver, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a stray input() must not wait on our pipe
-    channel = Connection(int(sys.argv[1]))
+    with suppress(EOFError):  # the driver has gone
+        _serve(Connection(int(sys.argv[1])))
+
+
+def _serve(channel: Connection) -> None:
     twin, salt = channel.recv()
     packed_train, train = channel.recv_bytes(), None
     sending = threading.Lock()  # a trial may log from several threads
@@ -160,10 +165,7 @@ def main() -> None:
             channel.send(message)
 
     while True:
-        try:
-            ticket: Ticket = channel.recv()
-        except EOFError:
-            return
+        ticket: Ticket = channel.recv()
         try:
             if train is None:
                 train, packed_train = twin.load(packed_train, salt), b""
