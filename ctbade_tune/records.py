@@ -56,6 +56,11 @@ class TrialRecord:
     def epochs(self) -> int:
         return epochs_in(self.curve)
 
+    def losses(self, direction: Direction) -> Curve:
+        """The curve as (epochs done, loss) pairs."""
+        sign, offset = SIGNS[direction], self.epochs - self.curve[-1][0] if self.curve else 0
+        return [(epoch + offset, sign * value) for epoch, value in self.curve]
+
     def loss(self, direction: Direction) -> float:
         """The value, signed so that less is better; infinite for a failed trial."""
         return math.inf if self.value is None else SIGNS[direction] * self.value

@@ -16,7 +16,6 @@ from ctbade_tune.files import write_text
 from ctbade_tune.parameters import Parameter
 from ctbade_tune.report.classifier_page import classifier_summary, write_classifier_page
 from ctbade_tune.result import Result
-from ctbade_tune.space import Space
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
@@ -76,22 +75,10 @@ def tune_classifier(
     # No trial_timeout: a refit is longer than the trial it repeats, and the model needs it.
     workers = Workers(study.get("n_workers"), None, study.get("client"), study.get("resources"))
     job = _Job(trainer, choices, workers, study.get("progress", True))
-    study.setdefault("initial", _untuned_first(trainer))
     result = tune(job, run_dir=run_dir, **study)
     if not result.best_trials(1):
         raise StudyError(f"no trial is complete, so there is no model: {result.summary()}")
     return job.outcome
-
-
-def _untuned_first(trainer: ImageTrainer) -> list[dict[str, Any]]:
-    """The default configuration, if the space holds it."""
-    space = Space(trainer.space)
-    untuned = {name: trainer.defaults[name] for name in space.names}
-    try:
-        vector = space.encode(untuned)
-    except ValueError:
-        return []
-    return [{name: untuned[name] for name in space.decode(vector)}]
 
 
 class _Job:
@@ -102,7 +89,7 @@ class _Job:
     ) -> None:
         self._trainer, self._choices = trainer, choices
         self._workers, self._progress = workers, progress
-        self.space, self.direction = trainer.space, trainer.direction
+        self.space, self.direction, self.prior = trainer.space, trainer.direction, trainer.prior
         self.max_epochs, self.fingerprint = trainer.max_epochs, trainer.fingerprint
 
     def __getstate__(self) -> dict[str, Any]:

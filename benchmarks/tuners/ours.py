@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.tuners.tasks import EPOCHS, TRAININGS, TRIALS, Meter, Params
 from ctbade_tune import Study, Trial, tune
+from ctbade_tune.search.base import Hints
 from ctbade_tune.search.screened import Screened, ScreenedSearch
 from ctbade_tune.space import Space
 
@@ -34,8 +35,8 @@ class NoTrack(ScreenedSearch):
 class NoTrendNorBoldness(ScreenedSearch):
     boldness = 1.0
 
-    def __init__(self, space, seed):
-        super().__init__(space, seed)
+    def __init__(self, space, seed, hints):
+        super().__init__(space, seed, hints)
         self._kernel.trend_variance = 0.0
 
 
@@ -51,8 +52,8 @@ ABLATIONS = {
 class Ablated(Screened):
     label: str
 
-    def start(self, space: Space, seed: int) -> ScreenedSearch:
-        return ABLATIONS[self.label](space, seed)
+    def start_with(self, space: Space, seed: int, hints: Hints) -> ScreenedSearch:
+        return ABLATIONS[self.label](space, seed, hints)
 
 
 def ours_whole(meter: Meter, seed: int, strategy: str) -> None:

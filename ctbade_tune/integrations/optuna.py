@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.checks import check_whole, missing_extra
-from ctbade_tune.search.base import Outcome, Proposal, derive_rng
+from ctbade_tune.search.base import Hints, Outcome, Proposal, derive_rng
+from ctbade_tune.search.curves import outcome_of
 from ctbade_tune.search.screened import Screened
 from ctbade_tune.threads import one_blas_thread
 
@@ -120,7 +121,7 @@ class _Replay:
             sign,
             longest,
         )
-        self._search = Screened().start(space.space, seed)
+        self._search = Screened().start_with(space.space, seed, Hints(max_epochs=longest or None))
         self._told: set[int] = set()
 
     def ask(self, trials: list[FrozenTrial], number: int) -> Proposal:
@@ -132,7 +133,7 @@ class _Replay:
             if trial.state.is_finished():
                 self._told.add(trial.number)
                 if proposal:
-                    self._search.tell(Outcome(proposal, *self._loss_and_share(trial)))
+                    self._search.tell(self._outcome_of(proposal, trial))
             elif proposal:
                 pending.append(proposal)
         return self._search.ask(
@@ -151,9 +152,10 @@ class _Replay:
         vector = self._space.encode(trial.params, fill)
         return None if vector is None else Proposal(vector, notes)
 
-    def _loss_and_share(self, trial: FrozenTrial) -> tuple[float, float]:
-        values, share = list(trial.values or []), 1.0
-        if trial.state == TrialState.PRUNED and trial.intermediate_values:
-            values, share = list(trial.intermediate_values.values()), _steps(trial) / self._longest
-        losses = [self._sign * value for value in values if math.isfinite(value)]
-        return (min(losses), share) if losses else (math.inf, 1.0)
+    def _outcome_of(self, proposal: Proposal, trial: FrozenTrial) -> Outcome:
+        steps, pruned = trial.intermediate_values, trial.state == TrialState.PRUNED
+        finite = sorted((at, value) for at, value in steps.items() if math.isfinite(value))
+        curve = [(at + (0 in steps), self._sign * value) for at, value in finite]
+        returned = [self._sign * value for value in trial.values or [] if math.isfinite(value)]
+        loss = min([loss for _, loss in curve] if pruned and steps else returned, default=math.inf)
+        return outcome_of(proposal, loss, curve, pruned, self._longest or None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -22,11 +22,30 @@ class Proposal:
     notes: Mapping[str, Any] = field(default_factory=dict)
 
 
+class Reports(NamedTuple):
+    """What matters of a trial's curve of losses."""
+
+    at_rungs: list[float]  # the best so far, at each rung that it reached
+    best: float
+    wobble: float  # half of the mean distance from the best so far
+
+
 @dataclass(frozen=True, slots=True)
 class Outcome:
     proposal: Proposal
     loss: float  # infinite if the trial failed
     share: float = 1.0  # of a whole training; less if the trial was stopped
+    reports: Reports | None = None
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What a study knows beyond its space. A search may ignore it."""
+
+    max_epochs: int | None = None
+    prior: Floats | None = None  # NaN where the user expects nothing
+    by_the_clock: bool = False  # the budget is time, so cheap trials are worth more
 
 
 class Search(Protocol):
@@ -49,6 +68,9 @@ class Strategy(ABC):
 
     @abstractmethod
     def start(self, space: Space, seed: int) -> Search: ...
+
+    def start_with(self, space: Space, seed: int, hints: Hints) -> Search:
+        return self.start(space, seed)
 
 
 def derive_rng(seed: int, purpose: str, index: int = 0) -> Generator:

@@ -15,20 +15,24 @@ import numpy as np
 from numpy.random import Generator
 
 from ctbade_tune.parameters import Floats
-from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy, derive_rng
+from ctbade_tune.search.base import Hints, Outcome, Proposal, Search, Strategy, derive_rng
+from ctbade_tune.search.cost import cost_slopes
+from ctbade_tune.search.curves import Curves, rungs_of
 from ctbade_tune.search.operators import binomial, draw_below, latin_hypercube, pick_others, rand_1
-from ctbade_tune.search.surrogate import Kernel, Posterior, shortfall, warp
+from ctbade_tune.search.prior import Prior
+from ctbade_tune.search.surrogate import Kernel, Posterior, most_telling
 from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
 from ctbade_tune.space import Space
 
-_FIRST_POINTS = 4
+_FIRST_POINTS, _FIRST_POINTS_WITH_MIDDLE = 4, 3
 _POPULATION = 6  # also the trials in a generation of the track
 _FEWEST_PARENTS = 3
 _HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
 _BROODS, _BROOD_SIZE = 4, 150
 _REFIT_EVERY = 3
-_BEST_SEEN, _OTHERS_SEEN = 80, 40  # by the surrogate, whose cost is cubic in them
 _NEAR_COPY = 0.05  # of every parameter's range
+_MIDDLE = (0.4, 0.6)
+_THRIFT = 0.5  # the power of its seconds that a trial's promise is divided by
 
 
 @dataclass(kw_only=True)
@@ -38,7 +42,10 @@ class Screened(Strategy):
     name = "screened"
 
     def start(self, space: Space, seed: int) -> Search:
-        return ScreenedSearch(space, seed)
+        return self.start_with(space, seed, Hints())
+
+    def start_with(self, space: Space, seed: int, hints: Hints) -> Search:
+        return ScreenedSearch(space, seed, hints)
 
 
 class ScreenedSearch:
@@ -46,25 +53,40 @@ class ScreenedSearch:
     boldness = 1.8
     redrawn_coordinates = 2.0
 
-    def __init__(self, space: Space, seed: int) -> None:
-        self._space = space
-        self._first_points = latin_hypercube(derive_rng(seed, "design"), _FIRST_POINTS, len(space))
+    def __init__(self, space: Space, seed: int, hints: Hints) -> None:
+        self._space, self._hints = space, hints
+        self._rungs = len(rungs_of(hints.max_epochs))
+        self._prior = Prior(space, hints.prior)
+        self._first_points = self.first_points(derive_rng(seed, "design"))
         self._kernel = Kernel(space)
         self._settings, self._fitted_at = self._kernel.prior, 0
         self._track: ConvergenceTrack | None = None
         self._vectors: list[Floats] = []  # with the inactive genes, which offspring inherit
         self._rows: list[Floats] = []  # as the surrogate sees them
+        self._outcomes: list[Outcome] = []
         self._ranking: list[tuple[float, int]] = []  # (loss, index), best first
         self._tried: set[bytes] = set()
 
+    def first_points(self, rng: Generator) -> Floats:
+        dimension = len(self._space)
+        if not (self._rungs or self._prior.given):
+            return latin_hypercube(rng, _FIRST_POINTS, dimension)
+        # The first trials run in full and are the yardstick of the rest, and people draw their
+        # ranges around what they expect to work. A prior takes the very first turn.
+        points = latin_hypercube(rng, _FIRST_POINTS_WITH_MIDDLE, dimension)
+        middle = np.where(self._space.unordered, points[0], rng.uniform(*_MIDDLE, dimension))
+        points[int(self._prior.given)] = middle
+        return points
+
     def tell(self, outcome: Outcome) -> None:
         vectors, notes = self._space.snap(outcome.proposal.vector[None]), outcome.proposal.notes
-        [row] = self._rows_of(vectors)
+        [row] = self._space.canonical(vectors)
         self._tried.add(row.tobytes())
-        row[-1] = shortfall(outcome.share)
         insort(self._ranking, (outcome.loss, len(self._rows)))
         self._vectors.append(vectors[0])
         self._rows.append(row)
+        self._outcomes.append(outcome)
+        self._prior.observe(vectors[0], outcome)
         # A fit travels in the notes, so that a resumed study need not fit everything again.
         if notes.get("fitted_at", 0) > self._fitted_at and len(notes["fit"]) == len(self._settings):
             self._settings, self._fitted_at = np.array(notes["fit"]), notes["fitted_at"]
@@ -77,20 +99,23 @@ class ScreenedSearch:
 
     def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
         told, dimension = len(self._rows), len(self._space)
-        if told + len(pending) < _FIRST_POINTS:
-            return Proposal(self._first_points[told + len(pending)])
-        if told < _FEWEST_PARENTS or self._ranking[1][0] == np.inf:
-            return Proposal(rng.random(dimension))
+        # A prior that has beaten the middle makes the last first point needless.
+        if told < 2 or not self._prior.leads:
+            if told + len(pending) < len(self._first_points):
+                return Proposal(self._first_points[told + len(pending)])
+            if told < _FEWEST_PARENTS or self._ranking[1][0] == np.inf:
+                return Proposal(rng.random(dimension))
         in_flight = np.array([each.vector for each in pending]).reshape(-1, dimension)
         notes = self.track_figures()
-        score = self.scorer(self._rows_of(self._space.snap(in_flight)), notes, rng)
+        score = self.scorer(self._space.canonical(self._space.snap(in_flight)), notes, rng)
 
         parents = np.array([self._vectors[index] for _, index in self._ranking[:_POPULATION]])
+        parents = np.vstack([parents, self._first_points[told:_FEWEST_PARENTS]])
         elite, elite_scores = parents[:0], np.empty(0)
         for _ in range(_BROODS):
             brood = self._space.snap(self.breed(parents, notes["F"], notes["CR"], rng))
             candidates = np.vstack([elite, brood])
-            rows = self._rows_of(candidates)
+            rows = self._space.canonical(candidates)
             scores = np.append(elite_scores, score(rows[len(elite) :]))
             best = self._best_untried(candidates, rows, scores)
             elite, elite_scores = candidates[best], scores[best]
@@ -121,30 +146,27 @@ class ScreenedSearch:
         self, in_flight: Floats, notes: dict[str, Any], rng: Generator
     ) -> Callable[[Floats], Floats]:
         """Rates rows, the higher the better. A new fit is left in `notes`."""
-        seen, others = self._ranking[:_BEST_SEEN], self._ranking[_BEST_SEEN:]
-        count = min(len(others), _OTHERS_SEEN)
-        seen += [others[turn * len(others) // count] for turn in range(count)]
-        rows = np.array([self._rows[index] for _, index in seen])
-        targets, settings = warp(np.array([loss for loss, _ in seen])), self._settings
+        seen = [index for _, index in most_telling(self._ranking)]
+        rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
+        curves, settings = Curves(outcomes, self._rungs), self._settings
         if len(self._rows) >= self._fitted_at + _REFIT_EVERY:
-            settings = self._kernel.refit(rows, targets, settings).round(3)
+            settings = self._kernel.refit(rows, curves, settings).round(3)
             notes.update(fitted_at=len(self._rows), fit=settings.tolist())
-        posterior = Posterior(self._kernel, settings, rows, targets, in_flight)
+        posterior = Posterior(self._kernel, settings, rows, curves, in_flight)
+        features, timed = self._kernel.features, self._hints.by_the_clock
+        slopes = cost_slopes(features(rows), outcomes) if timed else None
 
         def score(candidates: Floats) -> Floats:
             scores = posterior.log_improvement(candidates, self.boldness)
+            scores += self._prior.log_weight(candidates)
+            if slopes is not None:
+                scores -= _THRIFT * features(candidates) @ slopes
             if len(in_flight):
                 distances = np.abs(candidates[:, None] - in_flight).max(axis=2).min(axis=1)
                 scores[distances < _NEAR_COPY] = -np.inf
             return scores
 
         return score
-
-    def _rows_of(self, snapped: Floats) -> Floats:
-        """As whole trainings."""
-        rows = np.zeros((len(snapped), len(self._space) + 1))
-        rows[:, :-1] = self._space.canonical(snapped)
-        return rows
 
     def _best_untried(self, candidates: Floats, rows: Floats, scores: Floats) -> list[int]:
         chosen: dict[bytes, int] = {}

@@ -1,13 +1,17 @@
 """The Gaussian process that screens offspring: a linear trend plus a Matérn 5/2 kernel.
 
 It is written out here because scikit-learn's has no priors on its settings, no distance for
-choices, and no way to take only a few steps from the last fit. A row is a vector of the space,
-then how far short its training fell.
+choices, and no way to take only a few steps from the last fit.
+
+It has a layer for each step of the curves, which learns where in the space that step went better
+or worse than usual, from the trials that took it. The layers share a kernel, and each has a
+leading block of the rows, so one factorisation serves them all.
 """
 
 from __future__ import annotations
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,33 +19,40 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from ctbade_tune.parameters import Floats
+from ctbade_tune.search.curves import Curves
 from ctbade_tune.space import Space
 
 # Medians of the log-normal priors, and the standard deviations of their logarithms.
-_LENGTH, _CHOICE_LENGTH, _SHORTFALL_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 1.0, 0.6
+_LENGTH, _CHOICE_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 0.6
 _AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
 _NOISE, _NOISE_SPREAD = 0.02, 1.5
 _JITTER = 1e-6
 _PENDING_NOISE = 1e-4
 _FIT_STEPS = 4
-_DIVERGED = 50  # times the median distance from the best loss
+_BEST_SEEN, _OTHERS_SEEN = 80, 40
+
+_Entry = TypeVar("_Entry")
 
 
-def warp(losses: Floats) -> Floats:
-    """Standardised, with the poor end compressed. Failed and diverged count as the worst other."""
-    finite = np.isfinite(losses)
-    gaps = losses / 2 - losses.min() / 2  # halves, which cannot overflow
-    behind = np.sort(gaps[finite & (gaps > 0)])
-    typical = behind[(len(behind) - 1) // 2] if len(behind) else 1.0
-    # Without the cap one diverged loss would flatten all other differences.
-    cap = behind[behind / _DIVERGED <= typical].max(initial=typical)
-    warped = np.log1p(np.minimum(gaps, cap) / typical)
-    return np.asarray((warped - warped.mean()) / (warped.std() or 1.0))
+def most_telling(ranking: list[_Entry]) -> list[_Entry]:
+    """The best, and an even sample of the others: the process's cost is cubic in them."""
+    others = ranking[_BEST_SEEN:]
+    count = min(len(others), _OTHERS_SEEN)
+    return ranking[:_BEST_SEEN] + [others[turn * len(others) // count] for turn in range(count)]
 
 
-def shortfall(share: float) -> float:
-    """0 for a whole training, and 1 for an eighth of one."""
-    return -math.log(share) / math.log(8)
+def log_unit_improvement(lead: Floats) -> Floats:
+    """The logarithm of the expected improvement, for a deviation of 1 and a mean `lead` ahead."""
+    near = np.maximum(lead, -6.0)  # beyond this the formula cancels; a line keeps the order
+    expected = near * ndtr(near) + np.exp(-(near**2) / 2) / math.sqrt(2 * math.pi)
+    return np.asarray(np.log(expected) + 6 * (lead - near))
+
+
+def _layer_weights(curves: Curves) -> Floats:
+    """What a surprise in each step does to the last loss, which gets a variance of 1."""
+    _, slopes, scatters, _ = np.array(curves.steps).T
+    weights = scatters * np.append(slopes[:0:-1].cumprod()[::-1], 1.0)
+    return np.asarray(weights / math.sqrt(weights @ weights))
 
 
 def _matern(squared: Floats) -> tuple[Floats, Floats]:
@@ -65,20 +76,17 @@ class Kernel:
     trend_variance = 0.4
 
     def __init__(self, space: Space) -> None:
-        self._unordered = np.append(space.unordered, False)
+        self._unordered = space.unordered
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _LENGTH)
-        self.prior = np.log([*lengths, _SHORTFALL_LENGTH, _AMPLITUDE, _NOISE])
-        self._spread = np.array(
-            [_LENGTH_SPREAD] * (len(space) + 1) + [_AMPLITUDE_SPREAD, _NOISE_SPREAD]
-        )
+        self.prior = np.log([*lengths, _AMPLITUDE, _NOISE])
+        self._spread = np.array([_LENGTH_SPREAD] * len(space) + [_AMPLITUDE_SPREAD, _NOISE_SPREAD])
         # An unordered choice becomes one feature for each value, so distance is Hamming's.
-        widths = np.where(self._unordered, np.append(space.levels, 0), 1)
+        widths = np.where(self._unordered, space.levels, 1)
         self.columns = np.arange(len(widths)).repeat(widths)
         self._one_hot = self._unordered[self.columns]
         self._level = np.concatenate([np.arange(width) for width in widths])
         self._width = widths[self.columns]
         self._centre = np.where(self._one_hot, math.sqrt(0.5) / self._width, 0.5)
-        self._centre[-1] = 0.0
 
     def features(self, rows: Floats) -> Floats:
         if not self._unordered.any():
@@ -87,8 +95,12 @@ class Kernel:
         hot = (np.floor(spread * self._width) == self._level) * math.sqrt(0.5)
         return np.where(self._one_hot, hot, spread) - self._centre
 
-    def refit(self, rows: Floats, targets: Floats, settings: Floats) -> Floats:
+    def refit(
+        self, rows: Floats, curves: Curves, settings: Floats, steps: int = _FIT_STEPS
+    ) -> Floats:
         """A few steps from `settings` toward the most probable ones."""
+        rows, shares = rows[curves.order], _layer_weights(curves) ** 2
+        row_shares = curves.reached @ shares
         count, width = rows.shape
         gaps = (rows.T[:, :, None] - rows.T[:, None, :]).reshape(width, -1) ** 2
         gaps[self._unordered] = gaps[self._unordered] > 0
@@ -99,42 +111,47 @@ class Kernel:
             weights, (amplitude, noise) = np.exp(-2 * logs[:width]), np.exp(logs[width:])
             shape, slope = _matern((weights @ gaps).reshape(count, count))
             factor = _inverse_factor(amplitude * shape + trend, noise)
-            precision = factor.T @ factor
-            alpha = precision @ targets
-            # Rasmussen and Williams, eq. 5.8 and 5.9, with the priors' terms.
-            residual = precision - alpha[:, None] * alpha
+            whitened = (factor @ curves.surprises) * curves.reached
+            alpha = factor.T @ whitened
+            # Rasmussen and Williams, eq. 5.8 and 5.9, over the layers and with the priors' terms.
+            residual = (factor.T * row_shares) @ factor - (alpha * shares) @ alpha.T
             surprise = (logs - self.prior) / self._spread
             gradient = surprise / self._spread
             gradient[:width] += (5 / 6) * amplitude * weights * (gaps @ (residual * slope).ravel())
             gradient[width] += amplitude * np.vdot(residual, shape) / 2
             gradient[width + 1] += noise * residual.trace() / 2
-            misfit = (targets @ alpha + surprise @ surprise) / 2
-            return float(misfit - np.log(factor.diagonal()).sum()), gradient
+            misfit = ((whitened**2).sum(axis=0) @ shares + surprise @ surprise) / 2
+            return float(misfit - row_shares @ np.log(factor.diagonal())), gradient
 
         limits = np.column_stack([self.prior - 4 * self._spread, self.prior + 4 * self._spread])
-        options = {"maxiter": _FIT_STEPS}
+        options = {"maxiter": steps}
         fit = minimize(cost, settings, jac=True, method="L-BFGS-B", bounds=limits, options=options)
         return np.asarray(fit.x)
 
 
 class Posterior:
-    """The process given some results. Pending rows are believed to score as predicted."""
+    """The loss of a whole training, given some results. Pending rows will score as predicted."""
 
     def __init__(
-        self, kernel: Kernel, settings: Floats, rows: Floats, targets: Floats, pending: Floats
+        self, kernel: Kernel, settings: Floats, rows: Floats, curves: Curves, pending: Floats
     ) -> None:
         self._kernel = kernel
         self._scales = np.exp(-settings[:-2])[kernel.columns]
-        self._amplitude, noise = np.exp(settings[-2:])
-        known, count = np.vstack([rows, pending]), len(rows)
+        self._amplitude, self.noise = np.exp(settings[-2:])
+        # Pending rows come first, as they are in every layer.
+        known, count = np.vstack([pending, rows[curves.order]]), len(pending)
         self._features = kernel.features(known)
         self._scaled = self._features * self._scales
         self._norms = (self._scaled**2).sum(axis=1)
-        noises = np.where(np.arange(len(known)) < count, noise, _PENDING_NOISE)
-        self._factor = _inverse_factor(self._covariance(self._features), noises)
-        self._whitened = np.zeros(len(known))
-        self._whitened[:count] = self._factor[:count, :count] @ targets
-        known[:, -1] = 0.0
+        covariance = self._covariance(self._features)
+        told = _inverse_factor(covariance[count:, count:].copy(), self.noise)
+        noises = np.where(np.arange(len(known)) < count, _PENDING_NOISE, self.noise)
+        self._factor = _inverse_factor(covariance, noises) if count else told
+        weights = _layer_weights(curves)
+        self.observed = (curves.surprises @ weights)[curves.order.argsort()]  # on the same scale
+        whitened = ((told @ curves.surprises) * curves.reached) @ weights
+        self._alpha = np.append(np.zeros(count), told.T @ whitened)
+        self._row_shares = np.append(np.ones(count), curves.reached @ weights**2)
         # Predicted and not observed: an observed best is partly noise, or of a short training.
         self._best = self.predict(known)[0].min()
 
@@ -148,17 +165,22 @@ class Posterior:
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation."""
         features = self._kernel.features(rows)
-        explained = self._covariance(features) @ self._factor.T
+        covariance = self._covariance(features)
         variance = self._amplitude + self._kernel.trend_variance * (features**2).sum(axis=1)
-        variance -= np.einsum("ij,ij->i", explained, explained)
-        return explained @ self._whitened, np.sqrt(np.maximum(variance, 1e-10))
+        variance -= (covariance @ self._factor.T) ** 2 @ self._row_shares
+        return covariance @ self._alpha, np.sqrt(np.maximum(variance, 1e-10))
+
+    def lead(self, one: Floats, other: Floats) -> float:
+        """By how many deviations of their difference the first row is expected to be better."""
+        features = self._kernel.features(np.array([one, other]))
+        gap, covariance = features[1] - features[0], np.diff(self._covariance(features), axis=0)[0]
+        alike = _matern(np.array(((gap * self._scales) ** 2).sum()))[0]
+        variance = 2 * self._amplitude * (1 - alike) + self._kernel.trend_variance * gap @ gap
+        variance -= (self._factor @ covariance) ** 2 @ self._row_shares
+        return float(covariance @ self._alpha / math.sqrt(max(variance, 1e-10)))
 
     def log_improvement(self, rows: Floats, boldness: float) -> Floats:
         """The logarithm of the expected improvement, with the uncertainty widened by `boldness`."""
         mean, deviation = self.predict(rows)
         deviation *= boldness
-        z = (self._best - mean) / deviation
-        near = np.maximum(z, -6.0)  # beyond this the formula cancels; a line keeps the order
-        expected = near * ndtr(near) + np.exp(-(near**2) / 2) / math.sqrt(2 * math.pi)
-        scores: Floats = np.log(deviation * expected) + 6 * (z - near)
-        return scores
+        return np.asarray(np.log(deviation) + log_unit_improvement((self._best - mean) / deviation))

@@ -65,6 +65,10 @@ class Advisor:
             return False
         if any(_among(other, scores[-1:], 1e-6) for other in (-value, value * 100, value / 100)):
             return True
+        # A loss and an accuracy may be close by chance, but a loss falls with every epoch.
+        losses = [self._sign * score for score in scores]
+        if len(self._seen) == 1 and len(losses) >= 5 and all(a < b for a, b in pairwise(losses)):
+            return True
         if _among(value, scores, 0.05):
             return False
         later_half = scores[len(scores) // 2 :]

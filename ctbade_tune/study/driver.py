@@ -11,17 +11,19 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from ctbade_tune.errors import StudyError
 from ctbade_tune.parameters import Params
 from ctbade_tune.records import SIGNS, TrialRecord, trial_folder
 from ctbade_tune.result import Result
-from ctbade_tune.search.base import Proposal, derive_rng
+from ctbade_tune.search.base import Hints, Proposal, derive_rng
 from ctbade_tune.search.registry import resolve
 from ctbade_tune.space import Space
 from ctbade_tune.study.advice import Advisor, warn_of_changed_code
 from ctbade_tune.study.feasibility import first_allowed
 from ctbade_tune.study.folder import RunFolder
-from ctbade_tune.study.initial import read_initial
+from ctbade_tune.study.initial import read_initial, read_prior
 from ctbade_tune.study.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
 from ctbade_tune.study.ledger import Ledger, catch_up, read_header
 from ctbade_tune.study.proposer import Proposer
@@ -39,7 +41,7 @@ _log = logging.getLogger("ctbade_tune")
 class Driver:
     """`train` is the training function, where there is one: a `Study` has none."""
 
-    def __init__(self, request: Request, train: object = None) -> None:
+    def __init__(self, request: Request, train: object = None, by_the_clock: bool = False) -> None:
         settings, lasting = request.checked_settings(), request.run_dir is not None
         self._resume_trials = request.resume_trials
         self.halted = False  # by the callback
@@ -52,9 +54,15 @@ class Driver:
             check_same_study(ledger.header, settings, self.folder.path)
             self._space = space = Space(ledger.space.parameters, request.feasible)
             given = read_initial(request.initial, space, ledger.seed)
+            prior = None
+            if request.prior is not None:
+                expected = read_prior(request.prior, space, ledger.seed)
+                given += [expected] if request.prior else []
+                prior = space.encode(request.prior, np.full(len(space), np.nan))
+            hints = Hints(max_epochs=ledger.max_epochs, prior=prior, by_the_clock=by_the_clock)
             vectors = [each.vector for each in given]
             allowed = [first_allowed(space, ledger.seed, vectors)] if space.feasible else []
-            self._proposer = Proposer(ledger, resolve(request.strategy), space, allowed)
+            self._proposer = Proposer(ledger, resolve(request.strategy), space, allowed, hints)
             if stored:
                 catch_up(ledger, reader, self._proposer.follow)
             self._code = {} if train is None else digests(train)

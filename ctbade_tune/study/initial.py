@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.random import Generator
 
 from ctbade_tune.parameters import Floats, Params
@@ -49,6 +51,29 @@ def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given
     if left_out:
         _log.warning("%d trials in initial= failed or do not fit the space: left out", left_out)
     return given
+
+
+def read_prior(prior: Mapping[str, Any], space: Space, seed: int) -> Given:
+    """The prior as a trial, with what it leaves out drawn at random."""
+    if not isinstance(prior, Mapping):
+        raise TypeError(f"prior is {prior!r:.200}; give one dict of parameter values")
+    try:
+        return Given(*_complete(prior, space, derive_rng(seed, "prior")))
+    except ValueError as error:
+        raise ValueError(f"prior: {error}") from None
+
+
+def what_fits(prior: object, space: Space) -> Params | None:
+    """The part of a trainer's own prior that this space holds. The user did not ask for it."""
+    fitting: Params = {}
+    if isinstance(prior, Mapping):
+        for name in [*space.names] * (1 + space.conditional):  # a parent may follow its child
+            with suppress(KeyError, ValueError):
+                _filled(wider := {**fitting, name: prior[name]}, space, np.zeros(len(space)))
+                fitting = wider
+    with suppress(ValueError):
+        return fitting if fitting and read_prior(fitting, space, 0) else None
+    return None
 
 
 def _copy(record: TrialRecord, space: Space, rng: Generator) -> Given | None:

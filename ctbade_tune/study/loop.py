@@ -14,11 +14,11 @@ from ctbade_tune.parameters import Parameter
 from ctbade_tune.records import Direction, trial_folder
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Strategy
-from ctbade_tune.space import Feasible
+from ctbade_tune.space import Feasible, Space
 from ctbade_tune.study.budget import Budget
 from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.executors.choose import Workers
-from ctbade_tune.study.initial import Initial
+from ctbade_tune.study.initial import Initial, what_fits
 from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
 from ctbade_tune.study.progress import Progress
 from ctbade_tune.study.ranks import refuse_a_search_on_every_rank
@@ -40,6 +40,7 @@ def tune(
     strategy: str | Strategy = "screened",
     seed: int | None = None,
     initial: Initial | None = None,
+    prior: Mapping[str, Any] | None = None,
     feasible: Feasible | None = None,
     callback: Callback | None = None,
     run_dir: str | os.PathLike[str] | None = None,
@@ -62,11 +63,14 @@ def tune(
             attributes `space`, `direction`, `max_epochs` or `fingerprint`, they are the defaults.
             docs/api.md describes its optional methods `prepare` and `conclude`.
         n_trials, total_epochs, timeout: budgets for the whole study, over all resumes. Give at
-            least one; the first reached ends it. Trials under way at the timeout still finish.
+            least one; the first reached ends it. Trials under way at the timeout still finish,
+            and with a timeout the search prefers trials that are quick for their promise.
         direction: "minimize" (the default) or "maximize".
         max_epochs: the length of a whole training. Giving it turns early stopping on.
         strategy: a name, or an object from `ctbade_tune.search`.
         initial: configurations to try first, or another study's `trials` to copy.
+        prior: where you expect good values, for any of the parameters. It is trained first and
+            draws the early trials toward it. By default, what fits of `train.prior`.
         feasible: `feasible(params)` says what may be trained. The rest costs no budget.
         callback: gets the result after each trial, once one is complete. True ends the study.
         run_dir: where the study lives. The same folder again resumes it.
@@ -100,15 +104,20 @@ def tune(
     workers.check()
     check_function("callback", callback, "result")
     direction = "minimize" if direction is None else direction
+    if prior is None and hasattr(train, "prior"):
+        prior = what_fits(train.prior, Space(space, feasible))
     request = Request.among(locals())
     refuse_a_search_on_every_rank()
+    by_the_clock = timeout is not None and not reproducible
 
     with sigterm_as_exit():
+        if hasattr(train, "follow_stored_study"):
+            train.follow_stored_study(run_dir)
         if hasattr(train, "prepare"):
             _fingerprinted(request, train).precheck()
             train.prepare(space)
         executor = workers.executor(train)
-        driver = Driver(_fingerprinted(request, train), train)
+        driver = Driver(_fingerprinted(request, train), train, by_the_clock)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
             if driver.advisor:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ctbade_tune.errors import SpaceExhausted
 from ctbade_tune.parameters import Floats, Params
-from ctbade_tune.records import SIGNS, TrialRecord
-from ctbade_tune.search.base import Outcome, Proposal, Strategy, derive_rng
+from ctbade_tune.records import TrialRecord
+from ctbade_tune.search.base import Hints, Outcome, Proposal, Strategy, derive_rng
+from ctbade_tune.search.curves import outcome_of
 from ctbade_tune.search.stopping import StoppingRule
 from ctbade_tune.space import Space, configuration_key
 from ctbade_tune.study.feasibility import DRAWS, wider_search
@@ -28,14 +30,16 @@ class Proposer:
     """`space` is the ledger's with this call's `feasible=`, which the `allowed` vectors pass."""
 
     def __init__(
-        self, ledger: Ledger, strategy: Strategy, space: Space, allowed: list[Floats]
+        self, ledger: Ledger, strategy: Strategy, space: Space, allowed: list[Floats], hints: Hints
     ) -> None:
-        self._ledger, self._strategy, self._space, self._allowed = ledger, strategy, space, allowed
-        self._search = strategy.start(space, ledger.seed)
+        self._ledger, self._space, self._allowed = ledger, space, allowed
+        self._new_search = partial(strategy.start_with, space, ledger.seed, hints)
+        self._search = self._new_search()
         self._stopping = StoppingRule(ledger.max_epochs) if ledger.max_epochs else None
         self._told: dict[int, Outcome] = {}
         self._untold: dict[int, Proposal] = {}
         self._ready: list[int] = []  # finished but untold, in the order of finishing
+        self._unstoppable: set[int] = set()
         self._tried: dict[str, int] = {}
 
     def has_tried(self, params: Params) -> bool:
@@ -51,6 +55,8 @@ class Proposer:
                 self.tell_up_to(event["knows_up_to"])
                 self._untold[number] = Proposal(np.array(event["vector"]), event["notes"])
                 self._tried[configuration_key(self._ledger.unfinished[number].params)] = number
+                if not event["thresholds"]:
+                    self._unstoppable.add(number)
             case "finish":
                 self._ready.append(event["number"])
             case "retry":
@@ -65,7 +71,7 @@ class Proposer:
         told = [number for number in numbers if number in self._told]
         if told:
             self._untold |= {number: self._told.pop(number).proposal for number in told}
-            self._search = self._strategy.start(self._space, self._ledger.seed)
+            self._search = self._new_search()
             for outcome in self._told.values():
                 self._search.tell(outcome)
 
@@ -77,17 +83,22 @@ class Proposer:
             self._tell(self._untold.pop(number), self._ledger.finished[number])
 
     def _tell(self, proposal: Proposal, record: TrialRecord) -> None:
-        ledger, share = self._ledger, 1.0
-        if record.state == "stopped" and record.curve and ledger.max_epochs:
-            share = min(record.epochs / ledger.max_epochs, 1.0)
-        self._told[record.number] = Outcome(proposal, record.loss(ledger.direction), share)
-        self._search.tell(self._told[record.number])
-        if self._stopping and record.curve and record.state != "failed":
-            sign, offset = SIGNS[ledger.direction], record.epochs - record.curve[-1][0]
-            self._stopping.observe([(at + offset, sign * value) for at, value in record.curve])
+        direction, stopped = self._ledger.direction, record.state == "stopped"
+        outcome = self._told[record.number] = outcome_of(
+            proposal,
+            record.loss(direction),
+            record.losses(direction),
+            stopped,
+            self._ledger.max_epochs,
+            record.duration,
+        )
+        self._search.tell(outcome)
+        if self._stopping:
+            self._stopping.observe(outcome)
 
     def thresholds(self) -> list[tuple[int, float]]:
-        return self._stopping.thresholds() if self._stopping else []
+        whole_under_way = any(number in self._unstoppable for number in self._untold)
+        return self._stopping.thresholds(whole_under_way) if self._stopping else []
 
     def propose(self, number: int) -> tuple[Params, Proposal]:
         with one_blas_thread():

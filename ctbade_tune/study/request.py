@@ -22,7 +22,7 @@ from ctbade_tune.search.registry import resolve
 from ctbade_tune.space import Feasible, Space
 from ctbade_tune.study.feasibility import first_allowed
 from ctbade_tune.study.folder import RunFolder
-from ctbade_tune.study.initial import Initial, listed, read_initial
+from ctbade_tune.study.initial import Initial, listed, read_initial, read_prior
 from ctbade_tune.study.journal import Event, JournalReader
 from ctbade_tune.study.ledger import read_header
 from ctbade_tune.study.settings import Fingerprint, check_same_study
@@ -36,6 +36,7 @@ class Request:
     strategy: str | Strategy
     seed: int | None
     initial: Initial | None
+    prior: Mapping[str, Any] | None
     feasible: Feasible | None
     run_dir: str | os.PathLike[str] | None
     fingerprint: Fingerprint | None
@@ -90,6 +91,8 @@ class Request:
         # Copied trials are never refused, and would be warned of twice.
         entries = listed(self.initial)
         given = read_initial([{} if isinstance(e, TrialRecord) else e for e in entries], space, 0)
+        if self.prior is not None:
+            given.append(read_prior(self.prior, space, 0))
         if self.feasible:
             first_allowed(space, self.seed or 0, [each.vector for each in given])
         if self.run_dir is None or not Path(self.run_dir).expanduser().exists():

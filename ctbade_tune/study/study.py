@@ -54,6 +54,7 @@ class Study:
         strategy: str | Strategy = "screened",
         seed: int | None = None,
         initial: Initial | None = None,
+        prior: Mapping[str, Any] | None = None,
         feasible: Feasible | None = None,
         run_dir: str | os.PathLike[str] | None = None,
         fingerprint: Fingerprint | None = None,

@@ -118,7 +118,7 @@ def test_a_checkpoint_outlives_its_dask_worker_on_a_shared_disk_and_else_we_say_
     with worker(client, "--nthreads", "1"), worker(client, "--nthreads", "1"):
         result = quiet_tune(train, run_dir="run", **options)
         assert Path("epochs").read_text() == "12345678" and "shared disk" not in caplog.text
-        assert result.trials == quiet_tune(checkpointing(), n_trials=1).trials
+        assert result.trials == quiet_tune(checkpointing(), n_trials=1, max_epochs=8).trials
         assert list(Path("run/trials").iterdir()) == [Path("run/trials/0000")]
 
         # The workers look for the driver's sign in vain, as on another machine.

@@ -36,7 +36,6 @@ def state(trainer):
 
 
 def resumed(trainer, run_dir, **options):
-    trainer.follow_stored_study(run_dir)
     return quiet_tune(trainer, None, **{"n_trials": 2, "run_dir": run_dir, **options})
 
 

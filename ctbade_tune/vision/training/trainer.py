@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ctbade_tune.checks import check_among, check_whole
-from ctbade_tune.parameters import Parameter
+from ctbade_tune.parameters import Parameter, Params
 from ctbade_tune.result import Result
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.imageset import ImageSet
@@ -89,6 +89,11 @@ class ImageTrainer:
             self.metric,
             self._device,
         )
+
+    @property
+    def prior(self) -> Params:
+        """The search starts from the defaults, as far as its space holds them."""
+        return dict(self.defaults)
 
     @property
     def fingerprint(self) -> dict[str, Any]:
