@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ctbade_tune.records import StudyRecord
+from ctbade_tune.records import StudyRecord, TrialRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+    from ctbade_tune.findings import Findings
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +23,27 @@ class Result(StudyRecord):
 
     # Without a `run_dir` the files are temporary, and last as long as some result holds this.
     _folder_owner: object = field(default=None, compare=False)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        from ctbade_tune.findings import findings_of
+
+        return findings_of(self)
+
+    @property
+    def recommended_trial(self) -> TrialRecord:
+        """The complete trial most likely to be best if trained again.
+
+        The best score is partly luck, so each is weighed with those of the trials around it.
+        """
+        return self._findings.ranking[0] if self._findings.ranking else self.best_trial
+
+    def summary(self) -> str:
+        """The counts and the best trial; then any other recommendation, and ranges too narrow."""
+        text, findings = super().summary(), self._findings
+        if findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
+            text += f"; allowing for luck, trial {pick.number} ({pick.value:.6g}) is recommended"
+        return f"{text}\n{findings.advice}".rstrip()
 
     def to_dataframe(self) -> DataFrame:
         """A row for each trial, with a column `params.<name>` for each parameter."""
@@ -47,7 +71,7 @@ class Result(StudyRecord):
 
     def __repr__(self) -> str:
         best = f" with {self.best_params}" if self.best_trials(1) else ""
-        return f"<Result: {self.summary()}{best}>"
+        return f"<Result: {super().summary()}{best}>"
 
     def _repr_html_(self) -> str:
         from ctbade_tune.report.pages import notebook_view

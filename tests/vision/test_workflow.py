@@ -10,6 +10,7 @@ import pytest
 
 from ctbade_tune import Float, tune_classifier
 from ctbade_tune.cli import main
+from ctbade_tune.findings import Findings
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_images, load_model
 from ctbade_tune.vision.training.fitting import Fit
 from tests.helpers import QUIET, study_runs
@@ -81,6 +82,21 @@ def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypat
     assert tune_classifier(small_trainer(data), "run", **options).metrics == first.metrics
     tune_classifier(small_trainer(data), "run", ensemble=False, **options)
     assert [m.params["lr"] for m in load_model("run").members] == [finalists[0]["params"]["lr"]]
+
+
+def test_the_recommended_trial_is_a_finalist_and_a_finished_job_keeps_it(two_classes, monkeypatch):
+    def finalist_when_recommending(place, n_trials):
+        def findings(result):
+            return Findings(result.best_trials()[place:], [])
+
+        monkeypatch.setattr("ctbade_tune.vision.evaluation.finalists.findings_of", findings)
+        options = {"n_trials": n_trials, "finalists": 1, "seed": 0, **QUIET}
+        outcome = tune_classifier(small_trainer(two_classes), "run", **options)
+        return outcome.metrics["finalists"][0]["trial"], outcome.study.best_trials()
+
+    chosen, best = finalist_when_recommending(1, n_trials=3)
+    assert chosen == best[1].number
+    assert finalist_when_recommending(0, n_trials=3)[0] == chosen
 
 
 def test_an_unknown_positive_class_is_refused_before_training(two_classes):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ctbade_tune.errors import StudyError
+from ctbade_tune.findings import findings_of
 from ctbade_tune.parameters import Floats
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
@@ -46,7 +49,7 @@ class _Finalist(NamedTuple):
 def select(bench: Workbench, result: Result, choices: Choices, store: Retrainings) -> Selection:
     """Reads validation images only."""
     default = Retraining(bench.defaults, 0)
-    finalists = _rank(result.best_trials(), choices.finalists, store, default)
+    finalists = _rank(_candidates(result), choices.finalists, store, default)
     chosen = [
         (Retraining(trial.params, repeat, refit=True), run)
         for trial, runs in finalists
@@ -71,6 +74,16 @@ def select(bench: Workbench, result: Result, choices: Choices, store: Retraining
         for trial, runs in finalists
     ]
     return Selection(model, logits, untuned, rows)
+
+
+def _candidates(result: Result) -> list[TrialRecord]:
+    """The recommended trial first. A finished job keeps its finalists, and so its model."""
+    earlier: set[int] = set()
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        stored = json.loads((result.run_dir / "metrics.json").read_text(encoding="utf-8"))
+        if stored["search"]["trials"] == len(result.trials):
+            earlier = {finalist["trial"] for finalist in stored["finalists"]}
+    return sorted(findings_of(result).ranking, key=lambda trial: trial.number not in earlier)
 
 
 def _rank(
