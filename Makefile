@@ -21,7 +21,7 @@ lint: $(VENV)/has-dev
 
 benchmark-setup: $(VENV)/has-library
 	$(BIN)/pip install --editable '.[benchmark]'
-	$(BIN)/pip install --no-deps dehb==0.1.2
+	$(BIN)/pip install --no-deps dehb==0.1.2 syne-tune==0.16.0
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -26,7 +26,9 @@ def suggest(trial: Any, space: dict[str, Any]) -> Params:
     return params
 
 
-def optuna_study(sampler: str, seed: int, pruner: str | None = None, epochs: int = EPOCHS) -> Any:
+def optuna_study(
+    sampler: str, seed: int, pruner: str | None = None, epochs: int = EPOCHS, first_rung: int = 1
+) -> Any:
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -37,7 +39,7 @@ def optuna_study(sampler: str, seed: int, pruner: str | None = None, epochs: int
         make_sampler = getattr(optuna.samplers, sampler)
     pruners = {
         None: optuna.pruners.NopPruner(),
-        "hyperband": optuna.pruners.HyperbandPruner(1, epochs, reduction_factor=3),
+        "hyperband": optuna.pruners.HyperbandPruner(first_rung, epochs, reduction_factor=3),
         # It first judges at an eighth of a training, as our rule does.
         "median": optuna.pruners.MedianPruner(n_warmup_steps=epochs // 8),
     }

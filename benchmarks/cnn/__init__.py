@@ -1,0 +1,1 @@
+"""Our search against other tuners, on recorded trainings of real CNNs."""

@@ -1,0 +1,105 @@
+"""Train every configuration of the grids once, into tables/. Run it again to go on after a stop."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import itertools
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax
+
+from benchmarks.cnn.grids import GRIDS, TABLES, Grid
+from benchmarks.common import ROOT, SHARED
+from ctbade_tune.vision import ImageSet, ImageTrainer, draw_phantoms, load_images
+from ctbade_tune.vision.metrics import auc
+from ctbade_tune.vision.training.workbench import Workbench
+
+SPLIT_SEED = 100  # none of those that the classifier's own figures use
+TRAINING_IMAGES = 500  # of the larger sets, so that a grid takes minutes
+
+
+def medmnist(name: str) -> ImageSet:
+    """The larger set's spare training images stand in for its test split, which stays unread."""
+    with np.load(SHARED / "data" / "medmnist" / f"{name}.npz") as file:
+        parts = {s: (file[f"{s}_images"], file[f"{s}_labels"]) for s in ("train", "val", "test")}
+    images, labels = parts["train"]
+    if len(labels) > 2 * TRAINING_IMAGES:
+        order = np.random.default_rng(SPLIT_SEED).permutation(len(labels))
+        for split, rows in zip(("train", "test"), np.split(order, [TRAINING_IMAGES]), strict=True):
+            parts[split] = images[rows], labels[rows]
+    images, labels = (np.concatenate(each) for each in zip(*parts.values(), strict=True))
+    splits = [split for split, (_, members) in parts.items() for _ in members]
+    return ImageSet.from_arrays(images, labels.ravel(), splits=splits)
+
+
+def images_of(grid: Grid) -> ImageSet:
+    if grid.images == "phantoms":
+        splits = ["train"] * TRAINING_IMAGES + ["val"] * 140 + ["test"] * 1000
+        return replace(draw_phantoms(len(splits), grid.size, SPLIT_SEED), splits=splits)
+    if "mnist" in grid.images:
+        return medmnist(grid.images)
+    return load_images(SHARED / "data" / grid.images, grid.size, progress=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Recorder(Workbench):
+    """Also notes each epoch's log loss."""
+
+    log_losses: list[float] = field(default_factory=list)
+
+    def score(self, logits: np.ndarray) -> float:
+        labels = self.data.labels[self.splits.validation]
+        self.log_losses.append(-log_softmax(logits, axis=1)[np.arange(len(labels)), labels].mean())
+        return super().score(logits)
+
+    def row(self, params: dict[str, Any], seed: int) -> list[str]:
+        """A training that diverged has a short curve and no test score."""
+        self.log_losses.clear()
+        scores, test = [], ""
+        self._ready(params)  # the frozen stages are no training's own cost
+        started = time.process_time()
+        try:
+            trained = self.train(params, seed, lambda score, epoch: scores.append(score))
+        except FloatingPointError:
+            trained = None
+        seconds = time.process_time() - started
+        if trained:
+            rows, model = self.splits.test, self.classifier(trained.members)
+            test = f"{auc(self.data.labels[rows], model.predict_proba(self.data.images[rows])):.5f}"
+        curves = [" ".join(f"{v:.5g}" for v in curve) for curve in (scores, self.log_losses)]
+        return [*map(str, params.values()), f"{seconds:.3f}", test, *curves]
+
+
+def record(name: str) -> None:
+    grid, path = GRIDS[name], TABLES / f"{name}.csv"
+    header = [*grid.levels, "seconds", "test_auc", "validation_auc", "validation_log_loss"]
+    text = path.read_text() if path.exists() else ",".join(header) + "\n"
+    text = text[: text.rindex("\n") + 1]  # without a torn last line
+    path.write_text(text)
+    configurations = list(itertools.product(*grid.levels.values()))
+    # Shuffled, so that a slow hour of the machine is not taken for the cost of one parameter.
+    order = np.random.default_rng(0).permutation(len(configurations)).tolist()
+    if not (missing := order[text.count("\n") - 1 :]):
+        return
+    lite0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
+    pretrained = {"backbone": lite0, "transfer": grid.transfer} if grid.transfer else {}
+    trainer = ImageTrainer(
+        images_of(grid), max_epochs=grid.epochs, split_seed=SPLIT_SEED, device="cpu", **pretrained
+    )
+    recorder = Recorder(**vars(trainer.workbench))
+    with path.open("a", buffering=1) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for index in missing:
+            params = dict(zip(grid.levels, configurations[index], strict=True))
+            writer.writerow(recorder.row(params, seed=index))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="*", default=list(GRIDS), help=", ".join(GRIDS))
+    for task in parser.parse_args().tasks:
+        record(task)
