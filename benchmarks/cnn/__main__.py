@@ -88,7 +88,7 @@ def by_task(scores: dict[str, Runs], peers: list[str]) -> str:
         rows.append(
             [name, *cells[:-1], f"{cells[-1]}, {best}", f"{task.regrets[leaders].mean():.2f}"]
         )
-    return table(["task", *labels, "the best peer there", "floor"], rows)
+    return table(["task", *labels, "the best peer there", "ten best by validation"], rows)
 
 
 def draw(scores: dict[str, Runs]) -> None:

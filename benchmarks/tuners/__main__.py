@@ -27,11 +27,10 @@ SHOWN = {
     ],
 }
 COLOURS = {
-    "screened": "#1f66a8",
+    DEFAULT: "#1f66a8",
     "Optuna GP": "#e08214",
     "Optuna TPE": "#c0392b",
-    "DEHB": "#2e8b57",
-    "CTbADE": "#8e6bb8",
+    "CTbADE as published": "#8e6bb8",
     "random": "#888888",
 }
 
@@ -95,25 +94,19 @@ def family_table(scores: dict[str, Scores], labels: list[str]) -> str:
     )
 
 
-def draw(scores: dict[str, dict[str, Scores]]) -> None:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    titles = {"whole": "Whole trainings, 14 tasks", "stopping": "With early stopping, 8 tasks"}
-    for axes, (suite, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-        for label in SHOWN[suite]:
-            mean, half = scores[suite][label].curve()
-            spent = np.arange(1, len(mean) + 1) / (EPOCHS if suite == "stopping" else 1)
-            colour = next(value for key, value in COLOURS.items() if label.startswith(key))
-            axes.plot(
-                spent, mean, color=colour, label=label, linewidth=2.4 if label == DEFAULT else 1.3
-            )
-            axes.fill_between(
-                spent, mean - half, mean + half, color=colour, alpha=0.15, linewidth=0
-            )
-        axes.set(xlabel="cost, in whole trainings", ylabel="regret (lower is better)")
-        axes.set(xlim=(0, spent[-1]), ylim=(0, 0.5 if suite == "whole" else 0.8))
-        axes.set_title(title, loc="left", fontweight="bold")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False, loc="upper right")
+def draw(scores: dict[str, Scores]) -> None:
+    figure = Figure(figsize=(5.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for label in SHOWN["whole"]:
+        mean, half = scores[label].curve()
+        spent, colour = np.arange(1, len(mean) + 1), COLOURS[label]
+        axes.plot(spent, mean, color=colour, label=label, linewidth=2.4 if label == DEFAULT else 1.3)
+        axes.fill_between(spent, mean - half, mean + half, color=colour, alpha=0.15, linewidth=0)
+    axes.set(xlabel="cost, in whole trainings", ylabel="regret (lower is better)")
+    axes.set(xlim=(0, TRIALS), ylim=(0, 0.5))
+    axes.set_title("Whole trainings, 14 tasks", loc="left", fontweight="bold")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="upper right")
     figure.savefig(DOCS / "figures" / "regret.png", dpi=100)
 
 
@@ -139,7 +132,7 @@ def main() -> None:
     text = table(header, [[label, *whole[label].cells()] for label in [DEFAULT, *ABLATIONS]])
     rows = [[label, *stopping[label].cells()] for label in (DEFAULT, "without stopping")]
     publish(PAGE, "ablation", f"{text}\n\n{table(['', '7.5 trainings', '15', '30'], rows)}")
-    draw(scores)
+    draw(whole)
 
 
 if __name__ == "__main__":
