@@ -100,7 +100,9 @@ def draw(scores: dict[str, Scores]) -> None:
     for label in SHOWN["whole"]:
         mean, half = scores[label].curve()
         spent, colour = np.arange(1, len(mean) + 1), COLOURS[label]
-        axes.plot(spent, mean, color=colour, label=label, linewidth=2.4 if label == DEFAULT else 1.3)
+        axes.plot(
+            spent, mean, color=colour, label=label, linewidth=2.4 if label == DEFAULT else 1.3
+        )
         axes.fill_between(spent, mean - half, mean + half, color=colour, alpha=0.15, linewidth=0)
     axes.set(xlabel="cost, in whole trainings", ylabel="regret (lower is better)")
     axes.set(xlim=(0, TRIALS), ylim=(0, 0.5))

@@ -99,6 +99,15 @@ def test_the_recommended_trial_is_a_finalist_and_a_finished_job_keeps_it(two_cla
     assert finalist_when_recommending(0, n_trials=3)[0] == chosen
 
 
+def test_the_trainers_prior_follows_its_defaults_until_it_is_set(two_classes):
+    trainer = small_trainer(two_classes)
+    trainer.defaults = {**trainer.defaults, "lr": 2e-3}
+    assert trainer.prior["lr"] == 2e-3
+    trainer.prior = {"lr": 4e-3}
+    outcome = tune_classifier(trainer, "run", n_trials=1, **QUIET)
+    assert outcome.study.trials[0].params == {"lr": 4e-3}
+
+
 def test_an_unknown_positive_class_is_refused_before_training(two_classes):
     with pytest.raises(ValueError, match="did you mean 'sick'"):
         tune_classifier(ImageTrainer(two_classes), "run", positive="Sick", n_trials=1)

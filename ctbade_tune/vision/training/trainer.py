@@ -44,6 +44,7 @@ class ImageTrainer:
     """
 
     direction = "maximize"
+    _prior: Params | None = None
 
     def __init__(
         self,
@@ -92,8 +93,12 @@ class ImageTrainer:
 
     @property
     def prior(self) -> Params:
-        """The search starts from the defaults, as far as its space holds them."""
-        return dict(self.defaults)
+        """Where the search starts, as far as its space holds it: the defaults, unless set."""
+        return self.defaults if self._prior is None else self._prior
+
+    @prior.setter
+    def prior(self, params: Params) -> None:
+        self._prior = params
 
     @property
     def fingerprint(self) -> dict[str, Any]:
