@@ -21,7 +21,7 @@ _FIT_STEPS = 10
 _ROUGHNESS = 0.05
 _FEWEST_FOR_BOUNDS = 10
 _LEADERS = 3
-_EDGE, _INWARD = 0.08, 0.35  # of a parameter's range
+_EDGE, _INWARD = 0.08, 0.6  # of a parameter's range
 _SURE = 1.5  # deviations
 
 
