@@ -28,7 +28,7 @@ class Normalise(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         """Broadcasting also repeats a grey channel for a network that wants three."""
-        return ((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
+        return (images - self.mean) / self.std
 
 
 def pooled(features: Tensor) -> Tensor:
