@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import sys
 from collections.abc import Mapping
@@ -13,19 +14,24 @@ from typing import Any
 from ctbade_tune.checks import check_among, check_whole
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
-from ctbade_tune.parameters import Parameter
+from ctbade_tune.parameters import Parameter, is_number
 from ctbade_tune.report.classifier_page import classifier_summary, write_classifier_page
 from ctbade_tune.result import Result
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.audit import audit_images
-from ctbade_tune.vision.evaluation.assessment import assess, class_samples
+from ctbade_tune.vision.data.fingerprints import write_fingerprints
+from ctbade_tune.vision.evaluation.assessment import assess, sensitivity_wish
+from ctbade_tune.vision.evaluation.cases import class_samples
 from ctbade_tune.vision.evaluation.finalists import Choices, select
 from ctbade_tune.vision.evaluation.retraining import Retrainings
+from ctbade_tune.vision.evaluation.stored import respecting_stored_model
 from ctbade_tune.vision.models.mlflow_model import export
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.trainer import ImageTrainer
+
+_log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +52,7 @@ def tune_classifier(
     run_dir: str | os.PathLike[str],
     *,
     positive: str | None = None,
+    sensitivity: float | None = None,
     finalists: int = 3,
     ensemble: bool = True,
     refit: bool = False,
@@ -58,6 +65,7 @@ def tune_classifier(
     Args:
         positive: the class that sensitivity, specificity, F1 and the threshold refer to.
             Without one they are means over the classes.
+        sensitivity: set the threshold to find this share of the positives, such as 0.95.
         finalists: how many of the best trials are retrained, each on two fresh seeds.
         ensemble: average all those networks; else keep one of the best configuration.
         refit: train the final networks once more, on the validation images too.
@@ -71,7 +79,7 @@ def tune_classifier(
     if positive is not None:
         check_among("positive class", positive, classes)
     index = None if positive is None else classes.index(positive)
-    choices = Choices(finalists, ensemble, refit, index)
+    choices = Choices(finalists, ensemble, refit, index, _checked_sensitivity(sensitivity, index))
     # No trial_timeout: a refit is longer than the trial it repeats, and the model needs it.
     workers = Workers(study.get("n_workers"), None, study.get("client"), study.get("resources"))
     job = _Job(trainer, choices, workers, study.get("progress", True))
@@ -79,6 +87,18 @@ def tune_classifier(
     if not result.best_trials(1):
         raise StudyError(f"no trial is complete, so there is no model: {result.summary()}")
     return job.outcome
+
+
+def _checked_sensitivity(sensitivity: float | None, positive: int | None) -> float | None:
+    if sensitivity is None:
+        return None
+    if not (is_number(sensitivity) and 0 < sensitivity < 1):
+        raise ValueError(f"sensitivity={sensitivity!r} must be above 0 and below 1, such as 0.95")
+    if positive is None:
+        raise ValueError(
+            f"sensitivity={sensitivity} needs positive= (--positive), the class to find"
+        )
+    return float(sensitivity)
 
 
 class _Job:
@@ -100,6 +120,14 @@ class _Job:
         self._say(self._trainer.data.summary())
         self._audit = audit_images(self._trainer.data, self._trainer.splits)
         self._say(str(self._audit))
+        wish = sensitivity_wish(self._trainer.workbench, self._choices)
+        if wish and wish["positives"] < wish["positives_needed"]:
+            _log.warning(
+                "a threshold for sensitivity=%(value)g takes %(positives_needed)d independent "
+                "positives among the validation images, and they have %(positives)d, so expect "
+                "less; use folds=5 (--folds 5), or add images",
+                wish,
+            )
         self._trainer.prepare(space)
 
     def __call__(self, params: Mapping[str, Any], trial: Trial) -> float:
@@ -109,10 +137,11 @@ class _Job:
         self._say("Retraining the best trials and the untuned default on fresh seeds")
         bench = self._trainer.workbench
         store = Retrainings(bench, result, self._workers, self._say)
-        selection = select(bench, result, self._choices, store)
+        selection = respecting_stored_model(select(bench, result, self._choices, store), result)
         assessment = assess(bench, result, self._choices, selection, self._audit)
         metrics, folder = assessment.metrics, result.run_dir
         export(selection.model, folder / "model")
+        write_fingerprints(bench.data.thumbnails[bench.splits.development], folder / "model")
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
         samples = class_samples(bench.data, bench.splits.development)
         report = write_classifier_page(result, assessment, samples, folder / "report.html")

@@ -135,6 +135,7 @@ def images(options: Namespace) -> None:
         trainer,
         options.out,
         positive=options.positive,
+        sensitivity=options.sensitivity,
         ensemble=not options.single,
         refit=options.refit,
         n_trials=options.trials,
@@ -195,7 +196,7 @@ def predict(options: Namespace) -> None:
 
 
 def add_commands(commands: Any) -> None:
-    """Hidden one-letter flags keep the abbreviations that later flags would make ambiguous."""
+    """Hidden short flags keep the abbreviations that later flags would make ambiguous."""
     parser = command(commands, images)
     _add_data_options(parser)
     add = parser.add_argument
@@ -205,6 +206,8 @@ def add_commands(commands: Any) -> None:
     add("--seed", type=int)
     add("--positive", metavar="CLASS", help="the class that sensitivity refers to")
     add("--p", dest="positive", help=SUPPRESS)
+    add("--sensitivity", type=float, metavar="SHARE", help="set the threshold for it, such as 0.95")
+    add("--se", dest="seed", type=int, help=SUPPRESS)
     add("--backbone", metavar="NAME", help="a torchvision network, or file.py:function")
     add("--weights", metavar="FILE", help="the backbone's weights, in place of a download")
     add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")

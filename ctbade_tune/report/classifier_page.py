@@ -10,8 +10,13 @@ from ctbade_tune.records import Assessment, StudyRecord
 from ctbade_tune.report.canvas import data_url, png
 from ctbade_tune.report.contact_sheet import contact_sheet
 from ctbade_tune.report.pages import study_facts, templates
+from ctbade_tune.report.scores import figure, recall_table, score_lines, score_table, with_interval
 
 _BASELINES = {"untuned": "untuned default", "file_properties": "file properties, no pixels"}
+_ONE_SOURCE = (
+    "This score holds for this source only: on images from elsewhere it can be far lower. Check "
+    "that with the command ctbade-tune evaluate."
+)
 
 
 def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
@@ -21,34 +26,63 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
     return {"tuned model": metrics["test"], **pooled, **baselines}
 
 
-def write_classifier_page(
-    study: StudyRecord, assessment: Assessment, samples: dict[str, Any], path: Path
-) -> Path:
-    """`samples` are some images of each class."""
+def _verdicts(metrics: dict[str, Any]) -> list[str]:
+    """What the figures come to, in words."""
+    return [*_on_tuning(metrics["tuning"]), *_on_sensitivity(metrics)]
+
+
+def _on_tuning(tuning: dict[str, Any] | None) -> list[str]:
+    if tuning is None:
+        return ["The untuned default diverged, so there is nothing to compare tuning with."]
+    low, high = tuning["interval"]
+    verdict = "Tuning made no difference that this test split can show"
+    if low > 0 or high < 0:
+        verdict = "Tuning helped" if low > 0 else "Tuning did harm"
+    ours, theirs = tuning["networks"], tuning["untuned_networks"]
+    counts = f"{ours} network{'s' * (ours > 1)} against {theirs}"
+    counts += ", since the default diverged on some seeds" * (theirs < ours)
+    gain = with_interval(tuning["auc_gain"], tuning["interval"], "+")
+    return [f"{verdict}: AUC {gain} over the untuned default, with {counts}."]
+
+
+def _on_sensitivity(metrics: dict[str, Any]) -> list[str]:
+    if (wish := metrics["wanted_sensitivity"]) is None:
+        return []
+    text = (
+        f"The threshold was set for a sensitivity of {wish['value']:g}, on {wish['positives']} "
+        f"independent validation positives. The test split gives "
+        f"{figure(metrics['test'], 'sensitivity')}."
+    )
+    if wish["positives"] < wish["positives_needed"]:
+        text += f" That many cannot vouch for it: it takes at least {wish['positives_needed']}."
+    return [text]
+
+
+def answers_facts(
+    assessment: Assessment, rows: dict[str, Any], samples: dict[str, Any]
+) -> dict[str, Any]:
+    """For the macros of scores.html. `samples` are some images of each class."""
     from ctbade_tune.report import classifier_plots as plots  # it loads scikit-learn
 
     drawings = plots.roc, plots.calibration, plots.confusion_matrix
-    page = templates().get_template("classifier.html")
-    return write_text(
-        path,
-        page.render(
-            study_facts(study),
-            metrics=assessment.metrics,
-            scores=_score_rows(assessment.metrics),
-            test_plots={draw.__name__: data_url(png(draw(assessment))) for draw in drawings},
-            sheets={name: data_url(contact_sheet(images)) for name, images in samples.items()},
-            cases=[(case, data_url(plots.case_picture(case))) for case in assessment.cases],
-        ),
-    )
+    return {
+        "metrics": assessment.metrics,
+        "score_table": score_table(rows),
+        "recall_table": recall_table(rows, assessment.metrics["classes"]),
+        "test_plots": {draw.__name__: data_url(png(draw(assessment))) for draw in drawings},
+        "sheets": {name: data_url(contact_sheet(images)) for name, images in samples.items()},
+        "cases": [(case, data_url(plots.case_picture(case))) for case in assessment.cases],
+    }
+
+
+def write_classifier_page(
+    study: StudyRecord, assessment: Assessment, samples: dict[str, Any], path: Path
+) -> Path:
+    metrics, page = assessment.metrics, templates().get_template("classifier.html")
+    facts = study_facts(study) | answers_facts(assessment, _score_rows(metrics), samples)
+    return write_text(path, page.render(facts, verdicts=_verdicts(metrics), one_source=_ONE_SOURCE))
 
 
 def classifier_summary(metrics: dict[str, Any]) -> str:
-    positive = metrics["positive"] or "none named, so figures are means over the classes"
-    lines = [f"Test split of {metrics['data']}, with 95 % intervals. Positive class: {positive}."]
-    for name, scores in _score_rows(metrics).items():
-        low, high = scores["intervals"]["auc"]
-        lines.append(
-            f"  {name:27} AUC {scores['auc']:.3f} ({low:.3f} to {high:.3f})  "
-            f"sensitivity {scores['sensitivity']:.3f}  specificity {scores['specificity']:.3f}"
-        )
-    return "\n".join([*lines, metrics["notice"]])
+    lines = score_lines(f"Test split of {metrics['data']}", _score_rows(metrics), metrics)
+    return "\n".join([*lines, *_verdicts(metrics), _ONE_SOURCE, metrics["notice"]])

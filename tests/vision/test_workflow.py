@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,9 +9,10 @@ import mlflow
 import numpy as np
 import pytest
 
-from ctbade_tune import Float, tune_classifier
+from ctbade_tune import Choice, Float, tune_classifier
 from ctbade_tune.cli import main
 from ctbade_tune.findings import Findings
+from ctbade_tune.report.classifier_page import classifier_summary
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_images, load_model
 from ctbade_tune.vision.training.fitting import Fit
 from tests.helpers import QUIET, study_runs
@@ -111,4 +113,59 @@ def test_the_trainers_prior_follows_its_defaults_until_it_is_set(two_classes):
 def test_an_unknown_positive_class_is_refused_before_training(two_classes):
     with pytest.raises(ValueError, match="did you mean 'sick'"):
         tune_classifier(ImageTrainer(two_classes), "run", positive="Sick", n_trials=1)
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_the_untuned_default_is_made_as_the_model_is(refit):
+    """With only the defaults to choose from, like against like is the very same model."""
+    trainer = small_trainer(draw_phantoms(60, 16))
+    trainer.space = {name: Choice([value]) for name, value in trainer.defaults.items()}
+    outcome = tune_classifier(trainer, "run", n_trials=1, refit=refit, **QUIET)
+    metrics, tuning = outcome.metrics, outcome.metrics["tuning"]
+    assert tuning["networks"] == tuning["untuned_networks"] == len(outcome.model.members) > 1
+    assert metrics["baselines"]["untuned"] == metrics["test"]
+    assert tuning["interval"][0] < tuning["auc_gain"] == 0 < tuning["interval"][1]
+    for text in repr(outcome), outcome.report.read_text():
+        assert "Tuning made no difference" in text and "holds for this source only" in text
+    for interval, words in (([0.01, 0.1], "Tuning helped"), ([-0.1, -0.01], "Tuning did harm")):
+        assert words in classifier_summary(metrics | {"tuning": tuning | {"interval": interval}})
+
+
+def test_a_rare_class_is_found_and_a_stored_rule_is_kept_aloud(tmp_path, caplog):
+    data = load_images(write_classes(tmp_path / "images", {"common": 60, "rare": 12}), 16)
+    options = {"n_trials": 1, "seed": 0, "ensemble": False, **QUIET}
+    outcome = tune_classifier(small_trainer(data), "run", **options)
+    model = load_model("run")
+    assert model.decision == outcome.model.decision and model.decision.shares[1] < 0.25
+    called = np.array(model.predict(data.images)) == "rare"
+    assert (called == (model.predict_proba(data.images)[:, 1] > model.decision.shares[1])).all()
+    assert called[data.labels == 1].any() and "recall of rare: " in repr(outcome)
+
+    stored = json.loads(Path("run/model/model.json").read_text())
+    stored["decision"] = {"scale": 2.0, "offsets": [1, -1], "positive": None, "threshold": None}
+    Path("run/model/model.json").write_text(json.dumps(stored))
+    before = load_model("run").decision
+    tune_classifier(small_trainer(data), "run", **options)
+    assert load_model("run").decision == before and "keeps its stored rule" in caplog.text
+    shutil.rmtree("run/model")
+    assert tune_classifier(small_trainer(data), "run", **options).model.decision == model.decision
+    assert "is replaced" not in caplog.text
+
+    outcome = tune_classifier(
+        small_trainer(data), "run", positive="rare", sensitivity=0.9, **options
+    )
+    assert "is replaced" in caplog.text and "takes 9 independent positives" in caplog.text
+    assert outcome.metrics["validation"]["sensitivity"] == 1 and "cannot vouch" in repr(outcome)
+    assert load_model("run").decision.sensitivity == 0.9
+
+
+@pytest.mark.parametrize(
+    ("options", "cure"),
+    [({"sensitivity": 0.9}, "needs positive=")]
+    + [({"sensitivity": bad, "positive": "sick"}, "such as 0.95") for bad in (95, 1, 0, "0.9")],
+)
+def test_a_sensitivity_that_cannot_be_set_is_refused_before_training(two_classes, options, cure):
+    with pytest.raises(ValueError, match=cure):
+        tune_classifier(ImageTrainer(two_classes), "run", n_trials=1, **options)
     assert not Path("run").exists()

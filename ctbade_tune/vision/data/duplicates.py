@@ -16,6 +16,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ctbade_tune.parameters import Ints
+from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.imageset import ImageSet
 
 _OUTLINE_CORRELATION = 0.97
@@ -43,17 +44,22 @@ def find_duplicates(data: ImageSet) -> list[Duplicate]:
 
     @lru_cache(maxsize=4096)
     def detail(index: int) -> Any:
-        picture = data.thumbnails[index].astype(np.float32)
-        band = gaussian_filter(picture, 0.7) - gaussian_filter(picture, 2.0)
-        # Evened out, or a few strong edges would outvote all the texture.
-        band /= np.sqrt(gaussian_filter(band**2, 1.5) + 0.1 * band.var() + 1e-6)
-        return _unit_rows(band[None, 3:-3, 3:-3])[0]
+        return fine_detail(data.thumbnails[index])
 
     distinct = np.fromiter(originals.values(), np.intp)
     for first, second in _alike_in_outline(data, distinct):
         if detail(first) @ detail(second) >= _DETAIL_CORRELATION:
             pairs.append(Duplicate(first, second, False))
     return sorted(pairs)
+
+
+def fine_detail(thumbnail: Pixels) -> Any:
+    """A unit vector. Saved models' fingerprints depend on it."""
+    picture = thumbnail.astype(np.float32)
+    band = gaussian_filter(picture, 0.7) - gaussian_filter(picture, 2.0)
+    # Evened out, or a few strong edges would outvote all the texture.
+    band /= np.sqrt(gaussian_filter(band**2, 1.5) + 0.1 * band.var() + 1e-6)
+    return _unit_rows(band[None, 3:-3, 3:-3])[0]
 
 
 def _alike_in_outline(data: ImageSet, indexes: Ints) -> Iterator[tuple[int, int]]:

@@ -31,13 +31,14 @@ class Choices:
     ensemble: bool
     refit: bool
     positive: int | None
+    sensitivity: float | None
 
 
 @dataclass(frozen=True)
 class Selection:
     model: Classifier
     validation_logits: Floats
-    untuned: Classifier | None  # None if it diverged
+    untuned: Classifier | None  # the defaults, made as `model` is; None if they diverged
     finalists: list[dict[str, Any]]  # best first, by their fresh scores
 
 
@@ -48,21 +49,14 @@ class _Finalist(NamedTuple):
 
 def select(bench: Workbench, result: Result, choices: Choices, store: Retrainings) -> Selection:
     """Reads validation images only."""
-    default = Retraining(bench.defaults, 0)
-    finalists = _rank(_candidates(result), choices.finalists, store, default)
+    finalists = _rank(_candidates(result), choices.finalists, store, Retraining(bench.defaults, 0))
     chosen = [
-        (Retraining(trial.params, repeat, refit=True), run)
+        (Retraining(trial.params, repeat), run)
         for trial, runs in finalists
         for repeat, run in enumerate(runs)
     ][: None if choices.ensemble else 1]
-    model, logits = _calibrated(bench, [run for _, run in chosen], choices)
-    if choices.refit:
-        refits = store.get([job for job, _ in chosen])
-        # A refit that diverged leaves its held-out twin in place.
-        final = [refit or twin for refit, (_, twin) in zip(refits, chosen, strict=True)]
-        model = replace(model, members=[member for run in final for member in run.members])
-    [default_run] = store.get([default])
-    untuned = _calibrated(bench, [default_run], choices)[0] if default_run else None
+    model, logits = _finished(bench, chosen, choices, store)
+    untuned = _untuned(bench, len(chosen), choices, store)
     store.remove_unused()
     rows = [
         {
@@ -104,10 +98,26 @@ def _rank(
     return sorted(finalists, key=lambda finalist: -sum(run.score for run in finalist.runs))
 
 
-def _calibrated(
-    bench: Workbench, runs: list[Trained], choices: Choices
+def _untuned(
+    bench: Workbench, count: int, choices: Choices, store: Retrainings
+) -> Classifier | None:
+    """Like against like: as many trainings of the defaults, without those that diverge."""
+    jobs = [Retraining(bench.defaults, repeat) for repeat in range(count)]
+    sound = [(job, run) for job, run in zip(jobs, store.get(jobs), strict=True) if run]
+    return _finished(bench, sound, choices, store)[0] if sound else None
+
+
+def _finished(
+    bench: Workbench, chosen: list[tuple[Retraining, Trained]], choices: Choices, store: Retrainings
 ) -> tuple[Classifier, Floats]:
+    """These trainings as one model, calibrated and perhaps refitted, and its validation logits."""
+    runs, rows = [run for _, run in chosen], bench.splits.validation
     logits = np.mean([log_softmax(run.logits, axis=1) for run in runs], axis=0)
-    labels = bench.data.labels[bench.splits.validation]
+    labels, groups = bench.data.labels[rows], bench.splits.groups[rows]
+    decision = fit_decision(labels, logits, choices.positive, choices.sensitivity, groups)
+    if choices.refit:
+        refits = store.get([job._replace(refit=True) for job, _ in chosen])
+        # A refit that diverged leaves its held-out twin in place.
+        runs = [refit or twin for refit, twin in zip(refits, runs, strict=True)]
     model = bench.classifier([member for run in runs for member in run.members])
-    return replace(model, decision=fit_decision(labels, logits, choices.positive)), logits
+    return replace(model, decision=decision), logits

@@ -1,0 +1,61 @@
+"""A finished job that is run again keeps its model, or says that it does not."""
+
+from __future__ import annotations
+
+import json
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ctbade_tune.result import Result
+from ctbade_tune.vision.evaluation.finalists import Selection
+from ctbade_tune.vision.models.model import Classifier, read_model
+
+_log = logging.getLogger("ctbade_tune")
+
+
+def stored_metrics(folder: Path) -> dict[str, Any]:
+    """Empty if the folder has none that can be read."""
+    try:
+        stored = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return stored if isinstance(stored, dict) else {}
+
+
+def respecting_stored_model(selection: Selection, result: Result) -> Selection:
+    """The same networks under the same wishes keep their decision, whichever release fitted it."""
+    folder = result.run_dir / "model"
+    try:
+        stored = read_model(folder)[0]
+    except ValueError:  # absent or damaged
+        return selection
+    old, new = stored.decision, selection.model.decision
+    if old.offsets is None:  # a plain study's best trial, which was never calibrated
+        return selection
+    same_wishes = (old.positive, old.sensitivity) == (new.positive, new.sensitivity)
+    if not (same_wishes and _same_networks(stored, selection.model)):
+        if stored_metrics(result.run_dir).get("search", {}).get("trials") == len(result.trials):
+            changed = "networks are" if same_wishes else "positive class or sensitivity is"
+            _log.warning("%s is replaced, though no trial is new: its %s changed", folder, changed)
+        return selection
+    untuned = selection.untuned
+    if new.shares and not old.shares:
+        _log.warning(
+            "%s keeps its stored rule, the likeliest class, which seldom finds a rare one. To have "
+            "the classes weighed equally, move that folder away and run this again",
+            folder,
+        )
+        untuned = untuned and replace(untuned, decision=replace(untuned.decision, shares=None))
+    return replace(selection, model=replace(selection.model, decision=old), untuned=untuned)
+
+
+def _same_networks(one: Classifier, other: Classifier) -> bool:
+    return len(one.members) == len(other.members) and all(
+        mine.weights.keys() == theirs.weights.keys()
+        and all(torch.equal(value, theirs.weights[key]) for key, value in mine.weights.items())
+        for mine, theirs in zip(one.members, other.members, strict=True)
+    )

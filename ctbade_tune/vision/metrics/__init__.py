@@ -1,0 +1,17 @@
+"""Scores of class probabilities, their intervals, and the calibration and threshold behind them."""
+
+from ctbade_tune.vision.metrics.decision import Decision, fit_decision, positives_needed
+from ctbade_tune.vision.metrics.figures import auc_gain, evaluate, evaluate_by_patient
+from ctbade_tune.vision.metrics.scores import SEARCH_METRICS, auc, mean_by
+
+__all__ = [
+    "SEARCH_METRICS",
+    "Decision",
+    "auc",
+    "auc_gain",
+    "evaluate",
+    "evaluate_by_patient",
+    "fit_decision",
+    "mean_by",
+    "positives_needed",
+]

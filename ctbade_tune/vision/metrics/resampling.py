@@ -1,0 +1,98 @@
+"""Resampling whole patients, in a way that still doubts a perfect score.
+
+Each resample gives every patient a random weight (Rubin's Bayesian bootstrap), so none lacks a
+class. It also holds one unseen patient, who is taken as wrong for a lower bound and as right for
+an upper one. For a share of independent images that is the Clopper-Pearson interval. SciPy's
+bootstrap has neither groups nor this, and gives a point when nothing was wrong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ctbade_tune.parameters import Floats, Ints
+from ctbade_tune.vision.metrics.scores import ranked_classes
+
+_RESAMPLES = 2000
+_CELLS = 1_000_000  # weights in memory at a time
+
+
+class Resamples(NamedTuple):
+    """Weights, with a row for each resample."""
+
+    images: Floats
+    unseen: Floats  # the unseen patient's images, spread over the classes that are present
+    unseen_alone: Floats  # for each class, if that patient were wholly of it
+
+
+Bounds = tuple[Floats, Floats]  # for each resample, with the unseen patient wrong and right
+
+
+def intervals(
+    labels: Ints,
+    groups: Ints,
+    classes: int,
+    figures: Callable[[Resamples], dict[str, Bounds]],
+    unseen: float = 1.0,
+) -> dict[str, Floats]:
+    """The 95 % interval of each figure, as its two ends. `unseen` is that patient's mean weight."""
+    rng = np.random.default_rng(0)
+    _, member_of = np.unique(groups, return_inverse=True)
+    sizes = _patient_sizes(labels, member_of, classes)
+    shapes, step = unseen * (sizes > 0) / np.count_nonzero(sizes), _CELLS // len(labels) + 1
+    blocks = []
+    for first in range(0, _RESAMPLES, step):
+        count = min(step, _RESAMPLES - first)
+        weights = rng.standard_exponential((count, member_of.max() + 1))[:, member_of]
+        parts = rng.standard_gamma(shapes, (count, classes))
+        blocks.append(figures(Resamples(weights, parts * sizes, parts.sum(1)[:, None] * sizes)))
+    return {
+        name: np.array(
+            [
+                np.quantile(np.concatenate([block[name][end] for block in blocks]), level, axis=0)
+                for end, level in enumerate((0.025, 0.975))
+            ]
+        )
+        for name in blocks[0]
+    }
+
+
+def _patient_sizes(labels: Ints, member_of: Ints, classes: int) -> Floats:
+    """For each class, how many of its images the patient of a random one has."""
+    _, pair, counts = np.unique(
+        member_of * classes + labels, return_inverse=True, return_counts=True
+    )
+    images = np.bincount(labels, minlength=classes)
+    return np.asarray(np.bincount(labels, counts[pair], classes) / np.maximum(images, 1))
+
+
+def share(right: Floats, total: Floats, unseen: Floats) -> Bounds:
+    return right / (total + unseen), (right + unseen) / (total + unseen)
+
+
+def resampled_auc(labels: Ints, probabilities: Floats) -> Callable[[Resamples], Bounds]:
+    """The scores are sorted once, and serve every resample."""
+    orders = []
+    for label in ranked_classes(labels, probabilities):
+        scores, own = probabilities[:, label], np.flatnonzero(labels == label)
+        rest = np.flatnonzero(labels != label)
+        rest = rest[np.argsort(scores[rest])]
+        beaten = [scores[rest].searchsorted(scores[own], side) for side in ("left", "right")]
+        orders.append((label, own, rest, beaten))
+
+    def bounds(resamples: Resamples) -> Bounds:
+        each = []
+        for label, own, rest, (surely, with_ties) in orders:
+            below = np.pad(resamples.images[:, rest].cumsum(axis=1), ((0, 0), (1, 0)))
+            weights, unseen = resamples.images[:, own], resamples.unseen[:, label]
+            wins = (weights * (below[:, surely] + below[:, with_ties])).sum(axis=1) / 2
+            mine, others = weights.sum(axis=1), below[:, -1]
+            pairs = (mine + unseen) * (others + resamples.unseen.sum(axis=1) - unseen)
+            each.append(share(wins, mine * others, pairs - mine * others))
+        low, high = np.mean(each, axis=0)
+        return low, high
+
+    return bounds

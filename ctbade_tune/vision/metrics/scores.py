@@ -1,0 +1,58 @@
+"""Scores of class probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy.stats import rankdata
+
+from ctbade_tune.parameters import Floats, Ints, Mask
+
+_Owner = TypeVar("_Owner")
+
+
+def _binary_auc(is_positive: Mask, scores: Floats) -> float:
+    """Mann-Whitney; scikit-learn's checks cost twenty times as much."""
+    positives = int(is_positive.sum())
+    wins = rankdata(scores)[is_positive].sum() - positives * (positives + 1) / 2
+    return float(wins / (positives * (len(scores) - positives)))
+
+
+def auc(labels: Ints, probabilities: Floats) -> float:
+    """With more than two classes, the mean over each class against the rest."""
+    classes = ranked_classes(labels, probabilities)
+    return float(np.mean([_binary_auc(labels == c, probabilities[:, c]) for c in classes]))
+
+
+def ranked_classes(labels: Ints, probabilities: Floats) -> list[int]:
+    """Those that an AUC sets against the rest. Of two, each gives the same."""
+    return [1] if probabilities.shape[1] == 2 else np.unique(labels).tolist()
+
+
+def mean_by(owners: Sequence[_Owner], probabilities: Floats) -> tuple[list[_Owner], Floats]:
+    """Each owner once, in the order given, and the mean of its rows."""
+    numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
+    rows = np.array([numbers[owner] for owner in owners], dtype=np.intp)
+    totals = np.zeros((len(numbers), probabilities.shape[1]))
+    np.add.at(totals, rows, probabilities)
+    return list(numbers), totals / np.bincount(rows)[:, None]
+
+
+def confusion(labels: Ints, predicted: Ints, classes: int) -> Ints:
+    """Rows are the true classes."""
+    return np.bincount(labels * classes + predicted, minlength=classes**2).reshape(classes, classes)
+
+
+def _balanced_accuracy(labels: Ints, probabilities: Floats) -> float:
+    counts = confusion(labels, probabilities.argmax(axis=1), probabilities.shape[1])
+    return float((counts.diagonal() / counts.sum(axis=1)).mean())
+
+
+# What a search can maximise.
+SEARCH_METRICS: dict[str, Callable[[Ints, Floats], float]] = {
+    "auc": auc,
+    "accuracy": lambda labels, probabilities: float((probabilities.argmax(1) == labels).mean()),
+    "balanced_accuracy": _balanced_accuracy,
+}
