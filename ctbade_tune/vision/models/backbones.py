@@ -7,18 +7,22 @@ import hashlib
 import os
 import re
 import runpy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import Any, TypeAlias
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ctbade_tune.checks import check_among
 from ctbade_tune.vision.models.networks import Network, Normalise, pooled
 from ctbade_tune.vision.models.randomness import seeded
 
 BackboneSource: TypeAlias = str | nn.Module
+
+# How a network is cut into stages. Models store the version, since their weights depend on it.
+# Version 1 gave all of torchvision's networks ImageNet's statistics, and ConvNeXt no last norm.
+RULES = 2
 
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _FAMILIES = (
@@ -32,6 +36,7 @@ _FAMILIES = (
     "vgg",
 )
 _HEADS = ("fc.", "classifier.")
+_CONVNEXT_NORM = "classifier.0."
 
 
 def is_torchvision(source: BackboneSource) -> bool:
@@ -59,7 +64,12 @@ class Backbone:
             if weights:
                 _load_weights(model, weights)
         mean, std = getattr(model, "mean", _IMAGENET_MEAN), getattr(model, "std", _IMAGENET_STD)
-        self.stages = nn.Sequential(Normalise(mean, std), *_stages_of(model)).eval()
+        first, *body = self._first_stages = [Normalise(mean, std), *_stages_of(model)]
+        if not self.own:
+            first = Normalise(*_statistics(self.name, weights))
+        if norm := _last_norm(model):
+            body[-1] = nn.Sequential(body[-1], _PooledNorm(norm))
+        self.stages, self.rules = nn.Sequential(first, *body).eval(), RULES
         try:
             self._widths = _widths_of(self.stages, size)
         except (RuntimeError, AttributeError, TypeError) as error:
@@ -90,6 +100,33 @@ class Backbone:
         for tensor in self.stages.state_dict().values():
             digest.update(tensor.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
+
+    def as_stored(self, *, digest: str | None = None, rules: int | None = None) -> Backbone:
+        """This backbone as a stored study or model had it, known by its `digest` or its `rules`.
+
+        That is this very object, unless they are of the first rules and those made it differently.
+        """
+        if rules != 1 and digest is None:
+            return self
+        earlier = copy.copy(self)
+        earlier.stages, earlier.rules = nn.Sequential(*self._first_stages).eval(), 1
+        then = earlier.digest()
+        return earlier if (rules == 1 or digest == then) and then != self.digest() else self
+
+
+class _PooledNorm(nn.Module):
+    """A LayerNorm that belongs after the pooling, done before it so that Grad-CAM has a map."""
+
+    def __init__(self, norm: nn.LayerNorm) -> None:
+        super().__init__()
+        self.weight, self.bias, self.eps = norm.weight, norm.bias, norm.eps
+
+    def forward(self, features: Tensor) -> Tensor:
+        means = features.mean((2, 3), keepdim=True)
+        centre = means.mean(1, keepdim=True)
+        variance = (means - centre).square().mean(1, keepdim=True)
+        scale = self.weight.view(-1, 1, 1) * (variance + self.eps).rsqrt()
+        return (features - centre) * scale + self.bias.view(-1, 1, 1)
 
 
 def _widths_of(stages: nn.Sequential, size: int) -> dict[int, int]:
@@ -135,6 +172,28 @@ def _torchvision(name: str, download: bool) -> nn.Module:
     return model
 
 
+def _statistics(
+    name: str, file: str | os.PathLike[str] | None
+) -> tuple[Sequence[float], Sequence[float]]:
+    """The mean and deviation of the published weights that `file` is, or else of the default."""
+    from torchvision import models
+
+    published = models.get_model_weights(name)
+    wanted = published.DEFAULT.transforms()
+    for weights in published if file else ():
+        other = weights.transforms()
+        if (other.mean, other.std) != (wanted.mean, wanted.std) and _is_from(weights.url, file):
+            return other.mean, other.std
+    return wanted.mean, wanted.std
+
+
+def _is_from(url: str, file: Any) -> bool:
+    """A published file's name ends in the start of its checksum."""
+    with open(file, "rb") as opened:
+        checksum = hashlib.file_digest(opened, "sha256").hexdigest()
+    return checksum.startswith(url.removesuffix(".pth").rpartition("-")[2])
+
+
 def _load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """The file's own classifier is not needed, so it may have any number of classes."""
     try:
@@ -151,8 +210,12 @@ def _load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
         re.sub(r"(denselayer\d+\.[a-z]+)\.(\d)", r"\1\2", key.removeprefix("module.")): tensor
         for key, tensor in state.items()
     }
+    body = {key: tensor for key, tensor in renamed.items() if not key.startswith(_HEADS)}
+    norm = {key: tensor for key, tensor in renamed.items() if key.startswith(_CONVNEXT_NORM)}
+    # Where the file's whole classifier was replaced, those keys are a linear layer's.
+    if _last_norm(model) and all(tensor.ndim == 1 for tensor in norm.values()):
+        body |= norm
     try:
-        body = {key: tensor for key, tensor in renamed.items() if not key.startswith(_HEADS)}
         missing, unexpected = model.load_state_dict(body, strict=False)
         misfits = [key for key in missing if not key.startswith(_HEADS)] + unexpected
     except RuntimeError as error:
@@ -161,9 +224,21 @@ def _load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"the weights in {path} are for another network; see {misfits[0]!r:.200}")
 
 
+def _family(model: nn.Module) -> str | None:
+    return type(model).__name__ if type(model).__module__.startswith("torchvision") else None
+
+
+def _last_norm(model: Any) -> nn.LayerNorm | None:
+    """ConvNeXt keeps the norm of its features in its classifier."""
+    if _family(model) != "ConvNeXt" or not isinstance(model.classifier, nn.Sequential):
+        return None
+    first = next(iter(model.classifier), None)
+    return first if isinstance(first, nn.LayerNorm) else None
+
+
 def _stages_of(model: Any) -> list[nn.Module]:
     """An `nn.Sequential`'s children are its stages; a module of unknown build is one stage."""
-    family = type(model).__name__ if type(model).__module__.startswith("torchvision") else None
+    family = _family(model)
     if family == "ResNet":
         stem = nn.Sequential(model.conv1, model.bn1, model.relu, model.maxpool)
         return [stem, *model.layer1, *model.layer2, *model.layer3, *model.layer4]

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import log_softmax
 
 from ctbade_tune.files import replacing, write_text
 from ctbade_tune.parameters import Floats, Params
@@ -22,6 +21,7 @@ from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
 from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision
+from ctbade_tune.vision.models.ensemble import Ensemble
 from ctbade_tune.vision.models.networks import (
     Network,
     choose_device,
@@ -29,7 +29,6 @@ from ctbade_tune.vision.models.networks import (
     on_device,
     scratch_network,
     shared_stages,
-    to_tensor,
 )
 from ctbade_tune.vision.models.randomness import seeded
 
@@ -115,17 +114,13 @@ class Classifier:
         return self.decision.probabilities(self.logits(images))
 
     def logits(self, images: Pixels) -> Floats:
-        device, total = choose_device(self.device), np.zeros((len(images), len(self.classes)))
+        device, logits = choose_device(self.device), np.empty((len(images), len(self.classes)))
         step = inference_batch(device, self.size)
         with torch.no_grad():
             for first in range(0, len(images), step):
-                batch = to_tensor(images[first : first + step], device)
-                batch = self.networks[0].stages[: self._shared](batch)
-                for network in self.networks:
-                    # A copy, since a stage may work in place.
-                    output = network(batch.clone(), self._shared).cpu().double().numpy()
-                    total[first : first + step] += log_softmax(output, axis=1)
-        return total / len(self.members)
+                batch = torch.from_numpy(np.array(images[first : first + step])).to(device)
+                logits[first : first + step] = self.ensemble(batch, torch.float64).numpy()
+        return logits
 
     @cached_property
     def networks(self) -> list[Network]:
@@ -141,18 +136,20 @@ class Classifier:
         return networks
 
     @cached_property
-    def _shared(self) -> int:
-        """How many of the first stages were frozen in every member, and so need one run."""
-        return shared_stages(self.networks) if self.backbone else 0
+    def ensemble(self) -> Ensemble:
+        return Ensemble.of(self.networks, shared_stages(self.networks) if self.backbone else 0)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:
             torch.save([member.weights for member in self.members], file)
+        backbone = self.backbone and {
+            key: getattr(self.backbone, key) for key in ("name", "own", "rules")
+        }
         description = {
             "format": FORMAT,
             "notice": NOTICE,
             **{name: getattr(self, name) for name in ("classes", "size", "channels", "synthetic")},
-            "backbone": self.backbone and {"name": self.backbone.name, "own": self.backbone.own},
+            "backbone": backbone,
             "decision": asdict(self.decision),
             "reading": asdict(self.reading),
             "members": [member.params for member in self.members],
@@ -186,7 +183,17 @@ def load_model(
             "backbone= (--backbone)"
         )
     rebuilt = Backbone(stored["name"] if backbone is None else backbone, model.size, download=False)
-    return replace(model, backbone=rebuilt, device=device)
+    return replace(model, backbone=rebuilt.as_stored(rules=_rules_in(stored)), device=device)
+
+
+def stored_backbone_rules(folder: Path) -> int | None:
+    """For `Backbone.as_stored`; None for a model that has no backbone."""
+    stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))["backbone"]
+    return _rules_in(stored) if stored else None
+
+
+def _rules_in(backbone: dict[str, Any]) -> int:
+    return int(backbone.get("rules", 1))
 
 
 def stored_reading(folder: Path) -> Reading:
