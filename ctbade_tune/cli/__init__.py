@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from ctbade_tune import __version__
-from ctbade_tune.cli import images, studies
+from ctbade_tune.cli import export, images, studies
 from ctbade_tune.errors import StudyError
 
 
@@ -23,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     images.add_commands(commands)
+    export.add_commands(commands)
     studies.add_commands(commands)
     options = parser.parse_args(arguments)
     try:

@@ -60,8 +60,13 @@ def test_a_model_gives_the_same_probabilities_for_the_same_files(stored, name):
 
 
 def test_and_so_does_its_mlflow_model(stored):
-    found = mlflow.pyfunc.load_model("dicom/run/model").predict(stored["dicom"]["paths"])
-    assert found.to_numpy() == pytest.approx(np.array(stored["dicom"]["probabilities"]), abs=1e-6)
+    paths, expected = stored["dicom"]["paths"], np.array(stored["dicom"]["probabilities"])
+    model = mlflow.pyfunc.load_model("dicom/run/model")
+    assert model.loader_module == "ctbade_tune.vision.mlflow_model"
+    for given in (paths, [Path(path).read_bytes() for path in paths]):
+        found = model.predict(given)
+        assert list(found) == stored["dicom"]["classes"]
+        assert found.to_numpy() == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_whole_job_resumes_and_its_metrics_keep_every_key(stored, caplog):

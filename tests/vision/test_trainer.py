@@ -133,9 +133,13 @@ class TestTransfer:
     def test_ones_own_module_is_run_once_a_study_and_must_be_given_again(self, data):
         seen = []
 
+        def saving():  # the saved model's graph is traced and checked
+            return Path("run/.model").exists()
+
         class Counting(nn.Module):
             def forward(self, images):
-                seen.append(len(images))
+                if not saving():
+                    seen.append(len(images))
                 return images
 
         own = nn.Sequential(

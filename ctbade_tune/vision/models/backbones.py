@@ -82,6 +82,10 @@ class Backbone:
         """How many stages a frozen share stands for, the normalisation included."""
         return 1 + round(frozen * (len(self.stages) - 1))
 
+    def cut_within(self, count: int) -> int:
+        """The most stages, up to `count`, whose output is one tensor."""
+        return max((end for end in self._widths if end <= count), default=0)
+
     def kept(self, dropped: float) -> int:
         """How many stages stay without that share of the last: the normalisation, and one more.
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.networks import Network
 
 
@@ -21,8 +22,9 @@ class Ensemble(nn.Module):
         self.trunk, self.branches = trunk, nn.ModuleList(branches)
 
     @classmethod
-    def of(cls, networks: Sequence[Network], shared: int) -> Ensemble:
-        return cls(_Trunk(networks[0].stages[:shared]), [_Branch(n, shared) for n in networks])
+    def of(cls, networks: Sequence[Network], shared: int, device: Device) -> Ensemble:
+        trunk = _Trunk(networks[0].stages[:shared], device)
+        return cls(trunk, [_Branch(network, shared) for network in networks]).eval()
 
     def forward(self, images: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
         features = self.trunk(images)
@@ -32,12 +34,12 @@ class Ensemble(nn.Module):
 
 
 class _Trunk(nn.Module):
-    def __init__(self, stages: nn.Module) -> None:
+    def __init__(self, stages: nn.Module, device: Device) -> None:
         super().__init__()
-        self.stages = stages
+        self.stages, self._device = stages, device
 
     def forward(self, images: Tensor) -> Tensor:
-        features: Tensor = self.stages(images.permute(0, 3, 1, 2).float() / 255)
+        features: Tensor = self.stages(self._device.batch(images))
         return features
 
 

@@ -1,49 +1,91 @@
-"""A classifier's folder as an MLflow model."""
+"""A classifier's folder as an MLflow model that needs neither this package nor a backbone's."""
 
 from __future__ import annotations
 
+import base64
+import io
+import logging
 import shutil
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from PIL import Image
 
-from ctbade_tune.vision.models.model import Classifier, load_model
+from ctbade_tune.vision.models.answers import decision_column
+from ctbade_tune.vision.models.bundle import requirements, write_code
+from ctbade_tune.vision.models.inputs import COLUMN
+from ctbade_tune.vision.models.model import NOTICE, Classifier
+from ctbade_tune.vision.models.tracing import TRACED, first_line, save_traced
 
-_LOADER = "ctbade_tune.vision.mlflow_model"
-_REQUIREMENTS = ("torch", "torchvision", "numpy", "scipy", "pillow", "pandas")
+_CODE = "code.zip"
+# MLflow copies them from a uv project in the working directory, and would then install that.
+_UV_FILES = ("uv.lock", "pyproject.toml", ".python-version")
+
+_log = logging.getLogger("ctbade_tune")
 
 
 def export(model: Classifier, folder: Path) -> None:
     """Write a folder that both `load_model` and `mlflow.pyfunc.load_model` read."""
     from mlflow import pyfunc
+    from mlflow.models import Model
 
     partial = folder.with_name(f".{folder.name}")
     shutil.rmtree(partial, ignore_errors=True)
-    backbone = model.backbone
+    backbone, description = model.backbone, Model(signature=_signature(model.classes))
     pyfunc.save_model(
         str(partial),
-        loader_module=_LOADER,
-        pip_requirements=[f"{name}=={version(name).split('+')[0]}" for name in _REQUIREMENTS],
-        model_config={"backbone": backbone.name if backbone and ":" in backbone.name else None},
+        loader_module=__name__,  # until the code is there
+        mlflow_model=description,
+        input_example=[_example()],
+        pip_requirements=requirements(with_torchvision=backbone is not None),
+        metadata={"notice": NOTICE},
+        model_config={
+            "backbone": backbone.name if backbone and ":" in backbone.name else None,
+            "prediction": True,
+            "image_root": None,
+        },
     )
+    for name in _UV_FILES:
+        (partial / name).unlink(missing_ok=True)
+    flavor = description.flavors[pyfunc.FLAVOR_NAME]
+    flavor |= {"loader_module": write_code(partial / _CODE), "code": _CODE}
     model.save(partial)
+    if backbone and backbone.own:
+        _try_to_trace(model, partial, backbone.name)
+    description.model_size_bytes = sum(file.stat().st_size for file in partial.rglob("*.*"))
+    description.save(str(partial / "MLmodel"))
     shutil.rmtree(folder, ignore_errors=True)
     partial.rename(folder)
 
 
-class _Pyfunc:
-    def __init__(self, model: Classifier) -> None:
-        self._model = model
+def _try_to_trace(model: Classifier, folder: Path, backbone: str) -> None:
+    try:
+        save_traced(model, folder)
+    except Exception as error:  # the user's code may raise anything, and the model must be kept
+        shutil.rmtree(folder / TRACED, ignore_errors=True)
+        _log.warning(
+            "the backbone %r cannot be traced (%s). The model is saved, but MLflow needs the "
+            "backbone's code to load it: give model_config={'backbone': 'file.py:function'}",
+            backbone,
+            first_line(error),
+        )
 
-    def predict(self, inputs: Any, params: Any = None) -> Any:
-        """Images as an array, or paths as a list or a table's first column."""
-        from pandas import DataFrame
 
-        images = inputs.iloc[:, 0].tolist() if isinstance(inputs, DataFrame) else np.asarray(inputs)
-        return DataFrame(self._model.predict_proba(images), columns=self._model.classes)
+def _signature(classes: list[str]) -> Any:
+    from mlflow.models import ModelSignature
+    from mlflow.types import ColSpec, Schema
+
+    outputs = [ColSpec("double", name) for name in classes]
+    outputs.append(ColSpec("string", decision_column(classes)))
+    signature = ModelSignature(Schema([ColSpec("string", COLUMN)]), Schema([*outputs]))
+    # A schema of columns refuses arrays, and one of tensors refuses lists. This mark, which
+    # MLmodel stores, tells MLflow that the model checks its input itself.
+    signature._is_signature_from_type_hint = True
+    return signature
 
 
-def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfunc:
-    return _Pyfunc(load_model(path, backbone=(model_config or {}).get("backbone")))
+def _example() -> str:
+    """A grey ramp, since a training image may be a patient's."""
+    png = io.BytesIO()
+    Image.linear_gradient("L").resize((16, 16)).save(png, "PNG")
+    return base64.b64encode(png.getvalue()).decode()

@@ -21,15 +21,9 @@ from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
 from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision
+from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
-from ctbade_tune.vision.models.networks import (
-    Network,
-    choose_device,
-    inference_batch,
-    on_device,
-    scratch_network,
-    shared_stages,
-)
+from ctbade_tune.vision.models.networks import Network, scratch_network, shared_stages
 from ctbade_tune.vision.models.randomness import seeded
 
 FORMAT = 3
@@ -40,9 +34,9 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Images = np.ndarray | Paths
 
 
-def _is_pixels(images: object) -> bool:
+def is_pixels(images: object) -> bool:
     return hasattr(images, "detach") or (
-        isinstance(images, np.ndarray) and images.dtype.kind not in "OU"
+        isinstance(images, np.ndarray) and images.dtype.kind not in "OSUT"
     )
 
 
@@ -71,7 +65,7 @@ class Classifier:
         `images` are paths, or an (N, H, W) or (N, H, W, C) array of values from 0 to 255, or on
         the scale of the training arrays. A volume's row is the mean over its slices.
         """
-        if _is_pixels(images):
+        if is_pixels(images):
             return self.probabilities(self.preprocess(images))
         new = self.read(images, folders=False)
         return mean_by(new.files, self.probabilities(new.images))[1]
@@ -91,7 +85,7 @@ class Classifier:
         return read_new(given, self.size, self.channels, self.reading, self.classes)
 
     def preprocess(self, images: Images) -> Pixels:
-        if not _is_pixels(images):
+        if not is_pixels(images):
             return self.read(images).images
         array = np.asarray(images)
         array = array[..., None] if array.ndim == 3 else array
@@ -114,12 +108,13 @@ class Classifier:
         return self.decision.probabilities(self.logits(images))
 
     def logits(self, images: Pixels) -> Floats:
-        device, logits = choose_device(self.device), np.empty((len(images), len(self.classes)))
-        step = inference_batch(device, self.size)
+        device, logits = Device.choose(self.device), np.empty((len(images), len(self.classes)))
+
+        def fill(part: slice) -> None:
+            logits[part] = self.ensemble(device.send(images[part]), torch.float64).numpy()
+
         with torch.no_grad():
-            for first in range(0, len(images), step):
-                batch = torch.from_numpy(np.array(images[first : first + step])).to(device)
-                logits[first : first + step] = self.ensemble(batch, torch.float64).numpy()
+            device.in_parts(fill, len(images), device.inference_batch(self.size))
         return logits
 
     @cached_property
@@ -132,12 +127,13 @@ class Classifier:
                 else:
                     network = scratch_network(params, self.channels, self.size, count)
             network.load_state_dict(weights)
-            networks.append(on_device(network, choose_device(self.device)).eval())
+            networks.append(Device.choose(self.device).place(network).eval())
         return networks
 
     @cached_property
     def ensemble(self) -> Ensemble:
-        return Ensemble.of(self.networks, shared_stages(self.networks) if self.backbone else 0)
+        shared = self.backbone.cut_within(shared_stages(self.networks)) if self.backbone else 0
+        return Ensemble.of(self.networks, shared, Device.choose(self.device))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:
@@ -155,6 +151,15 @@ class Classifier:
             "members": [member.params for member in self.members],
         }
         write_text(Path(folder, DESCRIPTION), json.dumps(description, indent=1))
+
+    def export_onnx(self, path: str | os.PathLike[str]) -> Path:
+        """Write one file that takes uint8 images as `preprocess` gives them (the `onnx` extra).
+
+        It is kept only if onnxruntime gets this model's probabilities from it.
+        """
+        from ctbade_tune.vision.models.onnx_model import write_onnx
+
+        return write_onnx(self, Path(path).expanduser())
 
     def __repr__(self) -> str:
         return f"<Classifier of {self.classes}: {len(self.members)} networks at {self.size} px>"
