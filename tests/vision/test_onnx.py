@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,10 +41,12 @@ def check(model, file):
 
 def test_the_command_writes_one_file_for_an_ensemble(capfd):
     model = classifier(classes=["a", "b", 'ü"c'], channels=3)
+    model = replace(model, decision=replace(model.decision, shares=(0.7, 0.2, 0.1)))
+    expected = {"classes": model.classes, "shares": [0.7, 0.2, 0.1], "threshold": None}
     model.save("run/model")
     assert main(["export", "run", "--onnx", "out/model.onnx"]) == 0
     assert [path.name for path in Path("out").iterdir()] == ["model.onnx"]
-    assert check(model, "out/model.onnx")["classes"] == model.classes
+    assert check(model, "out/model.onnx").items() >= expected.items()
     printed = capfd.readouterr()
     assert "(N, 21, 21, 3)" in printed.out and not printed.err
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -38,24 +38,27 @@ def write_code(path: Path) -> str:
 
 @cache
 def _sources() -> dict[str, str]:
-    """The loader and all that it imports. The packages' own exports would import the rest."""
+    """The loader and all that it imports."""
     sources: dict[str, str] = {}
-    waiting = [Path(*_LOADER).with_suffix(".py")]
+    waiting = list(_files_of(_LOADER))
     while waiting:
-        file = waiting.pop()
-        if file.as_posix() not in sources and (_ROOT / file).is_file():
-            source = sources[file.as_posix()] = (_ROOT / file).read_text(encoding="utf-8")
-            sources |= {(folder / "__init__.py").as_posix(): "" for folder in file.parents}
-            waiting += _imported_by(source)
+        if (file := waiting.pop()) not in sources:
+            source = (_ROOT / file).read_text(encoding="utf-8")
+            # A package's lazy exports name all the rest of it.
+            sources[file] = "" if "__getattr__ = lazy_exports(" in source else source
+            for _, module, names in _IMPORT.findall(sources[file]):
+                for name in re.findall(r"\w+", names):  # which can itself be a module
+                    waiting += _files_of([*module.split("."), name])
     return dict(sorted(sources.items()))
 
 
-def _imported_by(source: str) -> Iterator[Path]:
-    """Files that may be meant, since an imported name can itself be a module."""
-    for _, module, names in _IMPORT.findall(source):
-        parts = module.split(".")
-        yield Path(f"{Path(*parts)}.py")
-        yield from (Path(*parts, f"{name}.py") for name in re.findall(r"\w+", names))
+def _files_of(dotted: Sequence[str]) -> Iterator[str]:
+    """The files that an import of this name runs."""
+    for end in range(len(dotted) + 1):
+        stem = Path(*dotted[:end])
+        for file in (stem / "__init__.py", Path(f"{stem}.py")):
+            if (_ROOT / file).is_file():
+                yield file.as_posix()
 
 
 def requirements(with_torchvision: bool) -> list[str]:

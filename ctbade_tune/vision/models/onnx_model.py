@@ -117,6 +117,7 @@ def _metadata(model: Classifier) -> dict[str, Any]:
         "classes": model.classes,
         "positive": None if positive is None else model.classes[positive],
         "threshold": model.decision.threshold,
+        "shares": model.decision.shares,
         "reading": asdict(model.reading),
         "synthetic": model.synthetic,
     }
