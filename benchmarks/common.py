@@ -9,6 +9,8 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +35,9 @@ def cached(jobs: Mapping[str, Callable[[], Any]], processes: int = 1) -> dict[st
 
     def store(key: str, result: Any) -> None:
         paths[key].parent.mkdir(parents=True, exist_ok=True)
-        partial = paths[key].with_suffix(f".{os.getpid()}")
-        partial.write_text(json.dumps(result))
-        partial.replace(paths[key])
+        unfinished = paths[key].with_suffix(f".{os.getpid()}")
+        unfinished.write_text(json.dumps(result))
+        unfinished.replace(paths[key])
         print("ran", key, file=sys.stderr, flush=True)
 
     if processes == 1:
@@ -48,6 +50,21 @@ def cached(jobs: Mapping[str, Callable[[], Any]], processes: int = 1) -> dict[st
             for future in as_completed(futures):
                 store(futures[future], future.result())
     return {key: json.loads(path.read_text()) for key, path in paths.items() if path.exists()}
+
+
+@dataclass(frozen=True)
+class Tuner:
+    label: str
+    key: str  # its folder in the cache, which changes when the tuner does
+    run: Callable[[str, int], Any]  # on a task, with a seed
+    seeds: int
+
+    def results(self, tasks: Sequence[str], processes: int) -> dict[str, list[Any]]:
+        """By task, one for each seed that has run on them all."""
+        keys = {(t, s): f"{self.key}/{t}/{s}" for s in range(self.seeds) for t in tasks}
+        done = cached({key: partial(self.run, *run) for run, key in keys.items()}, processes)
+        seeds = [s for s in range(self.seeds) if all(keys[task, s] in done for task in tasks)]
+        return {task: [done[keys[task, seed]] for seed in seeds] for task in tasks}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -12,8 +12,8 @@ from benchmarks import earlier
 from benchmarks.cnn import tuners
 from benchmarks.cnn.scoring import BUDGETS
 from benchmarks.cnn.tasks import DEVELOPMENT, HELD_OUT, MARKS, load_task
-from benchmarks.cnn.tuners import DEFAULT, EARLIER, RANDOM_STOPPING, Tuner
-from benchmarks.common import DOCS, publish, table
+from benchmarks.cnn.tuners import DEFAULT, EARLIER, RANDOM_STOPPING
+from benchmarks.common import DOCS, Tuner, publish, table
 
 PAGE = "cnn-benchmark.md"
 TASKS = DEVELOPMENT + HELD_OUT
@@ -37,8 +37,9 @@ def gather(entrants: list[Tuner], processes: int) -> dict[str, dict[str, Runs]]:
     """By the budget's unit, then by label."""
     scores: dict[str, dict[str, Runs]] = defaultdict(lambda: defaultdict(dict))
     for tuner in entrants:
-        for task in TASKS:
-            regrets = tuner.regrets(task, processes)
+        for task, runs in tuner.results(TASKS, processes).items():
+            names = runs[0] if runs else ()
+            regrets = {name: np.array([run[name] for run in runs]) for name in names}
             if tuner.label == DEFAULT and "epochs" in regrets:
                 scores["epochs"][BEST_LOOKING][task] = regrets["best-looking"]
             for unit in regrets.keys() - {"best-looking"}:

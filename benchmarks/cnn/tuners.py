@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from importlib.metadata import version
-
-import numpy as np
 
 from benchmarks import earlier
 from benchmarks.cnn import peers
 from benchmarks.cnn.ours import run_ours
-from benchmarks.cnn.scoring import Regrets, run_peer
-from benchmarks.common import cached, digest
+from benchmarks.cnn.scoring import run_peer
+from benchmarks.common import Tuner, digest
 
 DEFAULT = "screened CTbADE"
 EARLIER = "the earlier default"
@@ -21,23 +18,10 @@ RANDOM_STOPPING = "random, median rule"
 SEEDS = 50
 
 
-@dataclass(frozen=True)
-class Tuner:
-    label: str
-    key: str  # changes when the tuner does
-    run: Callable[[str, int], Regrets]
-    seeds: int = SEEDS
-
-    def regrets(self, task: str, processes: int) -> dict[str, np.ndarray]:
-        """By seed and budget."""
-        jobs = {f"cnn/{self.key}/{task}/{s}": partial(self.run, task, s) for s in range(self.seeds)}
-        runs = list(cached(jobs, processes).values())
-        return {name: np.array([run[name] for run in runs]) for name in (runs[0] if runs else ())}
-
-
 def peer_tuners() -> list[Tuner]:
     def peer(label: str, key: str, package: str, drive: Callable, seeds: int, **more: str) -> Tuner:
-        return Tuner(label, f"{key}-{version(package)}", partial(run_peer, drive, **more), seeds)
+        run = partial(run_peer, drive, **more)
+        return Tuner(label, f"cnn/{key}-{version(package)}", run, seeds)
 
     def optuna(label: str, sampler: str, pruner: str, seeds: int) -> Tuner:
         key, more = f"{sampler.lower()}-{pruner}", {"sampler": f"{sampler}Sampler"}
@@ -55,9 +39,9 @@ def peer_tuners() -> list[Tuner]:
 
 def _ours(label: str, revision: str, units: tuple[str, ...], **settings: object) -> list[Tuner]:
     def key(unit: str) -> str:
-        return "-".join([*(f"{k}={v}" for k, v in settings.items()), unit, revision])
+        return "cnn/" + "-".join([*(f"{k}={v}" for k, v in settings.items()), unit, revision])
 
-    return [Tuner(label, key(u), partial(run_ours, unit=u, **settings)) for u in units]
+    return [Tuner(label, key(u), partial(run_ours, unit=u, **settings), SEEDS) for u in units]
 
 
 def earlier_tuners() -> list[Tuner]:

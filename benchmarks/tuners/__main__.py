@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import DOCS, publish, table
 from benchmarks.tuners.ours import ABLATIONS
-from benchmarks.tuners.runs import DEFAULT, Tuner, own_tuners, peer_tuners, results
+from benchmarks.tuners.runs import DEFAULT, SUITES, own_tuners, peer_tuners
 from benchmarks.tuners.tasks import EPOCHS, TRAININGS, TRIALS
 
 PAGE = "benchmarks.md"
@@ -37,12 +37,12 @@ COLOURS = {
 
 @dataclass
 class Scores:
-    tuner: Tuner
+    suite: str
     runs: dict[str, list[dict]]
 
     def regrets(self, family: str = "") -> np.ndarray:
         """By task, seed and step."""
-        length = TRAININGS * EPOCHS if self.tuner.suite == "stopping" else TRIALS
+        length = TRAININGS * EPOCHS if self.suite == "stopping" else TRIALS
         chosen = [runs for task, runs in self.runs.items() if task.startswith(family)]
         return np.array([[run["regrets"][:length] for run in runs] for runs in chosen])
 
@@ -57,7 +57,7 @@ class Scores:
 
     def cells(self, family: str = "") -> list[str]:
         mean, half = self.curve(family)
-        marks = [(mean[at - 1], half[at - 1]) for at in MARKS[self.tuner.suite]]
+        marks = [(mean[at - 1], half[at - 1]) for at in MARKS[self.suite]]
         return [f"{value:.3f}" + f" ± {error:.3f}" * bool(error) for value, error in marks]
 
     def brief(self, family: str) -> str:
@@ -117,8 +117,8 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=2, help="0 only reads the cache")
     processes = parser.parse_args().processes
     scores: dict[str, dict[str, Scores]] = {suite: {} for suite in MARKS}
-    for tuner in own_tuners() + peer_tuners():
-        scores[tuner.suite][tuner.label] = Scores(tuner, results(tuner, processes))
+    for suite, tuner in own_tuners() + peer_tuners():
+        scores[suite][tuner.label] = Scores(suite, tuner.results(SUITES[suite](), processes))
     whole, stopping = scores["whole"], scores["stopping"]
 
     publish(PAGE, "whole", main_table(whole, "whole"))

@@ -27,7 +27,12 @@ def suggest(trial: Any, space: dict[str, Any]) -> Params:
 
 
 def optuna_study(
-    sampler: str, seed: int, pruner: str | None = None, epochs: int = EPOCHS, first_rung: int = 1
+    sampler: str,
+    seed: int,
+    pruner: str | None = None,
+    epochs: int = EPOCHS,
+    first_rung: int = 1,
+    objectives: int = 1,
 ) -> Any:
     import optuna
 
@@ -37,6 +42,8 @@ def optuna_study(
         from ctbade_tune.integrations.optuna import CTbADESampler as make_sampler
     else:
         make_sampler = getattr(optuna.samplers, sampler)
+    # With its default of 50, NSGA-II would not get past its random first generation.
+    options = {"population_size": 10} if sampler == "NSGAIISampler" else {}
     pruners = {
         None: optuna.pruners.NopPruner(),
         "hyperband": optuna.pruners.HyperbandPruner(first_rung, epochs, reduction_factor=3),
@@ -45,7 +52,10 @@ def optuna_study(
     }
     # Hyperband picks brackets by the study's name, so a fixed name makes runs repeatable.
     return optuna.create_study(
-        sampler=make_sampler(seed=seed), pruner=pruners[pruner], study_name=f"seed-{seed}"
+        sampler=make_sampler(seed=seed, **options),
+        pruner=pruners[pruner],
+        study_name=f"seed-{seed}",
+        directions=["minimize"] * objectives,
     )
 
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from benchmarks.common import cached, digest
+from benchmarks.common import Tuner, digest
 from benchmarks.tuners import ours, peers
 from benchmarks.tuners.rough import load_any, rough_names
 from benchmarks.tuners.tasks import Meter, all_names, lcbench_names
@@ -18,45 +16,43 @@ DEFAULT = "screened CTbADE"
 SUITES = {"whole": all_names, "stopping": lcbench_names, "rough": rough_names}
 
 
-@dataclass(frozen=True)
-class Tuner:
-    suite: str
-    label: str
-    drive: Callable[..., None]
-    revision: str  # changes when the tuner does
-    settings: dict[str, Any] = field(default_factory=dict)
-    seeds: int = 20
-
-
-def run_once(tuner: Tuner, task: str, seed: int) -> dict[str, Any]:
+def run_once(drive: Callable[..., Any], task: str, seed: int, **settings: Any) -> dict[str, Any]:
     meter = Meter(load_any(task), seed)
-    started = time.process_time()
-    extras = tuner.drive(meter, seed, **tuner.settings) or {}
-    own_seconds = time.process_time() - started - meter.task_seconds
+    own_seconds, extras = meter.time(partial(drive, meter, seed, **settings))
     regrets = [round(regret, 6) for regret in meter.regrets]
-    return {"regrets": regrets, "own_seconds": own_seconds, "trials": len(meter.tried), **extras}
+    return {
+        "regrets": regrets,
+        "own_seconds": own_seconds,
+        "trials": len(meter.tried),
+        **(extras or {}),
+    }
 
 
-def results(tuner: Tuner, processes: int) -> dict[str, list[dict[str, Any]]]:
-    """The tuner's runs by task, one for each seed."""
-    folder = "-".join([tuner.drive.__name__, *map(str, tuner.settings.values()), tuner.revision])
-    tasks = SUITES[tuner.suite]()
-    keys = {(t, s): f"tuners/{folder}/{t}/{s}" for s in range(tuner.seeds) for t in tasks}
-    done = cached({key: partial(run_once, tuner, *run) for run, key in keys.items()}, processes)
-    seeds = [s for s in range(tuner.seeds) if all(keys[task, s] in done for task in tasks)]
-    return {task: [done[keys[task, seed]] for seed in seeds] for task in tasks}
+def _tuner(
+    suite: str,
+    label: str,
+    drive: Callable[..., Any],
+    revision: str,
+    settings: dict[str, Any] | None = None,
+    seeds: int = 20,
+) -> tuple[str, Tuner]:
+    settings = settings or {}
+    folder = "-".join([drive.__name__, *map(str, settings.values()), revision])
+    return suite, Tuner(label, f"tuners/{folder}", partial(run_once, drive, **settings), seeds)
 
 
-def peer_tuners() -> list[Tuner]:
+def peer_tuners() -> list[tuple[str, Tuner]]:
     optuna, whole, stopping = version("optuna"), peers.optuna_whole, peers.optuna_stopping
     tpe, gp = {"sampler": "TPESampler"}, {"sampler": "GPSampler"}
     return [
-        Tuner("whole", "Optuna TPE", whole, optuna, tpe),
-        Tuner("rough", "Optuna TPE", whole, optuna, tpe, seeds=10),
-        Tuner("stopping", "Optuna TPE, Hyperband", stopping, optuna, tpe | {"pruner": "hyperband"}),
-        Tuner("stopping", "DEHB", peers.dehb_stopping, version("dehb")),
-        Tuner("whole", "Optuna GP", whole, optuna, gp, seeds=5),
-        Tuner("stopping", "Optuna GP, median", stopping, optuna, gp | {"pruner": "median"}, 5),
+        _tuner("whole", "Optuna TPE", whole, optuna, tpe),
+        _tuner("rough", "Optuna TPE", whole, optuna, tpe, seeds=10),
+        _tuner(
+            "stopping", "Optuna TPE, Hyperband", stopping, optuna, tpe | {"pruner": "hyperband"}
+        ),
+        _tuner("stopping", "DEHB", peers.dehb_stopping, version("dehb")),
+        _tuner("whole", "Optuna GP", whole, optuna, gp, seeds=5),
+        _tuner("stopping", "Optuna GP, median", stopping, optuna, gp | {"pruner": "median"}, 5),
     ]
 
 
@@ -75,29 +71,29 @@ def own_revision() -> str:
     return digest([meter.tried for meter in meters])
 
 
-def own_tuners() -> list[Tuner]:
+def own_tuners() -> list[tuple[str, Tuner]]:
     now, default = own_revision(), {"strategy": "screened"}
 
-    def stopping(label: str, strategy: str, stop: bool) -> Tuner:
-        return Tuner(
+    def stopping(label: str, strategy: str, stop: bool) -> tuple[str, Tuner]:
+        return _tuner(
             "stopping", label, ours.ours_stopping, now, {"strategy": strategy, "stop": stop}
         )
 
     sampler = {"sampler": "CTbADESampler"}
     return [
-        Tuner("whole", DEFAULT, ours.ours_whole, now, default),
-        Tuner("rough", DEFAULT, ours.ours_whole, now, default, seeds=10),
+        _tuner("whole", DEFAULT, ours.ours_whole, now, default),
+        _tuner("rough", DEFAULT, ours.ours_whole, now, default, seeds=10),
         stopping(DEFAULT, "screened", True),
         stopping("without stopping", "screened", False),
-        Tuner("whole", "four in flight", ours.ours_in_flight, now, {"count": 4}),
-        Tuner("whole", "CTbADESampler in Optuna", peers.optuna_whole, now, sampler),
-        Tuner("whole", "CTbADE as published", ours.ours_whole, now, {"strategy": "ctbade"}),
-        Tuner("whole", "random", ours.ours_whole, now, {"strategy": "random"}),
+        _tuner("whole", "four in flight", ours.ours_in_flight, now, {"count": 4}),
+        _tuner("whole", "CTbADESampler in Optuna", peers.optuna_whole, now, sampler),
+        _tuner("whole", "CTbADE as published", ours.ours_whole, now, {"strategy": "ctbade"}),
+        _tuner("whole", "random", ours.ours_whole, now, {"strategy": "random"}),
         stopping("CTbADE as published", "ctbade", True),
         stopping("random", "random", True),
         *(
             # The track's effect is the smallest, so it gets the most seeds.
-            Tuner("whole", n, ours.ours_whole, now, {"strategy": n}, 20 if "track" in n else 10)
+            _tuner("whole", n, ours.ours_whole, now, {"strategy": n}, 20 if "track" in n else 10)
             for n in ours.ABLATIONS
         ),
     ]

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,10 +93,21 @@ def _lcbench(name: str) -> Task:
     )
 
 
-def _tabular(family: str, name: str) -> Task:
+@cache
+def tabular_bench(family: str, name: str) -> Any:
     import hpo_benchmarks
 
-    bench = getattr(hpo_benchmarks, family)(name)
+    return getattr(hpo_benchmarks, family)(name)
+
+
+def row_key(bench: Any, params: Params) -> str:
+    """Numbers are given as their indexes."""
+    grids, types = bench.search_space, bench.param_types
+    return "".join(str(grids[k].index(params[k]) if types[k] is str else params[k]) for k in grids)
+
+
+def _tabular(family: str, name: str) -> Task:
+    bench = tabular_bench(family, name)
     [(metric, direction)] = bench.directions.items()
     sign = 1 if direction == "minimize" else -1
     # The package returns one seed a call; the true value needs them all.
@@ -106,10 +117,7 @@ def _tabular(family: str, name: str) -> Task:
     textual = {key for key, kind in bench.param_types.items() if kind is str}
 
     def measure(params: Params, rng: np.random.Generator) -> tuple[float, float]:
-        indexes = [
-            grids[key].index(params[key]) if key in textual else params[key] for key in grids
-        ]
-        values = recorded["".join(map(str, indexes))]
+        values = recorded[row_key(bench, params)]
         return float(values[rng.integers(len(values))]), float(np.mean(values))
 
     space = {
@@ -124,6 +132,15 @@ def load_task(name: str) -> Task:
     return _lcbench(member) if family == "LCBench" else _tabular(family, member)
 
 
+class Completion(NamedTuple):
+    """A training that reached its end."""
+
+    spent: int  # trials or epochs, by then
+    params: Params
+    seen: float
+    truth: float
+
+
 class Meter:
     """Stands between a tuner and a task, and notes the regret after each trial or epoch."""
 
@@ -132,7 +149,8 @@ class Meter:
         self.space = task.space
         self.regrets: list[float] = []
         self.tried: list[Params] = []
-        self.task_seconds = 0.0
+        self.completions: list[Completion] = []
+        self._task_seconds = 0.0
         self._rng = np.random.default_rng([seed, 1])
         self._best_seen, self._its_truth = math.inf, task.median
 
@@ -140,13 +158,20 @@ class Meter:
     def out_of_epochs(self) -> bool:
         return len(self.regrets) >= TRAININGS * EPOCHS
 
+    def time(self, run: Callable[[], Any]) -> tuple[float, Any]:
+        """The CPU seconds that a tuner's run takes outside the task, and what it returns."""
+        started = time.process_time()
+        returned = run()
+        return time.process_time() - started - self._task_seconds, returned
+
     def train(self, params: Params) -> float:
         """One whole training."""
         started = time.process_time()
         seen, truth = self.task.measure(params, self._rng)
         self.tried.append(params)
         self._note(seen, truth)
-        self.task_seconds += time.process_time() - started
+        self._complete(params, seen, truth)
+        self._task_seconds += time.process_time() - started
         return seen
 
     def epochs(self, params: Params) -> Iterator[tuple[int, float]]:
@@ -154,10 +179,16 @@ class Meter:
         started = time.process_time()
         errors = self.task.curve(params)
         self.tried.append(params)
-        self.task_seconds += time.process_time() - started
+        self._task_seconds += time.process_time() - started
         for epoch, error in enumerate(errors, 1):
             self._note(error, error)
+            if epoch == len(errors):
+                self._complete(params, *[float(np.min(errors))] * 2)
             yield epoch, error
+
+    def _complete(self, params: Params, seen: float, truth: float) -> None:
+        if not math.isnan(seen):
+            self.completions.append(Completion(len(self.regrets), params, seen, truth))
 
     def _note(self, seen: float, truth: float) -> None:
         if seen < self._best_seen:
