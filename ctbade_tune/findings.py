@@ -69,7 +69,7 @@ class Bound:
 
 @dataclass(frozen=True)
 class Findings:
-    ranking: list[TrialRecord]  # the complete trials, by the loss expected of another training
+    ranking: list[TrialRecord]  # those that may be best, by the loss expected of another training
     bounds: list[Bound]
 
     @property
@@ -88,9 +88,10 @@ def findings_of(study: StudyRecord) -> Findings:
     complete = study.best_trials()
     if len(complete) < 2:
         return Findings(complete, [])
-    space, direction = Space(study.space), study.direction
+    space, direction = Space(study.space), study.goal.first
     # A failure tells the search to keep away, but says nothing of a neighbour's luck.
-    others = [each for each in study.trials if each.state == "stopped" and each.value is not None]
+    ranks = study.goal.accepts
+    others = [each for each in study.trials if each.value is not None and not ranks(each)]
     seen = most_telling(complete + sorted(others, key=lambda trial: trial.loss(direction)))
     rows = np.array([space.encode(trial.params) for trial in seen])
     outcomes = [
@@ -110,7 +111,7 @@ def findings_of(study: StudyRecord) -> Findings:
         smooth = posterior.predict(rows)[0]
         earned = _ROUGHNESS / (_ROUGHNESS + posterior.noise)
         expected = smooth + earned * (posterior.observed - smooth)
-        order = [i for i in np.argsort(expected, kind="stable") if seen[i].state == "complete"]
+        order = [i for i in np.argsort(expected, kind="stable") if ranks(seen[i])]
         ranking = [seen[index] for index in order]
         enough = len(seen) >= _FEWEST_FOR_BOUNDS
         bounds = list(_pressed(space, rows[order[:_LEADERS]], posterior)) if enough else []

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from ctbade_tune.errors import StudyError
+from ctbade_tune.goal import SIGNS, Direction, Directions, Goal
+from ctbade_tune.limits import Limits, describe_limits, describe_misses, excess, printable
 from ctbade_tune.parameters import Floats, Ints, Parameter, Params
 
-Direction: TypeAlias = Literal["minimize", "maximize"]
 State: TypeAlias = Literal["complete", "stopped", "failed"]
 Curve: TypeAlias = list[tuple[int, float]]
 
-# A value times its direction's sign is a loss.
-SIGNS = {"minimize": 1, "maximize": -1}
 SEARCH_FIGURES = ("F", "CR", "reversals")
 
 
@@ -34,12 +33,13 @@ class TrialRecord:
     """A finished trial.
 
     Attributes:
-        value: what the training returned; the best report if it was stopped; None if it failed.
+        value: what the training returned; the best report if it was stopped; None if it failed,
+            or ended before a report. Of several objectives, the first.
         curve: the reported (epoch, value) pairs.
         error: why it failed, with the traceback.
         duration: seconds.
         search: the "F", "CR" and "reversals" that bred it, where the strategy has them.
-        metrics: what it gave to `trial.log`.
+        metrics: what it gave to `trial.log`, and its objectives if there are several.
     """
 
     number: int
@@ -73,22 +73,42 @@ class StudyRecord:
     trials: list[TrialRecord]
     unfinished: dict[int, Params]
     space: dict[str, Parameter]
-    direction: Direction
+    direction: Directions
     strategy: str
     seed: int
     max_epochs: int | None
     run_dir: Path
+    limits: Limits = field(default_factory=dict, kw_only=True)
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.direction, self.limits)
+
+    def meets_limits(self, trial: TrialRecord) -> bool:
+        """Whether it logged every limited metric, and within its limits."""
+        return not excess(self.limits, trial.metrics)
+
+    @property
+    def pareto_trials(self) -> list[TrialRecord]:
+        """The complete trials within the limits that no other dominates, by the first objective."""
+        return self.goal.front(self.trials)
 
     def best_trials(self, count: int | None = None) -> list[TrialRecord]:
-        """The complete trials, best first; the earlier of two equals comes first."""
-        complete = [trial for trial in self.trials if trial.state == "complete"]
-        return sorted(complete, key=lambda trial: trial.loss(self.direction))[:count]
+        """The complete trials within the limits, best first; the earlier of two equals is first."""
+        if names := list(self.goal.objectives):
+            raise StudyError(
+                f"a study of several objectives, {names}, has no one best trial; choose among "
+                "result.pareto_trials, whose `metrics` hold the objectives"
+            )
+        return self.goal.ranked(self.trials)[:count]
 
     @property
     def best_trial(self) -> TrialRecord:
         for trial in self.best_trials(1):
             return trial
-        raise StudyError(f"none of the {len(self.trials)} trials so far is complete")
+        raise StudyError(
+            self._unmet() or f"none of the {len(self.trials)} trials so far is complete"
+        )
 
     @property
     def best_params(self) -> Params:
@@ -96,21 +116,53 @@ class StudyRecord:
 
     @property
     def best_value(self) -> float:
-        return SIGNS[self.direction] * self.best_trial.loss(self.direction)
+        return SIGNS[self.goal.first] * self.best_trial.loss(self.goal.first)
 
     @property
     def best_directory(self) -> Path:
         """What the best trial wrote to `trial.directory`."""
-        return trial_folder(self.run_dir, self.best_trial.number)
+        return self.directory_of(self.best_trial)
+
+    def directory_of(self, trial: TrialRecord) -> Path:
+        """What it wrote to `trial.directory`, if `keep_best` has kept that."""
+        return trial_folder(self.run_dir, trial.number)
 
     def summary(self) -> str:
         states = [trial.state for trial in self.trials]
         counts = [f"{states.count(state)} {state}" for state in ("complete", "stopped", "failed")]
+        if ended := sum(t.value is None and bool(self._misses(t)) for t in self.trials):
+            counts[1] += f", {ended} of them at a limit before training"
         counts += [f"{len(self.unfinished)} unfinished"] * bool(self.unfinished)
         text = f"{len(states)} trials ({', '.join(counts)})"
-        if "complete" in states:
-            text += f"; best {self.best_value:.6g} in trial {self.best_trial.number}"
-        return text
+        if not (front := self.pareto_trials):
+            return "; ".join(filter(None, [text, self._unmet()]))
+        if self.limits:
+            within = sum(map(self.goal.accepts, self.trials))
+            text += f"; {within} complete within the limits ({describe_limits(self.limits)})"
+        if not self.goal.objectives:
+            return f"{text}; best {self.best_value:.6g} in trial {front[0].number}"
+        spans = [
+            f"{printable(name)} {_span([trial.metrics[name] for trial in front])}"
+            for name in self.goal.objectives
+        ]
+        return f"{text}; {len(front)} on the front, with {', '.join(spans)}"
+
+    def _misses(self, trial: TrialRecord) -> str:
+        return "" if trial.state == "failed" else describe_misses(self.limits, trial.metrics)
+
+    def _unmet(self) -> str:
+        """For a study with nothing to show: what the limits have to do with that."""
+        if not (missing := self.goal.nearest(self.trials)):
+            return ""
+        nearest, text = missing[0], "no complete trial meets the limits"
+        absent = [name for name in self.limits if name not in nearest.metrics]
+        found = [self._misses(nearest), *(f"no {name!r} logged" for name in absent)]
+        about = ", ".join(filter(None, found))
+        return f"{text}: the nearest is trial {nearest.number}, with {about}, from {nearest.params}"
+
+
+def _span(values: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{each(values):.4g}" for each in (min, max)))
 
 
 @dataclass(frozen=True, eq=False)

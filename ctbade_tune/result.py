@@ -40,6 +40,8 @@ class Result(StudyRecord):
 
     def summary(self) -> str:
         """The counts and the best trial; then any other recommendation, and ranges too narrow."""
+        if self.goal.objectives:
+            return super().summary()
         text, findings = super().summary(), self._findings
         if findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
             text += f"; allowing for luck, trial {pick.number} ({pick.value:.6g}) is recommended"
@@ -58,7 +60,10 @@ class Result(StudyRecord):
         return parameter_importance(self)
 
     def plot(self, kind: str = "history") -> Figure:
-        """A Matplotlib figure: "history", "curves", "parallel", "importance" or "track"."""
+        """A Matplotlib figure: "history", "curves", "parallel", "importance" or "track".
+
+        A study with several objectives or with limits also has its "front".
+        """
         from ctbade_tune.report.study_plots import plot
 
         return plot(self, kind)
@@ -70,7 +75,8 @@ class Result(StudyRecord):
         return write_study_page(self, Path(path))
 
     def __repr__(self) -> str:
-        best = f" with {self.best_params}" if self.best_trials(1) else ""
+        has_best = not self.goal.objectives and self.best_trials(1)
+        best = f" with {self.best_params}" if has_best else ""
         return f"<Result: {super().summary()}{best}>"
 
     def _repr_html_(self) -> str:

@@ -32,11 +32,11 @@ def _on_run_dir(commands: Any, run: Callable[[Namespace], int | None]) -> Argume
 def show(options: Namespace) -> None:
     """list a study's trials, also while it runs"""
     from ctbade_tune.checks import check_whole
-    from ctbade_tune.report.tables import text_table
+    from ctbade_tune.report.tables import leaders, text_table
 
     check_whole("--best", options.best)
     study = ctbade_tune.load(options.run_dir)
-    print(text_table(study, study.best_trials(options.best) if options.best else study.trials))
+    print(text_table(study, leaders(study, options.best) if options.best else study.trials))
     print(study.summary())
 
 
@@ -108,7 +108,9 @@ def smoke(options: Namespace) -> int:
 
 def add_commands(commands: Any) -> None:
     parser = _on_run_dir(commands, show)
-    parser.add_argument("--best", type=int, metavar="N", help="only the N best trials")
+    parser.add_argument(
+        "--best", type=int, metavar="N", help="only the N best trials, or the whole front"
+    )
     parser = _on_run_dir(commands, report)
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: in RUN_DIR")
     parser = _on_run_dir(commands, ui)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import base64
 import io
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ctbade_tune.report.tables import short
@@ -22,11 +24,28 @@ class _ShownFigure(Figure):
 
 
 def canvas(title: str, width: float = 6.0, height: float = 3.8) -> tuple[Figure, Any]:
-    figure = _ShownFigure(figsize=(width, height), layout="constrained")
-    axes = figure.add_subplot()
-    axes.set_title(title, loc="left", fontsize=11, fontweight="bold")
-    axes.spines[["top", "right"]].set_visible(False)
+    figure, [axes] = panels(title, 1, width, height)
     return figure, axes
+
+
+def panels(title: str, count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+    """Up to three in a row, each of that size."""
+    rows, columns = -(-count // 3), min(count, 3)
+    figure = _ShownFigure(figsize=(width * columns, height * rows), layout="constrained")
+    all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    all_axes[0].set_title(title, loc="left", fontsize=11, fontweight="bold")
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, all_axes
+
+
+def fit_scale(set_scale: Callable[..., None], values: list[float], span: float = 100) -> None:
+    """A log scale where the values `span` decades, as diverged losses do."""
+    sizes = np.abs(values)
+    if min(values) > 0 and sizes.max() > span * sizes.min():
+        set_scale("log")
+    elif sizes.max() > 100 * np.median(sizes) > 0:
+        set_scale("symlog", linthresh=np.median(sizes))
 
 
 def literal(value: object) -> str:

@@ -16,7 +16,7 @@ def parameter_importance(study: StudyRecord) -> dict[str, float]:
     """Permutation importance in a forest fitted to the trials' ranks; all 0 if nothing is known.
 
     Ranks keep one diverged loss from being all there is to explain. A stopped trial ranks by its
-    best report.
+    best report. Of several objectives, the first is explained.
     """
     from scipy.stats import rankdata
     from sklearn.ensemble import ExtraTreesRegressor
@@ -27,7 +27,7 @@ def parameter_importance(study: StudyRecord) -> dict[str, float]:
     scores = np.zeros(len(space))
     if len(trials) >= _FEWEST_TRIALS:
         x = np.array([space.encode(trial.params) for trial in trials])
-        ranks = rankdata([trial.loss(study.direction) for trial in trials])
+        ranks = rankdata([trial.loss(study.goal.first) for trial in trials])
         forest = ExtraTreesRegressor(60, min_samples_leaf=2, random_state=0).fit(x, ranks)
         fitted = np.tile(forest.predict(x), _SHUFFLES)
         for column in range(len(space)):

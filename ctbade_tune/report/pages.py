@@ -11,11 +11,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ctbade_tune.files import write_text
 from ctbade_tune.records import StudyRecord
 from ctbade_tune.report.canvas import data_url, png
-from ctbade_tune.report.study_plots import PLOTS
-from ctbade_tune.report.tables import short, trial_rows
+from ctbade_tune.report.study_plots import plots_of
+from ctbade_tune.report.tables import leaders, short, trial_rows
 
 _MOST_ROWS = 500
 _MOST_FAILURES = 20
+_WIDE = 8  # inches; such a plot gets a row to itself
 
 
 @cache
@@ -31,18 +32,20 @@ def templates() -> Environment:
 
 
 def study_facts(study: StudyRecord) -> dict[str, Any]:
-    trials = study.trials if len(study.trials) <= _MOST_ROWS else study.best_trials(_MOST_ROWS)
+    trials = study.trials if len(study.trials) <= _MOST_ROWS else leaders(study, _MOST_ROWS)
     has_curves = any(trial.curve for trial in study.trials)
+    figures = {
+        kind: draw(study)
+        for kind, draw in plots_of(study).items()
+        if has_curves or kind != "curves"
+    }
     return {
         "study": study,
-        "best_rows": trial_rows(study, study.best_trials(5)),
+        "best_rows": trial_rows(study, leaders(study, 5)),
         "rows": trial_rows(study, trials),
         "failures": [trial for trial in study.trials if trial.error][:_MOST_FAILURES],
-        "plots": {
-            kind: data_url(png(draw(study)))
-            for kind, draw in PLOTS.items()
-            if has_curves or kind != "curves"
-        },
+        "plots": {kind: data_url(png(figure)) for kind, figure in figures.items()},
+        "wide": [kind for kind, figure in figures.items() if figure.get_figwidth() > _WIDE],
     }
 
 
@@ -51,5 +54,5 @@ def write_study_page(study: StudyRecord, path: Path) -> Path:
 
 
 def notebook_view(study: StudyRecord) -> str:
-    rows = trial_rows(study, study.best_trials(5))
+    rows = trial_rows(study, leaders(study, 5))
     return templates().get_template("notebook.html").render(study=study, best_rows=rows)

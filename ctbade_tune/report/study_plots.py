@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,45 +12,40 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ctbade_tune.checks import check_among
-from ctbade_tune.records import SIGNS, StudyRecord
-from ctbade_tune.report.canvas import BLUE, GREY, ORANGE, RED, canvas, literal, say_empty
+from ctbade_tune.goal import SIGNS
+from ctbade_tune.records import StudyRecord
+from ctbade_tune.report.canvas import BLUE, GREY, ORANGE, RED, canvas, fit_scale, literal, say_empty
+from ctbade_tune.report.front_plots import axis_label, front, groups_of, hypervolume
 from ctbade_tune.report.importance import parameter_importance
 from ctbade_tune.space import Space
 
 _MOST_LINES = 300
 
 
-def _fit_value_axis(axes: Any, values: list[float]) -> None:
-    """A log scale where the values span decades, as diverged losses do."""
-    sizes = np.abs(values)
-    if min(values) > 0 and sizes.max() > 100 * sizes.min():
-        axes.set_yscale("log")
-    elif sizes.max() > 100 * np.median(sizes) > 0:
-        axes.set_yscale("symlog", linthresh=np.median(sizes))
+def _value_name(study: StudyRecord) -> str:
+    return literal(next(iter(study.goal.objectives), "value"))
 
 
 def history(study: StudyRecord) -> Figure:
+    if study.goal.objectives:
+        return hypervolume(study)
     figure, axes = canvas("Search history")
-    scored = [(t.number, t.value, t.state) for t in study.trials if t.value is not None]
+    scored = [trial for trial in study.trials if trial.value is not None]
     if not scored:
         say_empty(axes, "no trial has a value yet")
         return figure
-    for state, colour in (("stopped", GREY), ("complete", BLUE)):
-        if points := [(number, value) for number, value, found in scored if found == state]:
-            axes.scatter(*zip(*points, strict=True), s=18, color=colour, label=state)
-    if points:
+    for label, look, members in groups_of(study, scored):
+        axes.scatter([t.number for t in members], [t.value for t in members], label=label, **look)
+    if points := [(trial.number, trial.value) for trial in scored if study.goal.accepts(trial)]:
         numbers, values = np.array([*points, (study.trials[-1].number, points[-1][1])]).T
-        sign = SIGNS[study.direction]
+        sign = SIGNS[study.goal.first]
         best = sign * np.minimum.accumulate(sign * values)
         axes.step(numbers, best, where="post", color=ORANGE, label="best so far")
     if failed := [trial.number for trial in study.trials if trial.state == "failed"]:
         floor = axes.get_xaxis_transform()
         axes.plot(failed, [0.02] * len(failed), "x", color=RED, label="failed", transform=floor)
-    _fit_value_axis(axes, [value for _, value, _ in scored])
-    axes.set(
-        xlabel="trial",
-        ylabel=f"value ({'higher' if study.direction == 'maximize' else 'lower'} is better)",
-    )
+    fit_scale(axes.set_yscale, [trial.value or 0.0 for trial in scored])
+    axes.set(xlabel="trial", ylabel=axis_label("value", study.goal.first))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
@@ -63,10 +57,11 @@ def curves(study: StudyRecord) -> Figure:
     if not trials:
         say_empty(axes, "no trial reported a curve")
         return figure
+    best = "the front" if study.goal.objectives else "best"
     groups = {
         "stopped or failed": (GREY, 0.8, [t for t in trials if t.state != "complete"]),
         "complete": (BLUE, 0.8, [t for t in trials if t.state == "complete"]),
-        "best": (ORANGE, 2.2, [t for t in study.best_trials(1) if t.curve]),
+        best: (ORANGE, 2.2, [t for t in study.pareto_trials if t.curve]),
     }
     for label, (colour, width, members) in groups.items():
         for index, trial in enumerate(members[-_MOST_LINES:]):
@@ -74,8 +69,8 @@ def curves(study: StudyRecord) -> Figure:
                 *zip(*trial.curve, strict=True), color=colour, linewidth=width, marker=".",
                 markevery=[-1], label=None if index else label,
             )  # fmt: skip
-    _fit_value_axis(axes, [value for trial in trials for _, value in trial.curve])
-    axes.set(xlabel="epoch", ylabel="reported value")
+    fit_scale(axes.set_yscale, [value for trial in trials for _, value in trial.curve])
+    axes.set(xlabel="epoch", ylabel=f"reported {_value_name(study)}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -85,7 +80,7 @@ def parallel(study: StudyRecord) -> Figure:
     space = Space(study.space)
     figure, axes = canvas("Parallel coordinates", max(12.0, 0.9 * len(space)), 4.2)
     trials = [trial for trial in study.trials if trial.value is not None][-_MOST_LINES:]
-    trials.sort(key=lambda trial: -trial.loss(study.direction))  # the best is drawn last
+    trials.sort(key=lambda trial: -trial.loss(study.goal.first))  # the best is drawn last
     if not trials:
         say_empty(axes, "no trial has a value yet")
         return figure
@@ -108,7 +103,9 @@ def parallel(study: StudyRecord) -> Figure:
         axes.axvline(column, color="#444", linewidth=0.8)
         for height, value in [*marks, *[(-0.12, "unused")] * bool(heights[:, column].min() < 0)]:
             axes.text(column + 0.03, height, literal(value), fontsize=8, va="center", bbox=backing)
-    axes.set_xticks(range(len(ticks)), [*map(literal, space.names), "value"], rotation=20)
+    axes.set_xticks(
+        range(len(ticks)), [*map(literal, space.names), _value_name(study)], rotation=20
+    )
     axes.set(yticks=[], xlim=(-0.1, len(space) + 0.5), ylim=(min(heights.min(), 0) - 0.05, 1.05))
     axes.spines[:].set_visible(False)
     scale = figure.colorbar(ScalarMappable(cmap=palette), ax=axes, pad=0.01, aspect=30)
@@ -125,7 +122,7 @@ def importance(study: StudyRecord) -> Figure:
     axes.barh(range(len(shares)), list(shares.values()), color=BLUE)
     axes.set_yticks(range(len(shares)), map(literal, shares))
     axes.invert_yaxis()
-    axes.set_xlabel("share of the explained differences between trials")
+    axes.set_xlabel(f"share of the explained differences in {_value_name(study)} between trials")
     return figure
 
 
@@ -152,6 +149,10 @@ PLOTS: dict[str, Callable[[StudyRecord], Figure]] = {
 }
 
 
+def plots_of(study: StudyRecord) -> dict[str, Callable[[StudyRecord], Figure]]:
+    return {"front": front, **PLOTS} if study.goal.objectives or study.limits else PLOTS
+
+
 def plot(study: StudyRecord, kind: str) -> Figure:
-    check_among("plot", kind, PLOTS)
-    return PLOTS[kind](study)
+    check_among("plot", kind, plots := plots_of(study))
+    return plots[kind](study)

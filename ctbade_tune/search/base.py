@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -33,19 +34,29 @@ class Reports(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Outcome:
     proposal: Proposal
-    loss: float  # infinite if the trial failed
-    share: float = 1.0  # of a whole training; less if the trial was stopped
+    loss: float  # of the first objective; infinite if the trial failed, or never trained
+    share: float = 1.0  # of a whole training; less if it was stopped, and 0 if a limit ended it
     reports: Reports | None = None
     seconds: float = 0.0
+    # The losses of the other objectives, and the metrics that have limits. NaN where unknown.
+    costs: tuple[float, ...] = ()
+    limited: tuple[float, ...] = ()
+    excess: float = 0.0  # how far it is known to be beyond the limits
+
+    @property
+    def failed(self) -> bool:
+        return self.loss == math.inf and self.share > 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """What a study knows beyond its space. A search may ignore it."""
+    """What a study knows beyond its space. A search may ignore all but the costs and limits."""
 
     max_epochs: int | None = None
     prior: Floats | None = None  # NaN where the user expects nothing
     by_the_clock: bool = False  # the budget is time, so cheap trials are worth more
+    costs: int = 0  # how many objectives follow the first
+    limits: tuple[tuple[float | None, float | None], ...] = ()  # (least, most)
 
 
 class Search(Protocol):
@@ -65,6 +76,7 @@ class Strategy(ABC):
     """The settings of a search. One object can serve any number of studies."""
 
     name: ClassVar[str]
+    trades_off: ClassVar[bool] = False  # it takes several objectives, and limits
 
     @abstractmethod
     def start(self, space: Space, seed: int) -> Search: ...

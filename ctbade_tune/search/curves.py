@@ -91,11 +91,6 @@ class Curves:
         self.steps = [self._first_step(), *map(self._step_to, range(1, losses.shape[1]))]
         self.surprises = self._surprises()
 
-    @property
-    def best(self) -> float:
-        """At the last level."""
-        return float(np.nanmin(self.levels[:, -1]))
-
     def loss_at(self, level: float) -> float:
         """Back from the compressed scale; infinite where it overflows."""
         return 2 * (self._floor + self._typical * math.expm1(min(level, 700.0)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,7 +17,10 @@ _OTHER_CHOICE = 0.25  # as a squared distance
 
 
 class Prior:
-    def __init__(self, space: Space, vector: Floats | None) -> None:
+    def __init__(
+        self, space: Space, vector: Floats | None, beats: Callable[[Outcome, Outcome], bool]
+    ) -> None:
+        self._beats = beats
         vector = np.full(len(space), np.nan) if vector is None else vector
         self._named = np.flatnonzero(~np.isnan(vector))
         self._values = space.snap(np.nan_to_num(vector)[None])[0, self._named]
@@ -35,10 +39,10 @@ class Prior:
             return
         self._told.append(outcome)
         if self._own:
-            self._defeats += _beats(outcome, self._own)
+            self._defeats += self._beats(outcome, self._own)
         elif self._distances(vector[None])[0] < 1e-12:
             self._own = outcome
-            self._defeats = sum(_beats(each, outcome) for each in self._told)
+            self._defeats = sum(self._beats(each, outcome) for each in self._told)
 
     def log_weight(self, rows: Floats) -> Floats | float:
         if not self.given:
@@ -50,7 +54,7 @@ class Prior:
         return np.asarray(np.where(self._unordered, (gaps > 0) * _OTHER_CHOICE, gaps).sum(axis=1))
 
 
-def _beats(one: Outcome, other: Outcome) -> bool:
+def beats_on_loss(one: Outcome, other: Outcome) -> bool:
     """A stopped trial is compared at the last rung that both reached."""
     if one.share < 1 and one.reports and other.reports:
         pairs = list(zip(one.reports.at_rungs, other.reports.at_rungs, strict=False))

@@ -16,6 +16,7 @@ class RandomSearch(Strategy):
     """Uniform draws that learn nothing."""
 
     name = "random"
+    trades_off = True
 
     def start(self, space: Space, seed: int) -> Search:
         return _Uniform(len(space))

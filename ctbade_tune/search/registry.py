@@ -28,3 +28,10 @@ def resolve(strategy: str | Strategy) -> Strategy:
         raise TypeError(f"strategy={strategy.__name__} is a class; write {strategy.__name__}()")
     check_among("strategy", strategy, strategies())
     return strategies()[strategy]()
+
+
+def check_trades_off(strategy: Strategy, asked: str) -> None:
+    if not strategy.trades_off:
+        able = " or ".join(repr(name) for name, each in strategies().items() if each.trades_off)
+        name = getattr(strategy, "name", type(strategy).__name__)
+        raise ValueError(f"strategy {name!r} cannot search with {asked}; use {able}")

@@ -19,7 +19,7 @@ from ctbade_tune.search.base import Hints, Outcome, Proposal, Search, Strategy, 
 from ctbade_tune.search.cost import cost_slopes
 from ctbade_tune.search.curves import Curves, rungs_of
 from ctbade_tune.search.operators import binomial, draw_below, latin_hypercube, pick_others, rand_1
-from ctbade_tune.search.prior import Prior
+from ctbade_tune.search.prior import Prior, beats_on_loss
 from ctbade_tune.search.surrogate import Kernel, Posterior, most_telling
 from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
 from ctbade_tune.space import Space
@@ -40,23 +40,28 @@ class Screened(Strategy):
     """The default. One set of settings serves every task, so it has no options."""
 
     name = "screened"
+    trades_off = True
 
     def start(self, space: Space, seed: int) -> Search:
         return self.start_with(space, seed, Hints())
 
     def start_with(self, space: Space, seed: int, hints: Hints) -> Search:
-        return ScreenedSearch(space, seed, hints)
+        from ctbade_tune.search.tradeoffs import TradeoffSearch  # which extends the search below
+
+        kind = TradeoffSearch if hints.costs or hints.limits else ScreenedSearch
+        return kind(space, seed, hints)
 
 
 class ScreenedSearch:
     # A process fitted to few points is too sure of itself, and settles in the first basin.
     boldness = 1.8
     redrawn_coordinates = 2.0
+    beats = staticmethod(beats_on_loss)
 
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
         self._space, self._hints = space, hints
         self._rungs = len(rungs_of(hints.max_epochs))
-        self._prior = Prior(space, hints.prior)
+        self._prior = Prior(space, hints.prior, self.beats)
         self._first_points = self.first_points(derive_rng(seed, "design"))
         self._kernel = Kernel(space)
         self._settings, self._fitted_at = self._kernel.prior, 0
@@ -91,11 +96,21 @@ class ScreenedSearch:
         if notes.get("fitted_at", 0) > self._fitted_at and len(notes["fit"]) == len(self._settings):
             self._settings, self._fitted_at = np.array(notes["fit"]), notes["fitted_at"]
         if len(self._rows) % _POPULATION == 0:
-            fitness = np.array([loss for loss, _ in self._ranking[:_POPULATION]])
             if self._track:
-                self._track.end_generation(fitness)
+                self._track.end_generation(self.fitness())
             else:
-                self._track = ConvergenceTrack(fitness, _HORIZON, learning_period=1)
+                self._track = ConvergenceTrack(self.fitness(), _HORIZON, learning_period=1)
+
+    def fitness(self) -> Floats:
+        """Of the population, for the track."""
+        return np.array([loss for loss, _ in self._ranking[:_POPULATION]])
+
+    def ranking(self) -> list[int]:
+        """The trials told, best first. The first few are the population."""
+        return [index for _, index in self._ranking]
+
+    def has_two_results(self) -> bool:
+        return self._ranking[1][0] < np.inf
 
     def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
         told, dimension = len(self._rows), len(self._space)
@@ -103,13 +118,13 @@ class ScreenedSearch:
         if told < 2 or not self._prior.leads:
             if told + len(pending) < len(self._first_points):
                 return Proposal(self._first_points[told + len(pending)])
-            if told < _FEWEST_PARENTS or self._ranking[1][0] == np.inf:
+            if told < _FEWEST_PARENTS or not self.has_two_results():
                 return Proposal(rng.random(dimension))
         in_flight = np.array([each.vector for each in pending]).reshape(-1, dimension)
         notes = self.track_figures()
         score = self.scorer(self._space.canonical(self._space.snap(in_flight)), notes, rng)
 
-        parents = np.array([self._vectors[index] for _, index in self._ranking[:_POPULATION]])
+        parents = np.array([self._vectors[index] for index in self.ranking()[:_POPULATION]])
         parents = np.vstack([parents, self._first_points[told:_FEWEST_PARENTS]])
         elite, elite_scores = parents[:0], np.empty(0)
         for _ in range(_BROODS):
@@ -127,15 +142,20 @@ class ScreenedSearch:
             return {"F": track.F, "CR": track.CR, "reversals": track.reversals}
         return {"F": F_RANGE[0], "CR": CR_RANGE[1], "reversals": 0}
 
+    def bases(self, parents: Floats, count: int, rng: Generator) -> Floats:
+        """The "best" that donors start from. The first parent is the best."""
+        return np.asarray(parents[0])
+
     def breed(self, parents: Floats, scale: float, rate: float, rng: Generator) -> Floats:
-        """best/1/bin over random targets. The first parent is the best."""
+        """best/1/bin over random targets."""
         targets = draw_below(rng, len(parents), _BROOD_SIZE)
         first, second = parents.take(pick_others(rng, targets, len(parents), 2), axis=0)
-        donors = rand_1(parents[0], first, second, scale)
+        bases = self.bases(parents, _BROOD_SIZE, rng)
+        donors = rand_1(bases, first, second, scale)
         if self._space.unordered.any():
             # Choices have no differences to scale, so F sets how often one is borrowed.
             borrowed = (first != second) & (rng.random(donors.shape) < scale / 2)
-            donors = np.where(self._space.unordered, np.where(borrowed, first, parents[0]), donors)
+            donors = np.where(self._space.unordered, np.where(borrowed, first, bases), donors)
         offspring = binomial(rng, parents.take(targets, axis=0), donors, rate)
         # Six parents soon agree on a coordinate, and no difference of theirs could move it again.
         chances, fresh = rng.random((2, *offspring.shape))
@@ -146,18 +166,14 @@ class ScreenedSearch:
         self, in_flight: Floats, notes: dict[str, Any], rng: Generator
     ) -> Callable[[Floats], Floats]:
         """Rates rows, the higher the better. A new fit is left in `notes`."""
-        seen = [index for _, index in most_telling(self._ranking)]
-        rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
-        curves, settings = Curves(outcomes, self._rungs), self._settings
-        if len(self._rows) >= self._fitted_at + _REFIT_EVERY:
-            settings = self._kernel.refit(rows, curves, settings).round(3)
-            notes.update(fitted_at=len(self._rows), fit=settings.tolist())
-        posterior = Posterior(self._kernel, settings, rows, curves, in_flight)
-        features, timed = self._kernel.features, self._hints.by_the_clock
-        slopes = cost_slopes(features(rows), outcomes) if timed else None
+        promise, features, slopes = self.promise(in_flight, notes, rng), self._kernel.features, None
+        if self._hints.by_the_clock:
+            seen = [index for _, index in most_telling(self._ranking)]
+            rows = np.array([self._rows[index] for index in seen])
+            slopes = cost_slopes(features(rows), [self._outcomes[index] for index in seen])
 
         def score(candidates: Floats) -> Floats:
-            scores = posterior.log_improvement(candidates, self.boldness)
+            scores = promise(candidates)
             scores += self._prior.log_weight(candidates)
             if slopes is not None:
                 scores -= _THRIFT * features(candidates) @ slopes
@@ -167,6 +183,23 @@ class ScreenedSearch:
             return scores
 
         return score
+
+    def promise(
+        self, in_flight: Floats, notes: dict[str, Any], rng: Generator
+    ) -> Callable[[Floats], Floats]:
+        """The logarithm of what training each row is expected to gain."""
+        posterior = self.posterior(most_telling(self.ranking()), in_flight, notes)
+        # Predicted and not observed: an observed best is partly noise, or of a short training.
+        best = posterior.predict(posterior.rows)[0].min(keepdims=True)
+        return lambda rows: posterior.log_improvements(rows, best, self.boldness)[:, 0]
+
+    def posterior(self, seen: list[int], in_flight: Floats, notes: dict[str, Any]) -> Posterior:
+        rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
+        curves, settings = Curves(outcomes, self._rungs), self._settings
+        if len(self._rows) >= self._fitted_at + _REFIT_EVERY:
+            settings = self._kernel.refit(rows, curves, settings).round(3)
+            notes.update(fitted_at=len(self._rows), fit=settings.tolist())
+        return Posterior(self._kernel, settings, rows, curves, in_flight)
 
     def _best_untried(self, candidates: Floats, rows: Floats, scores: Floats) -> list[int]:
         chosen: dict[bytes, int] = {}

@@ -1,7 +1,7 @@
 """Early stopping on evidence: a trial ends when its score leaves it too little hope of winning.
 
-Hope is the expected improvement on the best complete trial. Where early scores say little about
-the last, a poor one takes little hope away, and the trial goes on.
+Hope is the expected improvement on the best complete trial within the limits. Where early scores
+say little about the last, a poor one takes little hope away, and the trial goes on.
 """
 
 from __future__ import annotations
@@ -10,9 +10,11 @@ import math
 
 import numpy as np
 
-from ctbade_tune.search.base import Outcome
+from ctbade_tune.search.base import Hints, Outcome, Proposal
 from ctbade_tune.search.curves import Curves, rungs_of
+from ctbade_tune.search.gauge import Gauges
 from ctbade_tune.search.surrogate import log_unit_improvement
+from ctbade_tune.space import Space
 
 _HOPE = 0.7  # of a new trial's; less is asked of one that has little left to pay
 _SHARPNESS = 0.7  # few curves stray as far as the tails of a normal distribution
@@ -21,9 +23,20 @@ _RIVALS = 4  # from this many on, the best trial is left out of that fifth
 _MOST_WITHOUT_WHOLE = 2.0  # trainings spent on stopped trials, before one runs to the end
 _WEAKEST_LINK = 0.02
 _MOST_SEEN = 300
+_FEWEST_ALIKE = 5
+_SAME_COST = 0.1  # of the spread between trials
+_DOUBT = 0.5  # deviations by which a trial may turn out cheaper than predicted
 
 _LEADS = np.linspace(-40, 40, 801)
 _LOG_HOPES = log_unit_improvement(_LEADS)
+
+
+def stopping_rule(space: Space, hints: Hints) -> StoppingRule | None:
+    if not hints.max_epochs:
+        return None
+    if hints.costs:
+        return LikeCostRule(hints.max_epochs, space, hints)
+    return StoppingRule(hints.max_epochs)
 
 
 class StoppingRule:
@@ -39,10 +52,12 @@ class StoppingRule:
         self._outcomes = [*self._outcomes[1 - _MOST_SEEN :], outcome]
         whole = outcome.share == 1
         self._spent_since_whole = 0.0 if whole else self._spent_since_whole + outcome.share
-        if whole and (self._best is None or outcome.loss < self._best.loss):
+        if whole and not outcome.excess and (self._best is None or outcome.loss < self._best.loss):
             self._best = outcome
 
-    def thresholds(self, whole_under_way: bool) -> list[tuple[int, float]]:
+    def thresholds(
+        self, whole_under_way: bool, proposal: Proposal | None = None
+    ) -> list[tuple[int, float]]:
         """(rung, the worst loss that goes on), for the next trial.
 
         `whole_under_way` says that a running trial has no thresholds.
@@ -52,12 +67,16 @@ class StoppingRule:
         overdue = self._spent_since_whole >= _MOST_WITHOUT_WHOLE and not whole_under_way
         if self._best is None or overdue:
             return []
-        others = [each for each in self._outcomes if each is not self._best]
-        curves = Curves([self._best, *others], len(self._rungs))
+        leader, others = self._field(proposal)
+        if leader is None:
+            return []
+        curves = Curves([leader, *others], len(self._rungs))
+        best = float(curves.levels[0, -1])
         offset, _, deviation = _to_the_end(curves, 0)
-        lead = np.array((curves.best - offset) / deviation)
+        lead = np.array((best - offset) / deviation)
         log_new_hope = math.log(deviation) + float(log_unit_improvement(lead))
-        rivals = others if len(others) >= _RIVALS else [self._best, *others]
+        rivals = [each for each in others if not each.excess]
+        rivals = rivals if len(rivals) >= _RIVALS else [leader, *rivals]
         thresholds = []
         for level, rung in enumerate(self._rungs[: len(curves.steps) - 1]):
             offset, slope, deviation = _to_the_end(curves, level + 1)
@@ -65,10 +84,44 @@ class StoppingRule:
                 continue
             asked = _HOPE * math.sqrt(1 - rung / self._max_epochs) / deviation
             needed = np.interp(log_new_hope + math.log(asked), _LOG_HOPES, _LEADS) * deviation
-            worst = curves.loss_at(float(curves.best - needed - offset) / slope)
+            worst = curves.loss_at(float(best - needed - offset) / slope)
             if (worst := max(worst, _leaders_loss(rivals, level))) < math.inf:
                 thresholds.append((rung, worst))
         return thresholds
+
+    def _field(self, proposal: Proposal | None) -> tuple[Outcome | None, list[Outcome]]:
+        """The complete trial to beat, and the others to learn from."""
+        return self._best, [each for each in self._outcomes if each is not self._best]
+
+
+class LikeCostRule(StoppingRule):
+    """For several objectives: a trial has only to beat the best that costs no more than it will."""
+
+    def __init__(self, max_epochs: int, space: Space, hints: Hints) -> None:
+        super().__init__(max_epochs)
+        self._space, self._gauges = space, Gauges(space, hints)
+
+    def observe(self, outcome: Outcome) -> None:
+        super().observe(outcome)
+        self._gauges.take_fits(outcome.proposal.notes)
+
+    def _field(self, proposal: Proposal | None) -> tuple[Outcome | None, list[Outcome]]:
+        outcomes = self._outcomes
+        proposals = [*(each.proposal for each in outcomes), proposal]
+        rows = self._space.canonical(self._space.snap(np.array([p.vector for p in proposals if p])))
+        costs = np.array([each.costs for each in outcomes])
+        may_lead = np.array([each.share == 1 and not each.excess for each in outcomes])
+        distances = np.zeros(len(outcomes))
+        for gauge, values in zip(self._gauges.of(rows[:-1], costs), costs.T, strict=True):
+            if gauge:
+                mean, deviation = gauge.predict(rows[-1:])
+                gaps = gauge.levels_of(rows[:-1], values) - mean
+                may_lead &= gaps <= _SAME_COST - _DOUBT * deviation
+                distances += gaps**2
+        cheaper = [outcomes[index] for index in np.flatnonzero(may_lead)]
+        leader = min(cheaper, key=lambda each: each.loss, default=None)
+        nearest = np.argsort(distances, kind="stable")[: max(len(outcomes) // 2, _FEWEST_ALIKE)]
+        return leader, [outcomes[index] for index in nearest if outcomes[index] is not leader]
 
 
 def _leaders_loss(outcomes: list[Outcome], level: int) -> float:

@@ -11,15 +11,15 @@ leading block of the rows, so one factorisation serves them all.
 from __future__ import annotations
 
 import math
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-from ctbade_tune.parameters import Floats
-from ctbade_tune.search.curves import Curves
+from ctbade_tune.parameters import Floats, Ints, Mask
+from ctbade_tune.search.curves import Step
 from ctbade_tune.space import Space
 
 # Medians of the log-normal priors, and the standard deviations of their logarithms.
@@ -32,6 +32,15 @@ _FIT_STEPS = 4
 _BEST_SEEN, _OTHERS_SEEN = 80, 40
 
 _Entry = TypeVar("_Entry")
+
+
+class Layers(Protocol):
+    """What the process learns from. `Curves` describes the members."""
+
+    order: Ints
+    reached: Mask
+    steps: list[Step]
+    surprises: Floats
 
 
 def most_telling(ranking: list[_Entry]) -> list[_Entry]:
@@ -48,7 +57,7 @@ def log_unit_improvement(lead: Floats) -> Floats:
     return np.asarray(np.log(expected) + 6 * (lead - near))
 
 
-def _layer_weights(curves: Curves) -> Floats:
+def _layer_weights(curves: Layers) -> Floats:
     """What a surprise in each step does to the last loss, which gets a variance of 1."""
     _, slopes, scatters, _ = np.array(curves.steps).T
     weights = scatters * np.append(slopes[:0:-1].cumprod()[::-1], 1.0)
@@ -95,8 +104,19 @@ class Kernel:
         hot = (np.floor(spread * self._width) == self._level) * math.sqrt(0.5)
         return np.where(self._one_hot, hot, spread) - self._centre
 
+    def misfits(self, rows: Floats, columns: Floats, settings: Floats) -> Floats:
+        """For each column of results, its negative log likelihood but for a common term."""
+        features = self.features(rows)
+        scaled = features * np.exp(-settings[:-2])[self.columns]
+        amplitude, noise = np.exp(settings[-2:])
+        norms = (scaled**2).sum(axis=1)
+        shape = _matern(np.abs(norms[:, None] + norms - 2 * scaled @ scaled.T))[0]
+        covariance = amplitude * shape + self.trend_variance * features @ features.T
+        squares = ((_inverse_factor(covariance, noise) @ columns) ** 2).sum(axis=0)
+        return np.asarray(len(rows) / 2 * np.log(squares + 1e-12))  # each at its best amplitude
+
     def refit(
-        self, rows: Floats, curves: Curves, settings: Floats, steps: int = _FIT_STEPS
+        self, rows: Floats, curves: Layers, settings: Floats, steps: int = _FIT_STEPS
     ) -> Floats:
         """A few steps from `settings` toward the most probable ones."""
         rows, shares = rows[curves.order], _layer_weights(curves) ** 2
@@ -133,13 +153,14 @@ class Posterior:
     """The loss of a whole training, given some results. Pending rows will score as predicted."""
 
     def __init__(
-        self, kernel: Kernel, settings: Floats, rows: Floats, curves: Curves, pending: Floats
+        self, kernel: Kernel, settings: Floats, rows: Floats, curves: Layers, pending: Floats
     ) -> None:
         self._kernel = kernel
         self._scales = np.exp(-settings[:-2])[kernel.columns]
         self._amplitude, self.noise = np.exp(settings[-2:])
         # Pending rows come first, as they are in every layer.
         known, count = np.vstack([pending, rows[curves.order]]), len(pending)
+        self.rows = known
         self._features = kernel.features(known)
         self._scaled = self._features * self._scales
         self._norms = (self._scaled**2).sum(axis=1)
@@ -152,8 +173,6 @@ class Posterior:
         whitened = ((told @ curves.surprises) * curves.reached) @ weights
         self._alpha = np.append(np.zeros(count), told.T @ whitened)
         self._row_shares = np.append(np.ones(count), curves.reached @ weights**2)
-        # Predicted and not observed: an observed best is partly noise, or of a short training.
-        self._best = self.predict(known)[0].min()
 
     def _covariance(self, features: Floats) -> Floats:
         scaled = features * self._scales
@@ -179,8 +198,12 @@ class Posterior:
         variance -= (self._factor @ covariance) ** 2 @ self._row_shares
         return float(covariance @ self._alpha / math.sqrt(max(variance, 1e-10)))
 
-    def log_improvement(self, rows: Floats, boldness: float) -> Floats:
-        """The logarithm of the expected improvement, with the uncertainty widened by `boldness`."""
+    def log_improvements(self, rows: Floats, targets: Floats, boldness: float) -> Floats:
+        """The logarithm of each row's expected improvement on each target.
+
+        The uncertainty is widened by `boldness`.
+        """
         mean, deviation = self.predict(rows)
-        deviation *= boldness
-        return np.asarray(np.log(deviation) + log_unit_improvement((self._best - mean) / deviation))
+        deviation = boldness * deviation[:, None]
+        leads = (targets - mean[:, None]) / deviation
+        return np.asarray(np.log(deviation) + log_unit_improvement(leads))

@@ -7,7 +7,8 @@ import math
 from itertools import accumulate, combinations, pairwise
 from statistics import fmean
 
-from ctbade_tune.records import SIGNS, TrialRecord
+from ctbade_tune.goal import SIGNS
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.study.ledger import Ledger
 
 _TRIALS_WATCHED = 30  # such a mistake shows early or never
@@ -23,7 +24,7 @@ class Advisor:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._sign = SIGNS[ledger.direction]
+        self._direction, self._sign = ledger.goal.first, SIGNS[ledger.goal.first]
         self._seen: list[TrialRecord] = []
         self._given: set[str] = set()
         self.total_epochs: int | None = None
@@ -90,11 +91,13 @@ class Advisor:
         return sum(opposed) > 0.9 * len(opposed)
 
     def _warn_of_disagreement(self, record: TrialRecord) -> None:
+        name = next(iter(self._ledger.goal.objectives), None)
+        what = f"first objective, {name!r}," if name else "value"
         self._warn(
             "scores",
             f"trial {record.number} returned {record.value:.4g}, but its reports went "
-            f"{_course(record)}. Early stopping takes the reports for the value to "
-            f"{self._ledger.direction}, so it may stop the best trials. {_SAME_QUANTITY}",
+            f"{_course(record)}. Early stopping takes the reports for the {what} to "
+            f"{self._direction}, so it may stop the best trials. {_SAME_QUANTITY}",
         )
 
     def _check_direction(self, fewest: int) -> None:
@@ -108,7 +111,7 @@ class Advisor:
         better = sum(self._sign * (r.curve[-1][1] - r.curve[0][1]) < 0 for r in steering)
         chance = math.prod(map(self._chance_of_worsening, worse))
         if len(worse) >= fewest + 4 * better and chance < _BY_CHANCE:
-            direction, other = sorted(SIGNS, key=lambda name: name != self._ledger.direction)
+            direction, other = sorted(SIGNS, key=lambda name: name != self._direction)
             self._warn(
                 "scores",
                 f"the reports get worse with training, for direction={direction!r}: those of trial "
@@ -137,9 +140,10 @@ def warn_of_changed_code(pieces: list[str], ledger: Ledger) -> None:
     _log.warning(
         "the training code has changed since the %d stored trials (in: %s), so old and new scores "
         "may not compare. If the change affects them, use a new run_dir; "
-        "initial=[t.params for t in load(old_run_dir).best_trials(3)] tries the best again.",
+        "initial=[t.params for t in load(old_run_dir).%s] tries the best again.",
         len(ledger.finished),
         ", ".join(pieces[:5]),
+        "pareto_trials" if ledger.goal.objectives else "best_trials(3)",
     )
 
 

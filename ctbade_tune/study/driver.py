@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.errors import StudyError
+from ctbade_tune.goal import SIGNS, Goal
 from ctbade_tune.parameters import Params
-from ctbade_tune.records import SIGNS, TrialRecord, trial_folder
+from ctbade_tune.records import TrialRecord, trial_folder
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Hints, Proposal, derive_rng
 from ctbade_tune.search.registry import resolve
@@ -25,7 +26,8 @@ from ctbade_tune.study.feasibility import first_allowed
 from ctbade_tune.study.folder import RunFolder
 from ctbade_tune.study.initial import read_initial, read_prior
 from ctbade_tune.study.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
-from ctbade_tune.study.ledger import Ledger, catch_up, read_header
+from ctbade_tune.study.ledger import Ledger, catch_up, read_header, stored_limits
+from ctbade_tune.study.limit_watch import LimitWatch, freed_by_the_limits, warn_of_changed_limits
 from ctbade_tune.study.proposer import Proposer
 from ctbade_tune.study.request import Request
 from ctbade_tune.study.settings import check_same_study, new_header
@@ -53,7 +55,11 @@ class Driver:
             self.ledger = ledger = stored or Ledger(new_header(settings))
             check_same_study(ledger.header, settings, self.folder.path)
             self._space = space = Space(ledger.space.parameters, request.feasible)
-            given = read_initial(request.initial, space, ledger.seed)
+            limits = request.checked_limits()
+            if limits is None:
+                limits = stored_limits(self.folder.path) if stored else {}
+            goal = Goal(ledger.goal.direction, limits)
+            given = read_initial(request.initial, space, ledger.seed, goal)
             prior = None
             if request.prior is not None:
                 expected = read_prior(request.prior, space, ledger.seed)
@@ -62,7 +68,8 @@ class Driver:
             hints = Hints(max_epochs=ledger.max_epochs, prior=prior, by_the_clock=by_the_clock)
             vectors = [each.vector for each in given]
             allowed = [first_allowed(space, ledger.seed, vectors)] if space.feasible else []
-            self._proposer = Proposer(ledger, resolve(request.strategy), space, allowed, hints)
+            strategy = resolve(request.strategy)
+            self._proposer = Proposer(ledger, goal, strategy, space, allowed, hints)
             if stored:
                 catch_up(ledger, reader, self._proposer.follow)
             self._code = {} if train is None else digests(train)
@@ -78,19 +85,25 @@ class Driver:
             if not stored:
                 self._journal.append(ledger.header, flush=True)
             self._clock_zero = time.monotonic() - ledger.elapsed
-            self.folder.prune(ledger, list(ledger.finished.values()))
             self._given = deque(each for each in given if not each.record)
             self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
-            self._record(
-                "open", tracking=self.mirror and asdict(self.mirror.destination), code=self._code
+            tracking, old_limits = (
+                self.mirror and asdict(self.mirror.destination),
+                ledger.goal.limits,
             )
+            self._record("open", tracking=tracking, code=self._code, limits=limits)
+            self.limit_watch = LimitWatch(ledger)
+            if limits != old_limits and ledger.finished:
+                warn_of_changed_limits(old_limits, ledger, self.folder.path)
+            self.folder.prune(ledger, list(ledger.finished.values()))
             if pieces := changed_pieces(ledger.working_code or {}, self._code):
                 warn_of_changed_code(pieces, ledger)
             if request.resume_trials and not lasting:
                 _log.warning("resume_trials=True needs a run_dir to keep checkpoints in; give one")
-            self.retry(sorted(ledger.failures) if request.retry_failed else ledger.broken)
+            failed = sorted(ledger.failures) if request.retry_failed else ledger.broken
+            self.retry(failed + freed_by_the_limits(ledger))
             for each in given:
                 if each.record and not self._proposer.has_tried(each.params):
                     self._copy_in(each.params, Proposal(each.vector), each.record)
@@ -108,12 +121,12 @@ class Driver:
         return time.monotonic() - self._clock_zero
 
     def retry(self, numbers: list[int]) -> None:
-        """Put these failed trials in line with the interrupted ones. Only before any hand-out."""
+        """Put these finished trials in line with the interrupted ones. Only before any hand-out."""
         ledger = self.ledger
         if numbers:
             for number in numbers:
                 self._clear(number)
-            refund = sum(ledger.failures[number].seconds for number in numbers)
+            refund = sum(ledger.failures[n].seconds for n in numbers if n in ledger.failures)
             self._clock_zero += min(refund, self.elapsed)
             self._record("retry", flush=True, numbers=numbers)
         for number, start in list(ledger.unfinished.items()):
@@ -135,7 +148,7 @@ class Driver:
         if self.interrupted:
             number, knows_up_to = self.interrupted.popleft(), None
             start, proposal = ledger.unfinished[number], proposer.proposal_of(number)
-            params, thresholds = start.params, start.thresholds
+            params, thresholds, fixed = start.params, start.thresholds, start.fixed
         else:
             number = ledger.handed_out
             knows_up_to = None if lag is None else number - lag
@@ -145,24 +158,28 @@ class Driver:
             if self._given:
                 # The user's own configurations are baselines, so they always run to the end.
                 params, proposal = self._given[0].params, Proposal(self._given[0].vector)
-                thresholds = []
+                thresholds, fixed = [], []
             else:
-                (params, proposal), thresholds = proposer.propose(number), proposer.thresholds()
+                params, proposal = proposer.propose(number)
+                thresholds, fixed = proposer.thresholds(proposal), proposer.fixed_limits()
         resumed = self._resume_trials and number in ledger.unfinished
         if not resumed:
             self._clear(number)
-        self._start(number, params, proposal, thresholds, knows_up_to, resumed)
+        self._start(number, params, proposal, thresholds, fixed, knows_up_to, resumed)
         return Ticket(
             number,
             params,
             int(derive_rng(ledger.seed, "training", number).integers(2**31)),
             trial_folder(self.folder.path, number),
-            SIGNS[ledger.direction],
+            SIGNS[ledger.goal.first],
             ledger.max_epochs,
             thresholds,
             reports_per_epoch=ledger.reports_per_epoch,
             report_file=self.folder.report_file(number),
             resumable=self._resume_trials,
+            objectives=tuple(ledger.goal.objectives),
+            limits=ledger.goal.limits,
+            fixed=tuple(fixed),
         )
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
@@ -174,6 +191,7 @@ class Driver:
 
     def finish(self, ending: Ending) -> TrialRecord:
         record = self._finish(ending)
+        self.limit_watch.on_finish(record)
         if self.advisor:
             self.advisor.on_finish(record, ending.reports_per_epoch[0])
         return record
@@ -212,7 +230,7 @@ class Driver:
 
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
         number = self.ledger.handed_out
-        self._start(number, params, proposal, [], None)
+        self._start(number, params, proposal, [], [], None)
         ending = Ending(number, old.state, old.value, old.curve, None, old.duration, old.metrics)
         self._finish(ending, copied=True)
 
@@ -222,6 +240,7 @@ class Driver:
         params: Params,
         proposal: Proposal,
         thresholds: list[tuple[int, float]],
+        fixed: list[str],
         knows_up_to: int | None,
         resumed: bool = False,
     ) -> None:
@@ -232,6 +251,7 @@ class Driver:
             vector=proposal.vector.tolist(),
             notes=dict(proposal.notes),
             thresholds=thresholds,
+            fixed=fixed,
             knows_up_to=knows_up_to,
             resumed=resumed,
         )

@@ -45,7 +45,7 @@ def _is_broken(
     repeats = sum(each.repeated for each in streak.values())
     if not final and 0 < repeats < _MOST_REPEATS and len(streak) - repeats < FAILURES_TO_GIVE_UP:
         return False
-    successes = len(ledger.finished) - len(ledger.failures)
+    successes = len(ledger.finished) - len(ledger.failures) - len(ledger.ended_by_limits)
     if not successes:
         return final or len(streak) >= FAILURES_TO_GIVE_UP
 
@@ -76,7 +76,8 @@ def _set_apart(ledger: Ledger, numbers: list[int]) -> bool:
     """Whether one parameter parts these trials from every success, as a batch too large would."""
     space, records = ledger.space, ledger.finished
     bad = np.array([space.encode(records[number].params) for number in numbers])
-    good = np.array([space.encode(r.params) for r in records.values() if r.state != "failed"])
+    successes = records.keys() - ledger.failures.keys() - ledger.ended_by_limits.keys()
+    good = np.array([space.encode(records[number].params) for number in successes])
     beyond = (bad.min(axis=0) > good.max(axis=0)) | (bad.max(axis=0) < good.min(axis=0))
     choices = np.flatnonzero(space.unordered)
     return bool(beyond.any()) or any(not np.isin(bad[:, at], good[:, at]).any() for at in choices)

@@ -85,7 +85,8 @@ class RunFolder:
             return
         candidates = self._kept + finished
         complete = [record for record in candidates if record.state == "complete"]
-        self._kept = sorted(complete, key=ledger.rank)[: self._keep_best]
+        count = self._keep_best and max(self._keep_best, len(ledger.front))
+        self._kept = [*ledger.goal.ranked(complete), *ledger.goal.nearest(complete)][:count]
         for number in {r.number for r in candidates} - {r.number for r in self._kept}:
             self.clear_trial(number)
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
 
+from ctbade_tune.goal import Goal
 from ctbade_tune.parameters import Floats, Params
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.search.base import derive_rng
@@ -33,12 +35,15 @@ def listed(initial: Initial | None) -> list[Any]:
     return [initial] if isinstance(initial, Mapping) else list(initial or [])
 
 
-def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given]:
-    given, left_out = [], 0
+def read_initial(initial: Initial | None, space: Space, seed: int, goal: Goal) -> list[Given]:
+    given, left_out, lacking = [], 0, []
     for index, entry in enumerate(listed(initial)):
         rng = derive_rng(seed, "initial", index)
         if isinstance(entry, TrialRecord):
-            copied = _copy(entry, space, rng)
+            copied = _copy(_for_goal(entry, goal), space, rng)
+            if copied and (absent := _absent(entry, goal)):
+                copied = replace(copied, record=None)
+                lacking.append(absent)
             given += [copied] if copied else []
             left_out += not copied
         elif isinstance(entry, Mapping):
@@ -49,7 +54,15 @@ def read_initial(initial: Initial | None, space: Space, seed: int) -> list[Given
         else:
             raise TypeError(f"initial[{index}] is {entry!r}; give a dict of parameter values")
     if left_out:
-        _log.warning("%d trials in initial= failed or do not fit the space: left out", left_out)
+        _log.warning(
+            "%d trials in initial= have no score or do not fit the space: left out", left_out
+        )
+    if lacking:
+        _log.warning(
+            "%d trials in initial= lack %s in their metrics, so they are trained again",
+            len(lacking),
+            lacking[0],
+        )
     return given
 
 
@@ -74,6 +87,24 @@ def what_fits(prior: object, space: Space) -> Params | None:
     with suppress(ValueError):
         return fitting if fitting and read_prior(fitting, space, 0) else None
     return None
+
+
+def _for_goal(record: TrialRecord, goal: Goal) -> TrialRecord:
+    """With this study's first objective as its value. The curve of another is of no use."""
+    first = next(iter(goal.objectives), None)
+    if first is None or record.value is None or record.metrics.get(first) == record.value:
+        return record
+    if record.state == "stopped":
+        return replace(record, value=None)
+    return replace(record, value=record.metrics.get(first, record.value), curve=[])
+
+
+def _absent(record: TrialRecord, goal: Goal) -> list[str]:
+    """What a complete trial lacks to be judged in this study."""
+    known = record.metrics
+    absent = [name for name in goal.objectives if not math.isfinite(known.get(name, math.nan))]
+    absent += [name for name in goal.limits if name not in known and name not in absent]
+    return absent if record.state == "complete" else []
 
 
 def _copy(record: TrialRecord, space: Space, rng: Generator) -> Given | None:

@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.errors import StudyError
+from ctbade_tune.goal import Goal
+from ctbade_tune.limits import Limits, read_limits
 from ctbade_tune.parameters import Params, plain
-from ctbade_tune.records import SEARCH_FIGURES, Direction, TrialRecord
+from ctbade_tune.records import SEARCH_FIGURES, TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.space import Space
 from ctbade_tune.study.journal import JOURNAL, Event, JournalReader
@@ -27,6 +29,7 @@ class Start:
     turn: int  # how many starts there had been, with this one
     thresholds: list[tuple[int, float]]
     search: dict[str, Any]
+    fixed: list[str]  # the metrics that end it as soon as they are logged beyond their limits
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,13 +52,15 @@ class Ledger:
     def __init__(self, header: Event) -> None:
         self.header = header
         self.space = Space.from_description(header["space"])
-        self.direction: Direction = header["direction"]
+        self.goal = Goal(header["direction"], {})  # the limits come with each call
         self.max_epochs: int | None = header["max_epochs"]
         self.seed: int = header["seed"]
+        self.was_limited = False
         self.handed_out = 0
         self.unfinished: dict[int, Start] = {}
         self.finished: dict[int, TrialRecord] = {}  # in the order of finishing
-        self.best: TrialRecord | None = None
+        self.front: list[TrialRecord] = []  # with one objective, the best trial alone
+        self.ended_by_limits: dict[int, tuple[Start, list[str]]] = {}  # and by which
         self.epochs_spent = 0
         self.elapsed = 0.0
         self.reports_per_epoch = (1, 1)
@@ -72,6 +77,10 @@ class Ledger:
         self._elapsed_at_finish = 0.0
         self._retried: dict[int, tuple[Failure, bool]] = {}  # and whether a success had followed
 
+    @property
+    def best(self) -> TrialRecord | None:
+        return self.front[0] if self.front and not self.goal.objectives else None
+
     def charge(self, record: TrialRecord) -> int:
         """The epochs that a trial cost. One that reported none is taken to have run in full."""
         whole = self.max_epochs if record.state == "complete" else None
@@ -83,6 +92,7 @@ class Ledger:
             case "open":
                 self.closing, self.code = None, event.get("code", {})
                 self.tracking = event["tracking"] or self.tracking
+                self._limit(read_limits(event.get("limits", {})))
             case "start":
                 self._start(event)
             case "finish":
@@ -103,6 +113,11 @@ class Ledger:
             case other:
                 raise ValueError(f"unexpected event {other!r}")
 
+    def _limit(self, limits: Limits) -> None:
+        if limits != self.goal.limits:
+            self.goal, self.was_limited = replace(self.goal, limits=limits), True
+            self.front = self.goal.front(self.finished.values())
+
     def _start(self, event: Event) -> None:
         number = event["number"]
         if number != self.handed_out and number not in self.unfinished:
@@ -115,6 +130,7 @@ class Ledger:
             self._starts,
             [(rung, loss) for rung, loss in event["thresholds"]],
             {name: event["notes"][name] for name in SEARCH_FIGURES if name in event["notes"]},
+            event.get("fixed", []),
         )
 
     def _finish(self, event: Event) -> None:
@@ -136,10 +152,12 @@ class Ledger:
         )
         self.epochs_spent += self.charge(record)
         self.awaits_callback = True
-        if record.state == "complete":
-            self.best = min(record, self.best or record, key=self.rank)
+        if self.goal.accepts(record):
+            self.front = self.goal.front([*self.front, record])
         if record.state == "failed":
             self.failures[number] = self._failure(event, start)
+        elif event.get("beyond"):  # no success: it has not shown that the training works
+            self.ended_by_limits[number] = start, event["beyond"]
         else:
             self.last_success = max(self.last_success, start.turn)
             self.working_code = self.working_code if event.get("copied") else self.code
@@ -158,19 +176,18 @@ class Ledger:
         return Failure(start, began, ended, seconds, kind, event.get("misuse", False), repeated)
 
     def _retry(self, numbers: list[int]) -> None:
-        """These failed trials are unfinished again, and have cost nothing."""
+        """These trials, failed or ended by a limit, are unfinished again and have cost nothing."""
         for number in numbers:
-            if number not in self.failures:
+            if failure := self.failures.pop(number, None):
+                self._retried[number] = failure, failure.ended < self.last_success
+                self.unfinished[number] = failure.start
+            elif number in self.ended_by_limits:
+                self.unfinished[number] = self.ended_by_limits.pop(number)[0]
+            else:
                 raise ValueError(f"trial {number} is retried without having failed")
-            failure = self.failures.pop(number)
-            self._retried[number] = failure, failure.ended < self.last_success
             self.epochs_spent -= self.charge(self.finished.pop(number))
-            self.unfinished[number] = failure.start
         self.broken = [number for number in self.broken if number in self.failures]
         self._elapsed_at_finish = self.elapsed
-
-    def rank(self, record: TrialRecord) -> tuple[float, int]:
-        return record.loss(self.direction), record.number
 
     def result(self, run_dir: Path, folder_owner: object = None) -> Result:
         """A snapshot that the caller may change without harm to the study."""
@@ -178,12 +195,13 @@ class Ledger:
             [detached(self.finished[number]) for number in sorted(self.finished)],
             {number: dict(start.params) for number, start in self.unfinished.items()},
             dict(self.space.parameters),
-            self.direction,
+            self.goal.objectives or self.goal.first,
             self.header["strategy"]["name"],
             self.seed,
             self.max_epochs,
             run_dir,
             folder_owner,
+            limits=dict(self.goal.limits),
         )
 
 
@@ -214,6 +232,12 @@ def catch_up(
             raise reader.damaged(str(error)) from None
         if then:
             then(event)
+
+
+def stored_limits(run_dir: Path) -> Limits:
+    """Those of the latest call."""
+    calls = [event for event in JournalReader(run_dir).events() if event["event"] == "open"]
+    return read_limits(calls[-1].get("limits", {})) if calls else {}
 
 
 def open_existing(run_dir: Path) -> tuple[Ledger, JournalReader]:

@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 from ctbade_tune.checks import check_function
+from ctbade_tune.goal import Directions
+from ctbade_tune.limits import Limits
 from ctbade_tune.parameters import Parameter
-from ctbade_tune.records import Direction, trial_folder
+from ctbade_tune.records import trial_folder
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.space import Feasible, Space
@@ -35,7 +37,8 @@ def tune(
     n_trials: int | None = None,
     total_epochs: int | None = None,
     timeout: float | None = None,
-    direction: Direction | None = None,
+    direction: Directions | None = None,
+    limits: Limits | None = None,
     max_epochs: int | None = None,
     strategy: str | Strategy = "screened",
     seed: int | None = None,
@@ -65,17 +68,21 @@ def tune(
         n_trials, total_epochs, timeout: budgets for the whole study, over all resumes. Give at
             least one; the first reached ends it. Trials under way at the timeout still finish,
             and with a timeout the search prefers trials that are quick for their promise.
-        direction: "minimize" (the default) or "maximize".
+        direction: "minimize" (the default) or "maximize". Or a dict of two to four objectives,
+            as in {"auc": "maximize", "ms": "minimize"}; then `train` returns a dict of them.
+        limits: {name: (least, most)} for logged metrics or objectives, with None for an open
+            end. The best trial, or the front, meets them. A resume keeps them unless given others.
         max_epochs: the length of a whole training. Giving it turns early stopping on.
         strategy: a name, or an object from `ctbade_tune.search`.
         initial: configurations to try first, or another study's `trials` to copy.
         prior: where you expect good values, for any of the parameters. It is trained first and
             draws the early trials toward it. By default, what fits of `train.prior`.
         feasible: `feasible(params)` says what may be trained. The rest costs no budget.
-        callback: gets the result after each trial, once one is complete. True ends the study.
+        callback: gets the result after each trial, once there is a best one. True ends the study.
         run_dir: where the study lives. The same folder again resumes it.
         fingerprint: names the data; a resume with another fingerprint is refused.
         keep_best: how many of the best trials keep their `trial.directory`; None keeps all.
+            A front is kept whole.
         retry_failed: on a resume, all failed trials run again.
         resume_trials: an interrupted trial finds its `trial.directory` as it left it.
         n_workers: worker processes. By default trials run in this process.
@@ -152,14 +159,20 @@ def _agreed(train: Train, name: str, given: Any) -> Any:
 
 
 def _conclude(train: Train, driver: Driver) -> None:
-    """Attach the study's final product: what `train.conclude` makes, or the best trial's files."""
-    best, folder = driver.ledger.best, driver.folder.path
-    if best is None:
+    """Attach the study's final product: what `train.conclude` makes, or the best trials' files."""
+    ledger, folder = driver.ledger, driver.folder.path
+    if not ledger.front:
         return
     if hasattr(train, "conclude"):
         driver.attach(*train.conclude(driver.result()))
-    elif (files := trial_folder(folder, best.number)).exists():
-        driver.attach({"best_trial": files.relative_to(folder).as_posix()}, {})
+        return
+    files = {}
+    for trial in ledger.front:
+        if (path := trial_folder(folder, trial.number)).exists():
+            name = "best_trial" if ledger.best else f"pareto_trials/{path.name}"
+            files[name] = path.relative_to(folder).as_posix()
+    if files:
+        driver.attach(files, {})
 
 
 def _close(driver: Driver, error: BaseException | None) -> None:

@@ -7,6 +7,7 @@ import time
 
 from tqdm import tqdm
 
+from ctbade_tune.limits import describe_misses, printable
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.study.budget import Budget
 from ctbade_tune.study.driver import Driver
@@ -35,9 +36,9 @@ class Progress:
             if failure:
                 self._say(f"trial {record.number} failed: {failure}")
             return
-        notable = failure or record is self._driver.ledger.best
+        notable = failure or any(record is each for each in self._driver.ledger.front)
         if notable or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
-            outcome = failure if record.value is None else f"{record.value:.6g}"
+            outcome = failure or self._scores(record)
             at = f" at epoch {record.epochs}" if record.state == "stopped" else ""
             self._say(f"trial {record.number} {record.state}{at}: {outcome} | {self._status()}")
             self._last_line = time.monotonic()
@@ -47,6 +48,15 @@ class Progress:
             self._bar.close()
         print(self._driver.result().summary(), file=sys.stderr, flush=True)
 
+    def _scores(self, record: TrialRecord) -> str:
+        goal, metrics = self._driver.ledger.goal, record.metrics
+        parts = [f"{printable(n)} {metrics[n]:.6g}" for n in goal.objectives if n in metrics]
+        if record.value is not None and not goal.objectives:
+            parts.append(f"{record.value:.6g}")
+        if misses := describe_misses(goal.limits, metrics):
+            parts.append(f"beyond the limits with {misses}")
+        return ", ".join(parts)
+
     def _share(self) -> float:
         return self._budget.share_spent(self._driver.ledger, self._driver.elapsed)
 
@@ -55,6 +65,10 @@ class Progress:
         parts = [f"{len(ledger.finished)}{f'/{limit}' if limit else ''} trials"]
         if ledger.best:
             parts.append(f"best {ledger.best.value:.6g}")
+        elif ledger.front:
+            parts.append(f"{len(ledger.front)} on the front")
+        elif ledger.goal.limits and ledger.finished:
+            parts.append("none within the limits")
         if (gained := self._share() - self._first_share) > 0:
             seconds = (self._driver.elapsed - self._first_elapsed) * (1 - self._share()) / gained
             parts.append(f"{tqdm.format_interval(seconds)} left")

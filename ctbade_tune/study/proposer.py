@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ctbade_tune.errors import SpaceExhausted
+from ctbade_tune.goal import Goal
+from ctbade_tune.limits import excess
 from ctbade_tune.parameters import Floats, Params
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.search.base import Hints, Outcome, Proposal, Strategy, derive_rng
 from ctbade_tune.search.curves import outcome_of
-from ctbade_tune.search.stopping import StoppingRule
+from ctbade_tune.search.stopping import stopping_rule
 from ctbade_tune.space import Space, configuration_key
 from ctbade_tune.study.feasibility import DRAWS, wider_search
+from ctbade_tune.study.fixed_metrics import FixedMetrics
 from ctbade_tune.study.journal import Event
 from ctbade_tune.study.ledger import Ledger
+from ctbade_tune.study.user_code import Digests, changed_pieces
 from ctbade_tune.threads import one_blas_thread
 
 _ASKS = 10
@@ -27,18 +33,30 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Proposer:
-    """`space` is the ledger's with this call's `feasible=`, which the `allowed` vectors pass."""
+    """`goal` and `space` are the ledger's, with this call's `limits=` and `feasible=`.
+
+    The `allowed` vectors pass the latter.
+    """
 
     def __init__(
-        self, ledger: Ledger, strategy: Strategy, space: Space, allowed: list[Floats], hints: Hints
+        self,
+        ledger: Ledger,
+        goal: Goal,
+        strategy: Strategy,
+        space: Space,
+        allowed: list[Floats],
+        hints: Hints,
     ) -> None:
-        self._ledger, self._space, self._allowed = ledger, space, allowed
+        self._ledger, self._goal, self._space, self._allowed = ledger, goal, space, allowed
+        hints = replace(hints, costs=len(goal.signs) - 1, limits=tuple(goal.limits.values()))
         self._new_search = partial(strategy.start_with, space, ledger.seed, hints)
         self._search = self._new_search()
-        self._stopping = StoppingRule(ledger.max_epochs) if ledger.max_epochs else None
+        self._stopping = stopping_rule(space, hints)
+        self._fixed = FixedMetrics(goal.first)
+        self._code: Digests = {}
         self._told: dict[int, Outcome] = {}
         self._untold: dict[int, Proposal] = {}
-        self._ready: list[int] = []  # finished but untold, in the order of finishing
+        self._ready: dict[int, Event] = {}  # finished but untold, in the order of finishing
         self._unstoppable: set[int] = set()
         self._tried: dict[str, int] = {}
 
@@ -51,6 +69,10 @@ class Proposer:
     def follow(self, event: Event) -> None:
         """Keep step with an event that the ledger has applied, live or on a resume."""
         match event["event"]:
+            case "open":
+                if changed_pieces(self._code, self._ledger.code):
+                    self._fixed.forget(self._ledger.handed_out)
+                self._code = self._ledger.code
             case "start" if (number := event["number"]) not in self._untold:
                 self.tell_up_to(event["knows_up_to"])
                 self._untold[number] = Proposal(np.array(event["vector"]), event["notes"])
@@ -58,7 +80,7 @@ class Proposer:
                 if not event["thresholds"]:
                     self._unstoppable.add(number)
             case "finish":
-                self._ready.append(event["number"])
+                self._ready[event["number"]] = event
             case "retry":
                 self._take_back(event["numbers"])
             case "drop":
@@ -66,8 +88,8 @@ class Proposer:
                 self._tried = {key: n for key, n in self._tried.items() if n != event["number"]}
 
     def _take_back(self, numbers: list[int]) -> None:
-        """A search cannot forget, so a new one is told all but these failures."""
-        self._ready = [number for number in self._ready if number not in numbers]
+        """A search cannot forget, so a new one is told all but these trials."""
+        self._ready = {n: event for n, event in self._ready.items() if n not in numbers}
         told = [number for number in numbers if number in self._told]
         if told:
             self._untold |= {number: self._told.pop(number).proposal for number in told}
@@ -77,28 +99,46 @@ class Proposer:
 
     def tell_up_to(self, last: int | None) -> None:
         """Tell the results up to trial `last` by number; if None, all of them as they came."""
-        due = self._ready if last is None else sorted(n for n in self._ready if n <= last)
-        self._ready = [] if last is None else [n for n in self._ready if n > last]
+        due = list(self._ready) if last is None else sorted(n for n in self._ready if n <= last)
         for number in due:
-            self._tell(self._untold.pop(number), self._ledger.finished[number])
+            record, ending = self._ledger.finished[number], self._ready.pop(number)
+            self._fixed.observe(record, ending.get("logged_early"))
+            outcome = self._outcome_of(self._untold.pop(number), record, ending.get("beyond", []))
+            self._told[number] = outcome
+            self._search.tell(outcome)
+            if self._stopping:
+                self._stopping.observe(outcome)
 
-    def _tell(self, proposal: Proposal, record: TrialRecord) -> None:
-        direction, stopped = self._ledger.direction, record.state == "stopped"
-        outcome = self._told[record.number] = outcome_of(
-            proposal,
-            record.loss(direction),
-            record.losses(direction),
-            stopped,
-            self._ledger.max_epochs,
-            record.duration,
+    def _outcome_of(self, proposal: Proposal, record: TrialRecord, beyond: list[str]) -> Outcome:
+        goal, stopped = self._goal, record.state == "stopped"
+        loss, curve = record.loss(goal.first), record.losses(goal.first)
+        outcome = outcome_of(
+            proposal, loss, curve, stopped, self._ledger.max_epochs, record.duration
         )
-        self._search.tell(outcome)
-        if self._stopping:
-            self._stopping.observe(outcome)
+        if not (goal.objectives or goal.limits):
+            return outcome
+        # What a stopped trial logged last is not what it would have ended with, unless it is fixed.
+        final = record.metrics.keys() if not (stopped and curve) else {*beyond, *self._fixed.names}
+        if record.state == "failed":
+            final = set()
+        known = {name: value for name, value in record.metrics.items() if name in final}
+        judged = {n: ends for n, ends in goal.limits.items() if n in known or not stopped}
+        others = list(goal.objectives)[1:]
+        return replace(
+            outcome,
+            share=0.0 if beyond and not curve else outcome.share,
+            costs=tuple(goal.signs[1:] * [known.get(name, math.nan) for name in others]),
+            limited=tuple(known.get(name, math.nan) for name in goal.limits),
+            excess=excess(judged, known),
+        )
 
-    def thresholds(self) -> list[tuple[int, float]]:
+    def thresholds(self, proposal: Proposal) -> list[tuple[int, float]]:
         whole_under_way = any(number in self._unstoppable for number in self._untold)
-        return self._stopping.thresholds(whole_under_way) if self._stopping else []
+        return self._stopping.thresholds(whole_under_way, proposal) if self._stopping else []
+
+    def fixed_limits(self) -> list[str]:
+        """The limited metrics that are known not to change with training."""
+        return [name for name in self._goal.limits if name in self._fixed.names]
 
     def propose(self, number: int) -> tuple[Params, Proposal]:
         with one_blas_thread():

@@ -14,11 +14,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.checks import check_among, check_flag, check_function, check_whole
+from ctbade_tune.checks import check_flag, check_function, check_whole
+from ctbade_tune.goal import Directions, Goal, check_direction
+from ctbade_tune.limits import Limits, read_limits
 from ctbade_tune.parameters import Parameter, plain
-from ctbade_tune.records import SIGNS, TrialRecord
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.search.base import Strategy
-from ctbade_tune.search.registry import resolve
+from ctbade_tune.search.registry import check_trades_off, resolve
 from ctbade_tune.space import Feasible, Space
 from ctbade_tune.study.feasibility import first_allowed
 from ctbade_tune.study.folder import RunFolder
@@ -31,7 +33,8 @@ from ctbade_tune.study.settings import Fingerprint, check_same_study
 @dataclass(frozen=True, kw_only=True)
 class Request:
     space: Mapping[str, Parameter]
-    direction: str
+    direction: Directions
+    limits: Limits | None
     max_epochs: int | None
     strategy: str | Strategy
     seed: int | None
@@ -55,7 +58,10 @@ class Request:
     def checked_settings(self) -> Event:
         """What the journal's first line stores, and a resume must match."""
         space, strategy = Space(self.space), resolve(self.strategy)
-        check_among("direction", self.direction, SIGNS)
+        check_direction(self.direction)
+        several = not isinstance(self.direction, str)
+        if self.checked_limits() or several:
+            check_trades_off(strategy, "several objectives" if several else "limits=")
         check_whole("max_epochs", self.max_epochs)
         check_whole("seed", self.seed, 0)
         check_whole("keep_best", self.keep_best, 0)
@@ -73,7 +79,7 @@ class Request:
             fingerprint = {} if fingerprint is None else {"data set": fingerprint}
         settings = {
             "space": space.describe(),
-            "direction": self.direction,
+            "direction": self.direction if isinstance(self.direction, str) else {**self.direction},
             "max_epochs": self.max_epochs,
             "strategy": {"name": getattr(strategy, "name", type(strategy).__name__), **options},
             "seed": self.seed,
@@ -81,6 +87,10 @@ class Request:
         }
         stored: Event = json.loads(json.dumps(settings, default=_as_json))
         return stored
+
+    def checked_limits(self) -> Limits | None:
+        """They are no part of the settings: a resume may change them, and None keeps them."""
+        return None if self.limits is None else read_limits(self.limits)
 
     def precheck(self) -> None:
         """Refuse what opening the study would, before a trainer's costly `prepare`.
@@ -90,7 +100,8 @@ class Request:
         settings, space = self.checked_settings(), Space(self.space, self.feasible)
         # Copied trials are never refused, and would be warned of twice.
         entries = listed(self.initial)
-        given = read_initial([{} if isinstance(e, TrialRecord) else e for e in entries], space, 0)
+        entries = [{} if isinstance(each, TrialRecord) else each for each in entries]
+        given = read_initial(entries, space, 0, Goal(settings["direction"], {}))
         if self.prior is not None:
             given.append(read_prior(self.prior, space, 0))
         if self.feasible:

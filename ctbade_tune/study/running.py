@@ -20,8 +20,8 @@ Train = Callable[..., Any]
 _COLLECT_AFTER_SECONDS = 2.0
 _NESTED_RUN = "call start_run with nested=True"  # MLflow's own cure, as the trial's run is active
 _TRIAL_MEMBERS = (
-    "A trial has number, params, seed, directory, log(name=value) and report(value, epoch), which "
-    "raises TrialStopped by itself."
+    "A trial has number, params, seed, directory, log(name=value), check_limits() and "
+    "report(value, epoch), which raises TrialStopped by itself."
 )
 
 

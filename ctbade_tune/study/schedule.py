@@ -58,12 +58,14 @@ class Schedule:
         if numbers := self._broken_trials(final=True):
             driver.mark_broken(numbers)
             raise StudyError(explain(driver.ledger, numbers, not driver.folder.temporary))
+        if driver.limit_watch.refusal:
+            raise StudyError(driver.limit_watch.refusal)
 
     def _broken_trials(self, final: bool) -> list[int]:
         return broken_trials(self.driver.ledger, self.driver.code_has_worked, final)
 
     def _call_back(self) -> None:
-        if self.callback and self.driver.ledger.best:
+        if self.callback and self.driver.ledger.front:
             answer = self.callback(self.driver.result())
             # True alone, or NumPy's or torch's: a lambda returns whatever its last call did.
             if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and answer):
@@ -71,7 +73,7 @@ class Schedule:
 
     def _wants_another(self) -> bool:
         driver = self.driver
-        if self._exhausted or self._looks_broken or driver.halted:
+        if self._exhausted or self._looks_broken or driver.halted or driver.limit_watch.refusal:
             return False
         if self.lag and not driver.interrupted:
             needed = driver.ledger.handed_out - self.lag  # the next proposal waits for these

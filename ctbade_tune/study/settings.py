@@ -34,6 +34,12 @@ def _differences(old: Event, new: Event) -> Iterator[str]:
     for name in ("direction", "max_epochs", "strategy", "seed"):
         if old[name] != new[name] and not (name == "seed" and new[name] is None):
             yield f"{name} was {old[name]!r} and is now {new[name]!r}"
+    # The first objective is the one that the stored values and curves are of.
+    directions = old["direction"], new["direction"]
+    if isinstance(directions[0], dict) and directions[0] == directions[1]:
+        was, is_now = (next(iter(each)) for each in directions)
+        if was != is_now:
+            yield f"the first objective of direction was {was!r} and is now {is_now!r}"
     for group, label in (("space", "parameter {!r} of the space"), ("fingerprint", "{}")):
         for name in old[group] | new[group]:
             before, now = (json.dumps(each[group].get(name), sort_keys=True) for each in (old, new))

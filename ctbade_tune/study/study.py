@@ -12,8 +12,10 @@ from types import TracebackType
 from typing import Any, Self
 
 from ctbade_tune.errors import StudyError, TrialStopped
+from ctbade_tune.goal import Directions
+from ctbade_tune.limits import Limits
 from ctbade_tune.parameters import Parameter, Params
-from ctbade_tune.records import Direction, TrialRecord
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.space import Feasible
@@ -49,7 +51,8 @@ class Study:
         self,
         space: Mapping[str, Parameter],
         *,
-        direction: Direction = "minimize",
+        direction: Directions = "minimize",
+        limits: Limits | None = None,
         max_epochs: int | None = None,
         strategy: str | Strategy = "screened",
         seed: int | None = None,
@@ -88,7 +91,8 @@ class Study:
     ) -> TrialRecord:
         """Record how a trial ended. After `TrialStopped` it needs no value.
 
-        An `error`, or a value that is not a finite number, fails the trial.
+        An `error`, or a value that is not a finite number, fails the trial. With several
+        objectives the value is a dict.
         """
         self._check_open()
         if not isinstance(trial, Trial) or self._live.get(trial.number) is not trial:
@@ -120,6 +124,10 @@ class Study:
     @property
     def best_value(self) -> float:
         return self.result.best_value
+
+    @property
+    def pareto_trials(self) -> list[TrialRecord]:
+        return self.result.pareto_trials
 
     def close(self) -> None:
         """Free the run folder. Trials not yet told are handed out again on a resume."""

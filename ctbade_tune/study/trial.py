@@ -13,15 +13,19 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.errors import TrialStopped
+from ctbade_tune.limits import Limits, beyond, describe_misses
 from ctbade_tune.parameters import Params
 from ctbade_tune.records import Curve, State, epochs_in
 from ctbade_tune.study import spool
+from ctbade_tune.study.fixed_metrics import logged_early
 from ctbade_tune.study.tracking.capture import RunTarget
 
 OnReport = Callable[[int, int, float], None]  # trial number, epoch, value
 OnLog = Callable[[dict[str, float]], None]
 
-_LOG_THE_REST = "; keep other figures with trial.log(name=value)"
+_LOG_THE_REST = (
+    "; keep other figures with trial.log(name=value), or name several objectives in direction="
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Ticket:
     # Carries reports and metrics over an interruption, and back from the trial's own processes.
     report_file: Path | None = None
     resumable: bool = False  # its directory should outlive an interruption
+    objectives: tuple[str, ...] = ()  # if there are several
+    limits: Limits = field(default_factory=dict)
+    fixed: tuple[str, ...] = ()  # limited metrics that are known not to change
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,8 @@ class Ending:
     metrics: dict[str, float] = field(default_factory=dict)
     reports_per_epoch: tuple[int, int] = (1, 1)
     misuse: bool = False  # it failed by calling us wrongly, or by what it returned
+    beyond: list[str] = field(default_factory=list)  # the metrics whose limits ended it
+    logged_early: list[str] | None = None  # None if it was not watched from start to end
 
 
 def put_report(curve: Curve, epoch: int, value: float) -> None:
@@ -84,6 +93,8 @@ class Trial:
         self._reports = 0  # of the latest epoch, since the function was called
         self._most_reports = [1, 1]
         self._stopped = self._misused = False
+        self._logged: dict[str, float] = {}  # in this call, and not before an interruption
+        self._beyond: list[str] = []
         self._started = time.monotonic()
         self._process: int | None = os.getpid()
         self._take_in(earlier := self._kept())
@@ -121,23 +132,37 @@ class Trial:
             self._judge()
 
     def log(self, metrics: Mapping[str, Any] | None = None, /, **named: Any) -> None:
-        """Keep other numbers with the trial, by keyword or as a dict. A name's last value stays."""
+        """Keep other numbers with the trial, by keyword or as a dict. A name's last value stays.
+
+        Raises:
+            TrialStopped: a value is beyond its limit, and whole trials have shown that it is
+                logged before training and never again.
+        """
         if not isinstance(metrics, Mapping | None):
             raise self._misuse(f"write trial.log(name=value), not trial.log({metrics!r:.200})")
-        checked = {}
-        for name, value in {**(metrics or {}), **named}.items():
-            if not isinstance(name, str) or not name:
-                raise self._misuse(f"trial.log needs non-empty text as a name, got {name!r}")
-            if (number := _as_float(value)) is None:
-                raise self._misuse(
-                    f"trial.log got {name}={value!r:.200}; it must be one number. Write other "
-                    "things to trial.directory"
-                )
-            checked[name] = number
+        checked = self._numbers({**(metrics or {}), **named}, "trial.log got")
         self._metrics |= checked
+        self._logged |= checked
         self._keep(checked)
         if self._on_log and self._is_original:
             self._on_log(checked)
+        # Not in a copy: a rank that ended alone would leave the others waiting.
+        if self._is_original and not self._curve:
+            self._stop_if_beyond({n: checked[n] for n in self._ticket.fixed if n in checked})
+
+    def check_limits(self) -> None:
+        """Say that what has been logged will not get better, as a model's size will not.
+
+        Raises:
+            TrialStopped: some of it is beyond the study's `limits`.
+        """
+        self._stop_if_beyond(self._logged)
+
+    def _stop_if_beyond(self, metrics: Mapping[str, float]) -> None:
+        if names := beyond(self._ticket.limits, metrics):
+            self._stopped, self._beyond = True, names
+            self._keep("stopped")
+            self._raise_if_stopped()
 
     def __getstate__(self) -> dict[str, Any]:
         ticket = replace(self._ticket, mlflow_run=None)  # its URI may hold credentials
@@ -166,8 +191,7 @@ class Trial:
             elif isinstance(entry, list):
                 put_report(self._curve, *entry)
 
-    def _hear_from_copies(self) -> None:
-        entries = self._kept()[self._inherited :]
+    def _hear_from_copies(self, entries: list[Any]) -> None:
         if from_copies := [entry for original, entry in entries if not original]:
             self._take_in(entries)
             self._stopped |= "stopped" in from_copies
@@ -191,9 +215,40 @@ class Trial:
             )
         return int(number)
 
+    def _numbers(self, named: Mapping[Any, Any], about: str) -> dict[str, float]:
+        checked = {}
+        for name, value in named.items():
+            if not isinstance(name, str) or not name:
+                raise self._misuse(f"{about} {name!r} as a name; it needs non-empty text")
+            if (number := _as_float(value)) is None:
+                raise self._misuse(
+                    f"{about} {name}={value!r:.200}; it must be one number. Write other things to "
+                    "trial.directory"
+                )
+            checked[name] = number
+        return checked
+
+    def _value_of(self, returned: Any) -> float:
+        """The first objective. If there are several, all that was returned joins the metrics."""
+        if not (names := self._ticket.objectives):
+            return self._score(returned, "the training returned")
+        wanted = f"it must return a dict with the objectives {list(names)}"
+        if not isinstance(returned, Mapping):
+            raise self._misuse(f"the training returned {returned!r:.200}; {wanted}")
+        self._metrics |= self._numbers(returned, "the training returned")
+        if absent := [name for name in names if name not in self._metrics]:
+            raise self._misuse(
+                f"the training returned {list(returned)}, without {absent}; {wanted}"
+            )
+        first, *_ = (self._score(self._metrics[n], f"the objective {n!r} is") for n in names)
+        return first
+
     def _score(self, value: Any, about: str) -> float:
         if (score := _as_float(value)) is None:
-            cure = _LOG_THE_REST if isinstance(value, Mapping | tuple | list) else ""
+            several = isinstance(value, Mapping | tuple | list)
+            cure = _LOG_THE_REST if several else ""
+            if several and self._ticket.objectives:
+                cure = f": the first objective, {self._ticket.objectives[0]!r}"
             raise self._misuse(f"{about} {value!r:.200}; it must be one number{cure}")
         if not math.isfinite(score):
             raise ValueError(
@@ -214,6 +269,9 @@ class Trial:
         self._raise_if_stopped()
 
     def _raise_if_stopped(self) -> None:
+        if self._beyond:
+            misses = describe_misses(self._ticket.limits, self._metrics)
+            raise TrialStopped(f"trial {self.number} is beyond the limits, with {misses}")
         if self._stopped:
             raise TrialStopped(f"trial {self.number} was stopped at epoch {self._curve[-1][0]}")
 
@@ -230,14 +288,18 @@ class Trial:
         return ticket.epoch_limit is not None and done >= ticket.epoch_limit
 
     def _end(self, value: Any = None, error: str | None = None, stopped: bool = False) -> Ending:
-        self._hear_from_copies()
+        self._hear_from_copies(entries := self._kept()[self._inherited :])
         state: State
         if stopped or self._stopped:  # whatever the user's code has made of the TrialStopped
             state, error = "stopped", None
             value = self._ticket.sign * self._best_loss() if self._curve else None
+            if value is None:  # also where the user's code saw that, and raised it by itself
+                self._beyond = beyond(self._ticket.limits, self._metrics)
+            elif self._ticket.objectives:
+                self._metrics[self._ticket.objectives[0]] = value
         elif error is None:
             try:
-                state, value = "complete", self._score(value, "the training returned")
+                state, value = "complete", self._value_of(value)
             except ValueError as refusal:
                 error = str(refusal)
         if error is not None:
@@ -253,6 +315,8 @@ class Trial:
             dict(self._metrics),
             (first, later),
             self._misused and state == "failed",
+            self._beyond,
+            None if self._inherited else logged_early(entry for _, entry in entries),
         )
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from ctbade_tune.records import TrialRecord
 from ctbade_tune.study import spool
 from ctbade_tune.study.journal import Event
 from ctbade_tune.study.ledger import catch_up, open_existing
-from ctbade_tune.study.tracking import outbox
+from ctbade_tune.study.tracking import outbox, standing
 from ctbade_tune.study.tracking.destination import Destination
 from ctbade_tune.study.tracking.messages import Connected, Message, RunOpened, Working
 from ctbade_tune.study.tracking.outbox import Batch, Point, milliseconds
@@ -69,6 +69,7 @@ class Mirror:
         self._children: dict[int, _Child] = {}
         self._final_runs: dict[int, str] = {}
         self._parent_points: list[list[Point]] = []  # for each finished trial
+        self._steps: list[tuple[TrialRecord, float]] = []  # that trial, and when it finished
         self._last_live = 0.0
         self._read_journal()
 
@@ -112,6 +113,7 @@ class Mirror:
             self._runs.set_status(self._run_of(child), "KILLED", time.time())
         for number, run_id in self._earlier_runs.items():  # uploads that failed in another call
             self._empty_outbox(number, run_id)
+        self._conclude_standing()
         self._attach()
         closing = self._ledger.closing or {"status": "interrupted", "time": time.time()}
         self._runs.set_status(self._parent, _STATUSES[closing["status"]], closing["time"])
@@ -134,11 +136,9 @@ class Mirror:
             case "finish":
                 self._children[number].ended = event["time"]
                 figures = {**ledger.finished[number].search, "epochs": ledger.epochs_spent}
-                if ledger.best:
-                    figures["best_value"] = ledger.best.value
-                self._parent_points.append(
-                    _points(figures, event["time"], len(self._parent_points))
-                )
+                figures |= standing.figures_of(ledger)
+                self._parent_points.append(_points(figures, event["time"], len(self._steps)))
+                self._steps.append((ledger.finished[number], event["time"]))
 
     def _forget(self, number: int) -> None:
         """Delete the run of a trial's earlier attempt."""
@@ -178,6 +178,8 @@ class Mirror:
     def _describe_study(self) -> None:
         header = self._ledger.header
         params = {name: header[name] for name in ("direction", "max_epochs", "seed")}
+        if objectives := self._ledger.goal.objectives:
+            params["direction"] = json.dumps(objectives, ensure_ascii=False)
         for option, value in header["strategy"].items():
             params["strategy" if option == "name" else f"strategy.{option}"] = value
         for name, described in header["space"].items():
@@ -190,22 +192,31 @@ class Mirror:
             self._runs.log(
                 self._parent, _PARENT, Batch([each for points in new for each in points])
             )
-            # Tags, because the best changes and MLflow's parameters cannot.
-            tags: dict[str, Any] = {"trials": len(self._ledger.finished)}
+            tags = {"trials": len(self._ledger.finished), **standing.tags_of(self._ledger)}
             tags[_STEPS_TAG] = len(self._parent_points)
-            if best := self._ledger.best:
-                names = self._ledger.space.names
-                tags |= {f"best.{name}": best.params.get(name, "") for name in names}
-                tags["best_trial"] = best.number
             self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             self._parent_steps += len(new)
+
+    def _conclude_standing(self) -> None:
+        """The hypervolume waits for the end, since its reference point depends on the front."""
+        ledger = self._ledger
+        if ledger.was_limited:  # a call may change them, and train nothing
+            self._runs.log(self._parent, _PARENT, Batch(tags=standing.tags_of(ledger)))
+        if ledger.front and ledger.goal.objectives:
+            trials, times = zip(*self._steps, strict=True)
+            stored = self._runs.client.get_run(self._parent).data.tags
+            key, volumes, tags = standing.hypervolume_series(ledger, trials, stored)
+            self._runs.log(self._parent, _PARENT, Batch(tags=dict(tags)))
+            steps = enumerate(zip(volumes, times, strict=True))
+            points = [Point(key, volume, milliseconds(at), step) for step, (volume, at) in steps]
+            self._runs.log(self._parent, _PARENT, Batch(points))
 
     def _attach(self) -> None:
         """The parent's files, its logged model, and the figures of that."""
         ledger, model_id = self._ledger, None
         with tempfile.TemporaryDirectory() as folder:
-            best = ledger.best and ledger.best.params
-            for name, data in [("space.json", ledger.header["space"]), ("best_params.json", best)]:
+            files = {"space.json": ledger.header["space"], **standing.files_of(ledger)}
+            for name, data in files.items():
                 if data:
                     Path(folder, name).write_text(json.dumps(data, indent=2))
             self._uploads.send(self._parent, "the study", Path(folder))

@@ -1,0 +1,85 @@
+"""`limits=`: the least and the most that a logged metric or an objective may be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
+
+def read_limits(given: Any) -> Limits:
+    """Checked, and with None for an open end."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"limits is {given!r:.200}; give a dict such as {{'size_mb': (None, 5.0)}}")
+    limits = {}
+    for name, ends in given.items():
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"limits needs the names of metrics as its keys, got {name!r}")
+        about = f"limits[{name!r}] is {ends!r:.200}"
+        pair = ends.tolist() if isinstance(ends, np.ndarray) else ends
+        if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(_is_end, pair))):
+            raise ValueError(f"{about}; give (least, most) as numbers, with None for an open end")
+        least = -math.inf if pair[0] is None else float(pair[0])
+        most = math.inf if pair[1] is None else float(pair[1])
+        if least > most or least == math.inf or most == -math.inf:
+            raise ValueError(f"{about}, which nothing meets; give (least, most) in that order")
+        if (least, most) != (-math.inf, math.inf):
+            limits[name] = (
+                least if least > -math.inf else None,
+                most if most < math.inf else None,
+            )
+    return limits
+
+
+def _is_end(end: object) -> bool:
+    return end is None or (isinstance(end, Real) and not isinstance(end, bool) and end == end)
+
+
+def excess(limits: Limits, metrics: Mapping[str, float]) -> float:
+    """0 within the limits; else the distances beyond them, each as a share of its limit, summed.
+
+    A metric that is absent or NaN is infinitely far.
+    """
+    total = 0.0
+    for name, (least, most) in limits.items():
+        value = metrics.get(name, math.nan)
+        if math.isnan(value):
+            return math.inf
+        if least is not None and value < least:
+            total += (least - value) / (abs(least) or 1.0)
+        if most is not None and value > most:
+            total += (value - most) / (abs(most) or 1.0)
+    return total
+
+
+def beyond(limits: Limits, metrics: Mapping[str, float]) -> list[str]:
+    """The names of the metrics that are there, and miss their limits."""
+    return [name for name in limits if name in metrics and excess({name: limits[name]}, metrics)]
+
+
+def describe_limits(limits: Limits) -> str:
+    return ", ".join(f"{printable(name)} {_range(*ends)}" for name, ends in limits.items())
+
+
+def describe_misses(limits: Limits, metrics: Mapping[str, float]) -> str:
+    """Each value that misses its limit, beside that limit."""
+    return ", ".join(
+        f"{printable(name)} {metrics[name]:.6g} ({_range(*limits[name])})"
+        for name in beyond(limits, metrics)
+    )
+
+
+def _range(least: float | None, most: float | None) -> str:
+    if least is None:
+        return f"at most {most:.10g}"
+    return f"at least {least:.10g}" if most is None else f"from {least:.10g} to {most:.10g}"
+
+
+def printable(text: str) -> str:
+    """Users' text may hold line breaks and terminal codes."""
+    return text if text.isprintable() else repr(text)
