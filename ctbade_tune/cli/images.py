@@ -1,4 +1,4 @@
-"""The commands for images: images, audit and predict."""
+"""The commands for images: images, audit, evaluate and predict."""
 
 from __future__ import annotations
 
@@ -39,6 +39,12 @@ def _patient(text: str) -> str | bool:
     return False if text == "none" else text
 
 
+def _add_model_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model's folder, or its run folder")
+    add("--backbone", metavar="NAME", help="your own backbone, if the model has one")
+
+
 def _add_data_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "data", metavar="DATA", help="class folders, a zip, a label file, an npz file, or covid-ct"
@@ -73,7 +79,8 @@ def _without_warnings() -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def _load(options: Namespace, size: int, **more: Any) -> ImageSet:
+def _reading(options: Namespace) -> dict[str, Any]:
+    """The keywords of `load_images` that `_add_data_options` stands for."""
     where: dict[str, list[str]] = {}
     for column, value in options.where:
         where.setdefault(column, []).append(value)
@@ -86,16 +93,13 @@ def _load(options: Namespace, size: int, **more: Any) -> ImageSet:
         "slices",
         "class_level",
     )
+    mappings = {"columns": dict(options.column), "where": where, "merge": dict(options.merge)}
+    return mappings | {name: getattr(options, name) for name in alike}
+
+
+def _load(options: Namespace, size: int, **more: Any) -> ImageSet:
     with _without_warnings():
-        return vision.load_images(
-            options.data,
-            size,
-            columns=dict(options.column),
-            where=where,
-            merge=dict(options.merge),
-            **{name: getattr(options, name) for name in alike},
-            **more,
-        )
+        return vision.load_images(options.data, size, **_reading(options), **more)
 
 
 def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
@@ -155,6 +159,19 @@ def audit(options: Namespace) -> None:
     print(data.summary(), file=sys.stderr if options.json else sys.stdout, flush=True)
     found = vision.audit_images(data)
     print(json.dumps(asdict(found), indent=1) if options.json else found)
+
+
+def evaluate(options: Namespace) -> None:
+    """score a saved model on labelled images from elsewhere"""
+    from ctbade_tune.outside_check import evaluate_classifier
+    from ctbade_tune.vision.data.account import paragraph
+
+    own = {name: getattr(options, name) for name in ("out", "skip_unknown", "split", "backbone")}
+    with _without_warnings():
+        outcome = evaluate_classifier(options.model, options.data, **own, **_reading(options))
+    heading, *lines = outcome.metrics["reading"]
+    print(paragraph(heading, lines), file=sys.stderr, flush=True)
+    print(outcome)
 
 
 def predict(options: Namespace) -> None:
@@ -225,13 +242,18 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--w", dest="where", action="append", type=_pair, help=SUPPRESS)
     parser.add_argument("--s", dest="skip_unreadable", action="store_true", help=SUPPRESS)
 
+    parser = command(commands, evaluate)
+    _add_model_options(parser)
+    _add_data_options(parser)
+    add = parser.add_argument
+    add("--out", metavar="DIR", help="a folder for metrics.json and report.html")
+    add("--split", choices=("train", "val", "test"), help="only that part of the set; default: all")
+    add("--skip-unknown", action="store_true", help="leave out classes that the model lacks")
+
     parser = command(commands, predict)
-    parser.add_argument("model", metavar="MODEL", help="a model's folder, or its run folder")
+    _add_model_options(parser)
     parser.add_argument("files", metavar="FILES", nargs="+", type=Path, help="images, or folders")
     parser.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
-    parser.add_argument(
-        "--backbone", metavar="NAME", help="your own backbone, if the model has one"
-    )
     parser.add_argument("--b", dest="backbone", help=SUPPRESS)
     parser.add_argument("--by-patient", action="store_true", help="a row for each patient")
     parser.add_argument("--patient", type=_patient, metavar="REGEX", help="finds one in a path")

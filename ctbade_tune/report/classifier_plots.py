@@ -1,4 +1,4 @@
-"""The plots of a classifier's answers on the test split."""
+"""The plots of a classifier's answers on test images."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from sklearn.calibration import calibration_curve
 from sklearn.metrics import roc_curve
 
 from ctbade_tune.records import Assessment, Case
-from ctbade_tune.report.canvas import BLUE, GREY, canvas, literal
+from ctbade_tune.report.canvas import BLUE, GREY, canvas, literal, say_empty
 
 _SIZE = 4.0, 3.9
 
@@ -24,13 +24,17 @@ def _title(assessment: Assessment, text: str) -> str:
 def roc(assessment: Assessment) -> Figure:
     figure, axes = canvas(_title(assessment, "ROC"), *_SIZE)
     classes, positive, test = (assessment.metrics[key] for key in ("classes", "positive", "test"))
+    if test["auc"] is None:
+        say_empty(axes, "It takes two classes.")
+        return figure
     handles, names = [], []
     for index, name in enumerate(classes):
-        if name == positive or positive is None or len(classes) > 2:
+        wanted = name == positive or positive is None or len(classes) > 2
+        if wanted and index in assessment.labels:
             curve = roc_curve(assessment.labels == index, assessment.probabilities[:, index])
             handles += axes.plot(curve[0], curve[1])
             names.append(literal(name))
-    if positive is not None:
+    if positive is not None and test["sensitivity"] is not None:
         handles += axes.plot(1 - test["specificity"], test["sensitivity"], "o", color="black")
         names.append("operating point")
     axes.plot([0, 1], [0, 1], ":", color=GREY)

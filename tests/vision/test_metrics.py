@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from scipy.special import softmax
-from scipy.stats import binomtest, norm
+from scipy.stats import binomtest
 from sklearn import metrics as reference
 
+from benchmarks.evaluation import coverage
 from ctbade_tune.report.scores import with_interval
 from ctbade_tune.vision.metrics import (
     Decision,
@@ -189,20 +190,12 @@ def test_what_the_labels_cannot_give_is_left_out():
 )
 def test_intervals_cover_the_truth(positives, negatives, slices, aucs, monkeypatch):
     monkeypatch.setattr(resampling, "_RESAMPLES", 300)
-    rng, distances = np.random.default_rng(0), 2**0.5 * norm.ppf(aucs)
-    labels = np.repeat([1, 0], [positives, negatives]).repeat(slices)
-    groups, covered = np.arange(len(labels)) // slices, []
-    for _ in range(60):
-        noise = 0.8 * rng.normal(size=len(labels))[groups] + 0.6 * rng.normal(size=len(labels))
-        noises = noise, 0.9 * noise + 0.19**0.5 * rng.normal(size=len(labels))
-        new, old = (
-            softmax(np.outer(own + distance * (labels - 0.5), [0, 1]), axis=1)
-            for own, distance in zip(noises, distances, strict=True)
-        )
-        found = evaluate(labels, new, Decision(positive=1), groups)["intervals"]
-        gain = auc_gain(labels, new, old, groups)["interval"]
-        truths = aucs[0], norm.cdf(distances[0] / 2), aucs[0] - aucs[1]
-        ends = np.array([found["auc"], found["sensitivity"], gain])
-        covered.append((ends[:, 0] <= truths) & (truths <= ends[:, 1]))
-        assert np.ptp(gain) < np.ptp(found["auc"])  # it is paired
-    assert np.mean(covered, axis=0).min() >= 0.9
+    assert coverage(positives, negatives, slices, aucs, repeats=60).min() >= 0.9
+
+
+def test_a_small_gain_shows_when_both_models_are_scored_on_the_same_resamples():
+    labels, logits = outputs(np.random.default_rng(0), (200, 200), 1.0)
+    old, new = (softmax(logits + lead * certain(labels), axis=1) for lead in (0, 0.15))
+    gain = auc_gain(labels, new, old, np.arange(400))
+    low, high = evaluate(labels, old, Decision(), np.arange(400))["intervals"]["auc"]
+    assert 0 < gain["interval"][0] < gain["auc_gain"] < gain["interval"][1] < high - low

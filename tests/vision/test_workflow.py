@@ -30,7 +30,7 @@ def small_trainer(data):
 def test_the_command_the_saved_model_and_mlflow_agree(store, tmp_path, capsys):
     images = write_classes(tmp_path / "images", dict.fromkeys(ODD, 20))
     options = ["--trials", "2", "--epochs", "2", "--size", "16", "--positive", ODD[1]]
-    assert main(["images", str(images), "--out", "run", *options]) == 0
+    assert main(["images", str(images), "--out", "run", "--sensitivity", "0.5", *options]) == 0
     metrics, page = (
         json.loads(Path("run/metrics.json").read_text()),
         Path("run/report.html").read_text(),
@@ -39,6 +39,7 @@ def test_the_command_the_saved_model_and_mlflow_agree(store, tmp_path, capsys):
         "untuned",
         "file_properties",
     }
+    assert "set for a sensitivity of 0.5" in page
     assert "not a diagnostic device" in page and "<script" not in page and "&lt;script" in page
     assert f"{metrics['test']['auc']:.3f}" in page and 'src="http' not in page
 

@@ -62,10 +62,14 @@ def fine_detail(thumbnail: Pixels) -> Any:
     return _unit_rows(band[None, 3:-3, 3:-3])[0]
 
 
+def outlines_of(thumbnails: Pixels) -> Any:
+    """A unit vector for each. Saved models' fingerprints depend on these too."""
+    return _unit_rows(thumbnails.reshape(-1, 8, 8, 8, 8).mean((2, 4), np.float32))
+
+
 def _alike_in_outline(data: ImageSet, indexes: Ints) -> Iterator[tuple[int, int]]:
     blocks = np.array_split(indexes, len(indexes) // _BLOCK + 1)
-    coarse = [data.thumbnails[b].reshape(-1, 8, 8, 8, 8).mean((2, 4), np.float32) for b in blocks]
-    outlines = _unit_rows(np.concatenate(coarse))
+    outlines = np.concatenate([outlines_of(data.thumbnails[block]) for block in blocks])
     for start in range(0, len(indexes), _BLOCK):
         correlations = outlines[start : start + _BLOCK] @ outlines[: start + _BLOCK].T
         for row, line in enumerate(correlations, start):

@@ -21,6 +21,7 @@ from ctbade_tune.vision.data.reading.formats.opened import (
     STATED_BITS,
 )
 from ctbade_tune.vision.data.reading.labels import check_classes, merge_option, number_form
+from ctbade_tune.vision.data.reading.matching import Matcher
 from ctbade_tune.vision.data.reading.patients import Patients, find_patients
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
 
@@ -36,19 +37,34 @@ class Wishes:
     color: bool | None = None
     skip_unreadable: bool = False
     progress: bool = False
+    matcher: Matcher | None = None  # for a model, whose `reading` is then kept as it is
+
+    @property
+    def first_rules(self) -> bool:
+        """For classes and patients. A model's rules govern only its pixels."""
+        return self.reading.rules == 1 and not self.matcher
 
 
 def assemble(
     given: list[Sample], name: str, wishes: Wishes, account: Account, infer_patients: bool = True
 ) -> ImageSet:
+    given = wishes.matcher.pick(given, account) if wishes.matcher else given
     samples = [sample for sample in given if sample.label]
-    check_classes(samples if wishes.reading.rules > 1 else [])
+    check_classes([] if wishes.first_rules or wishes.matcher else samples)
     channels = None if wishes.color is None else 3 if wishes.color else 1
     batch = decode_all(
-        samples, wishes.size, channels, wishes.reading, fit=True, progress=wishes.progress
+        samples,
+        wishes.size,
+        channels,
+        wishes.reading,
+        fit=not wishes.matcher,
+        progress=wishes.progress,
     )
     problems = _problems(given, samples, batch, wishes.skip_unreadable, account)
     describe_batch(samples, batch, account)
+    if batch.reading.deep_is_ct and not any(p.scale in (CT, FITTED) for p in batch.pictures):
+        window = "The CT window" if wishes.matcher else "window="
+        account.doubts.append(f"{window} has no effect, since no image is CT of more than 8 bits.")
     kept = [samples[picture.sample] for picture in batch.pictures]
     in_memory = kept[0].array is not None
     classes = sorted({sample.label for sample in kept})
@@ -61,7 +77,7 @@ def assemble(
     patients = Patients([sample.patient for sample in kept], [], account.patients_from)
     if wishes.reading.patient is False:
         patients = Patients([""] * len(kept), [], "")
-    elif infer_patients and wishes.reading.rules > 1:
+    elif infer_patients and not wishes.first_rules:
         patients = find_patients(samples, batch.pictures, account.patients_from)
     account.patients_from = patients.source
     for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
@@ -137,5 +153,3 @@ def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) ->
     account.scales = [
         words[scale] + f" ({count} images)" * (len(counts) > 1) for scale, count in counts.items()
     ]
-    if reading.deep_is_ct and not counts.keys() & {CT, FITTED}:
-        account.doubts.append("window= has no effect, since no image is CT of more than 8 bits.")

@@ -117,12 +117,17 @@ def _doubt_lists(labels: set[str], account: Account) -> None:
         )
 
 
+def spelling_key(label: str) -> str:
+    """The same for names that differ only in case or punctuation. Signs count, as in `HER2-`."""
+    key = re.sub(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])", "", label)
+    return unicodedata.normalize("NFKC", key).casefold().strip(" .,;:'\"")
+
+
 def check_classes(samples: Collection[Sample]) -> None:
     """Refuse names that differ only in form, or only from split to split."""
     by_key = defaultdict(list)
     for label in sorted({sample.label for sample in samples}, key=lambda text: (len(text), text)):
-        key = re.sub(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])", "", label)
-        by_key[unicodedata.normalize("NFKC", key).casefold().strip(" .,;:'\"")].append(label)
+        by_key[spelling_key(label)].append(label)
     if twins := [same for same in by_key.values() if len(same) > 1]:
         cure = merge_option({other: first for first, *others in twins for other in others})
         raise DataError(

@@ -13,19 +13,26 @@ from pathlib import Path
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.folders import label_files
 from ctbade_tune.vision.data.reading.formats.opened import spread
+from ctbade_tune.vision.data.reading.labels import merge_option
 from ctbade_tune.vision.data.reading.levels import NoClasses, class_depth, level_at
 from ctbade_tune.vision.data.reading.masks import find_masks
+from ctbade_tune.vision.data.reading.matching import Matcher
 from ctbade_tune.vision.data.reading.names import split_in
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
-from ctbade_tune.vision.data.reading.split_folders import Folders, take_splits
+from ctbade_tune.vision.data.reading.split_folders import Folders, shared_start, take_splits
 from ctbade_tune.vision.data.reading.tables.manifest import TableOptions, read_manifest
 
 _NESTED_WITHIN = 3  # levels
 
 
 def label_by_folder(
-    found: Sequence[Sample], root: Path, class_level: int | None, account: Account
+    found: Sequence[Sample],
+    root: Path,
+    class_level: int | None,
+    account: Account,
+    matcher: Matcher | None = None,
 ) -> list[Sample]:
+    """With a model's `matcher`, the images may all be of one class."""
     start = len(root.parts)
     samples = [replace(sample, folders=sample.path.parts[start:-1]) for sample in found]
     samples = _keep(samples, find_masks(samples, class_level).__contains__, "masks", account)
@@ -39,7 +46,11 @@ def label_by_folder(
         if len(names := level_at(samples, depth)) < 2:
             raise NoClasses(f"At class_level={class_level} it has {some(names) or 'no folder'}.")
     except NoClasses as error:
-        raise DataError(f"{_no_classes(root, len(samples), account)} {error}".strip()) from None
+        refusal = f"{_no_classes(root, len(samples), account)} {error}".strip()
+        if matcher and samples and not (root.is_dir() and label_files(root)):
+            account.classes_from = "the folder's name"
+            return _of_one_class(samples, root, matcher, refusal)
+        raise DataError(refusal) from None
     if not class_level:
         echoes = _repeating_the_classes(samples, depth)
         kind = f"files in {some(echoes)}, which repeats the classes"
@@ -52,6 +63,20 @@ def label_by_folder(
     if len(pooled := {"/".join(sample.folders[:depth]) for sample in samples}) > 1:
         account.classes_from = f"the folders within {some(pooled, 3)}"
     return [replace(s, label=unicodedata.normalize("NFC", s.folders[depth])) for s in samples]
+
+
+def _of_one_class(
+    samples: list[Sample], root: Path, matcher: Matcher, refusal: str
+) -> list[Sample]:
+    """By a folder that holds them all, unless one within it is named for a class too."""
+    shared = shared_start([sample.folders for sample in samples])
+    names = [*reversed(shared), root.stem if root.is_file() else root.name]
+    if any(map(matcher.class_of, {name for s in samples for name in s.folders[len(shared) :]})):
+        raise DataError(refusal) from None
+    if label := next(filter(matcher.is_class, names), None):
+        return [replace(sample, label=label) for sample in samples]
+    cure = merge_option({names[0]: "CLASS"})
+    raise DataError(f"{refusal}\nIf all are of one class, say which, with {cure}") from None
 
 
 def _repeating_the_classes(samples: list[Sample], depth: int) -> set[str]:

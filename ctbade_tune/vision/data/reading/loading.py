@@ -65,24 +65,49 @@ def load_images(
         class_level: which level of folders holds the classes, as a refusal lists them.
         rules: 1 reads as the first release did, to resume a study on a set that is now refused.
     """
-    reading = _checked_reading(size, window, patient, slices, rules)
-    check_whole("class_level", class_level)
+    reading = checked_reading(size, window, patient, slices, rules)
     adds_nothing = reading == Reading(rules) and class_level is None
     if rules == 1 and not adds_nothing:
         raise ValueError("rules=1 knows no window, patient, slices or class_level; leave it out")
-    root = Path(image_root).expanduser().absolute() if image_root else None
-    options, account = TableOptions(columns or {}, where or {}, root, encoding), Account()
+    is_path = isinstance(source, str | os.PathLike)
+    source = _existing(source, progress) if is_path else source
+    options = table_options(columns, where, image_root, encoding)
     wishes = Wishes(size, reading, color, skip_unreadable, progress)
+    data = read_source(source, wishes, options, merge or {}, class_level)
+    if rules == 1 or not (adds_nothing and is_path):
+        return data
+    first = replace(wishes, reading=Reading(1))
+    again = partial(read_source, source, first, options, merge or {}, None)
+    return replace(data, origin=Origin(data, again))
+
+
+def table_options(
+    columns: Mapping[str, str] | None,
+    where: Where | None,
+    image_root: str | os.PathLike[str] | None,
+    encoding: str | None,
+) -> TableOptions:
+    root = Path(image_root).expanduser().absolute() if image_root else None
+    return TableOptions(columns or {}, where or {}, root, encoding)
+
+
+def read_source(
+    source: Any,
+    wishes: Wishes,
+    options: TableOptions,
+    merge: Mapping[str, str],
+    class_level: int | None,
+) -> ImageSet:
+    check_whole("class_level", class_level)
+    account, patient, root = Account(), wishes.reading.patient, options.image_root
     if not isinstance(source, str | os.PathLike):
-        if class_level or rules == 1:
+        if class_level or wishes.first_rules:
             raise ValueError("class_level and rules need files, not data in memory")
-        samples = memory.read_object(source, options, slices, account)
-        samples = _with_patients(
-            relabel(samples, merge or {}, True, account), patient, root, account
-        )
+        samples = memory.read_object(source, options, wishes.reading.slices, account)
+        samples = _with_patients(relabel(samples, merge, True, account), patient, root, account)
         return assemble(samples, type(source).__name__, wishes, account)
 
-    path = _existing(source, progress)
+    path = _existing(source, wishes.progress)
     with ExitStack() as stack:
         archive = _archive(path, stack)
         is_table = path.is_file() and not archive
@@ -92,24 +117,17 @@ def load_images(
             )
         if class_level and (is_table or (archive and memory.is_npz(archive))):
             raise ValueError(f"class_level needs a folder or a zip of folders, not {path}")
-        samples = _samples_in(path, archive, options, class_level, reading, account)
-        if rules == 1:
-            samples = first_manifest.relabel(samples, merge or {})
+        samples = _samples_in(path, archive, options, class_level, wishes, account)
+        if wishes.first_rules:
+            samples = first_manifest.relabel(samples, merge)
         else:
-            samples = relabel(samples, merge or {}, is_table, account)
+            samples = relabel(samples, merge, is_table, account)
         samples = _with_patients(
             samples, patient, root or (path.parent if is_table else path), account
         )
         # That set's file names number the cases of each paper, which are not one patient.
         infer = bool(patient) or not covid_ct.has_layout(path)
-        data = assemble(samples, Path(os.path.normpath(path)).name, wishes, account, infer)
-    if rules == 1 or not adds_nothing:
-        return data
-    again = partial(
-        load_images, path, size, columns=columns, where=where, merge=merge, image_root=root,
-        encoding=encoding, color=color, skip_unreadable=skip_unreadable, progress=progress, rules=1,
-    )  # fmt: skip
-    return replace(data, origin=Origin(data, again))
+        return assemble(samples, Path(os.path.normpath(path)).name, wishes, account, infer)
 
 
 def from_arrays(
@@ -122,11 +140,11 @@ def from_arrays(
     if unlabelled := [sample.path.name for sample in samples if not sample.label]:
         raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
     account = Account("the labels given", "the ids given", "the splits given")
-    wishes = Wishes(size, _checked_reading(size, window, None, None, RULES))
+    wishes = Wishes(size, checked_reading(size, window, None, None, RULES))
     return assemble(relabel(samples, {}, False, account), "arrays", wishes, account)
 
 
-def _checked_reading(
+def checked_reading(
     size: int, window: Any, patient: str | bool | None, slices: int | None, rules: int
 ) -> Reading:
     check_whole("size", size)
@@ -177,24 +195,24 @@ def _samples_in(
     archive: zipfile.ZipFile | None,
     options: TableOptions,
     class_level: int | None,
-    reading: Reading,
+    wishes: Wishes,
     account: Account,
 ) -> list[Sample]:
     if path.is_file() and not archive:
-        if reading.rules == 1:
+        if wishes.first_rules:
             return first_manifest.read_manifest(path, **vars(options))
         return read_manifest(path, options, account)
     if archive and memory.is_npz(archive):
         account.classes_from = account.splits_from = account.patients_from = "the arrays"
-        return memory.read_npz(path, archive, reading.slices)
+        return memory.read_npz(path, archive, wishes.reading.slices)
     if covid_ct.has_layout(path):
         account.classes_from = account.splits_from = "the official lists"
         account.patients_from = "manifest.csv"
         return covid_ct.read_layout(path)
     found = folders.images_in_archive(archive, path) if archive else folders.images_in_folder(path)
-    if reading.rules == 1:
+    if wishes.first_rules:
         return first_folders.label_by_folder(found, path)
-    return layout.label_by_folder(found, path, class_level, account)
+    return layout.label_by_folder(found, path, class_level, account, wishes.matcher)
 
 
 def _with_patients(

@@ -1,0 +1,122 @@
+"""A labelled set from elsewhere, read as a model's training set was, under the model's classes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from ctbade_tune.vision.data.greys import RULES, Pixels, Reading
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.assembly import Wishes
+from ctbade_tune.vision.data.reading.labels import relabel
+from ctbade_tune.vision.data.reading.loading import checked_reading, read_source, table_options
+from ctbade_tune.vision.data.reading.matching import Matcher
+from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.tables.manifest import Where
+
+
+class Model(Protocol):
+    @property
+    def size(self) -> int: ...
+    @property
+    def channels(self) -> int: ...
+    @property
+    def reading(self) -> Reading: ...
+    def preprocess(self, images: Pixels) -> Pixels: ...
+
+
+def read_for_model(
+    model: Model, source: Any, matcher: Matcher, options: Mapping[str, Any]
+) -> ImageSet:
+    """Its `classes` are the model's, so some may have no image. `options` are `load_images`'s."""
+    if isinstance(source, ImageSet):
+        if unusable := sorted(set(options) - {"progress"}):
+            raise ValueError(f"an ImageSet is read already; give {unusable[0]}= to load_images")
+        data = _picked(_checked(source, model), matcher)
+        data = replace(data, images=model.preprocess(data.images))
+    else:
+        data = _read(model, source, matcher, **options)
+    numbers = np.array([matcher.classes.index(name) for name in data.classes])
+    return replace(data, labels=numbers[data.labels], classes=list(matcher.classes))
+
+
+def _read(
+    model: Model,
+    source: Any,
+    matcher: Matcher,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Where | None = None,
+    image_root: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
+    skip_unreadable: bool = False,
+    progress: bool = True,
+    window: str | Sequence[float] | None = None,
+    patient: str | bool | None = None,
+    slices: int | None = None,
+    class_level: int | None = None,
+) -> ImageSet:
+    asked = checked_reading(model.size, window, patient, slices, RULES)
+    if model.reading.rules == 1 and (window is not None or slices):
+        raise ValueError(
+            "this model reads files as the first release did: leave out window, slices"
+        )
+    # The model's pattern for patients is not taken over: it describes another source's paths.
+    reading = replace(model.reading, patient=patient, slices=asked.slices or model.reading.slices)
+    if window is not None:
+        reading = replace(reading, window=asked.window, deep_is_ct=True)
+    wishes = Wishes(model.size, reading, model.channels == 3, skip_unreadable, progress, matcher)
+    options = table_options(columns, where, image_root, encoding)
+    return read_source(source, wishes, options, matcher.merge, class_level)
+
+
+def _checked(data: ImageSet, model: Model) -> ImageSet:
+    """Pixels that were lost or put on another scale cannot be had back."""
+    ours, theirs, cause = data.reading, model.reading, None
+    if data.size < model.size and any(min(f.width, f.height) > data.size for f in data.files):
+        cause = f"at {data.size} px, and the model takes {model.size}"
+    elif not data.plain:
+        spans = [{(each.black, each.white) for each in r.ranges} for r in (ours, theirs)]
+        other_scale = all(spans) and not (
+            ours.deep_is_ct == theirs.deep_is_ct and (ours.deep_is_ct or spans[0] <= spans[1])
+        )
+        if other_scale or ours.rules != theirs.rules or tuple(ours.window) != tuple(theirs.window):
+            cause = "under another window or scale of greys than the model's training set"
+    if cause:
+        raise DataError(
+            f"{data.name} was read {cause}; in place of the ImageSet give its path, or a list of "
+            "(image, label) pairs"
+        )
+    return data
+
+
+def _picked(data: ImageSet, matcher: Matcher) -> ImageSet:
+    account = deepcopy(data.account)
+    samples = [
+        Sample(Path(str(at)), data.classes[label], split=split)
+        for at, (label, split) in enumerate(zip(data.labels, data.splits, strict=True))
+    ]
+    samples = matcher.pick(relabel(samples, matcher.merge, False, account), account)
+    if not all(sample.label for sample in samples):
+        raise DataError(f"merge={matcher.merge!r} leaves images with no label; give each a class")
+    rows = [int(sample.path.name) for sample in samples]
+    lists: dict[str, Any] = {
+        name: [each[at] for at in rows]
+        for name in ("paths", "patients", "splits", "files", "ties")
+        if len(each := getattr(data, name)) == len(data)
+    }
+    return replace(
+        data,
+        images=data.images[rows],
+        thumbnails=data.thumbnails[rows],
+        labels=np.array([matcher.classes.index(sample.label) for sample in samples]),
+        classes=list(matcher.classes),
+        account=account,
+        **lists,
+    )
