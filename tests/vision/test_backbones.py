@@ -17,6 +17,7 @@ from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.model import stored_backbone_rules
 from ctbade_tune.vision.models.networks import pooled
 from tests.helpers import FIXTURES
+from tests.vision.classifiers import PICTURES, classifier
 
 IMAGES = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
 
@@ -118,6 +119,19 @@ def test_a_stored_convnext_keeps_its_probabilities_and_its_digest(rules):
     for known in ({"digest": expected["digest"]}, {"rules": rules}):
         assert today.as_stored(**known).digest() == expected["digest"]
     assert today.as_stored(digest="of other weights") is today
+
+
+def test_members_part_ways_where_the_features_are_one_tensor():
+    class Split(nn.Module):
+        def forward(self, features):
+            return features.chunk(2, dim=1)
+
+    class Join(nn.Conv2d):
+        def forward(self, halves):
+            return super().forward(halves[0] * halves[1])
+
+    own = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), Split(), Join(2, 2, 1))
+    assert classifier(own, dropped=(0, 0)).predict_proba(PICTURES).shape == (5, 2)
 
 
 def test_only_backbones_that_changed_have_an_earlier_form(named):

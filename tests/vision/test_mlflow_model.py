@@ -19,7 +19,6 @@ import torch
 from PIL import Image
 from pydicom import examples
 
-import ctbade_tune
 from ctbade_tune.vision import load_model
 from ctbade_tune.vision.models import bundle
 from ctbade_tune.vision.models.mlflow_model import export
@@ -93,7 +92,8 @@ def test_every_form_of_input_gives_the_same_answer(model, loaded, paths, form):
 
 
 def test_one_input_or_none(loaded, paths):
-    for one in (paths[0], Path(paths[0]), encoded(paths[0]), Path(paths[0]).read_bytes()):
+    files = paths[0], Path(paths[0]), encoded(paths[0]), Path(paths[0]).read_bytes()
+    for one in (*files, PICTURES[0], PICTURES[0][..., None].repeat(3, axis=2)):
         assert loaded.predict(one).equals(loaded.predict(paths[:1]))
     for none in ([], PICTURES[:0], pd.DataFrame()):
         assert loaded.predict(none).shape == (0, 3)
@@ -217,7 +217,7 @@ def test_the_bundled_code_leaves_the_installed_package_and_the_host_alone():
     loaded.predict(PICTURES)
     assert host() == before and not loaded.loader_module.startswith("ctbade_tune")
     assert PathFinder.find_spec("ctbade_tune", [sys.path[0]]) is None
-    assert sys.path[0].endswith("code.zip") and "code.zip" not in ctbade_tune.__file__
+    assert Path(sys.path[0]).parent == Path("model").absolute()
 
 
 def test_the_same_model_gives_the_same_files_even_in_a_uv_project():

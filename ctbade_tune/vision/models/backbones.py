@@ -64,6 +64,7 @@ class Backbone:
             if weights:
                 _load_weights(model, weights)
         mean, std = getattr(model, "mean", _IMAGENET_MEAN), getattr(model, "std", _IMAGENET_STD)
+        # Those of the first rules, which today's then amend.
         first, *body = self._first_stages = [Normalise(mean, std), *_stages_of(model)]
         if not self.own:
             first = Normalise(*_statistics(self.name, weights))

@@ -25,15 +25,17 @@ _ALWAYS = ("torch", "numpy", "scipy", "pillow", "pandas", "tqdm", "threadpoolctl
 _WHERE_PRESENT = ("pydicom", "imagecodecs", "nibabel")
 
 
-def write_code(path: Path) -> str:
-    """Gives the name of the loader in it. The same code always gives the same bytes."""
+def write_code(folder: Path) -> tuple[str, str]:
+    """Gives the names of the zip and of the loader in it. The same code gives the same bytes."""
     sources = _sources()
     name = f"ctbade_model_{hashlib.sha256(repr(sources).encode()).hexdigest()[:12]}"
+    # Python remembers a zip's listing by its path, so other code must not come under this one.
+    path = folder / f"{name}.zip"
     with zipfile.ZipFile(path, "w") as archive:
         for file, source in sources.items():
             renamed = _IMPORT.sub(rf"\1{name}\2 import \3", source)
             archive.writestr(zipfile.ZipInfo(f"{name}/{file}"), renamed, zipfile.ZIP_DEFLATED)
-    return ".".join([name, *_LOADER])
+    return path.name, ".".join([name, *_LOADER])
 
 
 @cache

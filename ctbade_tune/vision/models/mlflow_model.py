@@ -17,7 +17,6 @@ from ctbade_tune.vision.models.inputs import COLUMN
 from ctbade_tune.vision.models.model import NOTICE, Classifier
 from ctbade_tune.vision.models.tracing import TRACED, first_line, save_traced
 
-_CODE = "code.zip"
 # MLflow copies them from a uv project in the working directory, and would then install that.
 _UV_FILES = ("uv.lock", "pyproject.toml", ".python-version")
 
@@ -48,7 +47,7 @@ def export(model: Classifier, folder: Path) -> None:
     for name in _UV_FILES:
         (partial / name).unlink(missing_ok=True)
     flavor = description.flavors[pyfunc.FLAVOR_NAME]
-    flavor |= {"loader_module": write_code(partial / _CODE), "code": _CODE}
+    flavor["code"], flavor["loader_module"] = write_code(partial)
     model.save(partial)
     if backbone and backbone.own:
         _try_to_trace(model, partial, backbone.name)
