@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import secrets
 import threading
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctbade_tune.checks import check_whole, missing_extra
+from ctbade_tune.checks import check_function, check_whole, missing_extra
 from ctbade_tune.search.base import Hints, Outcome, Proposal, derive_rng
 from ctbade_tune.search.curves import outcome_of
 from ctbade_tune.search.screened import Screened
@@ -19,6 +21,7 @@ try:
     from optuna import Study
     from optuna.distributions import BaseDistribution
     from optuna.samplers import BaseSampler
+    from optuna.samplers._base import _process_constraints_after_trial
     from optuna.study import StudyDirection
     from optuna.trial import FrozenTrial, TrialState
 
@@ -33,9 +36,11 @@ _MOST_PENDING = 64  # a killed process leaves its trial RUNNING for ever
 
 
 class CTbADESampler(BaseSampler):
-    """Screened CTbADE for a single-objective study.
+    """Screened CTbADE, for one objective or several, with or without constraints.
 
     All that it knows is in the study's storage, so a reloaded study goes on where it left off.
+    Constraints come from `trial.set_constraint`, or from `constraints_func` as for Optuna's own
+    samplers; they hold at 0 or less.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=CTbADESampler(seed=0))
@@ -44,19 +49,25 @@ class CTbADESampler(BaseSampler):
     2
     """
 
-    def __init__(self, *, seed: int | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        seed: int | None = None,
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+    ) -> None:
         check_whole("seed", seed, 0)
+        check_function("constraints_func", constraints_func, "trial")
+        self._constraints_func = constraints_func
         self._seed = secrets.randbelow(2**31) if seed is None else seed
         self._lock = threading.Lock()
         self._replay: _Replay | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (), {"_seed": self._seed}
+        return type(self), (), {"_seed": self._seed, "_constraints_func": self._constraints_func}
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        _check_one_objective(study)
         latest = {name: each for t in _trials(study) for name, each in t.distributions.items()}
         return {name: each for name, each in latest.items() if not each.single()}
 
@@ -69,11 +80,10 @@ class CTbADESampler(BaseSampler):
             trials = [each for each in _trials(study) if each.number != trial.number]
             complete = [each for each in trials if each.state == TrialState.COMPLETE]
             space = OptunaSpace(search_space, complete)
-            longest = max((_steps(each) for each in trials if each.state.is_finished()), default=0)
-            key = study._storage, study._study_id, space.space.describe(), longest
+            shape = _Shape.of(study, [each for each in trials if each.state.is_finished()])
+            key = study._storage, study._study_id, space.space.describe(), shape
             if self._replay is None or self._replay.key != key:
-                sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-                self._replay = _Replay(key, space, self._seed, sign, longest)
+                self._replay = _Replay(key, space, self._seed, shape)
             proposal = self._replay.ask(trials, trial.number)
             stored = {"vector": proposal.vector.tolist(), "notes": dict(proposal.notes)}
             study._storage.set_trial_system_attr(trial._trial_id, _ATTRIBUTE, stored)
@@ -87,17 +97,14 @@ class CTbADESampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         """A parameter's first appearance. Draws follow from the trial's number, even in threads."""
-        _check_one_objective(study)
         rng = derive_rng(self._seed, f"parameter {param_name}", trial.number)
         return value_at(param_distribution, rng.random())
 
-
-def _check_one_objective(study: Study) -> None:
-    if len(study.directions) > 1:
-        raise ValueError(
-            f"CTbADESampler has one objective, but the study has {len(study.directions)}; "
-            "combine them into one number, or use a multi-objective sampler such as NSGA-II"
-        )
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        if self._constraints_func:
+            _process_constraints_after_trial(self._constraints_func, study, trial, state)
 
 
 def _trials(study: Study) -> list[FrozenTrial]:
@@ -110,18 +117,37 @@ def _steps(trial: FrozenTrial) -> int:
     return max(steps) + (0 in steps) if steps else 0
 
 
-class _Replay:
-    """A search that has been told the finished trials. It is rebuilt when the space changes."""
+def _constraints(trial: FrozenTrial) -> dict[str, float]:
+    if hasattr(trial, "constraints"):
+        return trial.constraints
+    listed = trial.system_attrs.get("constraints") or ()  # before Optuna 5
+    return {str(index): value for index, value in enumerate(listed)}
 
-    def __init__(self, key: object, space: OptunaSpace, seed: int, sign: int, longest: int) -> None:
-        self.key, self._space, self._seed, self._sign, self._longest = (
-            key,
-            space,
-            seed,
-            sign,
-            longest,
+
+class _Shape(NamedTuple):
+    """What the finished trials have shown of the study, beside its space."""
+
+    signs: list[int]
+    constraints: list[str]
+    steps: int | None  # of the longest training
+
+    @classmethod
+    def of(cls, study: Study, finished: list[FrozenTrial]) -> _Shape:
+        return cls(
+            [-1 if each == StudyDirection.MAXIMIZE else 1 for each in study.directions],
+            sorted({name for trial in finished for name in _constraints(trial)}),
+            max(map(_steps, finished), default=0) or None,
         )
-        self._search = Screened().start_with(space.space, seed, Hints(max_epochs=longest or None))
+
+
+class _Replay:
+    """A search that has been told the finished trials. It is rebuilt when its `key` changes."""
+
+    def __init__(self, key: object, space: OptunaSpace, seed: int, shape: _Shape) -> None:
+        self.key, self._space, self._seed, self._shape = key, space, seed, shape
+        limits = ((None, 0.0),) * len(shape.constraints)
+        hints = Hints(max_epochs=shape.steps, costs=len(shape.signs) - 1, limits=limits)
+        self._search = Screened().start_with(space.space, seed, hints)
         self._told: set[int] = set()
 
     def ask(self, trials: list[FrozenTrial], number: int) -> Proposal:
@@ -155,7 +181,19 @@ class _Replay:
     def _outcome_of(self, proposal: Proposal, trial: FrozenTrial) -> Outcome:
         steps, pruned = trial.intermediate_values, trial.state == TrialState.PRUNED
         finite = sorted((at, value) for at, value in steps.items() if math.isfinite(value))
-        curve = [(at + (0 in steps), self._sign * value) for at, value in finite]
-        returned = [self._sign * value for value in trial.values or [] if math.isfinite(value)]
-        loss = min([loss for _, loss in curve] if pruned and steps else returned, default=math.inf)
-        return outcome_of(proposal, loss, curve, pruned, self._longest or None)
+        signs, constraints = self._shape.signs, _constraints(trial)
+        curve = [(at + (0 in steps), signs[0] * value) for at, value in finite]
+        loss, *costs = [math.inf] + [math.nan] * (len(signs) - 1)
+        if pruned and steps:
+            loss = min([each for _, each in curve], default=math.inf)
+        elif trial.values and all(map(math.isfinite, trial.values)):
+            loss, *costs = (sign * value for sign, value in zip(signs, trial.values, strict=True))
+        outcome = outcome_of(proposal, loss, curve, pruned, self._shape.steps)
+        excess = sum(max(value, 0.0) for value in constraints.values())
+        return replace(
+            outcome,
+            share=0.0 if pruned and excess and not steps else outcome.share,
+            costs=tuple(costs),
+            limited=tuple(constraints.get(name, math.nan) for name in self._shape.constraints),
+            excess=excess,
+        )

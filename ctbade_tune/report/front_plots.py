@@ -96,7 +96,7 @@ def _draw_pair(axes: Any, study: StudyRecord, across: str, upright: str | None) 
         axes.scatter(*coordinates(leading), s=40, color=ORANGE, label=label, zorder=3)
         if len(objectives) == 2 and across in objectives:  # the best to be had at each cost
             axes.step(*coordinates(leading), where="pre", color=ORANGE, linewidth=1)
-        for trial in leading if len(leading) <= _MOST_NUMBERED else []:
+        for trial in leading if len(leading) <= _MOST_NUMBERED and len(objectives) <= 2 else []:
             place = {"xytext": (4, -10), "textcoords": "offset points", "fontsize": 8}
             axes.annotate(str(trial.number), points[trial.number], **place)
     xs, ys = map(list, zip(*points.values(), strict=True))

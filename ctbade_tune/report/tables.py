@@ -64,7 +64,9 @@ def csv_text(rows: Sequence[Sequence[object]]) -> str:
 
 def short(value: object) -> str:
     """One printable line: users' text may hold line breaks and terminal codes."""
-    text = printable(f"{value:.4g}" if isinstance(value, float) else str(value))
+    if isinstance(value, float):  # a count, such as of parameters, keeps its digits
+        return f"{value:.{10 if value.is_integer() and abs(value) < 1e10 else 4}g}"
+    text = printable(str(value))
     return text if len(text) <= 40 else text[:37] + "..."
 
 

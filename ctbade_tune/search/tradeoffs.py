@@ -27,7 +27,7 @@ from ctbade_tune.search.screened import ScreenedSearch
 from ctbade_tune.search.surrogate import most_telling
 from ctbade_tune.space import Space
 
-_BUDGETS = 32  # times the square of the number of costs
+_BUDGETS = (1, 32, 128, 288)  # by the number of costs
 _MARGIN = 0.15  # of the costs seen, by which the budgets reach beyond them
 
 
@@ -140,7 +140,7 @@ class _Budgets:
         poor: float,
         rng: Generator,
     ) -> None:
-        count = max(_BUDGETS * len(costs) ** 2, 1)
+        count = _BUDGETS[min(len(costs), len(_BUDGETS) - 1)]
         within = np.ones((len(rows), count), bool)
         self._budgets = []
         shares = latin_hypercube(rng, count, len(costs)).T * (1 + 2 * _MARGIN) - _MARGIN

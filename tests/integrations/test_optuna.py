@@ -13,7 +13,9 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 class TestOptunasOwnSuite(
-    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.SingleOnlySamplerTestCase
+    suite.BasicSamplerTestCase,
+    suite.RelativeSamplerTestCase,
+    suite.MultiObjectiveSamplerTestCase,
 ):
     @pytest.fixture
     def sampler(self):
@@ -83,8 +85,49 @@ def test_threads_and_open_trials_get_different_points():
     assert len({branching(trial) for trial in waiting}) == 4
 
 
-def test_several_objectives_are_refused():
-    with pytest.raises(ValueError, match="one objective"):
-        study_with(directions=["minimize"] * 2).optimize(
-            lambda trial: (branching(trial), 0), n_trials=1
-        )
+def accuracy_and_size(trial):
+    width, x = trial.suggest_int("width", 1, 30, log=True), trial.suggest_float("x", -1, 1)
+    return 1 - 0.5 / width - x**2 / 4, width
+
+
+def test_several_objectives_under_a_constraint_and_after_a_reload():
+    def objective(trial):
+        accuracy, size = accuracy_and_size(trial)
+        trial.set_constraint("size", size - 12)
+        return accuracy, np.inf if trial.number == 2 else size
+
+    unbroken = study_with(directions=["maximize", "minimize"])
+    unbroken.optimize(objective, n_trials=26)
+    widths = {t.params["width"] for t in unbroken.best_trials if abs(t.params["x"]) < 0.15}
+    assert len(widths) >= 8 and min(widths) == 1 and 10 <= max(widths) <= 12
+    assert sum(trial.params["width"] > 12 for trial in unbroken.trials[8:]) <= 2
+    options = {"storage": optuna.storages.InMemoryStorage(), "study_name": "s"}
+    for _ in range(2):
+        study = study_with(directions=["maximize", "minimize"], load_if_exists=True, **options)
+        study.optimize(objective, n_trials=13)
+    assert [t.params for t in study.trials] == [t.params for t in unbroken.trials]
+
+
+def too_wide(trial):
+    return [trial.params["width"] - 7]
+
+
+@pytest.mark.parametrize("prune", [False, True])
+def test_a_constraints_func_steers_the_search_to_the_edge(prune):
+    def objective(trial):
+        accuracy, size = accuracy_and_size(trial)
+        if prune and size > 7:
+            raise optuna.TrialPruned
+        return accuracy
+
+    sampler = pickle.loads(pickle.dumps(CTbADESampler(seed=0, constraints_func=too_wide)))
+    study = optuna.create_study(direction="maximize", sampler=sampler)
+    study.optimize(objective, n_trials=22)
+    assert study.best_params["width"] == 7 and abs(study.best_params["x"]) < 0.1
+    assert sum(trial.params["width"] > 7 for trial in study.trials[10:]) <= 4
+
+
+def test_many_objectives():
+    study = study_with(directions=["minimize"] * 6)
+    study.optimize(lambda trial: [branching(trial) * n for n in range(-3, 3)], n_trials=10)
+    assert len(study.best_trials) == 10
