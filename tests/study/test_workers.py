@@ -1,5 +1,6 @@
 import ctypes
 import os
+import platform
 import random
 import signal
 import subprocess
@@ -186,3 +187,21 @@ def test_a_function_that_cannot_travel_is_explained():
     broken = Broken()
     with pytest.raises(StudyError, match="only_on_the_driver"):
         quiet_tune(lambda params: broken, n_trials=20, n_workers=1)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is about glibc's allocator")
+@pytest.mark.parametrize("users_own", [False, True])
+def test_a_worker_reuses_large_blocks_unless_the_user_has_set_the_allocator(monkeypatch, users_own):
+    def train(params):
+        import resource
+
+        bytes(1) * 2**26
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        bytes(1) * 2**26
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    for name in [name for name in os.environ if name.startswith("MALLOC_")]:
+        monkeypatch.delenv(name)
+    if users_own:
+        monkeypatch.setenv("MALLOC_MMAP_THRESHOLD_", "65536")
+    assert (quiet_tune(train, n_trials=1, n_workers=1).best_value > 20) == users_own

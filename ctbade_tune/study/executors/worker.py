@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 from ctbade_tune.records import Curve
 from ctbade_tune.study.children import kill_child, start_child
+from ctbade_tune.study.executors.allocator import keep_freed_blocks, return_freed_blocks
 from ctbade_tune.study.executors.devices import device_works
 from ctbade_tune.study.executors.twin import Twin
 from ctbade_tune.study.running import run_trial
@@ -151,6 +152,7 @@ def main() -> None:
     """The worker process itself."""
     threading.Thread(target=_die_with_driver, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a stray input() must not wait on our pipe
+    keep_freed_blocks()
     with suppress(EOFError):  # the driver has gone
         _serve(Connection(int(sys.argv[1])))
 
@@ -171,6 +173,8 @@ def _serve(channel: Connection) -> None:
                 train, packed_train = twin.load(packed_train, salt), b""
             if ticket.mlflow_run:
                 import mlflow  # noqa: F401  (slow, so before the trial's clock starts)
+            if hasattr(train, "compute_shared_inputs"):  # outside the trial's clock too
+                train.compute_shared_inputs()
             send("began")
             ending = run_trial(train, ticket, lambda _, *report: send(report), send)
         except BaseException:
@@ -181,6 +185,7 @@ def _serve(channel: Connection) -> None:
         if ending.state == "failed" and not device_works():
             send("spoiled")
         send(ending)
+        return_freed_blocks()
 
 
 def _die_with_driver(pipe: int) -> None:
