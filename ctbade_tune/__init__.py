@@ -17,6 +17,7 @@ __all__ = [
     "Trial",
     "TrialRecord",
     "TrialStopped",
+    "evaluate_classifier",
     "load",
     "minimize",
     "objectives",
@@ -27,6 +28,7 @@ __all__ = [
 if TYPE_CHECKING:
     from ctbade_tune import objectives
     from ctbade_tune.errors import SpaceExhausted, StudyError, TrialStopped
+    from ctbade_tune.outside_check import evaluate_classifier
     from ctbade_tune.parameters import Choice, Float, Int
     from ctbade_tune.records import TrialRecord
     from ctbade_tune.result import Result
@@ -41,6 +43,7 @@ else:
         __name__,
         {
             "errors": ["SpaceExhausted", "StudyError", "TrialStopped"],
+            "outside_check": ["evaluate_classifier"],
             "parameters": ["Choice", "Float", "Int"],
             "records": ["TrialRecord"],
             "result": ["Result"],
