@@ -1,69 +1,98 @@
-"""The whole classifier job on the real sets, by the clock. Leave the machine idle meanwhile."""
+"""The whole classifier job on the real sets, and the demo, by the clock. Leave the machine idle."""
 
 from __future__ import annotations
 
 import argparse
+import json
 import shutil
+import subprocess
+import sys
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks.common import CACHE, ROOT, SHARED, cached, publish, table
-from ctbade_tune import tune_classifier
+from benchmarks.common import CACHE, ROOT, SHARED, cached, digest, publish, table
+from ctbade_tune import load, tune_classifier
 from ctbade_tune.vision import ImageTrainer
+from ctbade_tune.vision.training.recipes import FromScratch
 
 LITE0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
-CORES, SEEDS = 2, 3
+CORES, TRIALS, SEEDS, DEMO_SEEDS = 2, 15, 3, 5
 
 
 class Job(NamedTuple):
     source: str
-    transfer: str | None  # None trains from scratch
-    options: dict[str, Any]  # of tune_classifier
+    transfer: str | None = None  # None trains from scratch
 
 
-TRANSFER_OPTIONS = {"timeout": 300, "finalists": 2, "refit": True}
 JOBS = {
-    'COVID-CT, `transfer="scans"`': Job("covid-ct", "scans", TRANSFER_OPTIONS),
-    "covid-xray, from scratch": Job("covid-xray", None, {"n_trials": 12}),
+    "covid-xray": Job("covid-xray"),
+    "BreastMNIST": Job("medmnist/breastmnist.npz"),
+    "PneumoniaMNIST, balanced": Job("medmnist/pneumoniamnist-balanced.npz"),
+    'COVID-CT, `transfer="scans"`': Job("covid-ct", "scans"),
 }
 
 
-def run(job: Job, seed: int) -> dict[str, Any]:
-    folder = CACHE / "classifiers" / "runs" / f"{job.source}-{job.transfer}-{seed}"
+def new_folder(name: str) -> Path:
+    folder = CACHE / "classifiers" / "runs" / name
     shutil.rmtree(folder, ignore_errors=True)  # a resumed run would look faster
-    torch.set_num_threads(CORES)  # for the frozen stages and the test split, when no worker runs
-    started = time.monotonic()
+    return folder
+
+
+def figures(folder: Path, started: float) -> dict[str, Any]:
+    metrics = json.loads((folder / "metrics.json").read_text())
+    return metrics | {
+        "minutes": (time.monotonic() - started) / 60,
+        "summary": load(folder).summary(),
+    }
+
+
+def run(job: Job, seed: int) -> dict[str, Any]:
+    folder, started = new_folder(f"{Path(job.source).stem}-{seed}"), time.monotonic()
+    torch.set_num_threads(CORES)  # for the test split, when no worker runs
     pretrained = {"backbone": LITE0, "transfer": job.transfer} if job.transfer else {}
     trainer = ImageTrainer(SHARED / "data" / job.source, split_seed=seed, **pretrained)
-    outcome = tune_classifier(
-        trainer, folder, positive="COVID", seed=seed, n_workers=CORES, tracking=False, **job.options
-    )
-    return {**outcome.metrics, "minutes": (time.monotonic() - started) / 60}
+    tune_classifier(trainer, folder, n_trials=TRIALS, seed=seed, n_workers=CORES, tracking=False)
+    return figures(folder, started)
 
 
-def row(name: str, job: Job, processes: int) -> list[object]:
-    key = f"classifiers/{job.source}-{job.transfer}-{job.options}"
-    jobs = {f"{key}/{seed}": partial(run, job, seed) for seed in range(SEEDS)}
-    runs = list(cached(jobs, processes).values())
+def demo(seed: int) -> dict[str, Any]:
+    """What `make demo` runs, with MLflow, in a folder of its own."""
+    folder, started = new_folder(f"demo-{seed}"), time.monotonic()
+    folder.mkdir(parents=True)
+    script = ROOT / "examples" / "covid_classifier.py"
+    subprocess.run([sys.executable, script, "--seed", str(seed)], cwd=folder, check=True)
+    return figures(folder / "runs" / "synthetic", started)
+
+
+def row(name: str, runs: list[dict[str, Any]]) -> list[object]:
     tuned = [each["test"]["auc"] for each in runs]
-    baselines = [
-        f"{np.mean([each['baselines'][kind]['auc'] for each in runs]):.3f}"
-        for kind in ("untuned", "file_properties")
+    return [
+        name,
+        f"**{np.mean(tuned):.3f}**",
+        ", ".join(f"{auc:.3f}" for auc in tuned),
+        f"{np.mean([each['baselines']['untuned']['auc'] for each in runs]):.3f}",
+        ", ".join(f"{each['tuning']['auc_gain']:+.3f}" for each in runs),
+        f"{max(each['minutes'] for each in runs):.1f}",
     ]
-    trials = f"{np.mean([each['search']['trials'] for each in runs]):.0f}"
-    each_seed = ", ".join(f"{auc:.3f}" for auc in tuned)
-    longest = f"{max(each['minutes'] for each in runs):.1f}"
-    return [name, trials, f"**{np.mean(tuned):.3f}**", each_seed, *baselines, longest]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--processes", type=int, default=1, help="0 only reads the cache")
-    processes = min(parser.parse_args().processes, 1)  # each run takes both cores
-    header = ["job", "trials", "test AUC", "by seed", "untuned", "file properties", "most minutes"]
-    rows = [row(name, job, processes) for name, job in JOBS.items()]
+    parser.add_argument("--only", default="", help="run just the jobs with this in their name")
+    options = parser.parse_args()
+    runs = {name: [partial(run, job, seed) for seed in range(SEEDS)] for name, job in JOBS.items()}
+    runs["`make demo`, synthetic"] = [partial(demo, seed) for seed in range(DEMO_SEEDS)]
+    rows = []
+    for name, seeds in runs.items():
+        key = f"classifiers/{name}-{digest([FromScratch.space, FromScratch.defaults, TRIALS])}"
+        processes = min(options.processes, options.only in name)  # each run takes both cores
+        if done := cached({f"{key}/{seed}": each for seed, each in enumerate(seeds)}, processes):
+            rows.append(row(name, list(done.values())))
+    header = ["images", "test AUC", "by seed", "untuned", "gain by seed", "most minutes"]
     publish("training.md", "classifiers", table(header, rows))

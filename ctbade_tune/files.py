@@ -14,6 +14,7 @@ from pathlib import Path
 
 # How file systems that cannot flush say so, as SMB mounts do for folders.
 _CANNOT_FLUSH = {errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF}
+WORKER_SCRATCH = "CTBADE_WORKER_SCRATCH"  # names a folder that a Dask worker removes after a study
 
 
 def flush_descriptor(descriptor: int) -> None:
@@ -75,6 +76,13 @@ class TemporaryFolder:
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="ctbade-"))
         weakref.finalize(self, _remove_if_ours, self.path, os.getpid())
+
+    def on_this_machine(self) -> Path:
+        """The folder, or its stand-in where a copy of this object has come to a Dask worker."""
+        scratch = os.environ.get(WORKER_SCRATCH)
+        path = Path(scratch, self.path.name) if scratch and not self.path.exists() else self.path
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        return path
 
 
 def _remove_if_ours(path: Path, owner: int) -> None:

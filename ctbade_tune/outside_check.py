@@ -22,7 +22,13 @@ from ctbade_tune.vision.evaluation.cases import class_samples
 from ctbade_tune.vision.evaluation.outside import KIND, assess_outside
 from ctbade_tune.vision.evaluation.stored import stored_metrics
 from ctbade_tune.vision.models.backbones import BackboneSource
-from ctbade_tune.vision.models.model import DESCRIPTION, WEIGHTS, Classifier, load_model
+from ctbade_tune.vision.models.model import (
+    DESCRIPTION,
+    WEIGHTS,
+    Classifier,
+    load_model,
+    model_folder,
+)
 
 _METRICS, _REPORT = "metrics.json", "report.html"
 
@@ -66,7 +72,7 @@ def evaluate_classifier(
     destination = None if out is None else _checked_destination(Path(out).expanduser().absolute())
     folder = None
     if isinstance(model, str | os.PathLike):
-        folder = _model_folder(Path(model).expanduser().absolute())
+        folder = model_folder(model)
         model = load_model(folder, backbone=backbone, device=device)
     elif not isinstance(model, Classifier):
         raise TypeError(f"model is a {type(model).__name__}; give its folder, or its run folder")
@@ -82,12 +88,6 @@ def evaluate_classifier(
     samples = class_samples(images, np.arange(len(images)))
     report = write_evaluation_page(assessment, samples, destination / _REPORT)
     return Evaluation(assessment.metrics, report)
-
-
-def _model_folder(path: Path) -> Path:
-    """Where `load_model` looks; failing that `path`, for it to refuse."""
-    places = [path, path / "model", *[path.parent] * path.is_file()]
-    return next((place for place in places if (place / DESCRIPTION).is_file()), path)
 
 
 def _checked_destination(out: Path) -> Path:

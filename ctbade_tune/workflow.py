@@ -18,18 +18,22 @@ from ctbade_tune.parameters import Parameter, is_number
 from ctbade_tune.report.classifier_page import classifier_summary, write_classifier_page
 from ctbade_tune.result import Result
 from ctbade_tune.study.executors.choose import Workers
+from ctbade_tune.study.initial import listed
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.audit import audit_images
 from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.evaluation.assessment import assess, sensitivity_wish
 from ctbade_tune.vision.evaluation.cases import class_samples
-from ctbade_tune.vision.evaluation.finalists import Choices, select
 from ctbade_tune.vision.evaluation.retraining import Retrainings
-from ctbade_tune.vision.evaluation.stored import respecting_stored_model
+from ctbade_tune.vision.evaluation.selection import Choices, select
+from ctbade_tune.vision.evaluation.stored import stored_metrics
 from ctbade_tune.vision.models.mlflow_model import export
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.trainer import ImageTrainer
+
+_KEPT_TRIALS = 20  # with their networks, for the ensemble to be picked from
+_FIRST_FINALISTS = 3
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -53,12 +57,12 @@ def tune_classifier(
     *,
     positive: str | None = None,
     sensitivity: float | None = None,
-    finalists: int = 3,
+    finalists: int | None = None,
     ensemble: bool = True,
-    refit: bool = False,
+    refit: bool | None = None,
     **study: Any,
 ) -> ClassifierResult:
-    """Audit the data, search, retrain the best few, and score the test split once.
+    """Audit the data, search, make a model of the best trials, and score the test split once.
 
     `run_dir` gets model/, metrics.json and report.html. The same call again resumes.
 
@@ -66,26 +70,38 @@ def tune_classifier(
         positive: the class that sensitivity, specificity, F1 and the threshold refer to.
             Without one they are means over the classes.
         sensitivity: set the threshold to find this share of the positives, such as 0.95.
-        finalists: how many of the best trials are retrained, each on two fresh seeds.
-        ensemble: average all those networks; else keep one of the best configuration.
-        refit: train the final networks once more, on the validation images too.
-        study: keywords of `tune`, a budget among them.
+        finalists: retrain so many of the best trials, each on two fresh seeds, and average those.
+            By default three to five trials are picked for how well they go together.
+        ensemble: False keeps one training, of the best configuration.
+        refit: train the final networks once more, on the validation images too. That is the
+            default, except with `finalists`, `sensitivity` or the trainer's `folds`.
+        study: keywords of `tune`, a budget among them. The whole model obeys `limits` on
+            "parameters" and "latency_ms".
     """
     if not isinstance(trainer, ImageTrainer):
         raise TypeError(f"trainer is {trainer!r}; give ImageTrainer(data)")
     check_whole("finalists", finalists)
-    trainer.follow_stored_study(run_dir)
+    lengthen = not (study.get("max_epochs") or study.get("total_epochs"))
+    study["initial"] = listed(study.get("initial"))  # it is read twice
+    study["space"] = trainer.join_study(run_dir, lengthen=lengthen, **study)
     classes = trainer.data.classes
     if positive is not None:
         check_among("positive class", positive, classes)
     index = None if positive is None else classes.index(positive)
+    stored = stored_metrics(Path(run_dir).expanduser())
+    if finalists is None and stored and not stored.get("model", {}).get("picked"):
+        finalists = _FIRST_FINALISTS  # the job goes on as it began
+    if refit is None:
+        refit = finalists is None and sensitivity is None and len(trainer.splits.folds) == 1
     choices = Choices(finalists, ensemble, refit, index, _checked_sensitivity(sensitivity, index))
     # No trial_timeout: a refit is longer than the trial it repeats, and the model needs it.
     workers = Workers(study.get("n_workers"), None, study.get("client"), study.get("resources"))
     job = _Job(trainer, choices, workers, study.get("progress", True))
+    if finalists is None:
+        study.setdefault("keep_best", _KEPT_TRIALS)
     result = tune(job, run_dir=run_dir, **study)
-    if not result.best_trials(1):
-        raise StudyError(f"no trial is complete, so there is no model: {result.summary()}")
+    if not result.pareto_trials:
+        raise StudyError(f"no trial gives a model: {result.summary()}")
     return job.outcome
 
 
@@ -109,7 +125,7 @@ class _Job:
     ) -> None:
         self._trainer, self._choices = trainer, choices
         self._workers, self._progress = workers, progress
-        self.space, self.direction, self.prior = trainer.space, trainer.direction, trainer.prior
+        self.direction, self.prior = trainer.direction, trainer.prior
         self.max_epochs, self.fingerprint = trainer.max_epochs, trainer.fingerprint
 
     def __getstate__(self) -> dict[str, Any]:
@@ -130,14 +146,17 @@ class _Job:
             )
         self._trainer.prepare(space)
 
-    def __call__(self, params: Mapping[str, Any], trial: Trial) -> float:
+    def compute_shared_inputs(self) -> None:
+        self._trainer.compute_shared_inputs()
+
+    def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
         return self._trainer(params, trial)
 
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
-        self._say("Retraining the best trials and the untuned default on fresh seeds")
+        self._say("Making the final model, and an untuned one to compare it with")
         bench = self._trainer.workbench
         store = Retrainings(bench, result, self._workers, self._say)
-        selection = respecting_stored_model(select(bench, result, self._choices, store), result)
+        selection = select(bench, result, self._choices, store)
         assessment = assess(bench, result, self._choices, selection, self._audit)
         metrics, folder = assessment.metrics, result.run_dir
         export(selection.model, folder / "model")

@@ -27,7 +27,7 @@ def main(args: argparse.Namespace) -> None:
     covid = [name for name in trainer.data.classes if name.lower().startswith("covid")]
     positive = args.positive or (covid[0] if len(covid) == 1 else None)
 
-    # Audit the data, search on the validation split, retrain the best few, score the test split.
+    # Audit the data, search on the validation split, combine the best few, score the test split.
     outcome = tune_classifier(
         trainer,
         args.out or ("runs/covid" if args.data else "runs/synthetic"),
@@ -50,7 +50,9 @@ if __name__ == "__main__":
     parser.add_argument("--backbone", help="a pretrained torchvision network, or file.py:function")
     parser.add_argument("--weights", help="a local file of the backbone's weights")
     parser.add_argument("--transfer", default="general", help="scans suits CT and X-ray images")
-    parser.add_argument("--refit", action="store_true", help="finally train on validation data too")
+    parser.add_argument(
+        "--refit", action=argparse.BooleanOptionalAction, help="on validation data too"
+    )
     parser.add_argument("--epochs", type=int, help="of a whole training")
     parser.add_argument("--workers", type=int, help="worker processes")
     try:

@@ -14,8 +14,10 @@ from scipy.special import log_softmax
 
 from benchmarks.cnn.grids import GRIDS, TABLES, Grid
 from benchmarks.common import ROOT, SHARED
+from ctbade_tune import Choice
 from ctbade_tune.vision import ImageSet, ImageTrainer, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc
+from ctbade_tune.vision.training import first_recipe
 from ctbade_tune.vision.training.workbench import Workbench
 
 SPLIT_SEED = 100  # none of those that the classifier's own figures use
@@ -60,7 +62,8 @@ class Recorder(Workbench):
         """A training that diverged has a short curve and no test score."""
         self.log_losses.clear()
         scores, test = [], ""
-        self._ready(params)  # the frozen stages are no training's own cost
+        # The frozen stages are no training's own cost.
+        self.warm_up({name: Choice([value]) for name, value in params.items()})
         started = time.process_time()
         try:
             trained = self.train(params, seed, lambda score, epoch: scores.append(score))
@@ -87,9 +90,10 @@ def record(name: str) -> None:
         return
     lite0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
     pretrained = {"backbone": lite0, "transfer": grid.transfer} if grid.transfer else {}
-    trainer = ImageTrainer(
-        images_of(grid), max_epochs=grid.epochs, split_seed=SPLIT_SEED, device="cpu", **pretrained
-    )
+    exact = {"device": "cpu", "mixed_precision": False, "split_seed": SPLIT_SEED}
+    trainer = ImageTrainer(images_of(grid), max_epochs=grid.epochs, **exact, **pretrained)
+    if not grid.transfer:  # the tables hold the first release's recipe
+        trainer.defaults = first_recipe.defaults_of(trainer.defaults, {})
     recorder = Recorder(**vars(trainer.workbench))
     with path.open("a", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -6,9 +6,9 @@ import json
 import logging
 import re
 import sys
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,6 +33,13 @@ def _window(text: str) -> str | list[float]:
         return [float(number) for number in re.split("[,/:]", text)]
     except ValueError:
         return text
+
+
+def _limit(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} must be a number above 0, with no unit; inf lifts a limit")
 
 
 def _patient(text: str) -> str | bool:
@@ -124,17 +131,20 @@ def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
     from ctbade_tune.vision.data.reading.samples import DataError
-    from ctbade_tune.vision.training.resuming import may_have_first_rules
+    from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
+    from ctbade_tune.vision.training.resuming import StoredStudy
 
     try:
         trainer = _trainer(options)
     except DataError as refusal:
-        if not may_have_first_rules(Path(options.out).expanduser()):
+        if not ((stored := StoredStudy.find(options.out)) and stored.may_have_first_rules):
             raise
         try:  # a study that began before such sets were refused
             trainer = _trainer(options, rules=1)
         except ValueError:
             raise refusal from None
+    most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
+    limits = {name: (None, value) for name, value in most.items() if value is not None}
     outcome = ctbade_tune.tune_classifier(
         trainer,
         options.out,
@@ -142,6 +152,7 @@ def images(options: Namespace) -> None:
         sensitivity=options.sensitivity,
         ensemble=not options.single,
         refit=options.refit,
+        limits=limits or None,  # then a resume keeps its own
         n_trials=options.trials,
         timeout=options.timeout,
         seed=options.seed,
@@ -225,14 +236,20 @@ def add_commands(commands: Any) -> None:
     add("--p", dest="positive", help=SUPPRESS)
     add("--sensitivity", type=float, metavar="SHARE", help="set the threshold for it, such as 0.95")
     add("--se", dest="seed", type=int, help=SUPPRESS)
-    add("--backbone", metavar="NAME", help="a torchvision network, or file.py:function")
-    add("--weights", metavar="FILE", help="the backbone's weights, in place of a download")
+    sources = "a torchvision network, or file.py:function; repeat it for the search to choose"
+    add("--backbone", action="append", metavar="NAME", help=sources)
+    add("--weights", action="append", metavar="FILE", help="of each backbone; default: a download")
     add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")
     add("--size", type=int, help="pixels a side; default: 96, with a backbone 224, for scans 320")
-    add("--epochs", type=int, help="of a training; default: 20, with a backbone 4, for scans 8")
+    add("--epochs", type=int, help="of a training; default: 20 to 60; backbones 4, scans 8")
     add("--folds", type=int, metavar="K", help="grouped k-fold validation")
-    add("--single", action="store_true", help="keep one network, not the finalists' ensemble")
-    add("--refit", action="store_true", help="finally train on the validation images too")
+    add("--single", action="store_true", help="keep one network, not an ensemble")
+    last = "finally train on the validation images too; default: unless --folds or --sensitivity"
+    add("--refit", action=BooleanOptionalAction, help=last)
+    add("--n", "--no", "--no-", dest="no_tracking", action="store_true", help=SUPPRESS)
+    add("--max-parameters", type=_limit, metavar="N", help="of the whole model, such as 2e5")
+    add("--max-latency", type=_limit, metavar="MS", help="of the whole model, for one image")
+    add("--m", dest="merge", action="append", type=_pair, help=SUPPRESS)
     add("--workers", type=int, metavar="N", help="worker processes")
     add("--no-tracking", action="store_true", help="leave MLflow out")
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.files import write_text
+from ctbade_tune.limits import describe_limits
 from ctbade_tune.records import Assessment, StudyRecord
 from ctbade_tune.report.canvas import data_url, png
 from ctbade_tune.report.contact_sheet import contact_sheet
@@ -45,6 +46,16 @@ def _on_tuning(tuning: dict[str, Any] | None) -> list[str]:
     return [f"{verdict}: AUC {gain} over the untuned default, with {counts}."]
 
 
+def _on_cost(metrics: dict[str, Any]) -> str:
+    model, limits = metrics["model"], metrics["limits"]
+    text = f"The model has {model['parameters']:,} parameters"
+    if model["latency_ms"] is not None:
+        text += f" and took {model['latency_ms']:.3g} ms for one image"
+    if limits:
+        text += f", within the limits ({describe_limits(limits)}). They do not bind the default"
+    return f"{text}."
+
+
 def _on_sensitivity(metrics: dict[str, Any]) -> list[str]:
     if (wish := metrics["wanted_sensitivity"]) is None:
         return []
@@ -78,11 +89,17 @@ def answers_facts(
 def write_classifier_page(
     study: StudyRecord, assessment: Assessment, samples: dict[str, Any], path: Path
 ) -> Path:
+    from ctbade_tune.report.classifier_plots import costs  # it loads scikit-learn
+
     metrics, page = assessment.metrics, templates().get_template("classifier.html")
     facts = study_facts(study) | answers_facts(assessment, _score_rows(metrics), samples)
+    facts["cost_plot"] = (drawn := costs(study, metrics)) and data_url(png(drawn))
+    facts["size_and_speed"] = _on_cost(metrics)
     return write_text(path, page.render(facts, verdicts=_verdicts(metrics), one_source=_ONE_SOURCE))
 
 
 def classifier_summary(metrics: dict[str, Any]) -> str:
     lines = score_lines(f"Test split of {metrics['data']}", _score_rows(metrics), metrics)
-    return "\n".join([*lines, *_verdicts(metrics), _ONE_SOURCE, metrics["notice"]])
+    return "\n".join(
+        [*lines, *_verdicts(metrics), _on_cost(metrics), _ONE_SOURCE, metrics["notice"]]
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,10 +12,21 @@ from PIL import Image
 from sklearn.calibration import calibration_curve
 from sklearn.metrics import roc_curve
 
-from ctbade_tune.records import Assessment, Case
-from ctbade_tune.report.canvas import BLUE, GREY, canvas, literal, say_empty
+from ctbade_tune.records import Assessment, Case, StudyRecord
+from ctbade_tune.report.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    canvas,
+    fit_scale,
+    literal,
+    panels,
+    say_empty,
+)
 
 _SIZE = 4.0, 3.9
+_COSTS = {"parameters": "parameters", "latency_ms": "milliseconds for one image"}
 
 
 def _title(assessment: Assessment, text: str) -> str:
@@ -72,6 +84,36 @@ def confusion_matrix(assessment: Assessment) -> Figure:
     axes.set_xticks(range(len(names)), names, fontsize=8, rotation=0 if two else 90)
     axes.set_yticks(range(len(names)), names, fontsize=8, rotation=90 * two, va="center")
     axes.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
+    """Each trial's score against its size and its latency. None if no trial has logged them."""
+    trials = [t for t in study.trials if t.value is not None and t.metrics.keys() >= _COSTS.keys()]
+    if not trials:
+        return None
+    metric, model = metrics["search"]["metric"], metrics["model"]
+    used = {each["trial"] for each in metrics["finalists"] if each["trainings"]}
+    kinds = {
+        "stopped early": (GREY, [t for t in trials if t.state == "stopped"]),
+        "complete": (BLUE, [t for t in trials if t.state == "complete" and t.number not in used]),
+        "in the model": (ORANGE, [t for t in trials if t.number in used]),
+    }
+    figure, all_axes = panels("Score against cost", len(_COSTS), 6.0, 3.8)
+    for axes, (name, label) in zip(all_axes, _COSTS.items(), strict=True):
+        for kind, (colour, some) in kinds.items():
+            if some:
+                points = [t.metrics[name] for t in some], [t.value for t in some]
+                axes.scatter(*points, 26, colour, label=kind)
+        if model[name] is not None and metric in metrics["validation"]:
+            whole = model[name], metrics["validation"][metric]
+            axes.scatter(*whole, 130, "black", marker="*", label="the whole model")
+        if (limit := metrics["limits"].get(name, [None, None])[1]) is not None:
+            axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
+        fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
+        axes.set(xlabel=label, ylabel=f"validation {metric.replace('auc', 'AUC')}")
+    legend = {n: h for a in all_axes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

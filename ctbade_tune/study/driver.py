@@ -6,7 +6,7 @@ import logging
 import shutil
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from typing import Any
@@ -119,6 +119,13 @@ class Driver:
     def elapsed(self) -> float:
         """Seconds that the study has been open, over all resumes."""
         return time.monotonic() - self._clock_zero
+
+    def off_the_clock(self, work: Callable[[], object]) -> None:
+        started = time.monotonic()
+        try:
+            work()
+        finally:
+            self._clock_zero += time.monotonic() - started
 
     def retry(self, numbers: list[int]) -> None:
         """Put these finished trials in line with the interrupted ones. Only before any hand-out."""

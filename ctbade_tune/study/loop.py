@@ -20,7 +20,7 @@ from ctbade_tune.space import Feasible, Space
 from ctbade_tune.study.budget import Budget
 from ctbade_tune.study.driver import Driver
 from ctbade_tune.study.executors.choose import Workers
-from ctbade_tune.study.initial import Initial, what_fits
+from ctbade_tune.study.initial import Initial, listed, what_fits
 from ctbade_tune.study.interruption import closing_status, sigterm_as_exit
 from ctbade_tune.study.progress import Progress
 from ctbade_tune.study.ranks import refuse_a_search_on_every_rank
@@ -98,6 +98,9 @@ def tune(
     2
     """
     trial_argument(train)
+    if hasattr(train, "join_study"):
+        initial = listed(initial)  # it may be a generator
+        space = train.join_study(run_dir, space=space, initial=initial, prior=prior)
     space = getattr(train, "space", None) if space is None else space
     if space is None:
         raise TypeError("tune needs a space, such as {'lr': Float(1e-4, 1e-1, log=True)}")
@@ -118,8 +121,6 @@ def tune(
     by_the_clock = timeout is not None and not reproducible
 
     with sigterm_as_exit():
-        if hasattr(train, "follow_stored_study"):
-            train.follow_stored_study(run_dir)
         if hasattr(train, "prepare"):
             _fingerprinted(request, train).precheck()
             train.prepare(space)
@@ -130,6 +131,9 @@ def tune(
             if driver.advisor:
                 driver.advisor.total_epochs = total_epochs
             reopen_broken_trials(driver, budget)
+            trains_here = client is None and budget.allows_another(driver.ledger, 0, driver.elapsed)
+            if trains_here and hasattr(train, "compute_shared_inputs"):
+                driver.off_the_clock(train.compute_shared_inputs)
             with ExitStack() as working:
                 display = Progress(driver, budget) if progress else None
                 if display:

@@ -19,7 +19,8 @@ Fingerprint = str | Mapping[str, Any]
 def new_header(settings: Event) -> Event:
     seed = secrets.randbelow(2**31) if settings["seed"] is None else settings["seed"]
     identity = {"event": "study", "format": FORMAT, "id": uuid.uuid4().hex, "time": time.time()}
-    return {**identity, **settings, "seed": seed}
+    # A resume raises `format`. This stays, and so tells which defaults the study began with.
+    return {**identity, "first_format": FORMAT, **settings, "seed": seed}
 
 
 def check_same_study(header: Event, settings: Event, run_dir: Path) -> None:

@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 import pytest
@@ -64,3 +65,15 @@ def test_prepare_may_set_the_fingerprint_and_initial_may_be_a_generator():
     assert len(quiet_tune(Late("one"), n_trials=2, run_dir="run").trials) == 2
     with pytest.raises(StudyError, match="other settings"):
         quiet_tune(Late("two"), n_trials=3, run_dir="run")
+
+
+def test_shared_inputs_are_outside_the_clocks_and_a_finished_study_needs_none():
+    class Slow(Costly):
+        def compute_shared_inputs(self):
+            self.prepared += 10
+            time.sleep(1.2)
+
+    options = {"n_trials": 1, "timeout": 1, "run_dir": "run"}
+    assert quiet_tune(first := Slow(), trial_timeout=1, **options).best_trial
+    quiet_tune(again := Slow(), **options)
+    assert (first.prepared, again.prepared) == (11, 1)

@@ -14,7 +14,7 @@ from torchvision.models.efficientnet import EfficientNet, FusedMBConvConfig
 
 from ctbade_tune.vision import load_model
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.model import stored_backbone_rules
+from ctbade_tune.vision.models.model import Description
 from ctbade_tune.vision.models.networks import pooled
 from tests.helpers import FIXTURES
 from tests.vision.classifiers import PICTURES, classifier
@@ -114,7 +114,7 @@ def test_a_stored_convnext_keeps_its_probabilities_and_its_digest(rules):
     for each in (folder, Path("again")):
         found = load_model(each, backbone=tiny_convnext()).predict_proba(images)
         assert found == pytest.approx(np.array(expected["probabilities"]), abs=1e-6)
-        assert stored_backbone_rules(each) == rules
+        assert Description.read(each).backbone_rules == rules
     today = Backbone(tiny_convnext(), 32)
     for known in ({"digest": expected["digest"]}, {"rules": rules}):
         assert today.as_stored(**known).digest() == expected["digest"]

@@ -9,7 +9,13 @@ from ctbade_tune.vision.training.workbench import Workbench
 from tests.helpers import QUIET
 
 SMALL = {"depth": 2, "width": 4, "batch_size": 8}
-OPTIONS = {"n_trials": 2, "seed": 0, "initial": [{"lr": 0.009}, {"lr": 0.002}], **QUIET}
+OPTIONS = {
+    "n_trials": 2,
+    "seed": 0,
+    "finalists": 2,
+    "initial": [{"lr": 0.009}, {"lr": 0.002}],
+    **QUIET,
+}
 
 
 def small_trainer(bench=Workbench, **defaults):
@@ -38,9 +44,9 @@ def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
     driver = os.getpid()
 
     class Elsewhere(Workbench):
-        def _ready(self, params):
+        def _in_full(self, params):
             assert os.getpid() != driver
-            return super()._ready(params)
+            return super()._in_full(params)
 
     options = {"refit": True, **OPTIONS}
     if place == "dask":
@@ -58,11 +64,11 @@ def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
 
 
 def test_a_finalist_that_diverges_gives_up_its_place_and_is_not_trained_again():
-    searched = tune_classifier(small_trainer(), "first", finalists=1, **OPTIONS)
+    searched = tune_classifier(small_trainer(), "first", **OPTIONS | {"finalists": 1})
     best, second = (trial.params for trial in searched.study.best_trials())
     for error in (FloatingPointError, AssertionError):
         trainer = fail_on_fresh_seeds(error, best["lr"])
-        outcome = tune_classifier(trainer, "run", finalists=1, **OPTIONS)
+        outcome = tune_classifier(trainer, "run", **OPTIONS | {"finalists": 1})
         assert [each["params"] for each in outcome.metrics["finalists"]] == [second]
 
 

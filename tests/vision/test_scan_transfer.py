@@ -1,6 +1,4 @@
 import json
-import shutil
-from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -10,7 +8,7 @@ from torch import nn
 
 from ctbade_tune import Choice, StudyError, tune_classifier
 from ctbade_tune.vision import ImageTrainer, load_images, load_model
-from ctbade_tune.vision.models.networks import to_tensor
+from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.training.augment import crop_and_shade
 from tests.helpers import FIXTURES, QUIET, quiet_tune
@@ -64,7 +62,7 @@ def test_an_ensemble_runs_its_common_stages_once_and_answers_as_its_members_do(d
         trainer.workbench.train(params, seed).members[0] for seed, params in enumerate(shares)
     ]
     model, runs = trainer.workbench.classifier(members), []
-    batch = to_tensor(data.images[:5], torch.device("cpu"))
+    batch = Device.choose("cpu").batch(data.images[:5])
     alone = [network(batch).log_softmax(1).detach().numpy() for network in model.networks]
     for network in model.networks:
         network.stages[1].register_forward_hook(lambda *_: runs.append(1))
@@ -97,16 +95,10 @@ def test_a_wrong_transfer_is_refused_before_any_file_is_read():
         ImageTrainer("absent", transfer="scans")
 
 
-def test_a_disk_too_small_for_the_views_is_refused_before_training(data, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
-    with pytest.raises(OSError, match=r"needs 1 MB.*TMPDIR"):
-        quiet_tune(scan_trainer(data), None, n_trials=1)
-
-
 def test_crops_keep_the_range_and_differ_from_image_to_image():
     with seeded(0):
         batch = torch.rand(1, 3, 16, 16).expand(50, -1, -1, -1)
-        crops = crop_and_shade(batch)
+        crops = crop_and_shade(batch, Device.choose("cpu"))
     assert crops.shape == batch.shape and 0 <= crops.min() < crops.max() <= 1
     assert len(crops.flatten(1).unique(dim=0)) == 50
 

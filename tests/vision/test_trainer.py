@@ -148,7 +148,8 @@ class TestTransfer:
         trainer = ImageTrainer(data, backbone=own, max_epochs=3)
         seen.clear()
         result = quiet_tune(trainer, None, n_trials=5, run_dir="run")
-        assert sum(seen) == 6 * len(trainer.splits.development)
+        batches = [count for count in seen if count > 1]  # the latency is timed on one image
+        assert sum(batches) == 6 * len(trainer.splits.development)
         with pytest.raises(ValueError, match="give it again"):
             load_model("run")
         restored = load_model("run", backbone=own)

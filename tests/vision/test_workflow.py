@@ -75,7 +75,7 @@ def test_no_choice_depends_on_the_test_split():
 
 def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypatch):
     data = load_images(write_classes(tmp_path / "images", dict.fromkeys("abc", 15)), 16)
-    options = {"n_trials": 4, "seed": 0, "strategy": "random", **QUIET}
+    options = {"n_trials": 4, "finalists": 3, "seed": 0, "strategy": "random", **QUIET}
     first = tune_classifier(small_trainer(data), "run", **options)
     finalists = first.metrics["finalists"]
     fresh = [np.mean(each["fresh_scores"]) for each in finalists]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 import tempfile
 import threading
@@ -14,6 +15,7 @@ from typing import Any
 import dask
 from distributed import Reschedule, WorkerPlugin, get_worker
 
+from ctbade_tune.files import WORKER_SCRATCH
 from ctbade_tune.study.executors.devices import (
     cores_each,
     gpu_environment,
@@ -49,6 +51,7 @@ class TrialHost(WorkerPlugin):
         self._count = max(slots_of(state.nthreads, state.total_resources, self._needs), 1)
         self._gpus = visible_gpus()
         self._env = _without_nannys(dict(os.environ), bool(worker.nanny)) | twin.env
+        self._scratch = self._env[WORKER_SCRATCH] = tempfile.mkdtemp(dir=worker.local_directory)
         # This machine has a Python of its own, and perhaps not the driver's folders.
         users = [each for each in twin.path if is_users_file(each + os.sep) and os.path.isdir(each)]
         folder = twin.folder if os.path.isdir(twin.folder) else os.getcwd()
@@ -60,6 +63,7 @@ class TrialHost(WorkerPlugin):
     def teardown(self, worker: Any) -> None:
         for place in list(self._children):
             self._close(place)
+        shutil.rmtree(self._scratch, ignore_errors=True)
 
     def transition(self, key: Any, start: Any, finish: Any, **kwargs: Any) -> None:
         if finish == "released" and key in self._places:  # cancelled, or the driver has gone

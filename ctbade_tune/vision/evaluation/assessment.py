@@ -13,7 +13,7 @@ from ctbade_tune.result import Result
 from ctbade_tune.vision.data.audit import Audit
 from ctbade_tune.vision.data.shortcuts import file_property_probabilities
 from ctbade_tune.vision.evaluation.cases import confident_cases
-from ctbade_tune.vision.evaluation.finalists import Choices, Selection
+from ctbade_tune.vision.evaluation.selection import Choices, Selection
 from ctbade_tune.vision.metrics import (
     Decision,
     auc_gain,
@@ -21,6 +21,7 @@ from ctbade_tune.vision.metrics import (
     evaluate_by_patient,
     positives_needed,
 )
+from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS, count_parameters
 from ctbade_tune.vision.models.model import NOTICE, Classifier
 from ctbade_tune.vision.training.workbench import Workbench
 
@@ -63,8 +64,9 @@ def assess(
         "baselines": baselines,
         "tuning": tuning,
         "wanted_sensitivity": sensitivity_wish(bench, choices),
-        "model": describe_model(model) | {"refit": choices.refit},
+        "model": describe_model(model) | _making(choices, selection),
         "search": {"trials": len(result.trials), "metric": bench.metric, "seed": result.seed},
+        "limits": {name: list(ends) for name, ends in result.limits.items()},
         "best_params": selection.finalists[0]["params"],
         "finalists": selection.finalists,
         "audit": asdict(audit),
@@ -73,10 +75,16 @@ def assess(
     return Assessment(metrics, labels, probabilities, cases)
 
 
+def _making(choices: Choices, selection: Selection) -> dict[str, Any]:
+    picked = choices.finalists is None
+    return {LATENCY: selection.latency_ms, "picked": picked, "refit": choices.refit}
+
+
 def describe_model(model: Classifier) -> dict[str, Any]:
     decision = model.decision
     return {
         "networks": len(model.members),
+        PARAMETERS: sum(map(count_parameters, model.networks)),
         "backbone": model.backbone and model.backbone.name,
         "size": model.size,
         "threshold": decision.threshold,

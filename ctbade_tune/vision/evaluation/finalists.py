@@ -1,123 +1,114 @@
-"""After the search: train the best few again on fresh seeds, since a best score is partly luck."""
+"""After the search: which trainings the final model is made of. It reads no test image."""
 
 from __future__ import annotations
 
-import json
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.special import log_softmax
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from ctbade_tune.errors import StudyError
 from ctbade_tune.findings import findings_of
-from ctbade_tune.parameters import Floats
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
+from ctbade_tune.vision.evaluation import greedy
 from ctbade_tune.vision.evaluation.retraining import Retraining, Retrainings
-from ctbade_tune.vision.metrics import fit_decision
-from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.evaluation.stored import stored_metrics
+from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.training.workbench import Trained, Workbench
 
 _SEEDS = 2
 
 
-@dataclass(frozen=True)
-class Choices:
-    """How the final model is made; `tune_classifier` documents them."""
+class Entry(NamedTuple):
+    """A training of a trial's configuration that has not seen the validation images."""
 
-    finalists: int
-    ensemble: bool
-    refit: bool
-    positive: int | None
-    sensitivity: float | None
-
-
-@dataclass(frozen=True)
-class Selection:
-    model: Classifier
-    validation_logits: Floats
-    untuned: Classifier | None  # the defaults, made as `model` is; None if they diverged
-    finalists: list[dict[str, Any]]  # best first, by their fresh scores
-
-
-class _Finalist(NamedTuple):
     trial: TrialRecord
-    runs: list[Trained]  # one for each fresh seed
+    repeat: int
+    run: Trained
+    fresh: bool = True  # else it is the trial's own
+
+    @property
+    def job(self) -> Retraining:
+        return Retraining(self.trial.params, self.repeat)
 
 
-def select(bench: Workbench, result: Result, choices: Choices, store: Retrainings) -> Selection:
-    """Reads validation images only."""
-    finalists = _rank(_candidates(result), choices.finalists, store, Retraining(bench.defaults, 0))
-    chosen = [
-        (Retraining(trial.params, repeat), run)
-        for trial, runs in finalists
-        for repeat, run in enumerate(runs)
-    ][: None if choices.ensemble else 1]
-    model, logits = _finished(bench, chosen, choices, store)
-    untuned = _untuned(bench, len(chosen), choices, store)
-    store.remove_unused()
-    rows = [
-        {
-            "trial": trial.number,
-            "params": trial.params,
-            "search_score": trial.value,
-            "fresh_scores": [run.score for run in runs],
-        }
-        for trial, runs in finalists
+def own_entry(bench: Workbench, result: Result, trial: TrialRecord) -> Entry | None:
+    """None if the trial's files were not kept, or it was copied from another study."""
+    run = bench.load(result.directory_of(trial))
+    return run and Entry(trial, 0, run, fresh=False)
+
+
+def picked_from_trials(
+    bench: Workbench, result: Result, store: Retrainings, single: bool, refit: bool
+) -> list[Entry]:
+    """The recommended trial, and those that go best with it. Fresh seeds fill a small pool."""
+    trials = _candidates(bench, result)
+    owns = (own_entry(bench, result, trial) for trial in trials)
+    pool = [entry for entry in itertools.islice(owns, 1 if single else None) if entry]
+    if not pool or pool[0].trial is not trials[0]:
+        pool = _on_fresh_seeds(trials, 1, store, seeds=1) + pool
+    if single:
+        return pool[:1]
+    leader = pool[0].trial
+    repeats = [
+        n for n in range(1, greedy.FEWEST - len(pool) + 1) if _fits(result, [leader] * (n + 1))
     ]
-    return Selection(model, logits, untuned, rows)
+    runs = store.get([Retraining(leader.params, repeat) for repeat in repeats])
+    pool += [Entry(leader, n, run) for n, run in zip(repeats, runs, strict=True) if run]
+    logits = [entry.run.outputs(refit) for entry in pool]
+    labels = bench.data.labels[bench.splits.validation]
+    places = greedy.pick(logits, labels, lambda some: _fits(result, [pool[i].trial for i in some]))
+    return [pool[place] for place in places]
 
 
-def _candidates(result: Result) -> list[TrialRecord]:
-    """The recommended trial first. A finished job keeps its finalists, and so its model."""
-    earlier: set[int] = set()
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        stored = json.loads((result.run_dir / "metrics.json").read_text(encoding="utf-8"))
-        if stored["search"]["trials"] == len(result.trials):
-            earlier = {finalist["trial"] for finalist in stored["finalists"]}
-    return sorted(findings_of(result).ranking, key=lambda trial: trial.number not in earlier)
+def retrained(bench: Workbench, result: Result, store: Retrainings, count: int) -> list[Entry]:
+    """The leading trials on fresh seeds, best first, since a best score is partly luck."""
+    return _on_fresh_seeds(_candidates(bench, result), count, store, _SEEDS)
 
 
-def _rank(
-    candidates: list[TrialRecord], count: int, store: Retrainings, alongside: Retraining
-) -> list[_Finalist]:
-    """The first `count` that diverge on no fresh seed. `alongside` shares their workers."""
-    finalists: list[_Finalist] = []
-    while candidates and (seats := count - len(finalists)):
-        entrants, candidates = candidates[:seats], candidates[seats:]
-        jobs = [Retraining(trial.params, repeat) for trial in entrants for repeat in range(_SEEDS)]
-        outcomes = store.get([*jobs, alongside])
-        for at, trial in enumerate(entrants):
-            runs = [run for run in outcomes[at * _SEEDS : (at + 1) * _SEEDS] if run]
-            if len(runs) == _SEEDS:
-                finalists.append(_Finalist(trial, runs))
+def within_limits(result: Result, entries: Sequence[Entry]) -> list[Entry]:
+    """In their order, each that there is still room for."""
+    kept: list[Entry] = []
+    for entry in entries:
+        kept += [entry] * _fits(result, [each.trial for each in (*kept, entry)])
+    return kept
+
+
+def _fits(result: Result, trials: Sequence[TrialRecord]) -> bool:
+    """Whether their networks together are as small and as quick as the limits ask."""
+    most = {name: result.limits.get(name, (None, None))[1] for name in COSTS}
+    return all(
+        limit is None or sum(trial.metrics[name] for trial in trials) <= limit
+        for name, limit in most.items()
+    )
+
+
+def _candidates(bench: Workbench, result: Result) -> list[TrialRecord]:
+    """The recommended trial, then the others of its backbone. A finished job keeps its order."""
+    if result.goal.objectives:
+        ranking = sorted(result.goal.ranked(result.trials), key=lambda t: t.loss(result.goal.first))
+    else:
+        ranking = findings_of(result).ranking
+    stored = stored_metrics(result.run_dir)
+    if stored.get("search", {}).get("trials") == len(result.trials):
+        earlier = [finalist["trial"] for finalist in stored["finalists"]]
+        ranking.sort(key=lambda trial: [*earlier, trial.number].index(trial.number))
+    backbones = [bench.recipe.backbone(bench.defaults | trial.params) for trial in ranking]
+    return [trial for trial, its in zip(ranking, backbones, strict=True) if its is backbones[0]]
+
+
+def _on_fresh_seeds(
+    trials: list[TrialRecord], count: int, store: Retrainings, seeds: int
+) -> list[Entry]:
+    """Of the first `count` trials that diverge on no seed, ordered by those scores."""
+    finalists: list[list[Entry]] = []
+    while trials and (seats := count - len(finalists)):
+        entrants, trials = trials[:seats], trials[seats:]
+        runs = iter(store.get([Retraining(t.params, n) for t in entrants for n in range(seeds)]))
+        for trial in entrants:
+            entries = [Entry(trial, n, run) for n in range(seeds) if (run := next(runs))]
+            finalists += [entries] * (len(entries) == seeds)
     if not finalists:
         raise StudyError("every complete trial diverged on a fresh seed; lower the range of lr")
-    return sorted(finalists, key=lambda finalist: -sum(run.score for run in finalist.runs))
-
-
-def _untuned(
-    bench: Workbench, count: int, choices: Choices, store: Retrainings
-) -> Classifier | None:
-    """Like against like: as many trainings of the defaults, without those that diverge."""
-    jobs = [Retraining(bench.defaults, repeat) for repeat in range(count)]
-    sound = [(job, run) for job, run in zip(jobs, store.get(jobs), strict=True) if run]
-    return _finished(bench, sound, choices, store)[0] if sound else None
-
-
-def _finished(
-    bench: Workbench, chosen: list[tuple[Retraining, Trained]], choices: Choices, store: Retrainings
-) -> tuple[Classifier, Floats]:
-    """These trainings as one model, calibrated and perhaps refitted, and its validation logits."""
-    runs, rows = [run for _, run in chosen], bench.splits.validation
-    logits = np.mean([log_softmax(run.logits, axis=1) for run in runs], axis=0)
-    labels, groups = bench.data.labels[rows], bench.splits.groups[rows]
-    decision = fit_decision(labels, logits, choices.positive, choices.sensitivity, groups)
-    if choices.refit:
-        refits = store.get([job._replace(refit=True) for job, _ in chosen])
-        # A refit that diverged leaves its held-out twin in place.
-        runs = [refit or twin for refit, twin in zip(refits, runs, strict=True)]
-    model = bench.classifier([member for run in runs for member in run.members])
-    return replace(model, decision=decision), logits
+    finalists.sort(key=lambda entries: -sum(entry.run.score for entry in entries))
+    return [entry for entries in finalists for entry in entries]

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from ctbade_tune.parameters import Floats, Ints
 from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import Classifier
-from ctbade_tune.vision.models.networks import choose_device, to_tensor
 
 _SMALLEST_MAP = 4  # cells a side; a coarser one shows nothing
 
@@ -19,7 +19,7 @@ def grad_cam(model: Classifier, images: Pixels, classes: Ints) -> Floats:
 
     It is blank for a backbone that gives no spatial features.
     """
-    batch = to_tensor(images, choose_device(model.device))
+    batch = Device.choose(model.device).batch(images)
     total = torch.zeros(len(images), model.size, model.size)
     for network in model.networks:
         features, cut, output = None, 0, batch

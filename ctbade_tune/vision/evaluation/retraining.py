@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import flush_to_disk
 from ctbade_tune.parameters import Params
@@ -21,10 +19,10 @@ from ctbade_tune.space import configuration_key
 from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.trial import Ending, Ticket, Trial
-from ctbade_tune.vision.models.model import DESCRIPTION, read_model
+from ctbade_tune.vision.models.model import DESCRIPTION
 from ctbade_tune.vision.training.workbench import Trained, Workbench
 
-_LOGITS, _DIVERGED = "validation.npy", "diverged"
+_DIVERGED = "diverged"
 
 
 class Retraining(NamedTuple):
@@ -52,10 +50,10 @@ class Retrainings:
         }
         if missing:
             self._train(list(missing.values()))
-        return [self._read(folder) for folder in folders]
+        return [self._bench.load(folder) for folder in folders]
 
     def remove_unused(self) -> None:
-        for folder in set(self._root.iterdir()) - self._used:
+        for folder in set(self._root.glob("*")) - self._used:
             shutil.rmtree(folder, ignore_errors=True)
 
     def _folder(self, job: Retraining) -> Path:
@@ -90,13 +88,6 @@ class Retrainings:
             return "refitted with the validation images"
         return f"validation {self._bench.metric} {ending.value:.4f}"
 
-    def _read(self, folder: Path) -> Trained | None:
-        if (folder / _DIVERGED).exists():
-            return None
-        logits = np.load(folder / _LOGITS)
-        score = self._bench.score(logits) if logits.size else np.nan
-        return Trained(score, read_model(folder)[0].members, logits)
-
 
 def _retrain(bench: Workbench, job: dict[str, Any], trial: Trial) -> float:
     """Runs on a worker. Gives the validation score, or 0 where there is none."""
@@ -106,8 +97,7 @@ def _retrain(bench: Workbench, job: dict[str, Any], trial: Trial) -> float:
     except FloatingPointError:
         (trial.directory / _DIVERGED).touch()
         return 0.0
-    np.save(trial.directory / _LOGITS, trained.logits)
-    bench.classifier(trained.members).save(trial.directory)
+    bench.save(trained, trial.directory)
     return 0.0 if job["refit"] else trained.score
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 
 from ctbade_tune.result import Result
-from ctbade_tune.vision.evaluation.finalists import Selection
 from ctbade_tune.vision.models.model import Classifier, read_model
 
 _log = logging.getLogger("ctbade_tune")
@@ -26,23 +25,24 @@ def stored_metrics(folder: Path) -> dict[str, Any]:
     return stored if isinstance(stored, dict) else {}
 
 
-def respecting_stored_model(selection: Selection, result: Result) -> Selection:
+def respecting_stored_model(
+    model: Classifier, untuned: Classifier | None, result: Result
+) -> tuple[Classifier, Classifier | None]:
     """The same networks under the same wishes keep their decision, whichever release fitted it."""
     folder = result.run_dir / "model"
     try:
         stored = read_model(folder)[0]
     except ValueError:  # absent or damaged
-        return selection
-    old, new = stored.decision, selection.model.decision
+        return model, untuned
+    old, new = stored.decision, model.decision
     if old.offsets is None:  # a plain study's best trial, which was never calibrated
-        return selection
+        return model, untuned
     same_wishes = (old.positive, old.sensitivity) == (new.positive, new.sensitivity)
-    if not (same_wishes and _same_networks(stored, selection.model)):
+    if not (same_wishes and _same_networks(stored, model)):
         if stored_metrics(result.run_dir).get("search", {}).get("trials") == len(result.trials):
             changed = "networks are" if same_wishes else "positive class or sensitivity is"
             _log.warning("%s is replaced, though no trial is new: its %s changed", folder, changed)
-        return selection
-    untuned = selection.untuned
+        return model, untuned
     if new.shares and not old.shares:
         _log.warning(
             "%s keeps its stored rule, the likeliest class, which seldom finds a rare one. To have "
@@ -50,7 +50,7 @@ def respecting_stored_model(selection: Selection, result: Result) -> Selection:
             folder,
         )
         untuned = untuned and replace(untuned, decision=replace(untuned.decision, shares=None))
-    return replace(selection, model=replace(selection.model, decision=old), untuned=untuned)
+    return replace(model, decision=old), untuned
 
 
 def _same_networks(one: Classifier, other: Classifier) -> bool:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -175,58 +176,78 @@ def load_model(
 
     A stored file never names code to run, so a model built on your own `backbone` needs it again.
     """
-    places = [Path(path), Path(path, "model"), *[Path(path).parent] * Path(path).is_file()]
-    folder = next((place for place in places if (place / DESCRIPTION).is_file()), None)
-    if folder is None:
-        raise FileNotFoundError(f"{path} holds no model; give the folder that has {DESCRIPTION}")
+    folder = model_folder(path)
     model, stored = read_model(folder)
-    if stored is None:
+    if stored.backbone is None:
         return replace(model, device=device)
-    if backbone is None and (stored["own"] or not is_torchvision(stored["name"])):
+    name = stored.backbone["name"]
+    if backbone is None and (stored.backbone["own"] or not is_torchvision(name)):
         raise ValueError(
-            f"the model is built on your own backbone {stored['name']!r}; give it again as "
+            f"the model is built on your own backbone {name!r}; give it again as "
             "backbone= (--backbone)"
         )
-    rebuilt = Backbone(stored["name"] if backbone is None else backbone, model.size, download=False)
-    return replace(model, backbone=rebuilt.as_stored(rules=_rules_in(stored)), device=device)
+    rebuilt = Backbone(name if backbone is None else backbone, model.size, download=False)
+    return replace(model, backbone=rebuilt.as_stored(rules=stored.backbone_rules), device=device)
 
 
-def stored_backbone_rules(folder: Path) -> int | None:
-    """For `Backbone.as_stored`; None for a model that has no backbone."""
-    stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))["backbone"]
-    return _rules_in(stored) if stored else None
+def model_folder(path: str | os.PathLike[str]) -> Path:
+    given = Path(path).expanduser().absolute()
+    for place in given, given / "model", *[given.parent] * given.is_file():
+        if (place / DESCRIPTION).is_file():
+            return place
+    raise FileNotFoundError(f"{path} holds no model; give the folder that has {DESCRIPTION}")
 
 
-def _rules_in(backbone: dict[str, Any]) -> int:
-    return int(backbone.get("rules", 1))
+@dataclass(frozen=True)
+class Description:
+    """What model.json says, whichever its format."""
+
+    classes: list[str]
+    size: int
+    channels: int
+    members: list[Params]
+    backbone: dict[str, Any] | None
+    decision: Decision
+    synthetic: bool
+    reading: Reading
+
+    @classmethod
+    def read(cls, folder: Path) -> Description:
+        with _blaming_damage(folder):
+            stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
+            if stored["format"] <= FORMAT:
+                offsets = stored["decision"]["offsets"]
+                decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
+                is_early = stored["format"] < 3
+                reading = Reading(rules=1) if is_early else Reading.from_json(stored["reading"])
+                stored |= {"decision": decision, "reading": reading}
+                return cls(**{each.name: stored[each.name] for each in fields(cls)})
+        raise ValueError(
+            f"the model in {folder} has format version {stored['format']}, newer than the {FORMAT} "
+            "that this release reads; upgrade ctbade_tune"
+        )
+
+    @property
+    def backbone_rules(self) -> int | None:
+        """For `Backbone.as_stored`."""
+        return int(self.backbone.get("rules", 1)) if self.backbone else None
 
 
-def stored_reading(folder: Path) -> Reading:
-    return _reading_in(json.loads((folder / DESCRIPTION).read_text(encoding="utf-8")))
+def read_model(folder: Path) -> tuple[Classifier, Description]:
+    """The classifier without its backbone, and the description, which names that."""
+    stored = Description.read(folder)
+    with _blaming_damage(folder):
+        weights = torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True)
+        members = [Member(*pair) for pair in zip(stored.members, weights, strict=True)]
+    facts = stored.classes, stored.size, stored.channels, members
+    model = Classifier(*facts, None, stored.decision, stored.synthetic, None, stored.reading)
+    return model, stored
 
 
-def _reading_in(stored: dict[str, Any]) -> Reading:
-    return Reading.from_json(stored["reading"]) if stored["format"] > 2 else Reading(rules=1)
-
-
-def read_model(folder: Path) -> tuple[Classifier, dict[str, Any] | None]:
-    """The classifier without its backbone, and what the file says about that."""
+@contextmanager
+def _blaming_damage(folder: Path) -> Iterator[None]:
     try:
-        stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
-        if stored["format"] <= FORMAT:
-            weights = torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True)
-            members = [Member(*pair) for pair in zip(stored["members"], weights, strict=True)]
-            offsets = stored["decision"]["offsets"]
-            decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
-            facts = stored["classes"], stored["size"], stored["channels"]
-            model = Classifier(
-                *facts, members, None, decision, stored["synthetic"], None, _reading_in(stored)
-            )
-            return model, stored["backbone"]
+        yield
     except Exception as error:  # torch raises many kinds on a damaged or hostile file
         reason = type(error).__name__
         raise ValueError(f"the model in {folder} is damaged ({reason}); copy it again") from error
-    raise ValueError(
-        f"the model in {folder} has format version {stored['format']}, newer than the {FORMAT} "
-        "that this release reads; upgrade ctbade_tune"
-    )

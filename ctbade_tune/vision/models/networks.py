@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctbade_tune.vision.data.greys import Pixels
-
-_Module = TypeVar("_Module", bound=nn.Module)
 _STRIDED_FROM = 48  # pixels; larger inputs are halved by the first convolution
 
 
@@ -51,6 +47,16 @@ class Network(nn.Module):
         return logits
 
 
+class _BothWays(Network):
+    """Once trained, it answers with the mean over each image and its mirror image."""
+
+    def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
+        if self.training or start:
+            return super().forward(inputs, start)
+        both = super().forward(torch.cat([inputs, inputs.flip(3)]))
+        return both.reshape(2, -1, both.shape[1]).mean(0)
+
+
 def shared_stages(networks: Sequence[Network]) -> int:
     """How many of the first stages have the same weights in all these copies of one backbone."""
     count = 0
@@ -82,30 +88,5 @@ def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes
             layers.append(nn.MaxPool2d(2, ceil_mode=True))
         stages.append(nn.Sequential(*layers, nn.BatchNorm2d(width), nn.ReLU(inplace=True)))
         channels = width
-    return Network(stages, channels, classes, params["dropout"])
-
-
-def choose_device(wanted: str | None) -> torch.device:
-    if wanted is None:
-        apple = "mps" if torch.backends.mps.is_available() else "cpu"
-        return torch.device("cuda" if torch.cuda.is_available() else apple)
-    try:
-        return torch.empty(0, device=wanted).device
-    except (RuntimeError, AssertionError) as error:
-        reason = str(error).splitlines()[0][:200]
-        raise ValueError(f"device={wanted!r} is not usable ({reason}); leave it out") from None
-
-
-def to_tensor(images: Pixels, device: torch.device) -> Tensor:
-    """(N, H, W, C) bytes as (N, C, H, W) floats in [0, 1], still channels-last in memory."""
-    return torch.from_numpy(np.array(images)).to(device).permute(0, 3, 1, 2).float().div_(255)
-
-
-def inference_batch(device: torch.device, size: int) -> int:
-    """On a CPU, batches whose features outgrow the cache run at half the speed."""
-    return max(100_352 // size**2, 1) if device.type == "cpu" else 64
-
-
-def on_device(network: _Module, device: torch.device) -> _Module:
-    """Channels-last about halves the time of a small convolution on a CPU."""
-    return network.to(device).to(memory_format=torch.channels_last)
+    kind = _BothWays if params.get("both_ways") and params["mirror"] else Network
+    return kind(stages, channels, classes, params["dropout"])

@@ -34,7 +34,7 @@ def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfun
 
 def _classifier(folder: Path, backbone: Any) -> Classifier:
     model, stored = read_model(folder)
-    if not (stored and stored["own"]):
+    if not (stored.backbone and stored.backbone["own"]):
         return load_model(folder, backbone=backbone)
     reason = "the model holds no graph of it"
     if (folder / TRACED).is_dir():
@@ -46,7 +46,7 @@ def _classifier(folder: Path, backbone: Any) -> Classifier:
         return load_model(folder, backbone=backbone)
     except ValueError as error:
         raise ValueError(
-            f"the backbone {stored['name']!r} is not at hand, and {reason}; give it as "
+            f"the backbone {stored.backbone['name']!r} is not at hand, and {reason}; give it as "
             "model_config={'backbone': 'file.py:function'}"
         ) from error
 

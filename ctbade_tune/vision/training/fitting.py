@@ -1,93 +1,137 @@
-"""Training one network, an epoch at a time."""
+"""Training one network, an epoch at a time. No step waits for the device."""
 
 from __future__ import annotations
 
+import logging
 import math
+from functools import partial
 
 import numpy as np
 import torch
+from scipy.special import betaincinv
+from torch import Tensor, nn
 from torch.nn import functional
 
 from ctbade_tune.parameters import Floats, Ints, Params
-from ctbade_tune.vision.models.networks import on_device
-from ctbade_tune.vision.training.recipes import Recipe
+from ctbade_tune.vision.models.device import Device
+from ctbade_tune.vision.models.networks import Network
+from ctbade_tune.vision.training.feeds import Feed
+from ctbade_tune.vision.training.muon import Muon, suits_muon
+
+OPTIMIZERS = ("adamw", "sgd", "muon")
 
 _WARM_UP = 0.1  # of the steps; then the rate falls along a cosine
-_SGD_RATE_FACTOR = 10  # so that one range of `lr` suits both optimisers
+_SGD_RATE_FACTOR = 10  # so that one range of `lr` suits all optimisers
 _SCORING_BATCH = 64
 # torch's 0.1 lags so far behind a short training that its first epochs' scores are noise.
 _NORM_MOMENTUM = 0.3
 
+_log = logging.getLogger("ctbade_tune")
+
 
 class Fit:
+    """Trains those weights after the feed's stages that require a gradient."""
+
     def __init__(
         self,
-        recipe: Recipe,
+        network: Network,
+        feed: Feed,
         params: Params,
         labels: Ints,
         rows: Ints,
         epochs: int,
-        device: torch.device,
+        device: Device,
     ) -> None:
-        self._recipe, self._params, self._rows, self._device = recipe, params, rows, device
-        network, self._start = recipe.build(params)
-        self.network = on_device(network, device)
-        self._norms = [m for m in network.modules() if isinstance(m, torch.nn.BatchNorm2d)]
-        self._labels = torch.as_tensor(labels, dtype=torch.long, device=device)
+        self.network, self._feed, self._device = device.place(network), feed, device
+        self._params, self._labels, self._rows = params, labels, rows
+        self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
         # Each class weighs the same, however few its images.
         counts = np.bincount(labels[rows])
-        self._class_weights = torch.tensor(counts.mean() / counts, dtype=torch.float32).to(device)
+        self._class_weights = device.send((counts.mean() / counts).astype(np.float32))
         # Batches of even size: batch normalisation cannot train on a last one of one image.
         self._batches = max(min(round(len(rows) / params["batch_size"]), len(rows) // 2), 1)
-        self._optimizer = self._make_optimizer()
-        steps = epochs * self._batches
-        self._schedule = torch.optim.lr_scheduler.LambdaLR(
-            self._optimizer, lambda step: _rate_factor((step + 0.5) / steps)
-        )
+        self._parts = 1  # of a batch; more once memory has run out
+        self._step, self._steps = 0, epochs * self._batches
+        self._optimizer, self._muon = self._make_optimizers()
+        self._rate, self._scaler = self._optimizer.defaults["lr"], device.scaler()
 
-    def _make_optimizer(self) -> torch.optim.Optimizer:
-        params, network = self._params, self.network
-        weights = [*network.stages[self._start :].parameters(), *network.head.parameters()]
+    def _make_optimizers(self) -> tuple[torch.optim.Optimizer, Muon]:
+        network, kind = self.network, self._params["optimizer"]
+        weights = [*network.stages[self._feed.start :].parameters(), *network.head.parameters()]
         tuned = [weight for weight in weights if weight.requires_grad]
-        rate, decay, fused = params["lr"], params["weight_decay"], self._device.type != "mps"
-        if params["optimizer"] == "adamw":
-            return torch.optim.AdamW(tuned, rate, weight_decay=decay, fused=fused)
+        rate, decay = self._params["lr"], self._params["weight_decay"]
+        fused, with_muon = self._device.fuses_optimizers, kind == "muon"
+        muon = Muon([each for each in tuned if with_muon and suits_muon(each)], decay, self._device)
+        others = [each for each in tuned if not (with_muon and suits_muon(each))]
+        if kind != "sgd":
+            return torch.optim.AdamW(others, rate, weight_decay=decay, fused=fused), muon
         # With momentum 0.9 this shrinks the weights about as fast as AdamW does.
         rate, decay = rate * _SGD_RATE_FACTOR, decay / (10 * _SGD_RATE_FACTOR)
-        return torch.optim.SGD(tuned, rate, 0.9, weight_decay=decay, nesterov=True, fused=fused)
+        sgd = torch.optim.SGD(others, rate, 0.9, weight_decay=decay, nesterov=True, fused=fused)
+        return sgd, muon
 
     def train_epoch(self) -> None:
         self.network.train()
         shuffled = self._rows[torch.randperm(len(self._rows)).numpy()]
+        for rows in np.array_split(shuffled, self._batches):
+            for norm in self._norms:  # a plain mean at first, to forget the starting values
+                norm.momentum = max(_NORM_MOMENTUM, 1 / (1 + self._step))
+            self._device.persist(partial(self._gradients, rows), partial(self._relieve, len(rows)))
+            rate = self._rate * _rate_factor((self._step + 0.5) / self._steps)
+            self._optimizer.param_groups[0]["lr"] = rate
+            self._scaler.step(self._optimizer)
+            self._scaler.update()
+            self._muon.step(rate)
+            self._step += 1
+
+    def _gradients(self, rows: Ints) -> None:
+        self.network.zero_grad()
         with torch.enable_grad():
-            for rows in np.array_split(shuffled, self._batches):
-                for norm in self._norms:  # a plain mean at first, to forget the starting values
-                    norm.momentum = max(_NORM_MOMENTUM, 1 / (1 + self._schedule.last_epoch))
-                inputs = self._recipe.inputs(self._params, rows, True, self._device)
-                labels = self._labels[torch.from_numpy(rows)]
-                losses = functional.cross_entropy(
-                    self.network(inputs, self._start),
-                    labels,
-                    reduction="none",
-                    label_smoothing=self._params["label_smoothing"],
-                )
-                (losses * self._class_weights[labels]).mean().backward()
-                self._optimizer.step()
-                self._optimizer.zero_grad()
-                self._schedule.step()
+            for part in np.array_split(rows, min(self._parts, max(len(rows) // 2, 1))):
+                self._scaler.scale(self._loss(part) * (len(part) / len(rows))).backward()
+
+    def _loss(self, rows: Ints) -> Tensor:
+        inputs, labels = self._feed(rows, training=True), self._device.send(self._labels[rows])
+        pairs = [(1.0, labels)]
+        if spread := self._params.get("mixup"):  # Zhang et al., 2018
+            share = float(betaincinv(spread, spread, torch.rand(()).item()))
+            inputs = inputs.lerp(inputs.roll(1, 0), share)
+            pairs = [(1 - share, labels), (share, labels.roll(1))]
+        with self._device.autocast():
+            logits = self.network(inputs, self._feed.start).float()
+        smoothing = self._params["label_smoothing"]
+        losses = [
+            functional.cross_entropy(
+                logits, each.long(), reduction="none", label_smoothing=smoothing
+            )
+            * (share * self._class_weights[each])
+            for share, each in pairs
+        ]
+        return torch.stack(losses).sum(0).mean()
+
+    def _relieve(self, count: int) -> bool:
+        """First the data leaves the device; then batches are split, down to two images."""
+        if self._feed.evict():
+            return True
+        if self._parts >= count // 2:
+            return False
+        self._parts *= 2
+        _log.warning(
+            "%s ran out of memory; batches go in %d parts", self._device.where, self._parts
+        )
+        return True
 
     def logits(self, rows: Ints) -> Floats:
+        def scored(part: slice) -> Tensor:
+            logits: Tensor = self.network(self._feed(rows[part], training=False), self._feed.start)
+            return logits
+
         self.network.eval()
         with torch.no_grad():
-            outputs = [
-                self.network(
-                    self._recipe.inputs(self._params, part, False, self._device), self._start
-                )
-                for part in np.array_split(rows, len(rows) // _SCORING_BATCH + 1)
-            ]
+            outputs = self._device.in_parts(scored, len(rows), _SCORING_BATCH)
         return torch.cat(outputs).cpu().double().numpy()
 
-    def weights(self) -> dict[str, torch.Tensor]:
+    def weights(self) -> dict[str, Tensor]:
         return {name: each.cpu().clone() for name, each in self.network.state_dict().items()}
 
 

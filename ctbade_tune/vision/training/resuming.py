@@ -1,21 +1,23 @@
-"""Whether a stored study began under version 1 of the reading rules."""
+"""What a stored study began with, where that is not today's way."""
 
 from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ctbade_tune.parameters import Params
 from ctbade_tune.study.journal import JournalReader
-from ctbade_tune.study.ledger import read_header
+from ctbade_tune.study.ledger import Ledger, read_header
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.splits import Splits, make_splits
-from ctbade_tune.vision.models.model import DESCRIPTION, stored_reading
+from ctbade_tune.vision.models.backbones import Backbone
+from ctbade_tune.vision.models.model import DESCRIPTION, Description
 
+BACKBONE = "the backbone"
 _PIXELS = "the pixels"
 
 
@@ -33,41 +35,57 @@ def data_fingerprint(data: ImageSet, splits: Splits) -> dict[str, Any]:
     }
 
 
-def may_have_first_rules(run_dir: Path) -> bool:
-    """Whether there is a study that does not name later rules."""
-    stored = _stored_fingerprint(run_dir)
-    return stored is not None and _PIXELS not in stored
+class StoredStudy:
+    def __init__(self, folder: Path, ledger: Ledger) -> None:
+        header = ledger.header
+        self.space, self._fingerprint = ledger.space.parameters, header["fingerprint"]
+        self.max_epochs: int | None = header["max_epochs"]
+        self.is_of_first_release: bool = header.get("first_format", 1) == 1
+        # Where the caller gave a fingerprint of their own, only a model tells how it was made.
+        self._model: Description | None = None
+        for path in [*folder.glob(f"model/{DESCRIPTION}"), *folder.glob(f"trials/*/{DESCRIPTION}")]:
+            with suppress(OSError, ValueError):
+                self._model = self._model or Description.read(path.parent)
 
+    @classmethod
+    def find(cls, run_dir: str | os.PathLike[str] | None) -> StoredStudy | None:
+        if run_dir is None:
+            return None
+        ledger = read_header(JournalReader(folder := Path(run_dir).expanduser()))
+        return cls(folder, ledger) if ledger else None
 
-def _stored_fingerprint(run_dir: Path) -> Mapping[str, Any] | None:
-    ledger = read_header(JournalReader(run_dir))
-    return ledger.header["fingerprint"] if ledger else None
+    @property
+    def may_have_first_rules(self) -> bool:
+        """Whether it names no later rules for reading images."""
+        return _PIXELS not in self._fingerprint
 
+    @property
+    def unsearched(self) -> Params:
+        """The values that it has trained with outside its space, as far as a model shows them."""
+        params = self._model.members[0] if self._model else {}
+        return {name: value for name, value in params.items() if name not in self.space}
 
-def as_the_study_began(
-    run_dir: str | os.PathLike[str], data: ImageSet, splits: Splits, folds: int | None, seed: int
-) -> tuple[ImageSet, Splits] | None:
-    """The set by the first rules, if that is what the study in `run_dir` was made with."""
-    folder = Path(run_dir).expanduser()
-    if (stored := _stored_fingerprint(folder)) is None:
+    def backbone(self, given: Backbone) -> Backbone:
+        digest, model = self._fingerprint.get(BACKBONE), self._model
+        rules = model.backbone_rules if model and digest is None else None
+        return given.as_stored(digest=digest, rules=rules)
+
+    def earlier_data(
+        self, data: ImageSet, splits: Splits, folds: int | None, seed: int
+    ) -> tuple[ImageSet, Splits] | None:
+        """The set by the first rules, if that is what the study was made with."""
+        named = "the splits" in self._fingerprint
+        if named and (not self.may_have_first_rules or self._agrees(data, splits)):
+            return None
+        if not named and not (self._model and self._model.reading.rules == 1):
+            return None
+        with suppress(DataError):  # then the study was not made so
+            if earlier := data.by_first_rules():
+                earlier_splits = make_splits(earlier, folds, seed)
+                if not named or self._agrees(earlier, earlier_splits):
+                    return earlier, earlier_splits
         return None
-    named = "the splits" in stored  # else the caller gave a fingerprint of their own
-    if named and (_PIXELS in stored or _agrees(stored, data, splits)):
-        return None
-    if not named and not _holds_a_first_rules_model(folder):
-        return None
-    with suppress(DataError):  # then the study was not made so
-        if earlier := data.by_first_rules():
-            earlier_splits = make_splits(earlier, folds, seed)
-            if not named or _agrees(stored, earlier, earlier_splits):
-                return earlier, earlier_splits
-    return None
 
-
-def _agrees(stored: Mapping[str, Any], data: ImageSet, splits: Splits) -> bool:
-    return all(stored.get(name) == now for name, now in data_fingerprint(data, splits).items())
-
-
-def _holds_a_first_rules_model(folder: Path) -> bool:
-    models = [*folder.glob(f"model/{DESCRIPTION}"), *folder.glob(f"trials/*/{DESCRIPTION}")]
-    return bool(models) and stored_reading(models[0].parent).rules == 1
+    def _agrees(self, data: ImageSet, splits: Splits) -> bool:
+        now = data_fingerprint(data, splits)
+        return all(self._fingerprint.get(name) == value for name, value in now.items())

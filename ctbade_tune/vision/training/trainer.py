@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
-from ctbade_tune.checks import check_among, check_whole
+from ctbade_tune.checks import check_among, check_between, check_flag, check_whole
+from ctbade_tune.goal import Directions
 from ctbade_tune.parameters import Parameter, Params
 from ctbade_tune.result import Result
+from ctbade_tune.space import Space
+from ctbade_tune.study.initial import listed
 from ctbade_tune.study.trial import Trial
+from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.loading import load_images
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource
+from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.mlflow_model import export
 from ctbade_tune.vision.models.model import DESCRIPTION, read_model
-from ctbade_tune.vision.models.networks import choose_device
+from ctbade_tune.vision.training import first_recipe
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
-from ctbade_tune.vision.training.resuming import as_the_study_began, data_fingerprint
+from ctbade_tune.vision.training.resuming import BACKBONE, StoredStudy, data_fingerprint
 from ctbade_tune.vision.training.workbench import Workbench
+
+_File: TypeAlias = str | os.PathLike[str] | None
+_Space: TypeAlias = Mapping[str, Parameter]
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -32,50 +41,60 @@ class ImageTrainer:
     Args:
         data: an `ImageSet`, or a source for `load_images`.
         space: replaces `self.space`. What a space leaves out is taken from `self.defaults`.
-        max_epochs: by default 20 from scratch; with a backbone 4, or 8 for "scans".
+        max_epochs: by default 20 from scratch, which `tune_classifier` raises for a small set;
+            with a backbone 4, or 8 for "scans".
         metric: "auc", "accuracy" or "balanced_accuracy", on the validation images.
-        backbone: a torchvision name, a module, or "file.py:function" that returns one.
-        weights: a local file for the backbone, in place of torchvision's download.
+        backbone: a torchvision name, a module, or "file.py:function" that returns one. Among a
+            list of them the search chooses.
+        weights: a local file for the backbone, in place of torchvision's download; or a list.
         transfer: how the backbone is trained. "general" keeps it whole; "scans", for CT and X-ray
             images, leaves out its last stages and trains longer on larger images.
+        cache_gb: the most disk that the frozen stages' output may take.
         folds: score by grouped k-fold validation over the training and validation images.
         split_seed: for the splits that the data does not give.
         device: by default CUDA, MPS or the CPU, whichever the process that trains has.
+        mixed_precision: train in half precision where the hardware has it.
     """
 
-    direction = "maximize"
+    direction: Directions = "maximize"
     _prior: Params | None = None
 
     def __init__(
         self,
         data: Any,
         *,
-        space: Mapping[str, Parameter] | None = None,
+        space: _Space | None = None,
         max_epochs: int | None = None,
         metric: str = "auc",
-        backbone: BackboneSource | None = None,
-        weights: str | os.PathLike[str] | None = None,
+        backbone: BackboneSource | Sequence[BackboneSource] | None = None,
+        weights: _File | Sequence[_File] = None,
         transfer: str = "general",
+        cache_gb: float = 4.0,
         folds: int | None = None,
         split_seed: int = 0,
         device: str | None = None,
+        mixed_precision: bool = True,
     ) -> None:
         check_whole("max_epochs", max_epochs)
         check_among("metric", metric, SEARCH_METRICS)
-        if weights and backbone is None:
-            raise ValueError(f"weights={weights!r} needs backbone=, the network they are for")
-        choose_device(device)
-        size = usual_size(backbone, transfer)
+        check_between("cache_gb", cache_gb, 0, math.inf)
+        check_flag("mixed_precision", mixed_precision)
+        sources = _paired(backbone, weights)
+        Device.choose(device)
+        size = usual_size(sources or None, transfer)
         data = data if isinstance(data, ImageSet) else load_images(data, size)
         splits, self._splitting = make_splits(data, folds, split_seed), (folds, split_seed)
-        self.metric, self._device, self._transfer = metric, device, transfer
-        self._backbone = None if backbone is None else Backbone(backbone, data.size, weights)
-        self._as_given: tuple[ImageSet, Splits] | None = None  # while it serves an earlier study
-        self._take(data, splits)
-        self.max_epochs = max_epochs or self._recipe.epochs
+        self.metric, self._transfer, self._cache_gb = metric, transfer, cache_gb
+        self._device, self._mixed_precision = device, mixed_precision
+        self._take(data, splits, _named([Backbone(s, data.size, file) for s, file in sources]))
+        self._chosen_epochs, self._study_epochs = max_epochs, self._recipe.epochs
         self.defaults = dict(self._recipe.defaults)
         self.space = dict(self._recipe.space if space is None else space)
         self.workbench.options_of(self.space)
+        self._prepared: _Space | None = None
+        # What to put back after serving a study that began otherwise.
+        self._as_given: tuple[ImageSet, Splits, dict[str, Backbone]] | None = None
+        self._swapped_defaults: tuple[Params, Params] | None = None  # the given, and the study's
 
     @property
     def workbench(self) -> Workbench:
@@ -84,12 +103,20 @@ class ImageTrainer:
             self.data,
             self.splits,
             self._recipe,
-            self._backbone,
             self.defaults,
             self.max_epochs,
             self.metric,
             self._device,
+            self._mixed_precision,
         )
+
+    @property
+    def max_epochs(self) -> int:
+        return self._chosen_epochs or self._study_epochs
+
+    @max_epochs.setter
+    def max_epochs(self, epochs: int) -> None:
+        self._chosen_epochs = epochs
 
     @property
     def prior(self) -> Params:
@@ -105,53 +132,95 @@ class ImageTrainer:
         """What a resumed study must find unchanged."""
         return {
             **data_fingerprint(self.data, self.splits),
-            "the backbone": self._backbone and self._backbone.digest(),
+            BACKBONE: ", ".join(each.digest() for each in self._backbones.values()) or None,
             "the metric": self.metric,
             "the trainer's max_epochs": self.max_epochs,
             # Only where it is not the default, which stored studies do not name.
             **({} if self._transfer == "general" else {"the transfer": self._transfer}),
         }
 
-    def follow_stored_study(self, run_dir: str | os.PathLike[str] | None) -> None:
-        """Before a study opens: a stored one goes on with the pixels and splits it began with."""
-        if self._as_given:
-            self._take(*self._as_given)
-            self._as_given = None
-        given = self.data, self.splits
-        if run_dir and (earlier := as_the_study_began(run_dir, *given, *self._splitting)):
+    def join_study(self, run_dir: _File, *, lengthen: bool = False, **options: Any) -> _Space:
+        """Before a study opens: a stored one goes on with all that it began with.
+
+        `options` are `tune`'s keywords. Gives the space to search. With `lengthen`, a new study of
+        a small set gets more epochs, unless the user has chosen their number.
+        """
+        self._put_back()
+        space: _Space = self.space if options.get("space") is None else options["space"]
+        Space(space)  # which refuses what is no space
+        if (stored := StoredStudy.find(run_dir)) is None:
+            self._study_epochs = self._recipe.thorough_epochs if lengthen else self._recipe.epochs
+            initial = [getattr(each, "params", each) for each in listed(options.get("initial"))]
+            return first_recipe.space_that_holds(
+                space, [*initial, options.get("prior"), self.prior]
+            )
+        self._study_epochs = stored.max_epochs or self._recipe.epochs
+        earlier = stored.earlier_data(self.data, self.splits, *self._splitting)
+        if earlier:
             _log.warning(
                 "%s began under earlier rules for reading images, and keeps its pixels, classes "
                 "and splits; use a new run folder to have them read as they are today",
                 run_dir,
             )
-            self._as_given = given
-            self._take(*earlier)
+        backbones = {name: stored.backbone(each) for name, each in self._backbones.items()}
+        if earlier or backbones != self._backbones:
+            self._as_given = self.data, self.splits, self._backbones
+            self._take(*(earlier or (self.data, self.splits)), backbones)
+        if stored.is_of_first_release and not self._backbones:
+            given = self.defaults
+            self.defaults = first_recipe.defaults_of(given, stored.unsearched)
+            self._swapped_defaults = given, dict(self.defaults)
+        return first_recipe.space_as_stored(space, stored.space, stored.is_of_first_release)
 
-    def _take(self, data: ImageSet, splits: Splits) -> None:
-        self.data, self.splits = data, splits
-        self._recipe: Recipe = FromScratch(data)
-        if self._backbone:
-            self._recipe = TRANSFERS[self._transfer](data, self._backbone, splits.development)
+    def _put_back(self) -> None:
+        """What the user has set meanwhile stays."""
+        if self._as_given:
+            self._take(*self._as_given)
+        if self._swapped_defaults:
+            given, swapped = self._swapped_defaults
+            edits = {name: new for name, new in self.defaults.items() if swapped.get(name) != new}
+            self.defaults = given | edits
+        self._as_given = self._swapped_defaults = None
 
-    def prepare(self, space: Mapping[str, Parameter]) -> None:
-        """`tune` calls this first: check the space, and compute what all trials share."""
-        self.workbench.prepare(space)
+    def _take(self, data: ImageSet, splits: Splits, backbones: dict[str, Backbone]) -> None:
+        self.data, self.splits, self._backbones = data, splits, backbones
+        self._recipe: Recipe = FromScratch(data, len(splits.folds[0][0]))
+        if backbones:
+            transfer = TRANSFERS[self._transfer]
+            self._recipe = transfer(data, backbones, splits.development, self._cache_gb * 1e9)
 
-    def __call__(self, params: Mapping[str, Any], trial: Trial | None = None) -> float:
-        """Train, report each epoch, and keep the best epoch's weights in `trial.directory`."""
+    def prepare(self, space: _Space) -> None:
+        """`tune` calls this first, to check the space."""
+        self.workbench.options_of(space)
+        self._prepared = space
+
+    def compute_shared_inputs(self) -> None:
+        """`tune` calls this on each machine where trials are about to run."""
+        self.workbench.warm_up(self._prepared or self.space)
+
+    def __call__(self, params: Mapping[str, Any], trial: Trial | None = None) -> Any:
+        """Train, report each epoch, and keep the best epoch's weights in `trial.directory`.
+
+        Gives the validation score; under its name, if `direction` has several objectives.
+        """
+        bench = self.workbench
         if trial is None:
-            return self.workbench.train(params, 0).score
-        trained = self.workbench.train(params, trial.seed, trial.report)
-        self.workbench.classifier(trained.members).save(trial.directory)
-        return trained.score
+            return bench.train(params, 0).score
+        trial.log(bench.cost(params))
+        trial.check_limits()
+        trained = bench.train(params, trial.seed, trial.report)
+        bench.save(trained, trial.directory)
+        return trained.score if isinstance(self.direction, str) else {self.metric: trained.score}
 
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
         """`tune` calls this last: the best trial's network becomes the study's model."""
-        if (result.best_directory / DESCRIPTION).exists():
-            members = read_model(result.best_directory)[0].members
+        best, folder = result.pareto_trials[0], result.run_dir / "model"
+        if (result.directory_of(best) / DESCRIPTION).exists():
+            members = read_model(result.directory_of(best))[0].members
         else:  # the best trial was copied from another study, or its files were not kept
-            members = self.workbench.train(result.best_params, result.seed).members
-        export(self.workbench.classifier(members), result.run_dir / "model")
+            members = self.workbench.train(best.params, result.seed).members
+        export(self.workbench.classifier(members), folder)
+        write_fingerprints(self.data.thumbnails[self.splits.development], folder)
         return {"model": "model"}, {}
 
 
@@ -160,3 +229,28 @@ def usual_size(backbone: object, transfer: str) -> int:
     if backbone is None and transfer != "general":
         raise ValueError(f"transfer={transfer!r} needs backbone=, the pretrained network to train")
     return FromScratch.size if backbone is None else TRANSFERS[transfer].size
+
+
+def _paired(backbone: Any, weights: Any) -> list[tuple[BackboneSource, _File]]:
+    sources, files = _as_list(backbone), _as_list(weights or None)
+    if files and not sources:
+        raise ValueError(f"weights={weights!r} needs backbone=, the network they are for")
+    if files and len(files) != len(sources):
+        raise ValueError(
+            f"weights={weights!r} does not match {len(sources)} backbones; give a file for each, "
+            "in their order, with None ('' in a command) where a backbone needs none"
+        )
+    return list(zip(sources, files or [None] * len(sources), strict=True))
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+
+
+def _named(backbones: list[Backbone]) -> dict[str, Backbone]:
+    """Those that share a name, as two modules often do, get their place in the list too."""
+    names = [each.name for each in backbones]
+    return {
+        each.name + f" {place}" * (names.count(each.name) > 1): each
+        for place, each in enumerate(backbones, 1)
+    }

@@ -1,0 +1,55 @@
+"""Muon (Jordan et al., 2024): momentum, with each layer's update made nearly orthogonal.
+
+`torch.optim.Muon` takes no convolutions, and the oldest torch that we support lacks it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ctbade_tune.vision.models.device import Device
+
+_MOMENTUM = 0.9
+_QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 3
+_LIKE_ADAMW = 0.2  # the usual size of its update, so that both take one `lr` (Liu et al., 2025)
+
+
+def suits_muon(weight: Tensor) -> bool:
+    """Convolutions that mix many channels; not the one on the pixels, nor depthwise ones."""
+    return weight.ndim == 4 and weight.shape[1] > 3
+
+
+class Muon:
+    """It ignores the gradients' scale, so it needs no word from a `GradScaler`."""
+
+    def __init__(self, weights: list[nn.Parameter], decay: float, device: Device) -> None:
+        self._weights, self._decay, self._device = weights, decay, device
+        self._momenta = [torch.zeros_like(weight) for weight in weights]
+
+    def step(self, rate: float) -> None:
+        with torch.no_grad():
+            for weight, momentum in zip(self._weights, self._momenta, strict=True):
+                if weight.grad is None:
+                    continue
+                gradient = weight.grad.nan_to_num_(0, 0, 0)  # float16 overflows now and then
+                momentum.lerp_(gradient, 1 - _MOMENTUM)
+                update = gradient.lerp_(momentum, _MOMENTUM).permute(0, 2, 3, 1)
+                matrix = self._orthogonal(update.reshape(len(weight), -1))
+                size = rate * _LIKE_ADAMW * math.sqrt(max(matrix.shape))
+                weight.mul_(1 - rate * self._decay)
+                weight.sub_(matrix.reshape(update.shape).permute(0, 3, 1, 2), alpha=size)
+
+    def _orthogonal(self, matrix: Tensor) -> Tensor:
+        """By Newton-Schulz iterations, which move all singular values toward 1."""
+        if len(matrix) > matrix.shape[1]:
+            return self._orthogonal(matrix.T).T
+        linear, cubic, quintic = _QUINTIC
+        matrix = (matrix / (matrix.norm() + 1e-12)).to(self._device.half or torch.float32)
+        for _ in range(_ITERATIONS):
+            square = matrix @ matrix.T
+            factor = torch.addmm(square, square, square, beta=cubic, alpha=quintic)
+            matrix = torch.addmm(matrix, factor, matrix, beta=linear)
+        return matrix
