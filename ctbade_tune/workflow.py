@@ -22,14 +22,12 @@ from ctbade_tune.study.initial import listed
 from ctbade_tune.study.loop import tune
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.audit import audit_images
-from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.evaluation.assessment import assess, sensitivity_wish
 from ctbade_tune.vision.evaluation.cases import class_samples
 from ctbade_tune.vision.evaluation.retraining import Retrainings
 from ctbade_tune.vision.evaluation.selection import Choices, select
-from ctbade_tune.vision.evaluation.stored import stored_metrics
-from ctbade_tune.vision.models.mlflow_model import export
 from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.training.resuming import StoredStudy
 from ctbade_tune.vision.training.trainer import ImageTrainer
 
 _KEPT_TRIALS = 20  # with their networks, for the ensemble to be picked from
@@ -81,15 +79,13 @@ def tune_classifier(
     if not isinstance(trainer, ImageTrainer):
         raise TypeError(f"trainer is {trainer!r}; give ImageTrainer(data)")
     check_whole("finalists", finalists)
-    lengthen = not (study.get("max_epochs") or study.get("total_epochs"))
     study["initial"] = listed(study.get("initial"))  # it is read twice
-    study["space"] = trainer.join_study(run_dir, lengthen=lengthen, **study)
+    study["space"] = trainer.join_study(run_dir, study, lengthen=True)
     classes = trainer.data.classes
     if positive is not None:
         check_among("positive class", positive, classes)
     index = None if positive is None else classes.index(positive)
-    stored = stored_metrics(Path(run_dir).expanduser())
-    if finalists is None and stored and not stored.get("model", {}).get("picked"):
+    if finalists is None and (stored := StoredStudy.find(run_dir)) and stored.is_of_first_release:
         finalists = _FIRST_FINALISTS  # the job goes on as it began
     if refit is None:
         refit = finalists is None and sensitivity is None and len(trainer.splits.folds) == 1
@@ -101,7 +97,8 @@ def tune_classifier(
         study.setdefault("keep_best", _KEPT_TRIALS)
     result = tune(job, run_dir=run_dir, **study)
     if not result.pareto_trials:
-        raise StudyError(f"no trial gives a model: {result.summary()}")
+        cure = ". Run more trials, or change the limits; limits={} (inf in a flag) lifts them"
+        raise StudyError(f"no trial gives a model: {result.summary()}{cure * bool(result.limits)}")
     return job.outcome
 
 
@@ -159,8 +156,7 @@ class _Job:
         selection = select(bench, result, self._choices, store)
         assessment = assess(bench, result, self._choices, selection, self._audit)
         metrics, folder = assessment.metrics, result.run_dir
-        export(selection.model, folder / "model")
-        write_fingerprints(bench.data.thumbnails[bench.splits.development], folder / "model")
+        bench.export(selection.model, folder / "model")
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
         samples = class_samples(bench.data, bench.splits.development)
         report = write_classifier_page(result, assessment, samples, folder / "report.html")

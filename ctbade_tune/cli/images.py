@@ -122,6 +122,7 @@ def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
             weights=options.weights,
             transfer=options.transfer,
             folds=options.folds,
+            mixed_precision=not options.float32,
         )
     except ValueError:  # the job would have begun with this, which may show the cause
         print(data.summary(), file=sys.stderr)
@@ -250,6 +251,8 @@ def add_commands(commands: Any) -> None:
     add("--max-parameters", type=_limit, metavar="N", help="of the whole model, such as 2e5")
     add("--max-latency", type=_limit, metavar="MS", help="of the whole model, for one image")
     add("--m", dest="merge", action="append", type=_pair, help=SUPPRESS)
+    add("--float32", action="store_true", help="train without mixed precision")
+    add("--f", dest="folds", type=int, help=SUPPRESS)
     add("--workers", type=int, metavar="N", help="worker processes")
     add("--no-tracking", action="store_true", help="leave MLflow out")
 

@@ -50,7 +50,7 @@ def _on_cost(metrics: dict[str, Any]) -> str:
     model, limits = metrics["model"], metrics["limits"]
     text = f"The model has {model['parameters']:,} parameters"
     if model["latency_ms"] is not None:
-        text += f" and took {model['latency_ms']:.3g} ms for one image"
+        text += f", and its networks add up to {model['latency_ms']:.3g} ms for one image"
     if limits:
         text += f", within the limits ({describe_limits(limits)}). They do not bind the default"
     return f"{text}."

@@ -100,7 +100,7 @@ def tune(
     trial_argument(train)
     if hasattr(train, "join_study"):
         initial = listed(initial)  # it may be a generator
-        space = train.join_study(run_dir, space=space, initial=initial, prior=prior)
+        space = train.join_study(run_dir, locals())
     space = getattr(train, "space", None) if space is None else space
     if space is None:
         raise TypeError("tune needs a space, such as {'lr': Float(1e-4, 1e-1, log=True)}")

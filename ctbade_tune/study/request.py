@@ -53,6 +53,8 @@ class Request:
         """Pick the options from a call's `locals()`."""
         options = {field.name: arguments[field.name] for field in dataclasses.fields(cls)}
         options["initial"] = listed(options["initial"])  # it is read twice, and may be a generator
+        if hasattr(space := options["space"], "fitted_to_study"):
+            options["space"] = space.fitted_to_study(options["run_dir"], options)
         return cls(**options)
 
     def checked_settings(self) -> Event:

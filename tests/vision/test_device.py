@@ -187,3 +187,22 @@ def test_what_never_fits_names_a_cure_and_other_errors_pass(data):
         with_memory_for(fit := fit_on(Device(CPU), ImageTrainer(data), SMALL), 1, error)
         with pytest.raises(expected, match=message):
             fit.train_epoch()
+
+
+def test_a_backbone_that_refuses_mixed_types_trains_in_float32(data, monkeypatch):
+    class Blend(nn.Conv2d):
+        def forward(self, images):
+            return torch.lerp(images, super().forward(images), 0.5)
+
+    pretend(monkeypatch, torch.cpu, _is_avx512_bf16_supported=True)
+    assert (
+        0
+        <= ImageTrainer(data, backbone=nn.Sequential(Blend(3, 3, 1)), max_epochs=1)({"frozen": 0})
+        <= 1
+    )
+
+
+def test_sgd_has_its_momentum_before_a_step_that_may_overflow(data):
+    optimizer = fit_on(Device(CPU), ImageTrainer(data), {"optimizer": "sgd"})._optimizer
+    weights = optimizer.param_groups[0]["params"]
+    assert not any(optimizer.state[weight]["momentum_buffer"].any() for weight in weights)

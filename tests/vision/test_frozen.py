@@ -88,9 +88,10 @@ def test_the_search_chooses_among_backbones_and_the_model_has_one(two_classes):
     trainer = ImageTrainer(draw_phantoms(60, 16), backbone=[blind, small_backbone()], max_epochs=1)
     trainer.data.images[trainer.data.labels == 0] //= 3
     assert trainer.space["backbone"].values == ("Sequential 1", "Sequential 2")
-    space = {"backbone": trainer.space["backbone"], "lr": Choice([0.05, 0.1])}
+    space = {"lr": Choice([0.05, 0.1])}
     outcome = tune_classifier(trainer, "run", space=space, n_trials=4, seed=0, **QUIET)
     assert {member.params["backbone"] for member in outcome.model.members} == {"Sequential 2"}
+    assert outcome.metrics["model"]["backbone"] == "Sequential 2"
     again = load_model("run", backbone=small_backbone())
     assert (again.logits(trainer.data.images) == outcome.model.logits(trainer.data.images)).all()
     with pytest.raises(ValueError, match="did you mean 'Sequential"):

@@ -1,5 +1,7 @@
+import copy
 import json
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import torch
 
 from ctbade_tune import Choice, Float, load, tune_classifier
 from ctbade_tune.cli import main
+from ctbade_tune.study.journal import JournalReader
+from ctbade_tune.study.ledger import read_header
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
 from ctbade_tune.vision.evaluation import greedy
 from ctbade_tune.vision.training.fitting import Fit
@@ -118,8 +122,34 @@ def test_the_flags_and_the_page(two_classes, capsys, monkeypatch):
     assert main([*line, "--max-latency", "5", "--no-refit"]) == 0
     model = json.loads(Path("run/metrics.json").read_text())["model"]
     assert (model["networks"], model["latency_ms"], model["refit"]) == (2, 4.0, False)
-    assert "took 4 ms for one image, within the limits" in capsys.readouterr().out
+    assert "add up to 4 ms for one image, within the limits" in capsys.readouterr().out
     assert "against their size and their latency" in Path("run/report.html").read_text()
+
+
+def test_a_limit_opens_the_space_to_small_networks_and_a_resume_keeps_that():
+    def run(**options):
+        return quiet_tune(
+            ImageTrainer(draw_phantoms(40, 8), max_epochs=1), None, run_dir="run", **options
+        )
+
+    first = run(n_trials=8, limits={"parameters": (None, 10_000)})
+    assert first.best_trial.metrics["parameters"] <= 10_000 and run(n_trials=9).space == first.space
+
+
+def test_a_lifted_limit_or_edited_defaults_give_a_new_model(monkeypatch):
+    def model(trainer, most):
+        options = {"n_trials": 6, "ensemble": False, "refit": False, **OPTIONS}
+        return tune_classifier(trainer, "run", limits={"parameters": (None, most)}, **options).model
+
+    train = Workbench.train
+    monkeypatch.setattr(
+        Workbench, "train", lambda self, p, *more: train(self, p, *more)._replace(score=p["width"])
+    )
+    assert model(small_trainer(), 4000).members[0].params["width"] < 32
+    trainer = small_trainer()
+    assert model(trainer, None).members[0].params["width"] == 32
+    trainer.defaults["depth"] = 1
+    assert model(trainer, None).members[0].params["depth"] == 1
 
 
 def test_the_trainer_serves_a_study_of_several_objectives():
@@ -129,6 +159,9 @@ def test_the_trainer_serves_a_study_of_several_objectives():
     assert load_model("run").members[0].params["lr"] == front[0].params["lr"]
     job = tune_classifier(trainer, "run", n_trials=4, ensemble=False, **QUIET)
     assert job.metrics["best_params"] == front[0].params
+    trainer.direction = dict(reversed(trainer.direction.items()))
+    with pytest.raises(ValueError, match="must begin with 'auc'"):
+        quiet_tune(trainer, None, n_trials=1)
 
 
 def test_a_job_trains_a_small_set_longer_unless_epochs_are_named(monkeypatch):
@@ -140,7 +173,7 @@ def test_a_job_trains_a_small_set_longer_unless_epochs_are_named(monkeypatch):
 
     assert epochs("long") == epochs("long", total_epochs=600) == 60
     assert epochs("a", 2) == 2 and epochs("b", total_epochs=20) == epochs("c", max_epochs=20) == 20
-    assert epochs("b") == 20
+    assert epochs("b") == epochs("d", initial=load("b").trials) == 20
 
 
 def test_both_ways_gives_an_image_and_its_mirror_one_answer():
@@ -154,13 +187,16 @@ def test_both_ways_gives_an_image_and_its_mirror_one_answer():
 
 
 class TestStudiesOfTheFirstRelease:
-    def call(self, folder, trainer=None, **options):
+    def trainer(self):
         """As the fixture was made. Its depth is the user's, though it is today's default."""
-        if trainer is None:
-            trainer = ImageTrainer(draw_phantoms(40, 8))
-            del trainer.space["depth"]
-            trainer.defaults |= {"depth": 3, "width": 1}
-            trainer.space["width"] = Choice([1, 2], ordered=True)
+        trainer = ImageTrainer(draw_phantoms(40, 8))
+        del trainer.space["depth"]
+        trainer.defaults |= {"depth": 3, "width": 1}
+        trainer.space["width"] = Choice([1, 2], ordered=True)
+        return trainer
+
+    def call(self, folder, trainer=None, **options):
+        trainer = trainer or self.trainer()
         space = {**trainer.space, "lr": Float(1e-3, 1e-2)}
         return trainer, tune_classifier(trainer, folder, space=space, seed=0, **options, **QUIET)
 
@@ -182,6 +218,37 @@ class TestStudiesOfTheFirstRelease:
         _, job = self.call("new", trainer, n_trials=1, ensemble=False)
         assert job.metrics["best_params"]["optimizer"] == "muon"
         assert "mixup" in load("new").space and load("new").space["weight_decay"] == mine
+
+    @pytest.mark.parametrize("how", ["wrapped", "deep copy"])
+    def test_a_study_goes_on_however_the_trainer_is_handed_over(self, how):
+        with zipfile.ZipFile(FIXTURES / "first-recipe.zip") as archive:
+            archive.extractall()
+        trainer, stored = self.trainer(), read_header(JournalReader(Path("first-recipe"))).header
+        trainer.space["lr"] = Float(1e-3, 1e-2)
+        options = {
+            "n_trials": 2,
+            "run_dir": "first-recipe",
+            "keep_best": None,
+            "initial": {"lr": 0.002},
+        }
+        if how == "wrapped":
+            own = {"direction": "maximize", "max_epochs": 20, "fingerprint": stored["fingerprint"]}
+            quiet_tune(
+                lambda params, trial: trainer(params, trial), trainer.space, **own, **options
+            )
+        else:
+            quiet_tune(trainer, copy.deepcopy(trainer.space), **options)
+        old, new = (load_model(f"first-recipe/trials/000{n}").members[0].params for n in (0, 1))
+        assert old.keys() == new.keys()
+
+    def test_a_program_may_keep_its_conditions_defaults_labels_and_no_folder(self):
+        data = draw_phantoms(40, 8)
+        trainer = ImageTrainer(replace(data, labels=data.labels.astype(np.uint8)), max_epochs=1)
+        trainer.defaults = dict(list(trainer.defaults.items())[:11])
+        trainer.space["lr"] = Float(1e-3, 1e-2, when={"optimizer": "sgd"})
+        job = tune_classifier(trainer, None, n_trials=2, ensemble=False, **OPTIONS)
+        assert "sgd" in job.study.space["optimizer"].values
+        assert len(job.model.predict_proba(np.repeat(data.images[0], 3, axis=2))) == 1
 
     def test_a_program_may_name_values_of_the_wider_ranges_of_then(self):
         def run(**options):

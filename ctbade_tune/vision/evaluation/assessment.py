@@ -14,6 +14,7 @@ from ctbade_tune.vision.data.audit import Audit
 from ctbade_tune.vision.data.shortcuts import file_property_probabilities
 from ctbade_tune.vision.evaluation.cases import confident_cases
 from ctbade_tune.vision.evaluation.selection import Choices, Selection
+from ctbade_tune.vision.evaluation.stored import trials_digest
 from ctbade_tune.vision.metrics import (
     Decision,
     auc_gain,
@@ -65,7 +66,12 @@ def assess(
         "tuning": tuning,
         "wanted_sensitivity": sensitivity_wish(bench, choices),
         "model": describe_model(model) | _making(choices, selection),
-        "search": {"trials": len(result.trials), "metric": bench.metric, "seed": result.seed},
+        "search": {
+            "trials": len(result.trials),
+            "metric": bench.metric,
+            "seed": result.seed,
+            "digest": trials_digest(result),
+        },
         "limits": {name: list(ends) for name, ends in result.limits.items()},
         "best_params": selection.finalists[0]["params"],
         "finalists": selection.finalists,

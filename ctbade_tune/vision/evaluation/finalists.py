@@ -12,7 +12,7 @@ from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.vision.evaluation import greedy
 from ctbade_tune.vision.evaluation.retraining import Retraining, Retrainings
-from ctbade_tune.vision.evaluation.stored import stored_metrics
+from ctbade_tune.vision.evaluation.stored import finished_finalists
 from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.training.workbench import Trained, Workbench
 
@@ -32,10 +32,13 @@ class Entry(NamedTuple):
         return Retraining(self.trial.params, self.repeat)
 
 
-def own_entry(bench: Workbench, result: Result, trial: TrialRecord) -> Entry | None:
-    """None if the trial's files were not kept, or it was copied from another study."""
-    run = bench.load(result.directory_of(trial))
-    return run and Entry(trial, 0, run, fresh=False)
+def own_entry(
+    bench: Workbench, result: Result, trial: TrialRecord, weights: bool = True
+) -> Entry | None:
+    """None if the trial's files are gone, or the trainer's defaults have been edited since."""
+    run = bench.load(result.directory_of(trial), weights)
+    same = run and run.members[0].params == bench.defaults | trial.params
+    return Entry(trial, 0, run, fresh=False) if run and same else None
 
 
 def picked_from_trials(
@@ -43,7 +46,7 @@ def picked_from_trials(
 ) -> list[Entry]:
     """The recommended trial, and those that go best with it. Fresh seeds fill a small pool."""
     trials = _candidates(bench, result)
-    owns = (own_entry(bench, result, trial) for trial in trials)
+    owns = (own_entry(bench, result, trial, weights=single) for trial in trials)
     pool = [entry for entry in itertools.islice(owns, 1 if single else None) if entry]
     if not pool or pool[0].trial is not trials[0]:
         pool = _on_fresh_seeds(trials, 1, store, seeds=1) + pool
@@ -58,7 +61,8 @@ def picked_from_trials(
     logits = [entry.run.outputs(refit) for entry in pool]
     labels = bench.data.labels[bench.splits.validation]
     places = greedy.pick(logits, labels, lambda some: _fits(result, [pool[i].trial for i in some]))
-    return [pool[place] for place in places]
+    picked = [pool[place] for place in places]  # only now their weights, which may be large
+    return [each if each.fresh else own_entry(bench, result, each.trial) or each for each in picked]
 
 
 def retrained(bench: Workbench, result: Result, store: Retrainings, count: int) -> list[Entry]:
@@ -89,10 +93,8 @@ def _candidates(bench: Workbench, result: Result) -> list[TrialRecord]:
         ranking = sorted(result.goal.ranked(result.trials), key=lambda t: t.loss(result.goal.first))
     else:
         ranking = findings_of(result).ranking
-    stored = stored_metrics(result.run_dir)
-    if stored.get("search", {}).get("trials") == len(result.trials):
-        earlier = [finalist["trial"] for finalist in stored["finalists"]]
-        ranking.sort(key=lambda trial: [*earlier, trial.number].index(trial.number))
+    earlier = finished_finalists(result)
+    ranking.sort(key=lambda trial: [*earlier, trial.number].index(trial.number))
     backbones = [bench.recipe.backbone(bench.defaults | trial.params) for trial in ranking]
     return [trial for trial, its in zip(ranking, backbones, strict=True) if its is backbones[0]]
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ctbade_tune.parameters import Floats
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.vision.evaluation import finalists
 from ctbade_tune.vision.evaluation.finalists import Entry
@@ -52,12 +53,13 @@ def select(bench: Workbench, result: Result, choices: Choices, store: Retraining
 
     # Like against like. Refitted defaults need just one held-out twin, for their calibration.
     defaults = [Retraining(bench.defaults, repeat) for repeat in range(len(chosen))]
-    known = [] if choices.finalists else _trial_of_defaults(bench, result)
-    held_out = defaults[len(known) : 1 if refit else None]
+    known = _defaults_at_hand(bench, result, chosen)
+    held_out = [job for job in defaults if job.repeat not in known][: len(chosen) - len(known)]
+    held_out = held_out[: 0 if known else 1] if refit else held_out
     refits = [job._replace(refit=True) for job in (*(e.job for e in chosen), *defaults) if refit]
     runs = store.get([*refits, *held_out])  # at once, so that no worker idles
     store.remove_unused()
-    untuned_twins = known + [run for run in runs[len(refits) :] if run]
+    untuned_twins = [*known.values()] + [run for run in runs[len(refits) :] if run]
     final, untuned_final = twins, untuned_twins
     if refit:
         # A refit that diverged leaves its held-out twin in place.
@@ -70,14 +72,21 @@ def select(bench: Workbench, result: Result, choices: Choices, store: Retraining
     )
     model, untuned = respecting_stored_model(model, untuned, result)
     latency = sum(entry.trial.metrics.get(LATENCY, np.nan) for entry in chosen)
+    latency *= len(model.members) / sum(len(twin.members) for twin in twins)  # a refit has no folds
     rows = _rows(entries, chosen)
     return Selection(model, logits, untuned, rows, None if np.isnan(latency) else latency)
 
 
-def _trial_of_defaults(bench: Workbench, result: Result) -> list[Trained]:
-    """The search begins with them, so that one training is usually at hand."""
-    trials = [each for each in result.trials if bench.defaults | each.params == bench.defaults]
-    return [own.run for each in trials[:1] if (own := finalists.own_entry(bench, result, each))]
+def _defaults_at_hand(bench: Workbench, result: Result, chosen: list[Entry]) -> dict[int, Trained]:
+    """By repeat. The search begins with the defaults, so there is usually one training."""
+
+    def is_default(trial: TrialRecord) -> bool:
+        return bench.defaults | trial.params == bench.defaults
+
+    entries = [each for each in chosen if is_default(each.trial)]
+    if not entries and (trial := next(filter(is_default, result.trials), None)):
+        entries = [own] if (own := finalists.own_entry(bench, result, trial)) else []
+    return {each.repeat: each.run for each in entries}
 
 
 def _calibrated(

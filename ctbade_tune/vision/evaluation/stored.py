@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,28 @@ def stored_metrics(folder: Path) -> dict[str, Any]:
     return stored if isinstance(stored, dict) else {}
 
 
+def trials_digest(result: Result) -> str:
+    """A retry or another limit changes the trials without changing their number."""
+    facts = (
+        [(each.number, each.state, each.value) for each in result.trials],
+        sorted(result.limits.items()),
+    )
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
+
+
+def finished_finalists(result: Result) -> list[int]:
+    """Their numbers, if the stored model was made of these very trials."""
+    stored = stored_metrics(result.run_dir)
+    with suppress(LookupError, TypeError):
+        numbers, search = [each["trial"] for each in stored["finalists"]], stored["search"]
+        if "digest" in search:
+            return numbers if search["digest"] == trials_digest(result) else []
+        # The first release kept no digest, and always had the best trial among its finalists.
+        if search["trials"] == len(result.trials) and result.pareto_trials[0].number in numbers:
+            return numbers
+    return []
+
+
 def respecting_stored_model(
     model: Classifier, untuned: Classifier | None, result: Result
 ) -> tuple[Classifier, Classifier | None]:
@@ -39,7 +63,7 @@ def respecting_stored_model(
         return model, untuned
     same_wishes = (old.positive, old.sensitivity) == (new.positive, new.sensitivity)
     if not (same_wishes and _same_networks(stored, model)):
-        if stored_metrics(result.run_dir).get("search", {}).get("trials") == len(result.trials):
+        if finished_finalists(result):
             changed = "networks are" if same_wishes else "positive class or sensitivity is"
             _log.warning("%s is replaced, though no trial is new: its %s changed", folder, changed)
         return model, untuned

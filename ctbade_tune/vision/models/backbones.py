@@ -100,6 +100,16 @@ class Backbone:
         stages = list(copy.deepcopy(self.stages[:kept]))
         return Network(stages, self._widths[kept], classes, params["dropout"])
 
+    def runs_in_half(self, size: int) -> bool:
+        """Some operators refuse mixed types, so the user's own module is tried."""
+        try:
+            if self.own:
+                with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
+                    self.stages(_blank(size)[:1])
+        except (RuntimeError, TypeError):
+            return False
+        return True
+
     def digest(self) -> str:
         digest = hashlib.sha256()
         for tensor in self.stages.state_dict().values():
@@ -134,9 +144,14 @@ class _PooledNorm(nn.Module):
         return (features - centre) * scale + self.bias.view(-1, 1, 1)
 
 
+def _blank(size: int) -> Tensor:
+    """In the layout that training has."""
+    return torch.zeros(2, size, size, 3).permute(0, 3, 1, 2)
+
+
 def _widths_of(stages: nn.Sequential, size: int) -> dict[int, int]:
     """The number of features after each count of stages that gives one tensor."""
-    widths, output = {}, torch.zeros(2, 3, size, size)
+    widths, output = {}, _blank(size)
     with torch.no_grad():
         for count, stage in enumerate(stages, 1):
             output = stage(output)

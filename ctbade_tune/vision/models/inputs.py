@@ -45,8 +45,7 @@ def read_inputs(inputs: Any, model: Classifier, root: Path | None) -> tuple[Pixe
     With a `root`, only files below it are read.
     """
     if is_pixels(inputs) and len(inputs):
-        is_one = inputs.ndim == 2 or (inputs.ndim == 3 and inputs.shape[2] in (1, 3))
-        images = model.preprocess(inputs[None] if is_one else inputs)
+        images = model.preprocess(inputs)
         return images, list(range(len(images)))
     pixels: dict[int, Pixels] = {}
     paths: dict[int, Path] = {}

@@ -89,6 +89,8 @@ class Classifier:
         if not is_pixels(images):
             return self.read(images).images
         array = np.asarray(images)
+        if array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3)):  # a lone image
+            array = array[None]
         array = array[..., None] if array.ndim == 3 else array
         if self.reading.ranges and array.ndim == 4 and array.dtype != np.uint8:
             return read_arrays(array, self.size, self.channels, self.reading)

@@ -43,7 +43,7 @@ class Fit:
         device: Device,
     ) -> None:
         self.network, self._feed, self._device = device.place(network), feed, device
-        self._params, self._labels, self._rows = params, labels, rows
+        self._params, self._labels, self._rows = params, labels.astype(np.int64), rows
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
         # Each class weighs the same, however few its images.
         counts = np.bincount(labels[rows])
@@ -68,6 +68,8 @@ class Fit:
         # With momentum 0.9 this shrinks the weights about as fast as AdamW does.
         rate, decay = rate * _SGD_RATE_FACTOR, decay / (10 * _SGD_RATE_FACTOR)
         sgd = torch.optim.SGD(others, rate, 0.9, weight_decay=decay, nesterov=True, fused=fused)
+        for weight in others:  # torch leaves it unset if the first step overflows in float16
+            sgd.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
         return sgd, muon
 
     def train_epoch(self) -> None:
@@ -101,9 +103,7 @@ class Fit:
             logits = self.network(inputs, self._feed.start).float()
         smoothing = self._params["label_smoothing"]
         losses = [
-            functional.cross_entropy(
-                logits, each.long(), reduction="none", label_smoothing=smoothing
-            )
+            functional.cross_entropy(logits, each, reduction="none", label_smoothing=smoothing)
             * (share * self._class_weights[each])
             for share, each in pairs
         ]

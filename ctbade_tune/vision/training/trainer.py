@@ -6,25 +6,27 @@ import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from ctbade_tune.checks import check_among, check_between, check_flag, check_whole
 from ctbade_tune.goal import Directions
 from ctbade_tune.parameters import Parameter, Params
+from ctbade_tune.records import TrialRecord
 from ctbade_tune.result import Result
 from ctbade_tune.space import Space
 from ctbade_tune.study.initial import listed
 from ctbade_tune.study.trial import Trial
-from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.loading import load_images
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource
+from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.mlflow_model import export
 from ctbade_tune.vision.models.model import DESCRIPTION, read_model
 from ctbade_tune.vision.training import first_recipe
+from ctbade_tune.vision.training.ranges import TrainerSpace, fitted
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
 from ctbade_tune.vision.training.resuming import BACKBONE, StoredStudy, data_fingerprint
 from ctbade_tune.vision.training.workbench import Workbench
@@ -85,11 +87,17 @@ class ImageTrainer:
         data = data if isinstance(data, ImageSet) else load_images(data, size)
         splits, self._splitting = make_splits(data, folds, split_seed), (folds, split_seed)
         self.metric, self._transfer, self._cache_gb = metric, transfer, cache_gb
-        self._device, self._mixed_precision = device, mixed_precision
-        self._take(data, splits, _named([Backbone(s, data.size, file) for s, file in sources]))
+        backbones = _named([Backbone(source, data.size, file) for source, file in sources])
+        self._take(data, splits, backbones)
+        self._device = device
+        self._mixed_precision = mixed_precision and all(
+            each.runs_in_half(data.size) for each in backbones.values()
+        )
         self._chosen_epochs, self._study_epochs = max_epochs, self._recipe.epochs
         self.defaults = dict(self._recipe.defaults)
-        self.space = dict(self._recipe.space if space is None else space)
+        self.space: dict[str, Parameter] = TrainerSpace(
+            self._recipe.space if space is None else space
+        )
         self.workbench.options_of(self.space)
         self._prepared: _Space | None = None
         # What to put back after serving a study that began otherwise.
@@ -139,21 +147,41 @@ class ImageTrainer:
             **({} if self._transfer == "general" else {"the transfer": self._transfer}),
         }
 
-    def join_study(self, run_dir: _File, *, lengthen: bool = False, **options: Any) -> _Space:
+    def join_study(
+        self, run_dir: _File, options: Mapping[str, Any] | None = None, lengthen: bool = False
+    ) -> _Space:
         """Before a study opens: a stored one goes on with all that it began with.
 
         `options` are `tune`'s keywords. Gives the space to search. With `lengthen`, a new study of
-        a small set gets more epochs, unless the user has chosen their number.
+        a small set gets more epochs, unless the user has named their number.
         """
         self._put_back()
-        space: _Space = self.space if options.get("space") is None else options["space"]
-        Space(space)  # which refuses what is no space
-        if (stored := StoredStudy.find(run_dir)) is None:
-            self._study_epochs = self._recipe.thorough_epochs if lengthen else self._recipe.epochs
-            initial = [getattr(each, "params", each) for each in listed(options.get("initial"))]
-            return first_recipe.space_that_holds(
-                space, [*initial, options.get("prior"), self.prior]
-            )
+        options = {**(options or {})}
+        space = self.space if options.get("space") is None else options["space"]
+        if stored := StoredStudy.find(run_dir):
+            self._follow(stored, run_dir)
+        else:
+            self._study_epochs = self._epochs_for(options, lengthen)
+        if not isinstance(space, Mapping):
+            Space(space)  # for its refusal
+        if len(self._backbones) > 1:
+            space = {"backbone": self._recipe.space["backbone"], **space}
+        prior = self.prior if options.get("prior") is None else options["prior"]
+        return fitted(space, stored, options | {"prior": prior, "direction": self.direction})
+
+    def _epochs_for(self, options: Mapping[str, Any], lengthen: bool) -> int:
+        usual, thorough = self._recipe.epochs, self._recipe.thorough_epochs
+        if named := options.get("max_epochs"):
+            return thorough if named == thorough else usual
+        # Copied scores compare only with trainings of their own length.
+        copied = [
+            each.epochs for each in listed(options.get("initial")) if isinstance(each, TrialRecord)
+        ]
+        if copied:
+            return thorough if max(copied) == thorough else usual
+        return thorough if lengthen and not options.get("total_epochs") else usual
+
+    def _follow(self, stored: StoredStudy, run_dir: _File) -> None:
         self._study_epochs = stored.max_epochs or self._recipe.epochs
         earlier = stored.earlier_data(self.data, self.splits, *self._splitting)
         if earlier:
@@ -166,11 +194,13 @@ class ImageTrainer:
         if earlier or backbones != self._backbones:
             self._as_given = self.data, self.splits, self._backbones
             self._take(*(earlier or (self.data, self.splits)), backbones)
-        if stored.is_of_first_release and not self._backbones:
-            given = self.defaults
-            self.defaults = first_recipe.defaults_of(given, stored.unsearched)
-            self._swapped_defaults = given, dict(self.defaults)
-        return first_recipe.space_as_stored(space, stored.space, stored.is_of_first_release)
+        if (defaults := self._defaults_in(stored)) is not self.defaults:
+            self._swapped_defaults, self.defaults = (self.defaults, dict(defaults)), defaults
+
+    def _defaults_in(self, stored: StoredStudy | None) -> Params:
+        if stored and stored.is_of_first_release and not self._backbones:
+            return first_recipe.defaults_of(self.defaults, stored.unsearched)
+        return self.defaults
 
     def _put_back(self) -> None:
         """What the user has set meanwhile stays."""
@@ -192,6 +222,12 @@ class ImageTrainer:
     def prepare(self, space: _Space) -> None:
         """`tune` calls this first, to check the space."""
         self.workbench.options_of(space)
+        first = self.metric, "maximize"
+        if isinstance(self.direction, Mapping) and next(iter(self.direction.items())) != first:
+            raise ValueError(
+                f"direction={self.direction!r} must begin with {self.metric!r}: 'maximize', which "
+                f"the epochs report; the others may be {list(COSTS)}"
+            )
         self._prepared = space
 
     def compute_shared_inputs(self) -> None:
@@ -206,6 +242,11 @@ class ImageTrainer:
         bench = self.workbench
         if trial is None:
             return bench.train(params, 0).score
+        # Behind a function of the user's, the trial is all that tells of its study.
+        if not self._swapped_defaults:
+            bench = replace(
+                bench, defaults=self._defaults_in(StoredStudy.find(trial.directory.parents[1]))
+            )
         trial.log(bench.cost(params))
         trial.check_limits()
         trained = bench.train(params, trial.seed, trial.report)
@@ -219,8 +260,7 @@ class ImageTrainer:
             members = read_model(result.directory_of(best))[0].members
         else:  # the best trial was copied from another study, or its files were not kept
             members = self.workbench.train(best.params, result.seed).members
-        export(self.workbench.classifier(members), folder)
-        write_fingerprints(self.data.thumbnails[self.splits.development], folder)
+        self.workbench.export(self.workbench.classifier(members), folder)
         return {"model": "model"}, {}
 
 
@@ -249,8 +289,10 @@ def _as_list(given: Any) -> list[Any]:
 
 def _named(backbones: list[Backbone]) -> dict[str, Backbone]:
     """Those that share a name, as two modules often do, get their place in the list too."""
-    names = [each.name for each in backbones]
-    return {
-        each.name + f" {place}" * (names.count(each.name) > 1): each
-        for place, each in enumerate(backbones, 1)
-    }
+    names, named = [each.name for each in backbones], {}
+    for place, each in enumerate(backbones, 1):
+        name = each.name + f" {place}" * (names.count(each.name) > 1)
+        if each.own and ":" not in each.name:  # so that a saved model says which module it needs
+            each.name = name
+        named[name] = each
+    return named

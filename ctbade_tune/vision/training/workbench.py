@@ -14,13 +14,15 @@ from scipy.special import softmax
 from ctbade_tune.checks import check_among, check_between, check_whole
 from ctbade_tune.parameters import Choice, Floats, Parameter, Params
 from ctbade_tune.space import Space
+from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.formats.opened import spread
 from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.cost import cost_of
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.model import DESCRIPTION, Classifier, Member, read_model
+from ctbade_tune.vision.models.mlflow_model import export
+from ctbade_tune.vision.models.model import DESCRIPTION, Classifier, Description, Member, read_model
 from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.training.fitting import OPTIMIZERS, Fit
 from ctbade_tune.vision.training.recipes import Options, Recipe
@@ -144,13 +146,18 @@ class Workbench:
         model = Classifier(data.classes, data.size, data.channels, members, backbone)
         return replace(model, synthetic=data.synthetic, device=self.device, reading=data.reading)
 
+    def export(self, model: Classifier, folder: Path) -> None:
+        """As the study's model, which knows its training images again."""
+        export(model, folder)
+        write_fingerprints(self.data.thumbnails[self.splits.development], folder)
+
     def save(self, trained: Trained, folder: Path) -> None:
         np.save(folder / _LOGITS, trained.logits)
         if trained.last:
             np.savez(folder / _LAST, **trained.last._asdict())
         self.classifier(trained.members).save(folder)
 
-    def load(self, folder: Path) -> Trained | None:
+    def load(self, folder: Path, weights: bool = True) -> Trained | None:
         """What `save` wrote, if it is there."""
         if not ((folder / _LOGITS).exists() and (folder / DESCRIPTION).exists()):
             return None
@@ -160,13 +167,14 @@ class Workbench:
         if (folder / _LAST).exists():
             with np.load(folder / _LAST) as stored:
                 last = LastEpoch(**stored)
-        return Trained(score, read_model(folder)[0].members, logits, last)
+        bare = [Member(params, {}) for params in Description.read(folder).members]
+        return Trained(score, read_model(folder)[0].members if weights else bare, logits, last)
 
     def options_of(self, space: Mapping[str, Parameter]) -> Options:
         """Values that span each parameter, checked for sense."""
         options = {name: [value] for name, value in self.defaults.items()}
         for name, parameter in Space(space).parameters.items():
-            check_among("ImageTrainer parameter", name, self.defaults)
+            check_among("ImageTrainer parameter", name, self.recipe.defaults | self.defaults)
             spread = np.linspace(0, 1, min(parameter.levels, 100) or 100)
             options[name] = [parameter.decode(float(unit)) for unit in spread]
             for value in options[name]:
