@@ -63,6 +63,8 @@ class Step(NamedTuple):
 class Curves:
     """Some outcomes at each level that they reached, with the poor end of the scale compressed.
 
+    That begins at the median distance from the best loss, or at `least_gap` if that is more.
+
     Attributes:
         order: indexes of the outcomes, longest first. The other arrays' rows follow it.
         reached: which levels each got to. A failed trial counts as the worst at all of them.
@@ -70,7 +72,7 @@ class Curves:
         surprises: how far each loss lay from its step's line, in scatters.
     """
 
-    def __init__(self, outcomes: Sequence[Outcome], rungs: int) -> None:
+    def __init__(self, outcomes: Sequence[Outcome], rungs: int, least_gap: float = 0.0) -> None:
         losses = _losses_by_level(outcomes, rungs)
         lengths = (~np.isnan(losses)).sum(axis=1)
         self.order = np.argsort(-lengths, kind="stable")
@@ -80,7 +82,7 @@ class Curves:
         last = np.arange(len(losses)), lengths - 1
         self._floor = float(np.nanmin(losses)) / 2  # halves, which cannot overflow
         gaps = losses / 2 - self._floor
-        self._typical = _median_gap(gaps[last]) or _median_gap(gaps[0]) or 1.0
+        self._typical = max(_median_gap(gaps[last]) or _median_gap(gaps[0]) or 1.0, least_gap / 2)
         self.levels = np.log1p(self._capped(gaps, last) / self._typical)
         wobbles = [
             outcome.reports.wobble / (self._typical + gaps[row, -1])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from ctbade_tune.parameters import Floats
+from ctbade_tune.parameters import Floats, Mask
 from ctbade_tune.search.base import Hints
 from ctbade_tune.search.curves import Step
 from ctbade_tune.search.surrogate import Kernel, Posterior
@@ -18,7 +19,9 @@ from ctbade_tune.space import Space
 _TREND_VARIANCE = 4.0  # a size or a time follows a few parameters, and almost in a line
 _REFIT_EVERY = 3
 _LARGEST = 1e60  # and its inverse the smallest, so that no ratio or square overflows
-_LEAST_DEVIATION = 0.01
+_LEAST_NOISE = 1e-4
+_JUMP, _ROUNDING = 50, 1e-12
+WIDEST_RATIO = 1e4  # a value that much smaller than others is as good as 0
 
 
 class Scale(NamedTuple):
@@ -40,18 +43,39 @@ class Scale(NamedTuple):
         return np.asarray(-np.log(abs(self.unit) + np.abs(values - self.origin)))
 
 
+def sound(values: Floats) -> Mask:
+    """All but the infinite, and those that have diverged: beyond a wide jump in the worse half."""
+    gaps = values / 2 - values.min(initial=sys.float_info.max) / 2
+    behind = np.sort(gaps[(gaps > _ROUNDING) & (gaps < np.inf)])
+    behind = behind[max(len(behind) - 1, 0) // 2 :]
+    jumps = behind[1:][behind[1:] / _JUMP > behind[:-1]]
+    return np.asarray(gaps < jumps.min(initial=np.inf))
+
+
+def extent(values: Floats) -> tuple[float, float]:
+    """The least and the most of those that are known and sound."""
+    values = _finite(values[~np.isnan(values)])
+    return float(values.min()), float(values[sound(values)].max())
+
+
+def _usual_gap(gaps: Floats) -> float:
+    """The upper quartile, since a search crowds its trials at one end."""
+    gaps = np.sort(gaps[(gaps > 0) & sound(gaps)])
+    return float(gaps[(len(gaps) - 1) * 3 // 4])
+
+
 def _scales(values: Floats) -> list[Scale]:
     """The logarithm; the values as they are; and with either end compressed."""
     low, high = float(values.min()), float(values.max())
     plain = Scale(low, 1e3 * (high - low or abs(low) or 1.0))
     if low == high:
         return [plain] * 4
-    above, below = np.sort(values[values > low] - low), np.sort(high - values[values < high])
-    upper = Scale(low, float(above[(len(above) - 1) // 2]))
-    lower = Scale(high, -float(below[(len(below) - 1) // 2]))
-    # From well short of the nearest value to 0, since a limit may lie there.
-    nearest = (low if low > 0 else high) / 100
-    return [Scale(nearest, nearest) if low * high > 0 else upper, plain, upper, lower]
+    upper, lower = Scale(low, _usual_gap(values - low)), Scale(high, -_usual_gap(high - values))
+    nearest, gap = upper if low > 0 else lower  # to 0
+    if low * high <= 0 or nearest / gap < 1 / WIDEST_RATIO:
+        return [upper, plain, upper, lower]
+    # From well short of that value, since a limit may lie there.
+    return [Scale(nearest / 100, nearest / 100), plain, upper, lower]
 
 
 class _Layer:
@@ -79,7 +103,7 @@ class Gauge:
     ) -> None:
         known = ~np.isnan(values)
         rows, values = rows[known], _finite(values[known])
-        self.low, self.high = float(values.min()), float(values.max())
+        self.high = extent(values)[1]
         which, settings = (int(fit[0]), np.array(fit[1:])) if fit else (0, kernel.prior)
         scales = _scales(values)
         if refit:
@@ -107,12 +131,12 @@ class Gauge:
         return levels
 
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
-        """The mean and the deviation of a measurement, with its noise."""
-        mean, deviation = self._posterior.predict(rows)
-        return mean, np.sqrt(deviation**2 + self._posterior.noise + _LEAST_DEVIATION**2)
+        """The mean and the deviation."""
+        return self._posterior.predict(rows)
 
     def log_chance_within(self, rows: Floats, least: float | None, most: float | None) -> Floats:
         mean, deviation = self.predict(rows)
+        deviation = np.sqrt(deviation**2 + self._posterior.noise + _LEAST_NOISE)  # as measured
         chances = np.zeros(len(rows))
         for end, side in ((least, -1), (most, 1)):
             if end is not None:
@@ -142,6 +166,10 @@ class Gauges:
             None if np.isnan(values).all() else Gauge(self._kernel, rows, values, fit, refit)
             for values, fit in zip(measured.T, self._fits, strict=False)
         ]
+
+    def unfitted(self, rows: Floats, values: Floats) -> Gauge:
+        """For a quantity that is none of ours."""
+        return Gauge(self._kernel, rows, values, None, False)
 
     def refitted(
         self, rows: Floats, measured: Floats, told: int, notes: dict[str, Any]

@@ -34,6 +34,8 @@ _NEAR_COPY = 0.05  # of every parameter's range
 _MIDDLE = (0.4, 0.6)
 _THRIFT = 0.5  # the power of its seconds that a trial's promise is divided by
 
+Score = Callable[[Floats], Floats]  # rates rows, the higher the better
+
 
 @dataclass(kw_only=True)
 class Screened(Strategy):
@@ -162,10 +164,8 @@ class ScreenedSearch:
         redrawn = chances < min(self.redrawn_coordinates / len(self._space), 0.3)
         return np.where(redrawn, fresh, offspring)
 
-    def scorer(
-        self, in_flight: Floats, notes: dict[str, Any], rng: Generator
-    ) -> Callable[[Floats], Floats]:
-        """Rates rows, the higher the better. A new fit is left in `notes`."""
+    def scorer(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+        """A new fit is left in `notes`."""
         promise, features, slopes = self.promise(in_flight, notes, rng), self._kernel.features, None
         if self._hints.by_the_clock:
             seen = [index for _, index in most_telling(self._ranking)]
@@ -184,18 +184,18 @@ class ScreenedSearch:
 
         return score
 
-    def promise(
-        self, in_flight: Floats, notes: dict[str, Any], rng: Generator
-    ) -> Callable[[Floats], Floats]:
+    def promise(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
         """The logarithm of what training each row is expected to gain."""
         posterior = self.posterior(most_telling(self.ranking()), in_flight, notes)
         # Predicted and not observed: an observed best is partly noise, or of a short training.
         best = posterior.predict(posterior.rows)[0].min(keepdims=True)
         return lambda rows: posterior.log_improvements(rows, best, self.boldness)[:, 0]
 
-    def posterior(self, seen: list[int], in_flight: Floats, notes: dict[str, Any]) -> Posterior:
+    def posterior(
+        self, seen: list[int], in_flight: Floats, notes: dict[str, Any], least_gap: float = 0.0
+    ) -> Posterior:
         rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
-        curves, settings = Curves(outcomes, self._rungs), self._settings
+        curves, settings = Curves(outcomes, self._rungs, least_gap), self._settings
         if len(self._rows) >= self._fitted_at + _REFIT_EVERY:
             settings = self._kernel.refit(rows, curves, settings).round(3)
             notes.update(fitted_at=len(self._rows), fit=settings.tolist())

@@ -9,7 +9,6 @@ budgets. Without costs there is one budget, which every trial is within.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,22 +19,23 @@ from scipy.special import ndtr
 from ctbade_tune.parameters import Floats
 from ctbade_tune.pareto import crowding, dominates
 from ctbade_tune.search.base import Hints, Outcome
-from ctbade_tune.search.gauge import Gauge, Gauges
+from ctbade_tune.search.gauge import WIDEST_RATIO, Gauge, Gauges, extent, sound
 from ctbade_tune.search.operators import draw_below, latin_hypercube
 from ctbade_tune.search.prior import beats_on_loss
-from ctbade_tune.search.screened import ScreenedSearch
+from ctbade_tune.search.screened import Score, ScreenedSearch
 from ctbade_tune.search.surrogate import most_telling
 from ctbade_tune.space import Space
 
 _BUDGETS = (1, 32, 128, 288)  # by the number of costs
-_MARGIN = 0.15  # of the costs seen, by which the budgets reach beyond them
+_BOLDNESS, _BOLDNESS_WITH_COSTS = 1.5, 0.7  # two costs or more scatter the trials by themselves
+_UNBOUNDED = 0.1  # of the budgets, so that the front can grow at its costly end
+_MARGIN = 0.1  # of the front's span, by which a poor loss lies beyond it
 
 
 class TradeoffSearch(ScreenedSearch):
-    boldness = 1.3
-
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
         super().__init__(space, seed, hints)
+        self.boldness = _BOLDNESS if hints.costs < 2 else _BOLDNESS_WITH_COSTS
         self._gauges = Gauges(space, hints)
         self._measured = np.empty((0, hints.costs + len(hints.limits)))
         self._losses = np.empty((0, 1 + hints.costs))  # infinite where unknown or beyond a limit
@@ -86,9 +86,7 @@ class TradeoffSearch(ScreenedSearch):
             return super().bases(parents, count, rng)
         return parents[draw_below(rng, len(parents), count)]
 
-    def promise(
-        self, in_flight: Floats, notes: dict[str, Any], rng: Generator
-    ) -> Callable[[Floats], Floats]:
+    def promise(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
         ranking, told, split = self.ranking(), np.array(self._rows), self._hints.costs
         seen = most_telling(ranking)
         gauges = self._gauges.refitted(told[seen], self._measured[seen], len(told), notes)
@@ -102,16 +100,21 @@ class TradeoffSearch(ScreenedSearch):
         seen = most_telling([index for index in ranking if self._outcomes[index].share])
         rows = np.vstack([told[seen], in_flight])
         measured = np.vstack([self._measured[seen], np.full((len(in_flight), len(gauges)), np.nan)])
-        rivals = np.append(self._losses[seen, 0] < math.inf, np.ones(len(in_flight), bool))
+        rivals = np.append(sound(self._losses[seen, 0]), np.ones(len(in_flight), bool))
         if (unsure := rivals & np.isnan(measured[:, split:]).any(axis=1)).any():
             rivals[unsure] = log_chance(rows[unsure]) > math.log(0.5)
         if not rivals[: len(seen)].any():
-            return log_chance  # first find a trial within the limits
+            return self._first_within(log_chance, most_telling(ranking))
 
-        posterior = self.posterior(seen, in_flight, notes)
+        # Trials crowd at the best losses. If they alone set the scale and what counts as poor,
+        # the cheap end of the front would be given up, and they would crowd ever more.
+        far, gap = self._far_end(seen)
+        posterior = self.posterior(seen, in_flight, notes, gap)
         levels = np.append(posterior.observed, posterior.predict(in_flight)[0])
-        costs = [(gauge, measured[rivals, at]) for at, gauge in enumerate(gauges[:split]) if gauge]
-        budgets = _Budgets(costs, rows[rivals], levels[rivals], float(np.median(levels)), rng)
+        poor = max(np.median(levels), levels[far] + _MARGIN * (levels[far] - levels.min()))
+        spent = zip(gauges[:split], measured[rivals].T, strict=False)
+        costs = [(gauge, each) for gauge, each in spent if gauge and not np.isnan(each).all()]
+        budgets = _Budgets(costs, rows[rivals], levels[rivals], poor, rng)
 
         def score(candidates: Floats) -> Floats:
             gains = posterior.log_improvements(candidates, budgets.bests, self.boldness)
@@ -121,6 +124,21 @@ class TradeoffSearch(ScreenedSearch):
 
         return score
 
+    def _first_within(self, log_chance: Score, seen: list[int]) -> Score:
+        """Until a trial is within the limits, all that counts is to get there without failing."""
+        failed = np.array([self._outcomes[index].failed for index in seen], float)
+        if not failed.any():
+            return log_chance
+        gauge = self._gauges.unfitted(np.array([self._rows[index] for index in seen]), failed)
+        return lambda rows: log_chance(rows) + gauge.log_chance_within(rows, None, 0.5)
+
+    def _far_end(self, seen: list[int]) -> tuple[int, float]:
+        """Which of them has the front's worst loss, and half of its distance from the best."""
+        losses = self._losses[seen, 0]
+        on_front = (self._dominators[seen] == 0) & sound(losses)
+        far = np.where(on_front, losses, -np.inf).argmax() if on_front.any() else losses.argmin()
+        return int(far), losses[far] / 2 - losses.min() / 2
+
 
 def _distance(outcome: Outcome) -> float:
     return math.inf if outcome.failed else outcome.excess
@@ -129,6 +147,7 @@ def _distance(outcome: Outcome) -> float:
 class _Budgets:
     """A sample of them, grouped by the best level of loss that some rival has within each.
 
+    None lies below the cheapest rival. Costs have floors, which a process does not believe in.
     A level worse than `poor` is worth nothing, so that is also the best where there is no rival.
     """
 
@@ -143,9 +162,10 @@ class _Budgets:
         count = _BUDGETS[min(len(costs), len(_BUDGETS) - 1)]
         within = np.ones((len(rows), count), bool)
         self._budgets = []
-        shares = latin_hypercube(rng, count, len(costs)).T * (1 + 2 * _MARGIN) - _MARGIN
+        shares = latin_hypercube(rng, count, len(costs)).T / (1 - _UNBOUNDED)
         for (gauge, values), share in zip(costs, shares, strict=True):
-            budgets = gauge.level(_between(gauge.low, gauge.high, share))
+            bounded = _between(extent(values)[0], gauge.high, share)
+            budgets = gauge.level(np.where(share < 1, bounded, np.inf))
             within &= gauge.levels_of(rows, values)[:, None] <= budgets
             self._budgets.append((gauge, budgets))
         bests = np.where(within, levels[:, None], np.inf).min(axis=0)
@@ -162,8 +182,10 @@ class _Budgets:
 
 
 def _between(low: float, high: float, shares: Floats) -> Floats:
-    """By ratios where the two have the same sign: twice as fast is worth the same at any speed."""
+    """Every other one by ratios, if the signs agree: to some, twice as fast is always as good."""
+    values = low + shares * (max(high - low, 0) or abs(low) or 1.0)
     if low * high > 0 and low < high:
-        logs = np.log(abs(low)) * (1 - shares) + np.log(abs(high)) * shares
-        return np.asarray(np.sign(low) * np.exp(logs))
-    return low + shares * (high - low or abs(low) or 1.0)
+        near, far = sorted([abs(low), abs(high)])
+        near = max(near, far / WIDEST_RATIO)
+        values[::2] = np.sign(low) * near * (far / near) ** shares[::2]
+    return values

@@ -63,6 +63,26 @@ def test_the_search_beats_chance_on_a_known_front():
     assert ours > 0.4 and chance < 0.15
 
 
+def test_the_search_does_not_crowd_at_the_best_losses():
+    """All of a + b + c = 1 is the front, and it is cheap to reach a first loss of 0."""
+
+    def plane(params):
+        a, b, *others = params.values()
+        return {"a": a + sum(others), "b": b + 1e-17, "c": abs(1 - a - b)}
+
+    result = quiet_tune(plane, CUBE, direction=dict.fromkeys("abc", "minimize"), n_trials=50)
+    assert sum(0.1 < trial.value < 1 for trial in result.pareto_trials) >= 15
+
+
+def test_a_diverged_cheapest_trial_does_not_flatten_the_rest():
+    def diverging(params):
+        return zdt(params) | ({"loss": 1e30} if params["a"] < 0.1 else {})
+
+    direction = {"loss": "minimize", "cost": "minimize"}
+    result = quiet_tune(diverging, CUBE, direction=direction, n_trials=50, initial={"a": 0})
+    assert result.goal.hypervolumes(result.trials, {"loss": 1, "cost": 1})[-1] > 0.3
+
+
 @pytest.mark.parametrize(
     ("options", "ns", "epochs", "best"),
     [

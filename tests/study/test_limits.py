@@ -65,6 +65,17 @@ def test_the_search_finds_the_edge_and_the_best_is_within_it():
     )
 
 
+def test_the_way_to_a_far_limit_goes_round_what_fails():
+    def train(params, trial):
+        assert params["x"] > -0.5
+        trial.log(size=params["width"] + 3 * params["x"])
+        return 0.0
+
+    result = limited(train, {"size": (None, 0)}, n_trials=20)
+    assert result.best_params["width"] == 1
+    assert sum(trial.state == "failed" for trial in result.trials) <= 8
+
+
 def test_a_narrow_band_is_found():
     result = limited(limits={"size": [17, np.float32(18)]}, n_trials=15)
     assert result.best_params["width"] in (17, 18) and result.limits == {"size": (17, 18)}
