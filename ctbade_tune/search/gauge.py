@@ -3,79 +3,21 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from ctbade_tune.parameters import Floats, Mask
+from ctbade_tune.parameters import Floats
 from ctbade_tune.search.base import Hints
 from ctbade_tune.search.curves import Step
-from ctbade_tune.search.surrogate import Kernel, Posterior
+from ctbade_tune.search.scales import LARGEST, Scale, bounded, extent, scales_for
+from ctbade_tune.search.surrogate import REFIT_EVERY, Kernel, Posterior
 from ctbade_tune.space import Space
 
 _TREND_VARIANCE = 4.0  # a size or a time follows a few parameters, and almost in a line
-_REFIT_EVERY = 3
-_LARGEST = 1e60  # and its inverse the smallest, so that no ratio or square overflows
 _LEAST_NOISE = 1e-4
-_JUMP, _ROUNDING = 50, 1e-12
-WIDEST_RATIO = 1e4  # a value that much smaller than others is as good as 0
-
-
-class Scale(NamedTuple):
-    """log(1 + distance from `origin` / `unit`), mirrored if `unit` is negative.
-
-    It goes on as a straight line on the other side of `origin`, and is one for a large `unit`.
-    """
-
-    origin: float
-    unit: float
-
-    def __call__(self, values: Floats) -> Floats:
-        gaps = (values - self.origin) / self.unit
-        return np.asarray(
-            (np.log1p(np.maximum(gaps, 0)) + np.minimum(gaps, 0)) * np.sign(self.unit)
-        )
-
-    def log_slopes(self, values: Floats) -> Floats:
-        return np.asarray(-np.log(abs(self.unit) + np.abs(values - self.origin)))
-
-
-def sound(values: Floats) -> Mask:
-    """All but the infinite, and those that have diverged: beyond a wide jump in the worse half."""
-    gaps = values / 2 - values.min(initial=sys.float_info.max) / 2
-    behind = np.sort(gaps[(gaps > _ROUNDING) & (gaps < np.inf)])
-    behind = behind[max(len(behind) - 1, 0) // 2 :]
-    jumps = behind[1:][behind[1:] / _JUMP > behind[:-1]]
-    return np.asarray(gaps < jumps.min(initial=np.inf))
-
-
-def extent(values: Floats) -> tuple[float, float]:
-    """The least and the most of those that are known and sound."""
-    values = _finite(values[~np.isnan(values)])
-    return float(values.min()), float(values[sound(values)].max())
-
-
-def _usual_gap(gaps: Floats) -> float:
-    """The upper quartile, since a search crowds its trials at one end."""
-    gaps = np.sort(gaps[(gaps > 0) & sound(gaps)])
-    return float(gaps[(len(gaps) - 1) * 3 // 4])
-
-
-def _scales(values: Floats) -> list[Scale]:
-    """The logarithm; the values as they are; and with either end compressed."""
-    low, high = float(values.min()), float(values.max())
-    plain = Scale(low, 1e3 * (high - low or abs(low) or 1.0))
-    if low == high:
-        return [plain] * 4
-    upper, lower = Scale(low, _usual_gap(values - low)), Scale(high, -_usual_gap(high - values))
-    nearest, gap = upper if low > 0 else lower  # to 0
-    if low * high <= 0 or nearest / gap < 1 / WIDEST_RATIO:
-        return [upper, plain, upper, lower]
-    # From well short of that value, since a limit may lie there.
-    return [Scale(nearest / 100, nearest / 100), plain, upper, lower]
 
 
 class _Layer:
@@ -102,10 +44,10 @@ class Gauge:
         self, kernel: Kernel, rows: Floats, values: Floats, fit: list[float] | None, refit: bool
     ) -> None:
         known = ~np.isnan(values)
-        rows, values = rows[known], _finite(values[known])
+        rows, values = rows[known], bounded(values[known])
         self.high = extent(values)[1]
         which, settings = (int(fit[0]), np.array(fit[1:])) if fit else (0, kernel.prior)
-        scales = _scales(values)
+        scales = scales_for(values)
         if refit:
             layers = [_Layer(values, scale) for scale in scales]
             misfits = kernel.misfits(rows, np.hstack([each.surprises for each in layers]), settings)
@@ -121,7 +63,7 @@ class Gauge:
     def level(self, values: Floats) -> Floats:
         """Onto the scale of the predictions."""
         layer = self._layer
-        return (layer.scale(values.clip(-_LARGEST, _LARGEST)) - layer.centre) / layer.spread
+        return (layer.scale(values.clip(-LARGEST, LARGEST)) - layer.centre) / layer.spread
 
     def levels_of(self, rows: Floats, values: Floats) -> Floats:
         """As measured, or as predicted where a value is NaN."""
@@ -175,14 +117,7 @@ class Gauges:
         self, rows: Floats, measured: Floats, told: int, notes: dict[str, Any]
     ) -> list[Gauge | None]:
         """With new fits if they are due, which are left in `notes`."""
-        gauges = self.of(rows, measured, due := told >= self._fitted_at + _REFIT_EVERY)
+        gauges = self.of(rows, measured, due := told >= self._fitted_at + REFIT_EVERY)
         if due:
             notes.update(gauged_at=told, gauges=[gauge and gauge.fit for gauge in gauges])
         return gauges
-
-
-def _finite(values: Floats) -> Floats:
-    """An infinite measurement counts as the most extreme of the others."""
-    finite = values[np.isfinite(values)].clip(-_LARGEST, _LARGEST)
-    values = values.clip(finite.min(), finite.max()) if len(finite) else values.clip(-1, 1)
-    return np.where(np.abs(values) < 1 / _LARGEST, 0.0, values)

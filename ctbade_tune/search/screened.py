@@ -20,7 +20,7 @@ from ctbade_tune.search.cost import cost_slopes
 from ctbade_tune.search.curves import Curves, rungs_of
 from ctbade_tune.search.operators import binomial, draw_below, latin_hypercube, pick_others, rand_1
 from ctbade_tune.search.prior import Prior, beats_on_loss
-from ctbade_tune.search.surrogate import Kernel, Posterior, most_telling
+from ctbade_tune.search.surrogate import REFIT_EVERY, Kernel, Posterior, most_telling
 from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
 from ctbade_tune.space import Space
 
@@ -29,7 +29,6 @@ _POPULATION = 6  # also the trials in a generation of the track
 _FEWEST_PARENTS = 3
 _HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
 _BROODS, _BROOD_SIZE = 4, 150
-_REFIT_EVERY = 3
 _NEAR_COPY = 0.05  # of every parameter's range
 _MIDDLE = (0.4, 0.6)
 _THRIFT = 0.5  # the power of its seconds that a trial's promise is divided by
@@ -196,7 +195,7 @@ class ScreenedSearch:
     ) -> Posterior:
         rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
         curves, settings = Curves(outcomes, self._rungs, least_gap), self._settings
-        if len(self._rows) >= self._fitted_at + _REFIT_EVERY:
+        if len(self._rows) >= self._fitted_at + REFIT_EVERY:
             settings = self._kernel.refit(rows, curves, settings).round(3)
             notes.update(fitted_at=len(self._rows), fit=settings.tolist())
         return Posterior(self._kernel, settings, rows, curves, in_flight)

@@ -28,7 +28,7 @@ _AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
 _NOISE, _NOISE_SPREAD = 0.02, 1.5
 _JITTER = 1e-6
 _PENDING_NOISE = 1e-4
-_FIT_STEPS = 4
+REFIT_EVERY, _FIT_STEPS = 3, 4  # trials between fits, and the steps of each
 _BEST_SEEN, _OTHERS_SEEN = 80, 40
 
 _Entry = TypeVar("_Entry")

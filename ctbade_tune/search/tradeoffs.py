@@ -19,9 +19,10 @@ from scipy.special import ndtr
 from ctbade_tune.parameters import Floats
 from ctbade_tune.pareto import crowding, dominates
 from ctbade_tune.search.base import Hints, Outcome
-from ctbade_tune.search.gauge import WIDEST_RATIO, Gauge, Gauges, extent, sound
+from ctbade_tune.search.gauge import Gauge, Gauges
 from ctbade_tune.search.operators import draw_below, latin_hypercube
 from ctbade_tune.search.prior import beats_on_loss
+from ctbade_tune.search.scales import WIDEST_RATIO, extent, sound
 from ctbade_tune.search.screened import Score, ScreenedSearch
 from ctbade_tune.search.surrogate import most_telling
 from ctbade_tune.space import Space

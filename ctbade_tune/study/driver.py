@@ -89,10 +89,8 @@ class Driver:
             self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
-            tracking, old_limits = (
-                self.mirror and asdict(self.mirror.destination),
-                ledger.goal.limits,
-            )
+            tracking = self.mirror and asdict(self.mirror.destination)
+            old_limits = ledger.goal.limits
             self._record("open", tracking=tracking, code=self._code, limits=limits)
             self.limit_watch = LimitWatch(ledger)
             if limits != old_limits and ledger.finished:

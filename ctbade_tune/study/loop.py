@@ -154,7 +154,9 @@ def _fingerprinted(request: Request, train: Train) -> Request:
 
 def _agreed(train: Train, name: str, given: Any) -> Any:
     own = getattr(train, name, None)
-    if given is not None and own is not None and given != own:
+    # Of several objectives, the trainer reports its own first.
+    reordered = isinstance(own, Mapping) and given == own and [*given][:1] != [*own][:1]
+    if given is not None and own is not None and (given != own or reordered):
         raise ValueError(
             f"{name}={given!r} differs from the trainer's own {own!r}; leave it out here, and set "
             "it on the trainer"

@@ -118,10 +118,8 @@ class Proposer:
         if not (goal.objectives or goal.limits):
             return outcome
         # What a stopped trial logged last is not what it would have ended with, unless it is fixed.
-        final = record.metrics.keys() if not (stopped and curve) else {*beyond, *self._fixed.names}
-        if record.state == "failed":
-            final = set()
-        known = {name: value for name, value in record.metrics.items() if name in final}
+        final = {*beyond, *self._fixed.names} if stopped and curve else record.metrics.keys()
+        known = {n: v for n, v in record.metrics.items() if n in final and record.state != "failed"}
         judged = {n: ends for n, ends in goal.limits.items() if n in known or not stopped}
         others = list(goal.objectives)[1:]
         return replace(

@@ -66,6 +66,21 @@ def test_the_same_study_with_files_coming_back_and_data_going_once(client):
     assert result.trials == quiet_tune(with_curve, **options).trials
 
 
+def test_a_front_under_a_limit_keeps_its_files(client):
+    def train(params, trial):
+        trial.log(size=params["n"])
+        (trial.directory / "weights").touch()
+        return {"loss": with_curve(params, trial)}
+
+    options = {"n_trials": 12, "max_epochs": 8, "n_workers": 2, "reproducible": True}
+    options |= {"direction": {"loss": "minimize", "size": "minimize"}, "limits": {"size": (3, 6)}}
+    with worker(client):
+        result = quiet_tune(train, client=client, strategy="random", **options)
+    assert result.pareto_trials and any(trial.value is None for trial in result.trials)
+    assert all((result.directory_of(each) / "weights").exists() for each in result.pareto_trials)
+    assert result.trials == quiet_tune(train, strategy="random", **options).trials
+
+
 def test_resources_timeouts_and_crashes(client):
     def train(params, trial):
         if trial.number == 1:

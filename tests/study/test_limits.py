@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from ctbade_tune import Float, Int, Study, StudyError, TrialStopped, load
+from ctbade_tune.cli import main
 from ctbade_tune.search.registry import strategies
-from tests.helpers import quiet_tune
+from tests.helpers import quiet_tune, study_runs
 
 NETS = {"width": Int(1, 40), "x": Float(-1, 1)}
 SMALL = {"size": (None, 10)}
@@ -191,6 +192,23 @@ def test_changed_limits_judge_anew_and_free_the_trials_that_they_had_ended(caplo
     assert len(lifted.best_trials()) == 10 and load("run").limits == {}
     tight = limited(checks, {"size": (None, 10)}, n_trials=10, run_dir="run", strategy="random")
     assert tight.best_trial == first.best_trial
+
+
+def test_mlflow_follows_limits_that_change_without_a_training(store):
+    def tags_under(limits):
+        limited(
+            limits=limits,
+            n_trials=2,
+            initial=[{"width": 5, "x": 0}, {"width": 20, "x": 0}],
+            run_dir="run",
+        )
+        main(["sync", "run"])
+        tags = study_runs(store)[0].data.tags
+        return tags.get("limits"), tags.get("best.width")
+
+    assert tags_under(SMALL) == ("size at most 10", "5")
+    assert tags_under({"size": (None, 2)}) == ("size at most 2", None)
+    assert tags_under({}) == (None, "20")
 
 
 def test_a_best_trial_whose_files_are_gone_is_named(caplog):

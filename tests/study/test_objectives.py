@@ -131,6 +131,16 @@ def test_trials_are_copied_under_another_first_objective_or_trained_if_they_lack
     assert "lack ['auc', 'ms']" in caplog.text
 
 
+def test_a_trainers_own_objectives_are_used_in_its_order():
+    def trainer(params):
+        return scores(params)
+
+    trainer.direction = BOTH
+    assert traded(trainer, None, n_trials=2).direction == BOTH
+    with pytest.raises(ValueError, match="differs from the trainer's own"):
+        traded(trainer, dict(reversed(BOTH.items())), n_trials=2)
+
+
 @pytest.mark.parametrize(
     ("returned", "words"),
     [(0.5, "a dict"), ((0.5, 1), "a dict"), ({"auc": 1}, r"without \['ms'\]"),
@@ -227,8 +237,9 @@ def test_mlflow_has_each_objective_the_front_and_a_hypervolume_from_one_point(st
     parent, children = study_runs(store)
     run_id, tags = parent.info.run_id, parent.data.tags
     assert json.loads(tags["pareto_trials"]) == [trial.number for trial in result.pareto_trials]
-    corner = json.loads(tags["hypervolume.measured"])["from"]
-    area = (0.75 - corner["auc"]) * (corner["ms (p50)"] - 4)
+    auc, ms = (float(tags[key]) for key in sorted(tags) if key.startswith("hypervolume.from."))
+    area = (0.75 - auc) * (ms - 4)
+    assert "hypervolume_3" not in parent.data.metrics
     assert len(series("hypervolume")) == 3 and series("hypervolume")[0] == pytest.approx(area)
     assert series("hypervolume_2") == pytest.approx(result.plot().axes[0].lines[0].get_ydata())
     assert series("best_auc")[-1] == result.pareto_trials[0].value

@@ -206,7 +206,7 @@ class Mirror:
             trials, times = zip(*self._steps, strict=True)
             stored = self._runs.client.get_run(self._parent).data.tags
             key, volumes, tags = standing.hypervolume_series(ledger, trials, stored)
-            self._runs.log(self._parent, _PARENT, Batch(tags=dict(tags)))
+            self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             steps = enumerate(zip(volumes, times, strict=True))
             points = [Point(key, volume, milliseconds(at), step) for step, (volume, at) in steps]
             self._runs.log(self._parent, _PARENT, Batch(points))

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import chain, count
 from typing import Any
 
 from ctbade_tune.goal import SIGNS
+from ctbade_tune.limits import describe_limits
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.study.ledger import Ledger
+from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
 
 
 def figures_of(ledger: Ledger) -> dict[str, Any]:
@@ -33,7 +36,7 @@ def tags_of(ledger: Ledger) -> dict[str, Any]:
     elif ledger.was_limited:  # tighter limits may have left none
         tags |= dict.fromkeys(["best_trial", *(f"best.{name}" for name in ledger.space.names)])
     if ledger.was_limited:
-        tags["limits"] = json.dumps(ledger.goal.limits, ensure_ascii=False)
+        tags["limits"] = describe_limits(ledger.goal.limits) or None
     return tags
 
 
@@ -47,20 +50,21 @@ def files_of(ledger: Ledger) -> dict[str, Any]:
 
 def hypervolume_series(
     ledger: Ledger, steps: Sequence[TrialRecord], stored_tags: Mapping[str, str]
-) -> tuple[str, list[float], dict[str, str]]:
-    """The metric's key, its value at each step, and the tag that states its reference point.
+) -> tuple[str, list[float], dict[str, Any]]:
+    """The metric's key, its value at each step, and the tags that state its reference point.
 
     All of a series must be measured from one point, with the whole front inside it. A resumed
     study that has outgrown the point, or has other limits, gets a further series.
     """
-    goal, key, count = ledger.goal, "hypervolume", 1
-    limits = json.loads(json.dumps(goal.limits))
-    while stored := json.loads(stored_tags.get(f"{key}.measured", "null")):
-        corner = goal.signs * [stored["from"][name] for name in goal.objectives]
-        if stored["limits"] == limits and (goal.losses(ledger.front) < corner).all():
+    goal, limits = ledger.goal, mlflow_value(describe_limits(ledger.goal.limits) or "none")
+    for key in chain(["hypervolume"], map("hypervolume_{}".format, count(2))):
+        tag_of = {name: mlflow_key(f"{key}.from.{name}") for name in goal.objectives}
+        if not stored_tags.keys() >= {f"{key}.limits", *tag_of.values()}:
+            reference = goal.reference(steps)
             break
-        count += 1
-        key = f"hypervolume_{count}"
-    stored = stored or {"from": goal.reference(steps), "limits": limits}
-    volumes = goal.hypervolumes(steps, stored["from"]).tolist()
-    return key, volumes, {f"{key}.measured": json.dumps(stored, ensure_ascii=False)}
+        reference = {name: float(stored_tags[tag]) for name, tag in tag_of.items()}
+        inside = goal.losses(ledger.front) <= goal.signs * list(reference.values())
+        if inside.all() and stored_tags[f"{key}.limits"] == limits:
+            break
+    tags = {f"{key}.limits": limits} | {tag_of[name]: at for name, at in reference.items()}
+    return key, goal.hypervolumes(steps, reference).tolist(), tags
