@@ -305,6 +305,8 @@ class Trial:
         if error is not None:
             state, value = "failed", None
         first, later = self._most_reports
+        # What the training returns may overwrite what it logged.
+        changed = {name: y for name, y in self._logged.items() if self._metrics[name] != y}
         return Ending(
             self.number,
             state,
@@ -316,7 +318,7 @@ class Trial:
             (first, later),
             self._misused and state == "failed",
             self._beyond,
-            None if self._inherited else logged_early(entry for _, entry in entries),
+            None if self._inherited else logged_early([*(entry for _, entry in entries), changed]),
         )
 
     def __repr__(self) -> str:

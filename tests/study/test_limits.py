@@ -136,6 +136,18 @@ def test_a_metric_of_the_best_epoch_is_not_taken_for_fixed():
     assert len(limited(train, {"sensitivity": (0.9, None)}, n_trials=4).best_trials()) == 3
 
 
+def test_an_objective_that_is_logged_untrained_and_returned_trained_ends_no_trial():
+    def train(params, trial):
+        trial.log(auc=0.5)
+        trial.report(0.7, 1)
+        trial.report(0.95, 2)
+        return {"auc": 0.95, "size": params["width"]}
+
+    direction = {"auc": "maximize", "size": "minimize"}
+    result = limited(train, {"auc": (0.9, None)}, n_trials=4, direction=direction)
+    assert {trial.state for trial in result.trials} == {"complete"}
+
+
 def test_edited_code_must_show_anew_what_is_fixed():
     def train(params, trial):
         return logs_first(params, trial)
