@@ -6,6 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from ctbade_tune import vision
+from ctbade_tune.cli.images import add_model_options
 from ctbade_tune.cli.studies import command
 
 
@@ -18,7 +19,5 @@ def export(options: Namespace) -> None:
 
 
 def add_commands(commands: Any) -> None:
-    add = command(commands, export).add_argument
-    add("model", metavar="MODEL", help="a model's folder, or its run folder")
-    add("--onnx", required=True, metavar="FILE", help="the file to write")
-    add("--backbone", metavar="NAME", help="your own backbone, if the model has one")
+    add_model_options(parser := command(commands, export))
+    parser.add_argument("--onnx", required=True, metavar="FILE", help="the file to write")

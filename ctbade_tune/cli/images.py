@@ -46,7 +46,7 @@ def _patient(text: str) -> str | bool:
     return False if text == "none" else text
 
 
-def _add_model_options(parser: ArgumentParser) -> None:
+def add_model_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model's folder, or its run folder")
     add("--backbone", metavar="NAME", help="your own backbone, if the model has one")
@@ -263,7 +263,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--s", dest="skip_unreadable", action="store_true", help=SUPPRESS)
 
     parser = command(commands, evaluate)
-    _add_model_options(parser)
+    add_model_options(parser)
     _add_data_options(parser)
     add = parser.add_argument
     add("--out", metavar="DIR", help="a folder for metrics.json and report.html")
@@ -271,7 +271,7 @@ def add_commands(commands: Any) -> None:
     add("--skip-unknown", action="store_true", help="leave out classes that the model lacks")
 
     parser = command(commands, predict)
-    _add_model_options(parser)
+    add_model_options(parser)
     parser.add_argument("files", metavar="FILES", nargs="+", type=Path, help="images, or folders")
     parser.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
     parser.add_argument("--b", dest="backbone", help=SUPPRESS)

@@ -29,7 +29,7 @@ from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
 HEAD_BYTES = 2048
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_LFS_POINTER = b"version https://git-lfs"
+LFS_POINTER = b"version https://git-lfs"
 
 
 class Decoded(NamedTuple):
@@ -53,7 +53,7 @@ def open_sample(sample: Sample, reading: Reading) -> tuple[Opened, bytes]:
     content = sample.read()
     if not content:
         raise DataError("empty")
-    if content.startswith(_LFS_POINTER):
+    if content.startswith(LFS_POINTER):
         raise DataError("a Git LFS pointer; install Git LFS and run `git lfs pull` in the clone")
     if reading.rules == 1:
         picture, mode, kind = first_rules.open_file(content)

@@ -18,7 +18,7 @@ from ctbade_tune.vision.data.greys import RULES, Reading, window_of
 from ctbade_tune.vision.data.imageset import ImageSet, Origin
 from ctbade_tune.vision.data.reading import covid_ct, folders, layout, memory
 from ctbade_tune.vision.data.reading.assembly import Wishes, assemble
-from ctbade_tune.vision.data.reading.decoding import HEAD_BYTES, looks_like_image
+from ctbade_tune.vision.data.reading.decoding import HEAD_BYTES, LFS_POINTER, looks_like_image
 from ctbade_tune.vision.data.reading.first_rules import folders as first_folders
 from ctbade_tune.vision.data.reading.first_rules import manifest as first_manifest
 from ctbade_tune.vision.data.reading.labels import relabel
@@ -180,7 +180,7 @@ def _archive(path: Path, stack: ExitStack) -> zipfile.ZipFile | None:
             tarfile.is_tarfile(path) and head
         ):
             raise DataError(f"{path} is an archive other than a zip; unpack it first")
-        if head.startswith(b"version https://git-lfs"):
+        if head.startswith(LFS_POINTER):
             raise DataError(f"{path} is a Git LFS pointer; run `git lfs pull` in the clone")
         return None
     try:
