@@ -2,7 +2,7 @@
 
 
 class TrialStopped(Exception):
-    """Raised by `trial.report` when the trial has lost. Let it pass through your function."""
+    """Raised when the trial has lost, or is beyond a limit. Let it pass through your function."""
 
 
 class StudyError(RuntimeError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ctbade_tune.checks import check_among
 from ctbade_tune.limits import Limits, excess
 from ctbade_tune.parameters import Floats
-from ctbade_tune.pareto import dominators, hypervolumes, reference_point
+from ctbade_tune.pareto import dominates, dominators, hypervolumes, reference_point
 
 if TYPE_CHECKING:
     from ctbade_tune.records import TrialRecord
@@ -90,6 +91,15 @@ class Goal:
         if not self.objectives:
             return accepted[:1]
         return [accepted[i] for i in np.flatnonzero(dominators(self.losses(accepted)) == 0)]
+
+    def joined(self, front: list[TrialRecord], trial: TrialRecord) -> list[TrialRecord]:
+        """The front after one more accepted trial, without comparing its members again."""
+        if not self.objectives:
+            return self.front([*front, trial])
+        members, [new] = self.losses(front), self.losses([trial])
+        if dominates(members, new).any():
+            return front
+        return sorted([*compress(front, ~dominates(new, members)), trial], key=self._by_value)
 
     def nearest(self, trials: Iterable[TrialRecord]) -> list[TrialRecord]:
         """The trials that miss the limits, by how far."""

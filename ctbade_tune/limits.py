@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ctbade_tune.terminal import printable
+
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 
 
@@ -50,11 +52,17 @@ def excess(limits: Limits, metrics: Mapping[str, float]) -> float:
         value = metrics.get(name, math.nan)
         if math.isnan(value):
             return math.inf
-        if least is not None and value < least:
+        if least is not None and value < least and not _rounds_to(least, value):
             total += (least - value) / (abs(least) or 1.0)
-        if most is not None and value > most:
+        if most is not None and value > most and not _rounds_to(most, value):
             total += (value - most) / (abs(most) or 1.0)
     return total
+
+
+def _rounds_to(limit: float, value: float) -> bool:
+    """torch's metrics are float32, in which 45 / 50 is just under 0.9."""
+    with np.errstate(over="ignore"):
+        return math.isfinite(value) and value % 1 != 0 and float(np.float32(limit)) == value
 
 
 def beyond(limits: Limits, metrics: Mapping[str, float]) -> list[str]:
@@ -78,8 +86,3 @@ def _range(least: float | None, most: float | None) -> str:
     if least is None:
         return f"at most {most:.10g}"
     return f"at least {least:.10g}" if most is None else f"from {least:.10g} to {most:.10g}"
-
-
-def printable(text: str) -> str:
-    """Users' text may hold line breaks and terminal codes."""
-    return text if text.isprintable() else repr(text)

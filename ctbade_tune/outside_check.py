@@ -14,7 +14,7 @@ import numpy as np
 from ctbade_tune.files import write_text
 from ctbade_tune.report.evaluation_page import evaluation_summary, write_evaluation_page
 from ctbade_tune.study.journal import JOURNAL
-from ctbade_tune.vision.data.account import printable
+from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.fingerprints import read_fingerprints
 from ctbade_tune.vision.data.reading.for_model import read_for_model
 from ctbade_tune.vision.data.reading.matching import Matcher

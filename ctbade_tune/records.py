@@ -10,8 +10,9 @@ from typing import Any, Literal, TypeAlias
 
 from ctbade_tune.errors import StudyError
 from ctbade_tune.goal import SIGNS, Direction, Directions, Goal
-from ctbade_tune.limits import Limits, describe_limits, describe_misses, excess, printable
+from ctbade_tune.limits import Limits, describe_limits, describe_misses, excess
 from ctbade_tune.parameters import Floats, Ints, Parameter, Params
+from ctbade_tune.terminal import printable
 
 State: TypeAlias = Literal["complete", "stopped", "failed"]
 Curve: TypeAlias = list[tuple[int, float]]

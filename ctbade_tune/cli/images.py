@@ -131,6 +131,7 @@ def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
+    from ctbade_tune.study.ledger import stored_limits
     from ctbade_tune.vision.data.reading.samples import DataError
     from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
     from ctbade_tune.vision.training.resuming import StoredStudy
@@ -146,6 +147,7 @@ def images(options: Namespace) -> None:
             raise refusal from None
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
     limits = {name: (None, value) for name, value in most.items() if value is not None}
+    kept = stored_limits(Path(options.out).expanduser()) if StoredStudy.find(options.out) else {}
     outcome = ctbade_tune.tune_classifier(
         trainer,
         options.out,
@@ -153,7 +155,7 @@ def images(options: Namespace) -> None:
         sensitivity=options.sensitivity,
         ensemble=not options.single,
         refit=options.refit,
-        limits=limits or None,  # then a resume keeps its own
+        limits={**kept, **limits},
         n_trials=options.trials,
         timeout=options.timeout,
         seed=options.seed,

@@ -39,6 +39,22 @@ def panels(title: str, count: int, width: float, height: float) -> tuple[Figure,
     return figure, all_axes
 
 
+def shared_legend(figure: Figure) -> None:
+    """Below all the panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        style: dict[str, Any] = {
+            "ncols": 5,
+            "frameon": False,
+            "columnspacing": 1,
+            "handletextpad": 0.3,
+        }
+        figure.legend(entries.values(), entries, loc="outside lower center", **style)
+
+
 def fit_scale(set_scale: Callable[..., None], values: list[float], span: float = 100) -> None:
     """A log scale where the values `span` decades, as diverged losses do."""
     sizes = np.abs(values)

@@ -23,6 +23,7 @@ from ctbade_tune.report.canvas import (
     literal,
     panels,
     say_empty,
+    shared_legend,
 )
 
 _SIZE = 4.0, 3.9
@@ -112,8 +113,7 @@ def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
             axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
         fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
         axes.set(xlabel=label, ylabel=f"validation {metric.replace('auc', 'AUC')}")
-    legend = {n: h for a in all_axes for h, n in zip(*a.get_legend_handles_labels(), strict=True)}
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
+    shared_legend(figure)
     return figure
 
 

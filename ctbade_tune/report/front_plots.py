@@ -21,6 +21,7 @@ from ctbade_tune.report.canvas import (
     literal,
     panels,
     say_empty,
+    shared_legend,
 )
 
 _MOST_PANELS = 9
@@ -57,18 +58,7 @@ def front(study: StudyRecord) -> Figure:
     figure, all_axes = panels(title, len(pairs), 6.0 if len(pairs) < 3 else 4.2, 3.8)
     for axes, (upright, across) in zip(all_axes, pairs, strict=True):
         _draw_pair(axes, study, across, upright)
-    legend: dict[str, Any] = {}
-    for axes in all_axes:
-        handles, labels = axes.get_legend_handles_labels()
-        legend.update(zip(labels, handles, strict=True))
-    if legend:
-        style: dict[str, Any] = {
-            "ncols": 5,
-            "frameon": False,
-            "columnspacing": 1,
-            "handletextpad": 0.3,
-        }
-        figure.legend(legend.values(), legend, loc="outside lower center", **style)
+    shared_legend(figure)
     return figure
 
 

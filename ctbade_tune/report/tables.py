@@ -7,8 +7,9 @@ import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ctbade_tune.limits import beyond, printable
+from ctbade_tune.limits import beyond
 from ctbade_tune.records import SEARCH_FIGURES, StudyRecord, TrialRecord
+from ctbade_tune.terminal import printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -29,6 +29,7 @@ _POPULATION = 6  # also the trials in a generation of the track
 _FEWEST_PARENTS = 3
 _HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
 _BROODS, _BROOD_SIZE = 4, 150
+_REDRAWN_COORDINATES = 2.0
 _NEAR_COPY = 0.05  # of every parameter's range
 _MIDDLE = (0.4, 0.6)
 _THRIFT = 0.5  # the power of its seconds that a trial's promise is divided by
@@ -56,7 +57,6 @@ class Screened(Strategy):
 class ScreenedSearch:
     # A process fitted to few points is too sure of itself, and settles in the first basin.
     boldness = 1.8
-    redrawn_coordinates = 2.0
     beats = staticmethod(beats_on_loss)
 
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
@@ -160,7 +160,7 @@ class ScreenedSearch:
         offspring = binomial(rng, parents.take(targets, axis=0), donors, rate)
         # Six parents soon agree on a coordinate, and no difference of theirs could move it again.
         chances, fresh = rng.random((2, *offspring.shape))
-        redrawn = chances < min(self.redrawn_coordinates / len(self._space), 0.3)
+        redrawn = chances < min(_REDRAWN_COORDINATES / len(self._space), 0.3)
         return np.where(redrawn, fresh, offspring)
 
     def scorer(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:

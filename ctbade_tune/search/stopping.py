@@ -55,9 +55,7 @@ class StoppingRule:
         if whole and not outcome.excess and (self._best is None or outcome.loss < self._best.loss):
             self._best = outcome
 
-    def thresholds(
-        self, whole_under_way: bool, proposal: Proposal | None = None
-    ) -> list[tuple[int, float]]:
+    def thresholds(self, whole_under_way: bool, proposal: Proposal) -> list[tuple[int, float]]:
         """(rung, the worst loss that goes on), for the next trial.
 
         `whole_under_way` says that a running trial has no thresholds.
@@ -89,7 +87,7 @@ class StoppingRule:
                 thresholds.append((rung, worst))
         return thresholds
 
-    def _field(self, proposal: Proposal | None) -> tuple[Outcome | None, list[Outcome]]:
+    def _field(self, proposal: Proposal) -> tuple[Outcome | None, list[Outcome]]:
         """The complete trial to beat, and the others to learn from."""
         return self._best, [each for each in self._outcomes if each is not self._best]
 
@@ -105,10 +103,10 @@ class LikeCostRule(StoppingRule):
         super().observe(outcome)
         self._gauges.take_fits(outcome.proposal.notes)
 
-    def _field(self, proposal: Proposal | None) -> tuple[Outcome | None, list[Outcome]]:
+    def _field(self, proposal: Proposal) -> tuple[Outcome | None, list[Outcome]]:
         outcomes = self._outcomes
         proposals = [*(each.proposal for each in outcomes), proposal]
-        rows = self._space.canonical(self._space.snap(np.array([p.vector for p in proposals if p])))
+        rows = self._space.canonical(self._space.snap(np.array([p.vector for p in proposals])))
         costs = np.array([each.costs for each in outcomes])
         may_lead = np.array([each.share == 1 and not each.excess for each in outcomes])
         distances = np.zeros(len(outcomes))

@@ -95,7 +95,9 @@ class Driver:
             self.limit_watch = LimitWatch(ledger)
             if limits != old_limits and ledger.finished:
                 warn_of_changed_limits(old_limits, ledger, self.folder.path)
-            self.folder.prune(ledger, list(ledger.finished.values()))
+            # New limits, or ones that nothing meets, may be a slip, so stored models stay.
+            if limits == old_limits and (ledger.front or not limits):
+                self.folder.prune(ledger, list(ledger.finished.values()))
             if pieces := changed_pieces(ledger.working_code or {}, self._code):
                 warn_of_changed_code(pieces, ledger)
             if request.resume_trials and not lasting:

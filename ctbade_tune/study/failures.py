@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ctbade_tune.limits import excess
 from ctbade_tune.study.ledger import Failure, Ledger
 from ctbade_tune.study.tracebacks import blames_device, blames_machine
 
@@ -46,6 +47,14 @@ def _is_broken(
     if not final and 0 < repeats < _MOST_REPEATS and len(streak) - repeats < FAILURES_TO_GIVE_UP:
         return False
     successes = len(ledger.finished) - len(ledger.failures) - len(ledger.ended_by_limits)
+    if not successes and ledger.ended_by_limits:
+        # Failures strewn among trials that a limit ended are no streak, unless they got past it.
+        latest = max(start.turn for start, _ in ledger.ended_by_limits.values())
+        count = sum(
+            each.began > latest or not excess(ledger.goal.limits, ledger.finished[number].metrics)
+            for number, each in streak.items()
+        )
+        return count >= (_FEWEST_OF_NEW_CODE if final else FAILURES_TO_GIVE_UP)
     if not successes:
         return final or len(streak) >= FAILURES_TO_GIVE_UP
 
@@ -91,6 +100,8 @@ def explain(ledger: Ledger, numbers: list[int], lasting: bool) -> str:
         finding = "the training function does not use ctbade_tune as it must"
     elif len(numbers) == len(ledger.finished):
         finding = f"the first {len(numbers)} trials all failed"
+    elif len(numbers) + len(ledger.ended_by_limits) == len(ledger.finished):
+        finding = f"{len(numbers)} trials failed, and the limits ended all the others"
     else:
         finding = f"the last {len(numbers)} trials all failed, which chance does not explain"
     cure = "Mend the cause and run the same call again"

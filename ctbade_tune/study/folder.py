@@ -84,7 +84,12 @@ class RunFolder:
         if self._keep_best is None:
             return
         candidates = self._kept + finished
-        complete = [record for record in candidates if record.state == "complete"]
+        # Under other limits the best may have lost their files, and then hold no place.
+        complete = [
+            record
+            for record in candidates
+            if record.state == "complete" and trial_folder(self.path, record.number).exists()
+        ]
         count = self._keep_best and max(self._keep_best, len(ledger.front))
         self._kept = [*ledger.goal.ranked(complete), *ledger.goal.nearest(complete)][:count]
         for number in {r.number for r in candidates} - {r.number for r in self._kept}:

@@ -49,7 +49,9 @@ class LimitWatch:
                 f"cannot be the best. Call trial.log({{{name!r}: value}}), or correct limits="
             )
             if name not in self._logged and (close or self._trainings >= _TRAININGS_WITHOUT):
-                self.refusal = f"{message}; a resume may change them."
+                self.refusal = (
+                    f"{message}; a resume keeps them unless given others, or limits={{}}."
+                )
             self._warn(name, message)
 
     def _warn(self, topic: str, message: str) -> None:
@@ -70,6 +72,12 @@ def freed_by_the_limits(ledger: Ledger) -> list[int]:
 def warn_of_changed_limits(old: Limits, ledger: Ledger, run_dir: Path) -> None:
     was, now = (describe_limits(each) or "none" for each in (old, ledger.goal.limits))
     message = f"the limits were {was}, and are now {now}; the stored trials are judged anew."
+    complete = [each for each in ledger.finished.values() if each.state == "complete"]
+    if lacking := sum(not each.metrics.keys() >= ledger.goal.limits.keys() for each in complete):
+        message += (
+            f" {lacking} of them have not logged all of that and cannot be the best; a new run_dir "
+            "with initial=old.trials trains them again."
+        )
     bare = [t.number for t in ledger.front if not trial_folder(run_dir, t.number).exists()]
     if bare and (run_dir / "trials").exists():
         message += f" Trials {bare} now lead, but keep_best has not kept their files."

@@ -167,9 +167,7 @@ def _agreed(train: Train, name: str, given: Any) -> Any:
 def _conclude(train: Train, driver: Driver) -> None:
     """Attach the study's final product: what `train.conclude` makes, or the best trials' files."""
     ledger, folder = driver.ledger, driver.folder.path
-    if not ledger.front:
-        return
-    if hasattr(train, "conclude"):
+    if ledger.front and hasattr(train, "conclude"):
         driver.attach(*train.conclude(driver.result()))
         return
     files = {}
@@ -177,7 +175,8 @@ def _conclude(train: Train, driver: Driver) -> None:
         if (path := trial_folder(folder, trial.number)).exists():
             name = "best_trial" if ledger.best else f"pareto_trials/{path.name}"
             files[name] = path.relative_to(folder).as_posix()
-    if files:
+    # Under other limits, what an earlier call attached may no longer be the best.
+    if files or (ledger.was_limited and ledger.attachment):
         driver.attach(files, {})
 
 

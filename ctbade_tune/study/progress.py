@@ -7,11 +7,11 @@ import time
 
 from tqdm import tqdm
 
-from ctbade_tune.limits import describe_misses, printable
+from ctbade_tune.limits import describe_misses
 from ctbade_tune.records import TrialRecord
 from ctbade_tune.study.budget import Budget
 from ctbade_tune.study.driver import Driver
-from ctbade_tune.terminal import can_draw_bar
+from ctbade_tune.terminal import can_draw_bar, printable
 
 _SECONDS_BETWEEN_LINES = 1.0
 

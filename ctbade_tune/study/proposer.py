@@ -57,6 +57,7 @@ class Proposer:
         self._told: dict[int, Outcome] = {}
         self._untold: dict[int, Proposal] = {}
         self._ready: dict[int, Event] = {}  # finished but untold, in the order of finishing
+        self._unjudged: dict[int, set[str]] = {}  # not logged, since no limit asked for it then
         self._unstoppable: set[int] = set()
         self._tried: dict[str, int] = {}
 
@@ -81,6 +82,9 @@ class Proposer:
                     self._unstoppable.add(number)
             case "finish":
                 self._ready[event["number"]] = event
+                asked = {*self._ledger.goal.limits, *event.get("metrics", {})}
+                if event["state"] == "complete" and (names := self._goal.limits.keys() - asked):
+                    self._unjudged[event["number"]] = names
             case "retry":
                 self._take_back(event["numbers"])
             case "drop":
@@ -107,7 +111,8 @@ class Proposer:
             self._told[number] = outcome
             self._search.tell(outcome)
             if self._stopping:
-                self._stopping.observe(outcome)
+                unjudged = number in self._unjudged  # then it is no yardstick
+                self._stopping.observe(replace(outcome, excess=math.inf) if unjudged else outcome)
 
     def _outcome_of(self, proposal: Proposal, record: TrialRecord, beyond: list[str]) -> Outcome:
         goal, stopped = self._goal, record.state == "stopped"
@@ -120,7 +125,8 @@ class Proposer:
         # What a stopped trial logged last is not what it would have ended with, unless it is fixed.
         final = {*beyond, *self._fixed.names} if stopped and curve else record.metrics.keys()
         known = {n: v for n, v in record.metrics.items() if n in final and record.state != "failed"}
-        judged = {n: ends for n, ends in goal.limits.items() if n in known or not stopped}
+        due = set() if stopped else goal.limits.keys() - self._unjudged.get(record.number, set())
+        judged = {n: ends for n, ends in goal.limits.items() if n in known or n in due}
         others = list(goal.objectives)[1:]
         return replace(
             outcome,

@@ -107,6 +107,6 @@ def test_thresholds_are_finite_and_spare_a_leader_whatever_the_curves(trials):
     for losses, stopped in trials:
         curve = list(enumerate(losses, 1))
         rule.observe(outcome_of(Proposal(np.zeros(1)), min(losses), curve, stopped, 8))
-    for rung, worst in rule.thresholds(False):
+    for rung, worst in rule.thresholds(False, Proposal(np.zeros(1))):
         there = [min(losses[:rung]) for losses, _ in trials if len(losses) >= rung]
         assert math.isfinite(worst) and (not there or worst >= min(there))

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mlflow import MlflowClient
 
 from ctbade_tune import Float, Int, Study, StudyError, TrialStopped, load
 from ctbade_tune.cli import main
@@ -215,7 +216,14 @@ def test_mlflow_follows_limits_that_change_without_a_training(store):
             run_dir="run",
         )
         main(["sync", "run"])
-        tags = study_runs(store)[0].data.tags
+        run = study_runs(store)[0]
+        tags, files = (
+            run.data.tags,
+            {each.path for each in MlflowClient().list_artifacts(run.info.run_id)},
+        )
+        assert ("best_trial" in files) == ("best_params.json" in files) == ("best.width" in tags)
+        if "best.width" in tags:
+            assert run.data.metrics["best_value"] == 1 / int(tags["best.width"])
         return tags.get("limits"), tags.get("best.width")
 
     assert tags_under(SMALL) == ("size at most 10", "5")
@@ -289,3 +297,46 @@ def test_bad_limits_are_refused_before_anything_is_written(limits):
 def test_other_strategies_are_refused_by_name(name, goal):
     with pytest.raises(ValueError, match=f"strategy '{name}' cannot .* 'screened'"):
         Study(NETS, strategy=name, tracking=False, **goal)
+
+
+@pytest.mark.parametrize("slip", [{}, {"size": (None, 30)}, {"sise": (None, 10)}])
+def test_other_limits_remove_no_stored_model(slip):
+    options = {"n_trials": 20, "run_dir": "run", "strategy": "random"}
+    before = kept(limited(**options))
+    for limits in (slip, slip, SMALL):
+        assert kept(limited(limits=limits, **options)) == before
+
+
+def test_trials_from_before_a_limit_still_guide_the_search(caplog):
+    quiet_tune(loss_of, NETS, n_trials=20, run_dir="run")
+    result = limited(limits={"size": (None, 50)}, n_trials=26, run_dir="run")
+    assert result.best_trial.number >= 20 and result.best_value < 0.035
+    assert "20 of them have not logged" in caplog.text
+
+
+def test_failures_among_trials_that_a_limit_ended_are_no_broken_run():
+    def train(params, trial, too_large=lambda params: params["x"] > 0.4):
+        if too_large(params):
+            raise MemoryError
+        return checks(params, trial)
+
+    result = limited(train, {"size": (None, 0)}, n_trials=30, strategy="random")
+    assert "the nearest is trial" in result.summary()
+
+    def breaks(params, trial):
+        checks(params, trial)
+        raise MemoryError
+
+    with pytest.raises(StudyError, match="the limits ended all the others"):
+        limited(breaks, n_trials=40, strategy="random")
+
+
+@pytest.mark.parametrize(
+    ("ends", "met"), [((0.9, None), True), ((None, 0.9), True), ((0.9000001, None), False)]
+)
+def test_a_float32_on_its_limit_meets_it(ends, met):
+    def train(params, trial):
+        trial.log(sensitivity=np.float32(45) / np.float32(50))
+        return 0
+
+    assert bool(limited(train, {"sensitivity": ends}, n_trials=1).pareto_trials) == met

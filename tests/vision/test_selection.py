@@ -119,7 +119,8 @@ def test_the_flags_and_the_page(two_classes, capsys, monkeypatch):
     line = f"images {two_classes} --out run --trials 1 --epochs 1 --size 8 --no-tracking".split()
     assert main([*line, "--max-parameters", "1e3"]) == 1
     assert "the nearest is trial 0, with parameters" in capsys.readouterr().err
-    assert main([*line, "--max-latency", "5", "--no-refit"]) == 0
+    assert main([*line, "--max-latency", "5", "--no-refit"]) == 1  # the other limit stays
+    assert main([*line, "--max-parameters", "inf", "--no-refit"]) == 0
     model = json.loads(Path("run/metrics.json").read_text())["model"]
     assert (model["networks"], model["latency_ms"], model["refit"]) == (2, 4.0, False)
     assert "add up to 4 ms for one image, within the limits" in capsys.readouterr().out

@@ -201,7 +201,10 @@ class Mirror:
         """The hypervolume waits for the end, since its reference point depends on the front."""
         ledger = self._ledger
         if ledger.was_limited:  # a call may change them, and train nothing
-            self._runs.log(self._parent, _PARENT, Batch(tags=standing.tags_of(ledger)))
+            ended = ledger.closing["time"] if ledger.closing else time.time()
+            points = _points(standing.figures_of(ledger), ended, max(len(self._steps) - 1, 0))
+            self._runs.log(self._parent, _PARENT, Batch(points, tags=standing.tags_of(ledger)))
+            self._uploads.remove(self._parent, ["best_params.json", "best_trial", "pareto_trials"])
         if ledger.front and ledger.goal.objectives:
             trials, times = zip(*self._steps, strict=True)
             stored = self._runs.client.get_run(self._parent).data.tags

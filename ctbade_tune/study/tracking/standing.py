@@ -63,7 +63,9 @@ def hypervolume_series(
             reference = goal.reference(steps)
             break
         reference = {name: float(stored_tags[tag]) for name, tag in tag_of.items()}
-        inside = goal.losses(ledger.front) <= goal.signs * list(reference.values())
+        # A diverged member of the front lies outside any point.
+        today = goal.signs * list(goal.reference(steps).values())
+        inside = goal.losses(ledger.front).clip(max=today) <= goal.signs * list(reference.values())
         if inside.all() and stored_tags[f"{key}.limits"] == limits:
             break
     tags = {f"{key}.limits": limits} | {tag_of[name]: at for name, at in reference.items()}

@@ -5,10 +5,12 @@ from __future__ import annotations
 import hashlib
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from mlflow.entities import LoggedModelStatus
 from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from ctbade_tune.study.tracking.messages import Lost, Message, Working
 from ctbade_tune.study.tracking.outbox import Batch
@@ -44,6 +46,13 @@ class Uploads:
         if lost:
             self._announce(Lost(lost, reason))
         return sent
+
+    def remove(self, run_id: str, names: list[str]) -> None:
+        """As far as the artifact store allows that."""
+        for name in names:
+            with suppress(Exception):
+                root = self._client.get_run(run_id).info.artifact_uri
+                get_artifact_repository(root, self._client.tracking_uri).delete_artifacts(name)
 
     def log_model(self, run_id: str, folder: Path, name: str) -> str | None:
         """Make the folder a logged model of the run, unless it is one already. Gives its id."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.reading.samples import tail
 
 
@@ -41,8 +42,3 @@ def from_(source: str) -> str:
 
 def paragraph(heading: str, lines: Sequence[str]) -> str:
     return "\n  ".join(map(printable, [heading, *lines]))
-
-
-def printable(line: str) -> str:
-    """Users' names and tags may hold line breaks and terminal codes."""
-    return line if line.isprintable() else repr(line)[1:-1]
