@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from benchmarks import earlier
+from benchmarks.cnn.recipe import first_releases_trainer
 from benchmarks.cnn.tuners import DEFAULT, EARLIER, RANDOM_STOPPING, own_revision
 from benchmarks.common import SHARED, cached, publish, table
 from ctbade_tune import tune_classifier
-from ctbade_tune.vision import ImageTrainer, load_images
+from ctbade_tune.vision import load_images
 
 SETS, SIZE, EPOCHS, TRAININGS, SEEDS = ["covid-xray", "covid-ct"], 48, 12, 10, 5
 STRATEGIES = {DEFAULT: "screened", EARLIER: "screened", RANDOM_STOPPING: "random"}
@@ -21,7 +22,7 @@ STRATEGIES = {DEFAULT: "screened", EARLIER: "screened", RANDOM_STOPPING: "random
 def run(images: str, strategy: str, seed: int) -> dict[str, float]:
     """Where a set gives no splits, each seed has its own, and every tuner gets the same."""
     data = load_images(SHARED / "data" / images, SIZE, progress=False)
-    trainer = ImageTrainer(data, max_epochs=EPOCHS, split_seed=seed)
+    trainer = first_releases_trainer(data, max_epochs=EPOCHS, split_seed=seed)
     with tempfile.TemporaryDirectory() as folder:
         outcome = tune_classifier(
             trainer, folder, finalists=1, total_epochs=EPOCHS * TRAININGS, strategy=strategy,

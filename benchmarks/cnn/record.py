@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import log_softmax
 
 from benchmarks.cnn.grids import GRIDS, TABLES, Grid
+from benchmarks.cnn.recipe import first_releases_trainer
 from benchmarks.common import ROOT, SHARED
 from ctbade_tune import Choice
-from ctbade_tune.vision import ImageSet, ImageTrainer, draw_phantoms, load_images
+from ctbade_tune.vision import ImageSet, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc
-from ctbade_tune.vision.training import first_recipe
 from ctbade_tune.vision.training.workbench import Workbench
 
 SPLIT_SEED = 100  # none of those that the classifier's own figures use
@@ -90,10 +90,8 @@ def record(name: str) -> None:
         return
     lite0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
     pretrained = {"backbone": lite0, "transfer": grid.transfer} if grid.transfer else {}
-    exact = {"device": "cpu", "mixed_precision": False, "split_seed": SPLIT_SEED}
-    trainer = ImageTrainer(images_of(grid), max_epochs=grid.epochs, **exact, **pretrained)
-    if not grid.transfer:  # the tables hold the first release's recipe
-        trainer.defaults = first_recipe.defaults_of(trainer.defaults, {})
+    options = {"max_epochs": grid.epochs, "device": "cpu", "split_seed": SPLIT_SEED, **pretrained}
+    trainer = first_releases_trainer(images_of(grid), **options)
     recorder = Recorder(**vars(trainer.workbench))
     with path.open("a", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -1,0 +1,21 @@
+"""One recipe for the whole CNN benchmark, so that it compares searches and nothing else."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from benchmarks import earlier
+from ctbade_tune.vision import ImageSet, ImageTrainer
+
+
+def first_releases_trainer(data: ImageSet, **options: Any) -> ImageTrainer:
+    if earlier.IS_LOADED:
+        return ImageTrainer(data, **options)
+    from ctbade_tune.vision.training import first_recipe
+
+    trainer = ImageTrainer(data, mixed_precision=False, **options)
+    if "backbone" not in options:
+        trainer.defaults = first_recipe.defaults_of(trainer.defaults, {})
+        space = trainer.space | first_recipe.SPACE
+        trainer.space = {name: each for name, each in space.items() if name in trainer.defaults}
+    return trainer
