@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 from collections import Counter
 
@@ -31,6 +32,13 @@ def write_classes(root, counts):
             pixels = texture(1000 * kind + index) * 0.75 + stripes
             save(root / name / f"{index}.png", pixels.astype(np.uint8))
     return root
+
+
+@pytest.fixture(autouse=True)
+def page_only_if_read(monkeypatch, request):
+    """Drawing a job's page takes longer than the rest of a small job."""
+    if "report" not in inspect.getsource(request.function):
+        monkeypatch.setattr("ctbade_tune.workflow.write_classifier_page", lambda *given: given[-1])
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 from torchvision.datasets import ImageFolder
 
 from ctbade_tune.vision import ImageSet, ImageTrainer, load_images
+from ctbade_tune.vision.models.model import Member
 from tests.vision.conftest import counts, patients, refusal, sides, texture
 
 IMAGES = np.stack([texture(seed, 16) for seed in range(24)])
@@ -102,7 +103,7 @@ def test_datasets(two_classes):
 def test_a_model_of_standardised_arrays_reads_them_as_it_was_trained():
     values = (IMAGES - 120.0) / 50
     trainer = ImageTrainer(ImageSet.from_arrays(values, LABELS % 2), max_epochs=1)
-    model = trainer.workbench.classifier([])
+    model = trainer.workbench.classifier([Member({}, {})])
     assert np.ptp(trainer.data.images) == 255
     assert (model.preprocess(values) == trainer.data.images).all()
     assert (model.preprocess(torch.tensor(values[:1, None])) == trainer.data.images[:1]).all()

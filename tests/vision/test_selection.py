@@ -22,12 +22,6 @@ from tests.vision.test_backbones import tiny_convnext
 OPTIONS = {"seed": 0, "strategy": "random", **QUIET}
 
 
-@pytest.fixture(autouse=True)
-def no_page(monkeypatch, request):
-    if "page" not in request.node.name:
-        monkeypatch.setattr("ctbade_tune.workflow.write_classifier_page", lambda *given: given[-1])
-
-
 def small_trainer(**options):
     space = {"lr": Float(1e-3, 1e-2), "width": Choice([2, 4, 32], ordered=True)}
     trainer = ImageTrainer(draw_phantoms(60, 16), space=space, **{"max_epochs": 1, **options})
