@@ -29,16 +29,17 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
 
 def _verdicts(metrics: dict[str, Any]) -> list[str]:
     """What the figures come to, in words."""
-    return [*_on_tuning(metrics["tuning"]), *_on_sensitivity(metrics)]
+    return [*_on_tuning(metrics["tuning"], bool(metrics["limits"])), *_on_sensitivity(metrics)]
 
 
-def _on_tuning(tuning: dict[str, Any] | None) -> list[str]:
+def _on_tuning(tuning: dict[str, Any] | None, limited: bool) -> list[str]:
     if tuning is None:
         return ["The untuned default diverged, so there is nothing to compare tuning with."]
     low, high = tuning["interval"]
     verdict = "Tuning made no difference that this test split can show"
     if low > 0 or high < 0:
-        verdict = "Tuning helped" if low > 0 else "Tuning did harm"
+        worse = "The model is worse, perhaps for its limits" if limited else "Tuning did harm"
+        verdict = "Tuning helped" if low > 0 else worse
     ours, theirs = tuning["networks"], tuning["untuned_networks"]
     counts = f"{ours} network{'s' * (ours > 1)} against {theirs}"
     counts += ", since the default diverged on some seeds" * (theirs < ours)

@@ -131,6 +131,8 @@ def test_the_untuned_default_is_made_as_the_model_is(refit):
         assert "Tuning made no difference" in text and "holds for this source only" in text
     for interval, words in (([0.01, 0.1], "Tuning helped"), ([-0.1, -0.01], "Tuning did harm")):
         assert words in classifier_summary(metrics | {"tuning": tuning | {"interval": interval}})
+    limited = {"tuning": tuning | {"interval": interval}, "limits": {"parameters": [None, 9]}}
+    assert "perhaps for its limits" in classifier_summary(metrics | limited)
 
 
 def test_a_rare_class_is_found_and_a_stored_rule_is_kept_aloud(tmp_path, caplog):
