@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -65,7 +66,9 @@ def demo(seed: int) -> dict[str, Any]:
     folder, started = new_folder(f"demo-{seed}"), time.monotonic()
     folder.mkdir(parents=True)
     script = ROOT / "examples" / "covid_classifier.py"
-    subprocess.run([sys.executable, script, "--seed", str(seed)], cwd=folder, check=True)
+    # Without the single thread that this package sets for its other benchmarks.
+    env = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
+    subprocess.run([sys.executable, script, "--seed", str(seed)], cwd=folder, env=env, check=True)
     return figures(folder / "runs" / "synthetic", started)
 
 

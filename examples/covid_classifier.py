@@ -15,9 +15,10 @@ from ctbade_tune.vision import ImageTrainer, draw_phantoms
 def main(args: argparse.Namespace) -> None:
     # The trainer decodes the images once, splits them by patient, and owns the search space.
     data = args.data or draw_phantoms(size=224 if args.backbone else 64)
+    brief = None if args.data or args.backbone else 20  # so that the demo is quick
     trainer = ImageTrainer(
         data,
-        max_epochs=args.epochs,
+        max_epochs=args.epochs or brief,
         backbone=args.backbone,
         weights=args.weights,
         transfer=args.transfer,
