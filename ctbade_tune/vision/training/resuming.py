@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +42,16 @@ class StoredStudy:
         self.space, self._fingerprint = ledger.space.parameters, header["fingerprint"]
         self.max_epochs: int | None = header["max_epochs"]
         self.is_of_first_release: bool = header.get("first_format", 1) == 1
-        # Where the caller gave a fingerprint of their own, only a model tells how it was made.
-        self._model: Description | None = None
-        for path in [*folder.glob(f"model/{DESCRIPTION}"), *folder.glob(f"trials/*/{DESCRIPTION}")]:
-            with suppress(OSError, ValueError):
-                self._model = self._model or Description.read(path.parent)
+        self._folder = folder
+
+    @cached_property
+    def _model(self) -> Description | None:
+        """Where the caller gave a fingerprint of their own, only a model tells how it was made."""
+        for pattern in ("model", "trials/*"):
+            for path in self._folder.glob(f"{pattern}/{DESCRIPTION}"):
+                with suppress(OSError, ValueError):
+                    return Description.read(path.parent)
+        return None
 
     @classmethod
     def find(cls, run_dir: str | os.PathLike[str] | None) -> StoredStudy | None:

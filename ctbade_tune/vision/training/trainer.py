@@ -156,7 +156,7 @@ class ImageTrainer:
         a small set gets more epochs, unless the user has named their number.
         """
         self._put_back()
-        options = {**(options or {})}
+        options = options or {}
         space = self.space if options.get("space") is None else options["space"]
         if stored := StoredStudy.find(run_dir):
             self._follow(stored, run_dir)
@@ -167,7 +167,7 @@ class ImageTrainer:
         if len(self._backbones) > 1:
             space = {"backbone": self._recipe.space["backbone"], **space}
         prior = self.prior if options.get("prior") is None else options["prior"]
-        return fitted(space, stored, options | {"prior": prior, "direction": self.direction})
+        return fitted(space, stored, {**options, "prior": prior, "direction": self.direction})
 
     def _epochs_for(self, options: Mapping[str, Any], lengthen: bool) -> int:
         usual, thorough = self._recipe.epochs, self._recipe.thorough_epochs
