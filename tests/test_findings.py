@@ -55,6 +55,7 @@ def test_it_is_always_a_complete_trial():
 VALUES = st.floats(allow_infinity=False) | st.sampled_from([0.0, 1.0, 5e-324])
 
 
+@pytest.mark.filterwarnings("error:overflow")
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.lists(st.lists(VALUES, min_size=1, max_size=4), min_size=12, max_size=12))
 def test_no_curves_or_values_break_the_search_or_the_summary(curves):

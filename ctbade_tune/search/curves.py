@@ -85,7 +85,7 @@ class Curves:
         self._typical = max(_median_gap(gaps[last]) or _median_gap(gaps[0]) or 1.0, least_gap / 2)
         self.levels = np.log1p(self._capped(gaps, last) / self._typical)
         wobbles = [
-            outcome.reports.wobble / (self._typical + gaps[row, -1])
+            outcome.reports.wobble / (self._typical + float(gaps[row, -1]))
             for row in np.flatnonzero(self.reached[:, -1]).tolist()
             if (outcome := outcomes[self.order[row]]).reports
         ]
