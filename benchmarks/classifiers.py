@@ -19,7 +19,7 @@ import torch
 from benchmarks.common import CACHE, ROOT, SHARED, cached, digest, publish, table
 from ctbade_tune import load, tune_classifier
 from ctbade_tune.vision import ImageTrainer
-from ctbade_tune.vision.training.recipes import FromScratch
+from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch
 
 LITE0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
 CORES, TRIALS, SEEDS, DEMO_SEEDS = 2, 15, 3, 5
@@ -93,7 +93,8 @@ if __name__ == "__main__":
     runs["`make demo`, synthetic"] = [partial(demo, seed) for seed in range(DEMO_SEEDS)]
     rows = []
     for name, seeds in runs.items():
-        key = f"classifiers/{name}-{digest([FromScratch.space, FromScratch.defaults, TRIALS])}"
+        recipe = TRANSFERS.get(JOBS[name].transfer if name in JOBS else None, FromScratch)
+        key = f"classifiers/{name}-{digest([recipe.space, recipe.defaults, TRIALS])}"
         processes = min(options.processes, options.only in name)  # each run takes both cores
         if done := cached({f"{key}/{seed}": each for seed, each in enumerate(seeds)}, processes):
             rows.append(row(name, list(done.values())))

@@ -11,11 +11,12 @@ from ctbade_tune.vision import ImageSet, ImageTrainer
 def first_releases_trainer(data: ImageSet, **options: Any) -> ImageTrainer:
     if earlier.IS_LOADED:
         return ImageTrainer(data, **options)
-    from ctbade_tune.vision.training import first_recipe
+    from ctbade_tune.vision.training.first_recipe import SCANS, SCRATCH
 
     trainer = ImageTrainer(data, mixed_precision=False, **options)
-    if "backbone" not in options:
-        trainer.defaults = first_recipe.defaults_of(trainer.defaults, {})
-        space = trainer.space | first_recipe.SPACE
+    if "backbone" not in options or options.get("transfer") == "scans":
+        first = SCANS if "backbone" in options else SCRATCH
+        trainer.defaults = first.defaults_of(trainer.defaults, {})
+        space = trainer.space | dict(first.space)
         trainer.space = {name: each for name, each in space.items() if name in trainer.defaults}
     return trainer

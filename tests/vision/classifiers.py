@@ -38,12 +38,16 @@ def own_backbone(last=nn.ReLU):
 
 
 def classifier(source=None, classes=("clear", "sick"), channels=1, dropped=(0, 0, 0.25)):
-    """Its members share their first stages, and differ in the last and in how many they have."""
+    """Its members share their first stages, and differ in the last and in how many they have.
+
+    Only the first also looks at the mirror image.
+    """
     backbone = None if source is None else Backbone(source, SIZE, download=False)
     members, count = [], len(classes)
     with seeded(1):
         for share in dropped:
             params = {"depth": 2, "width": 3, "kernel": 3, "dropout": 0.1, "dropped": share}
+            params |= {"both_ways": True, "mirror": not members}
             network = (
                 backbone.network(count, params)
                 if backbone

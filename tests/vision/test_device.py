@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from ctbade_tune.vision import ImageTrainer, draw_phantoms
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.training.feeds import PixelFeed
 from ctbade_tune.vision.training.fitting import Fit
 from ctbade_tune.vision.training.muon import Muon
 from tests.vision.test_scan_transfer import small_backbone
@@ -114,7 +115,7 @@ def test_a_cpu_trains_in_bfloat16_only_if_native_and_scores_in_float32(data, mon
     fit.network.stages[1].register_forward_hook(lambda _, __, out: kinds.append(out.dtype))
     fit.train_epoch()
     fit.logits(trainer.splits.validation)
-    assert kinds == [torch.bfloat16 if native else torch.float32, torch.float32]
+    assert kinds == [torch.bfloat16 if native else torch.float32, torch.float32, torch.float32]
 
 
 def test_scaled_gradients_train_as_plain_ones_do(data, monkeypatch):
@@ -177,6 +178,26 @@ def test_without_memory_the_data_leaves_and_batches_split_to_the_same_step(
         answers.append(fit.logits(trainer.splits.validation))
         assert fit._feed.evict() == (most == 99)
     assert answers[1] == pytest.approx(answers[0], abs=1e-5) and "8 parts" in caplog.text
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", "sgd", "muon"])
+@pytest.mark.parametrize("short", [(Device, "place"), (torch, "zeros_like")])
+def test_the_data_makes_room_for_the_weights_and_the_optimisers_state(
+    data, monkeypatch, optimizer, short
+):
+    pretend(monkeypatch, Device, has_room_for=True)
+    trainer, params = ImageTrainer(data), SMALL | {"optimizer": optimizer}
+    expected = trainer.workbench.train(params, 0).logits
+    allocate, evict, evicted = getattr(*short), PixelFeed.evict, []
+
+    def once_there_is_room(*args, **kwargs):
+        if not evicted:
+            raise torch.OutOfMemoryError()
+        return allocate(*args, **kwargs)
+
+    monkeypatch.setattr(*short, once_there_is_room)
+    monkeypatch.setattr(PixelFeed, "evict", lambda feed: evicted.append(1) or evict(feed))
+    assert np.array_equal(trainer.workbench.train(params, 0).logits, expected) and evicted
 
 
 def test_what_never_fits_names_a_cure_and_other_errors_pass(data):

@@ -40,7 +40,8 @@ def test_the_cache_is_bounded_and_the_rest_is_computed_alike(data, temporary, mo
         feed = trainer.workbench.recipe.feed(
             trainer.defaults | {"augmentation": 0}, Device.choose("cpu")
         )
-        return feed(np.random.default_rng(0).permutation(trainer.splits.development), False).numpy()
+        rows = np.random.default_rng(0).permutation(trainer.splits.development)
+        return np.stack([feed.plain(rows, mirrored) for mirrored in (False, True)])
 
     expected = batches(whole := scan_trainer(data))
     everything = stored_bytes(temporary)

@@ -1,4 +1,6 @@
 import json
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,8 +8,8 @@ import torch
 from scipy.special import log_softmax
 from torch import nn
 
-from ctbade_tune import Choice, StudyError, tune_classifier
-from ctbade_tune.vision import ImageTrainer, load_images, load_model
+from ctbade_tune import Choice, Float, StudyError, tune_classifier
+from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_images, load_model
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.training.augment import crop_and_shade
@@ -63,11 +65,31 @@ def test_an_ensemble_runs_its_common_stages_once_and_answers_as_its_members_do(d
     ]
     model, runs = trainer.workbench.classifier(members), []
     batch = Device.choose("cpu").batch(data.images[:5])
-    alone = [network(batch).log_softmax(1).detach().numpy() for network in model.networks]
+    alone = [(network(batch) + network(batch.flip(3))) / 2 for network in model.networks]
+    alone = [logits.log_softmax(1).detach().numpy() for logits in alone]
     for network in model.networks:
         network.stages[1].register_forward_hook(lambda *_: runs.append(1))
     assert model.logits(data.images[:5]) == pytest.approx(np.mean(alone, axis=0), abs=1e-5)
-    assert len(runs) == 1
+    assert len(runs) == 2  # the images, and their mirror images
+
+
+def test_a_job_of_the_first_release_keeps_its_model_and_goes_on_with_its_recipe():
+    with zipfile.ZipFile(FIXTURES / "first-scans.zip") as archive:
+        archive.extractall()
+    trainer = scan_trainer(draw_phantoms(40, 16))
+    first = tune_classifier(trainer, "first-scans", n_trials=1, seed=0, **QUIET)
+    expected = np.array(json.loads(Path("first-scans/expected.json").read_text()))
+    assert first.model.predict_proba(trainer.data.images[:3]) == pytest.approx(expected, abs=1e-5)
+    more = tune_classifier(trainer, "first-scans", n_trials=2, seed=0, **QUIET)
+    assert more.study.space["lr"] == Float(5e-4, 8e-3, log=True)
+    assert not any(network.both_ways for network in more.model.networks)
+    new = tune_classifier(trainer, "new", n_trials=1, ensemble=False, **QUIET)
+    assert new.study.space == trainer.space and new.model.networks[0].both_ways
+
+
+def test_a_program_may_name_values_of_the_first_releases_ranges(data):
+    study = quiet_tune(scan_trainer(data), None, n_trials=1, initial={"augmentation": 0.9})
+    assert study.trials[0].params["augmentation"] == pytest.approx(0.9)
 
 
 def test_the_whole_job_with_torchvision_reloads(data):

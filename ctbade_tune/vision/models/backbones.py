@@ -98,7 +98,7 @@ class Backbone:
     def network(self, classes: int, params: Mapping[str, Any]) -> Network:
         kept = self.kept(params.get("dropped", 0))
         stages = list(copy.deepcopy(self.stages[:kept]))
-        return Network(stages, self._widths[kept], classes, params["dropout"])
+        return Network(stages, self._widths[kept], classes, params)
 
     def runs_in_half(self, size: int) -> bool:
         """Some operators refuse mixed types, so the user's own module is tried."""

@@ -17,20 +17,29 @@ class Ensemble(nn.Module):
     The `trunk` is the stages that all members have in common, and so need one run.
     """
 
-    def __init__(self, trunk: nn.Module, branches: Sequence[nn.Module]) -> None:
+    def __init__(
+        self, trunk: nn.Module, branches: Sequence[nn.Module], both_ways: Sequence[bool]
+    ) -> None:
         super().__init__()
-        self.trunk, self.branches = trunk, nn.ModuleList(branches)
+        self.trunk, self.branches, self._both_ways = trunk, nn.ModuleList(branches), both_ways
 
     @classmethod
     def of(cls, networks: Sequence[Network], shared: int, device: Device) -> Ensemble:
         trunk = _Trunk(networks[0].stages[:shared], device)
-        return cls(trunk, [_Branch(network, shared) for network in networks]).eval()
+        branches = [_Branch(network, shared) for network in networks]
+        return cls(trunk, branches, [network.both_ways for network in networks]).eval()
 
     def forward(self, images: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
-        features = self.trunk(images)
-        # A copy for each, since a stage may work in place.
-        outputs = torch.stack([branch(features.clone()) for branch in self.branches])
-        return outputs.cpu().to(precision).log_softmax(2).mean(0)
+        views = [
+            self.trunk(images),
+            *([self.trunk(images.flip(2))] if any(self._both_ways) else []),
+        ]
+        outputs = [
+            # A copy for each, since a stage may work in place.
+            torch.stack([branch(view.clone()) for view in views[: 1 + both]]).mean(0)
+            for branch, both in zip(self.branches, self._both_ways, strict=True)
+        ]
+        return torch.stack(outputs).cpu().to(precision).log_softmax(2).mean(0)
 
 
 class _Trunk(nn.Module):

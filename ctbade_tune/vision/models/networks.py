@@ -31,13 +31,20 @@ def pooled(features: Tensor) -> Tensor:
     return features.mean(dim=(2, 3)) if features.ndim == 4 else features.flatten(1)
 
 
+def answers_both_ways(params: Mapping[str, Any]) -> bool:
+    return bool(params.get("both_ways") and params["mirror"])
+
+
 class Network(nn.Module):
+    """If `both_ways`, whoever scores with it takes the mean over an image and its mirror image."""
+
     def __init__(
-        self, stages: Sequence[nn.Module], width: int, classes: int, dropout: float
+        self, stages: Sequence[nn.Module], width: int, classes: int, params: Mapping[str, Any]
     ) -> None:
         super().__init__()
+        self.both_ways = answers_both_ways(params)
         self.stages = nn.Sequential(*stages)
-        self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(width, classes))
+        self.head = nn.Sequential(nn.Dropout(params["dropout"]), nn.Linear(width, classes))
 
     def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
         """`inputs` are images, or the output of the first `start` stages."""
@@ -45,16 +52,6 @@ class Network(nn.Module):
             inputs = stage(inputs)
         logits: Tensor = self.head(pooled(inputs))
         return logits
-
-
-class _BothWays(Network):
-    """Once trained, it answers with the mean over each image and its mirror image."""
-
-    def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
-        if self.training or start:
-            return super().forward(inputs, start)
-        both = super().forward(torch.cat([inputs, inputs.flip(3)]))
-        return both.reshape(2, -1, both.shape[1]).mean(0)
 
 
 def shared_stages(networks: Sequence[Network]) -> int:
@@ -88,5 +85,4 @@ def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes
             layers.append(nn.MaxPool2d(2, ceil_mode=True))
         stages.append(nn.Sequential(*layers, nn.BatchNorm2d(width), nn.ReLU(inplace=True)))
         channels = width
-    kind = _BothWays if params.get("both_ways") and params["mirror"] else Network
-    return kind(stages, channels, classes, params["dropout"])
+    return Network(stages, channels, classes, params)

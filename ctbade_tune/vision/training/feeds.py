@@ -21,7 +21,9 @@ _UPLOAD_BYTES = 2**26
 class Feed(Protocol):
     start: int  # how many of the network's stages its batches have been through
 
-    def __call__(self, rows: Ints, training: bool) -> Tensor: ...
+    def augmented(self, rows: Ints) -> Tensor: ...
+
+    def plain(self, rows: Ints, mirrored: bool) -> Tensor: ...
 
     def evict(self) -> bool:
         """Give up the device's memory, and say whether there was any to give."""
@@ -33,10 +35,12 @@ class PixelFeed:
     def __init__(self, images: Pixels, params: Params, device: Device) -> None:
         self._stock, self._params, self._device = _Stock(images, device), params, device
 
-    def __call__(self, rows: Ints, training: bool) -> Tensor:
+    def plain(self, rows: Ints, mirrored: bool) -> Tensor:
+        batch = self._stock.batch(rows)
+        return batch.flip(3) if mirrored else batch
+
+    def augmented(self, rows: Ints) -> Tensor:
         batch, params, device = self._stock.batch(rows), self._params, self._device
-        if not training:
-            return batch
         if params["mirror"]:
             batch = mirror_some(batch, device)
         batch = augment(batch, device, params["augmentation"], params.get("shading", False))
@@ -58,10 +62,14 @@ class FrozenFeed:
         if self._count < len(outputs.rows):
             self._stages = outputs.stages(cut, device)
 
-    def __call__(self, rows: Ints, training: bool) -> Tensor:
-        views = np.zeros_like(rows)
-        if training:
-            views = self._outputs.views.draw(len(rows), self._share, self._mirror)
+    def plain(self, rows: Ints, mirrored: bool) -> Tensor:
+        return self._batch(rows, np.full_like(rows, mirrored), training=False)
+
+    def augmented(self, rows: Ints) -> Tensor:
+        views = self._outputs.views.draw(len(rows), self._share, self._mirror)
+        return self._batch(rows, views, training=True)
+
+    def _batch(self, rows: Ints, views: Ints, training: bool) -> Tensor:
         places = self._outputs.rows.searchsorted(rows)
         kept = places < self._count
         stored = self._stock.batch((views * self._count + places)[kept])

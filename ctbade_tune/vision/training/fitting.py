@@ -42,7 +42,8 @@ class Fit:
         epochs: int,
         device: Device,
     ) -> None:
-        self.network, self._feed, self._device = device.place(network), feed, device
+        self.network = device.persist(partial(device.place, network), feed.evict)
+        self._feed, self._device = feed, device
         self._params, self._labels, self._rows = params, labels.astype(np.int64), rows
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
         # Each class weighs the same, however few its images.
@@ -52,10 +53,11 @@ class Fit:
         self._batches = max(min(round(len(rows) / params["batch_size"]), len(rows) // 2), 1)
         self._parts = 1  # of a batch; more once memory has run out
         self._step, self._steps = 0, epochs * self._batches
-        self._optimizer, self._muon = self._make_optimizers()
+        self._optimizer, self._muon = device.persist(self._make_optimizers, feed.evict)
         self._rate, self._scaler = self._optimizer.defaults["lr"], device.scaler()
 
     def _make_optimizers(self) -> tuple[torch.optim.Optimizer, Muon]:
+        """With all their state, since a step that runs out of memory cannot be repeated."""
         network, kind = self.network, self._params["optimizer"]
         weights = [*network.stages[self._feed.start :].parameters(), *network.head.parameters()]
         tuned = [weight for weight in weights if weight.requires_grad]
@@ -64,7 +66,7 @@ class Fit:
         muon = Muon([each for each in tuned if with_muon and suits_muon(each)], decay, self._device)
         others = [each for each in tuned if not (with_muon and suits_muon(each))]
         if kind != "sgd":
-            return torch.optim.AdamW(others, rate, weight_decay=decay, fused=fused), muon
+            return _adamw_with_state(others, rate, decay, fused), muon
         # With momentum 0.9 this shrinks the weights about as fast as AdamW does.
         rate, decay = rate * _SGD_RATE_FACTOR, decay / (10 * _SGD_RATE_FACTOR)
         sgd = torch.optim.SGD(others, rate, 0.9, weight_decay=decay, nesterov=True, fused=fused)
@@ -93,7 +95,7 @@ class Fit:
                 self._scaler.scale(self._loss(part) * (len(part) / len(rows))).backward()
 
     def _loss(self, rows: Ints) -> Tensor:
-        inputs, labels = self._feed(rows, training=True), self._device.send(self._labels[rows])
+        inputs, labels = self._feed.augmented(rows), self._device.send(self._labels[rows])
         pairs = [(1.0, labels)]
         if spread := self._params.get("mixup"):  # Zhang et al., 2018
             share = float(betaincinv(spread, spread, torch.rand(()).item()))
@@ -122,9 +124,11 @@ class Fit:
         return True
 
     def logits(self, rows: Ints) -> Floats:
+        sides = (False, True) if self.network.both_ways else (False,)
+
         def scored(part: slice) -> Tensor:
-            logits: Tensor = self.network(self._feed(rows[part], training=False), self._feed.start)
-            return logits
+            views = (self._feed.plain(rows[part], mirrored) for mirrored in sides)
+            return torch.stack([self.network(view, self._feed.start) for view in views]).mean(0)
 
         self.network.eval()
         with torch.no_grad():
@@ -133,6 +137,21 @@ class Fit:
 
     def weights(self) -> dict[str, Tensor]:
         return {name: each.cpu().clone() for name, each in self.network.state_dict().items()}
+
+
+def _adamw_with_state(
+    weights: list[nn.Parameter], rate: float, decay: float, fused: bool
+) -> torch.optim.Optimizer:
+    """torch makes the state in the first step, so take one that changes nothing, and forget it."""
+    adamw = torch.optim.AdamW(weights, rate, weight_decay=decay, fused=fused)
+    adamw.param_groups[0]["lr"] = 0.0
+    for weight in weights:
+        weight.grad = torch.zeros_like(weight)
+    adamw.step()
+    adamw.zero_grad()
+    for state in adamw.state.values():
+        state["step"].zero_()
+    return adamw
 
 
 def _rate_factor(progress: float) -> float:

@@ -113,8 +113,8 @@ class FrozenOutputs:
         def store(part: slice) -> None:
             batch = device.batch(self.images[self.rows[part]])
             batch = self.views.make(batch, np.full(len(batch), view), device)
-            # Validation reads view 0, and must give what the saved model will.
-            with device.autocast() if view else nullcontext():
+            # Validation reads the plain views, and must give what the saved model will.
+            with device.autocast() if view > 1 else nullcontext():
                 for cut, stage in enumerate(stages, 1):
                     batch = stage(batch)
                     if cut in files:

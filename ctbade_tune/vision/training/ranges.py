@@ -10,7 +10,6 @@ from ctbade_tune.parameters import Choice, Int, Parameter
 from ctbade_tune.study.initial import listed
 from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.training import first_recipe
-from ctbade_tune.vision.training.recipes import FromScratch
 from ctbade_tune.vision.training.resuming import StoredStudy
 
 # For a study that minds size or latency.
@@ -34,21 +33,26 @@ def fitted(
 ) -> dict[str, Parameter]:
     """`options` are `tune`'s keywords."""
     result = dict(space)
-    ours = [name for name, each in space.items() if each == FromScratch.space.get(name)]
+    ours = {
+        name: first
+        for first in first_recipe.CHANGED
+        for name, each in space.items()
+        if each == first.today.space.get(name) and name in (*first.space, *first.lacks)
+    }
     if stored:
-        for name in ours:
+        for name, first in ours.items():
             if name not in stored.space:
-                if stored.is_of_first_release and name in first_recipe.ADDED:
+                if stored.is_of_first_release and name in first.lacks:
                     del result[name]
-            elif stored.space[name] in (first_recipe.SPACE.get(name), _DOWN_TO_SMALL.get(name)):
+            elif stored.space[name] in (first.space.get(name), _DOWN_TO_SMALL.get(name)):
                 result[name] = stored.space[name]
         return result
     goals = [options.get(key) for key in ("limits", "direction")]
     if any(isinstance(goal, Mapping) and goal.keys() & set(COSTS) for goal in goals):
         result |= {name: small for name, small in _DOWN_TO_SMALL.items() if name in ours}
     for name, value in _named_values(space, options):
-        old = first_recipe.SPACE.get(name)
-        if name in ours and old and _holds(old, value) and not _holds(result[name], value):
+        old = ours[name].space.get(name) if name in ours else None
+        if old and _holds(old, value) and not _holds(result[name], value):
             result[name] = old
     return result
 

@@ -150,13 +150,14 @@ class ScanTransfer(Transfer):
         **Transfer.space,
         "frozen": Choice([0.5, 0.55], ordered=True),
         "dropped": Choice([0.28, 0.35], ordered=True),
-        "lr": Float(5e-4, 8e-3, log=True),
+        "lr": Float(2e-3, 1.2e-2, log=True),
         # Outside our workers, larger batches outgrow what glibc reuses and run at half the speed.
         "batch_size": Choice([8, 16], ordered=True),
-        "augmentation": Float(0.5, 1.0),
+        "augmentation": Float(0.2, 0.8),
     }
     defaults: Params = {  # noqa: RUF012
-        **Transfer.defaults, "frozen": 0.55, "dropped": 0.35, "batch_size": 16, "augmentation": 0.9,
+        **Transfer.defaults, "dropped": 0.35, "lr": 6e-3, "batch_size": 16, "augmentation": 0.5,
+        "both_ways": True,
     }  # fmt: skip
     epochs = thorough_epochs = 8
 

@@ -198,8 +198,9 @@ class ImageTrainer:
             self._swapped_defaults, self.defaults = (self.defaults, dict(defaults)), defaults
 
     def _defaults_in(self, stored: StoredStudy | None) -> Params:
-        if stored and stored.is_of_first_release and not self._backbones:
-            return first_recipe.defaults_of(self.defaults, stored.unsearched)
+        for first in first_recipe.CHANGED:
+            if stored and stored.is_of_first_release and isinstance(self._recipe, first.today):
+                return first.defaults_of(self.defaults, stored.unsearched)
         return self.defaults
 
     def _put_back(self) -> None:
