@@ -30,10 +30,9 @@ class Ensemble(nn.Module):
         return cls(trunk, branches, [network.both_ways for network in networks]).eval()
 
     def forward(self, images: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
-        views = [
-            self.trunk(images),
-            *([self.trunk(images.flip(2))] if any(self._both_ways) else []),
-        ]
+        views = [self.trunk(images)]
+        if any(self._both_ways):
+            views.append(self.trunk(images.flip(2)))
         outputs = [
             # A copy for each, since a stage may work in place.
             torch.stack([branch(view.clone()) for view in views[: 1 + both]]).mean(0)
