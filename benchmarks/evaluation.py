@@ -13,7 +13,7 @@ from benchmarks.common import SHARED, publish, table
 from ctbade_tune.vision import load_images
 from ctbade_tune.vision.data.fingerprints import find_copies, fingerprints_of
 from ctbade_tune.vision.data.imageset import THUMBNAIL
-from ctbade_tune.vision.data.reading.decoding import squared
+from ctbade_tune.vision.data.reading.decoding.pictures import squared
 from ctbade_tune.vision.metrics import Decision, auc_gain, evaluate
 
 REPEATS = 300

@@ -6,6 +6,7 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["MLFLOW_MODEL_CATALOG_URI"] = ""
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"  # DDP's ranks
 
+import inspect
 import sys
 from pathlib import Path
 
@@ -57,3 +58,20 @@ def store(empty_store, tmp_path):
 
     (tmp_path / "mlflow.db").write_bytes(empty_store)
     return MlflowClient(f"sqlite:///{tmp_path / 'mlflow.db'}")
+
+
+@pytest.fixture(autouse=True)
+def page_only_if_read(monkeypatch, request):
+    """Drawing a job's page takes longer than the rest of a small job."""
+    of_images = request.path.is_relative_to(ROOT / "tests" / "vision")
+    of_images |= request.path.parent.name == "classifier" or request.path.stem == "test_commands"
+    if of_images and "report" not in inspect.getsource(request.function):
+        page = "ctbade_tune.classifier.job.write_classifier_page"
+        monkeypatch.setattr(page, lambda *given: given[-1])
+
+
+@pytest.fixture(scope="session")
+def two_classes(tmp_path_factory):
+    from tests.vision.images import write_classes
+
+    return write_classes(tmp_path_factory.mktemp("images"), {"clear": 40, "sick": 30})

@@ -19,7 +19,7 @@ _MINUTE = 60.0  # on the study's clock, a usual training
 
 def _without(part: str) -> Any:
     from ctbade_tune.search.operators import latin_hypercube
-    from ctbade_tune.search.screened import ScreenedSearch
+    from ctbade_tune.search.screened.search import ScreenedSearch
 
     def hypercube(search: Any, rng: np.random.Generator) -> np.ndarray:
         return latin_hypercube(rng, 4, len(search._space))

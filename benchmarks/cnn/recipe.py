@@ -11,7 +11,7 @@ from ctbade_tune.vision import ImageSet, ImageTrainer
 def first_releases_trainer(data: ImageSet, **options: Any) -> ImageTrainer:
     if earlier.IS_LOADED:
         return ImageTrainer(data, **options)
-    from ctbade_tune.vision.training.first_recipe import SCANS, SCRATCH
+    from ctbade_tune.vision.compat.first_recipe import SCANS, SCRATCH
 
     trainer = ImageTrainer(data, mixed_precision=False, **options)
     if "backbone" not in options or options.get("transfer") == "scans":

@@ -18,7 +18,7 @@ from benchmarks.common import ROOT, SHARED
 from ctbade_tune import Choice
 from ctbade_tune.vision import ImageSet, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc
-from ctbade_tune.vision.training.workbench import Workbench
+from ctbade_tune.vision.training.runner import Workbench
 
 SPLIT_SEED = 100  # none of those that the classifier's own figures use
 TRAINING_IMAGES = 500  # of the larger sets, so that a grid takes minutes

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.cnn.grids import GRIDS, TABLES
 from benchmarks.common import SHARED
 from ctbade_tune import Choice, Float, Int
-from ctbade_tune.space import Space
+from ctbade_tune.core.space import Space
 
 # Settings are chosen on the first four, and reported on the others.
 DEVELOPMENT = ["phantoms", "covid-xray", "pneumonia", "AlexNet"]

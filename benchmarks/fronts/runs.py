@@ -17,8 +17,8 @@ from benchmarks.tuners.peers import optuna_study, suggest
 from benchmarks.tuners.runs import DEFAULT
 from benchmarks.tuners.tasks import Meter, Params
 from ctbade_tune import Trial, TrialStopped, tune
-from ctbade_tune.search.curves import rungs_of
 from ctbade_tune.search.stopping import StoppingRule
+from ctbade_tune.search.surrogate.curves import rungs_of
 
 SEEDS, STOPPING_SEEDS = 20, 100  # settings were chosen on seeds from 100 on
 RULES = {

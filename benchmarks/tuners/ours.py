@@ -10,9 +10,10 @@ import numpy as np
 
 from benchmarks.tuners.tasks import EPOCHS, TRAININGS, TRIALS, Meter, Params
 from ctbade_tune import Study, Trial, tune
+from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints
-from ctbade_tune.search.screened import Screened, ScreenedSearch
-from ctbade_tune.space import Space
+from ctbade_tune.search.screened.search import ScreenedSearch
+from ctbade_tune.search.screened.strategy import Screened
 
 QUIET = {"tracking": False, "progress": False}
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.tuners.tasks import LCBENCH_SPACE, Params, Task, lcbench_names, load_task
 from ctbade_tune import Choice, Float, Int
-from ctbade_tune.space import Space
+from ctbade_tune.core.space import Space
 
 
 def _quantile(of: Callable[[Params], float], share: float) -> float:

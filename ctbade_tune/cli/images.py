@@ -131,10 +131,10 @@ def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
-    from ctbade_tune.study.ledger import stored_limits
+    from ctbade_tune.study.storage.state import stored_limits
+    from ctbade_tune.vision.compat.resuming import StoredStudy
     from ctbade_tune.vision.data.reading.samples import DataError
     from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
-    from ctbade_tune.vision.training.resuming import StoredStudy
 
     try:
         trainer = _trainer(options)
@@ -177,7 +177,7 @@ def audit(options: Namespace) -> None:
 
 def evaluate(options: Namespace) -> None:
     """score a saved model on labelled images from elsewhere"""
-    from ctbade_tune.outside_check import evaluate_classifier
+    from ctbade_tune.classifier.outside_check import evaluate_classifier
     from ctbade_tune.vision.data.account import paragraph
 
     own = {name: getattr(options, name) for name in ("out", "skip_unknown", "split", "backbone")}
@@ -191,7 +191,7 @@ def evaluate(options: Namespace) -> None:
 def predict(options: Namespace) -> None:
     """classify image files, and write a CSV"""
     from ctbade_tune.files import write_text
-    from ctbade_tune.report.tables import csv_text
+    from ctbade_tune.results.report.tables import csv_text
     from ctbade_tune.vision.metrics import mean_by
     from ctbade_tune.vision.models.model import NOTICE
 

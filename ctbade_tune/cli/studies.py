@@ -31,8 +31,8 @@ def _on_run_dir(commands: Any, run: Callable[[Namespace], int | None]) -> Argume
 
 def show(options: Namespace) -> None:
     """list a study's trials, also while it runs"""
-    from ctbade_tune.checks import check_whole
-    from ctbade_tune.report.tables import leaders, text_table
+    from ctbade_tune.core.checks import check_whole
+    from ctbade_tune.results.report.tables import leaders, text_table
 
     check_whole("--best", options.best)
     study = ctbade_tune.load(options.run_dir)
@@ -50,7 +50,7 @@ def report(options: Namespace) -> None:
 
 def ui(options: Namespace) -> None:
     """start MLflow on this machine only, on the store that holds the study"""
-    from ctbade_tune.checks import check_between
+    from ctbade_tune.core.checks import check_between
     from ctbade_tune.files import cache_folder
     from ctbade_tune.study.tracking import ui_app
     from ctbade_tune.study.tracking.destination import is_server, runs_page, sqlite_file
@@ -95,7 +95,7 @@ def sync(options: Namespace) -> int:
 
 def smoke(options: Namespace) -> int:
     """check the search on the paper's 30 test functions"""
-    from ctbade_tune.smoke import faults, run_checks
+    from ctbade_tune.cli.smoke import faults, run_checks
 
     checks = []
     for check in run_checks(options.strategy, options.seed):

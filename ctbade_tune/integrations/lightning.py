@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from ctbade_tune import Trial, TrialStopped
-from ctbade_tune.checks import missing_extra
+from ctbade_tune.core.checks import missing_extra
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer

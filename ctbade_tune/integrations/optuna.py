@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctbade_tune.checks import check_function, check_whole, missing_extra
+from ctbade_tune.core.checks import check_function, check_whole, missing_extra
 from ctbade_tune.search.base import Hints, Outcome, Proposal, derive_rng
-from ctbade_tune.search.curves import outcome_of
-from ctbade_tune.search.screened import Screened
+from ctbade_tune.search.screened.strategy import Screened
+from ctbade_tune.search.surrogate.curves import outcome_of
 from ctbade_tune.threads import one_blas_thread
 
 try:

@@ -14,8 +14,8 @@ from optuna.distributions import (
 )
 from optuna.trial import FrozenTrial
 
-from ctbade_tune.parameters import Choice, Float, Floats, Int, Parameter
-from ctbade_tune.space import Space
+from ctbade_tune.core.parameters import Choice, Float, Floats, Int, Parameter
+from ctbade_tune.core.space import Space
 
 _MOST_PARENT_LEVELS = 32
 

@@ -16,9 +16,9 @@ from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils import check_random_state, get_tags
 
 from ctbade_tune import SpaceExhausted, Study
-from ctbade_tune.checks import check_whole
-from ctbade_tune.parameters import Parameter, Params
-from ctbade_tune.study.failures import FAILURES_TO_GIVE_UP
+from ctbade_tune.core.checks import check_whole
+from ctbade_tune.core.parameters import Parameter, Params
+from ctbade_tune.study.diagnostics.failures import FAILURES_TO_GIVE_UP
 
 __all__ = ["CTbADESearchCV"]
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy import cos, pi, sin
 
-from ctbade_tune.parameters import Floats
+from ctbade_tune.core.parameters import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Number = float | Callable[[int], Any]  # the same in every dimension, or a function of it

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctbade_tune.checks import check_among, check_whole
+from ctbade_tune.core.checks import check_among, check_whole
+from ctbade_tune.core.parameters import Float, Floats
 from ctbade_tune.objectives.formulas import FORMULAS
-from ctbade_tune.parameters import Float, Floats
 
 NAMES = {f"f{number}": each.function.__name__ for number, each in enumerate(FORMULAS, 1)}
 

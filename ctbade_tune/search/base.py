@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from ctbade_tune.parameters import Floats
-from ctbade_tune.space import Space
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.space import Space
 
 
 @dataclass(frozen=True, slots=True)

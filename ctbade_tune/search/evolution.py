@@ -11,11 +11,11 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.random import Generator
 
-from ctbade_tune.checks import check_among, check_whole
-from ctbade_tune.parameters import Floats, Ints, Mask
+from ctbade_tune.core.checks import check_among, check_whole
+from ctbade_tune.core.parameters import Floats, Ints, Mask
+from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy, derive_rng
 from ctbade_tune.search.operators import BOUND_RULES, confine
-from ctbade_tune.space import Space
 
 # What each trial was bred with: "F", "CR", and whatever else a strategy adapts.
 Genes = dict[str, Floats]

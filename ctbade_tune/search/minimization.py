@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
-from ctbade_tune.checks import check_whole
-from ctbade_tune.parameters import Floats
+from ctbade_tune.core.checks import check_whole
+from ctbade_tune.core.parameters import Floats
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.search.evolution import Evolution
 from ctbade_tune.search.operators import uniform

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from ctbade_tune.parameters import Floats, Ints, Mask
+from ctbade_tune.core.parameters import Floats, Ints, Mask
 
 BOUND_RULES = ("redraw", "clip")
 

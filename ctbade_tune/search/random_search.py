@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from numpy.random import Generator
 
+from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy
-from ctbade_tune.space import Space
 
 
 @dataclass(kw_only=True)

@@ -1,4 +1,4 @@
-"""Strategies by name. Any `Strategy` with a `name` in a file of this package is found."""
+"""Strategies by name. Any `Strategy` with a `name` in a file below this package is found."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-from ctbade_tune.checks import check_among
+from ctbade_tune.core.checks import check_among
 from ctbade_tune.search.base import Strategy
 
 
 @cache
 def strategies() -> dict[str, type[Strategy]]:
     found = {}
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        for member in vars(import_module(f"{__package__}.{module.name}")).values():
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
+        for member in vars(import_module(module.name)).values():
             if isinstance(member, type) and issubclass(member, Strategy) and "name" in vars(member):
                 found[member.name] = member
     return dict(sorted(found.items()))

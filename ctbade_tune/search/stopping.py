@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
+from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints, Outcome, Proposal
-from ctbade_tune.search.curves import Curves, rungs_of
-from ctbade_tune.search.gauge import Gauges
-from ctbade_tune.search.surrogate import log_unit_improvement
-from ctbade_tune.space import Space
+from ctbade_tune.search.surrogate.curves import Curves, rungs_of
+from ctbade_tune.search.surrogate.gaussian_process import log_unit_improvement
+from ctbade_tune.search.surrogate.metric_process import Gauges
 
 _HOPE = 0.7  # of a new trial's; less is asked of one that has little left to pay
 _SHARPNESS = 0.7  # few curves stray as far as the tails of a normal distribution

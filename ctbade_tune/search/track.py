@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ctbade_tune.parameters import Floats
+from ctbade_tune.core.parameters import Floats
 
 F_RANGE = (0.5, 0.7)  # eq. 9
 CR_RANGE = (0.7, 0.9)  # eq. 10

@@ -11,21 +11,21 @@ from threading import get_ident
 from types import TracebackType
 from typing import Any, Self
 
+from ctbade_tune.core.direction import Directions
+from ctbade_tune.core.limits import Limits
+from ctbade_tune.core.parameters import Parameter, Params
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.space import Feasible
 from ctbade_tune.errors import StudyError, TrialStopped
-from ctbade_tune.goal import Directions
-from ctbade_tune.limits import Limits
-from ctbade_tune.parameters import Parameter, Params
-from ctbade_tune.records import TrialRecord
-from ctbade_tune.result import Result
+from ctbade_tune.results.result import Result
 from ctbade_tune.search.base import Strategy
-from ctbade_tune.space import Feasible
-from ctbade_tune.study.driver import Driver
-from ctbade_tune.study.initial import Initial
-from ctbade_tune.study.interruption import closing_status
-from ctbade_tune.study.ledger import detached
-from ctbade_tune.study.ranks import refuse_a_search_on_every_rank
-from ctbade_tune.study.request import Request
-from ctbade_tune.study.settings import Fingerprint
+from ctbade_tune.study.diagnostics.ranks import refuse_a_search_on_every_rank
+from ctbade_tune.study.engine.driver import Driver
+from ctbade_tune.study.engine.interruption import closing_status
+from ctbade_tune.study.options.initial import Initial
+from ctbade_tune.study.options.request import Request
+from ctbade_tune.study.options.settings import Fingerprint
+from ctbade_tune.study.storage.state import detached
 from ctbade_tune.study.trial import Trial
 
 # By run folder and thread.

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ctbade_tune.core.fixed_metrics import logged_early
+from ctbade_tune.core.limits import Limits, beyond, describe_misses
+from ctbade_tune.core.parameters import Params
+from ctbade_tune.core.records import Curve, State, epochs_in
 from ctbade_tune.errors import TrialStopped
-from ctbade_tune.limits import Limits, beyond, describe_misses
-from ctbade_tune.parameters import Params
-from ctbade_tune.records import Curve, State, epochs_in
-from ctbade_tune.study import spool
-from ctbade_tune.study.fixed_metrics import logged_early
+from ctbade_tune.study.storage import spool
 from ctbade_tune.study.tracking.capture import RunTarget
 
 OnReport = Callable[[int, int, float], None]  # trial number, epoch, value

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from ctbade_tune import Choice, Float, Int, load
+from ctbade_tune.core.space import Space, configuration_key
 from ctbade_tune.search.base import Outcome
 from ctbade_tune.search.registry import strategies
-from ctbade_tune.space import Space, configuration_key
 from tests.helpers import SPACE, bowl, quiet_tune, with_curve
 
 pytestmark = pytest.mark.parametrize("name", strategies())

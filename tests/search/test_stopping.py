@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from ctbade_tune import Float, Study, tune
 from ctbade_tune.search.base import Proposal
-from ctbade_tune.search.curves import outcome_of
 from ctbade_tune.search.stopping import StoppingRule
+from ctbade_tune.search.surrogate.curves import outcome_of
 
 EPOCHS = 16
 SPACE = {"x": Float(0, 1), "y": Float(0, 1)}

@@ -9,7 +9,7 @@ from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.model import Classifier, Member
 from ctbade_tune.vision.models.networks import scratch_network
 from ctbade_tune.vision.models.randomness import seeded
-from tests.vision.conftest import texture
+from tests.vision.images import texture
 
 SIZE = 21  # odd, so that pooling rounds up
 PICTURES = np.stack([texture(seed, 40) // (1 + seed % 3) for seed in range(5)])

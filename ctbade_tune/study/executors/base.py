@@ -5,7 +5,7 @@ from __future__ import annotations
 import queue
 from typing import Protocol, TypeVar
 
-from ctbade_tune.study.running import Train, run_trial
+from ctbade_tune.study.executors.running import Train, run_trial
 from ctbade_tune.study.trial import Ending, OnReport, Ticket
 
 _WAIT_SECONDS = 0.2

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ctbade_tune.checks import check_seconds, check_whole, missing_extra
+from ctbade_tune.core.checks import check_seconds, check_whole, missing_extra
 from ctbade_tune.study.executors.base import Executor, InProcess
 from ctbade_tune.study.executors.local import LocalWorkers
 from ctbade_tune.study.executors.packing import pack
-from ctbade_tune.study.executors.twin import Twin
+from ctbade_tune.study.executors.running import Train
+from ctbade_tune.study.executors.snapshot import Twin
 from ctbade_tune.study.executors.worker import Job
-from ctbade_tune.study.running import Train
 
 
 @dataclass(frozen=True)

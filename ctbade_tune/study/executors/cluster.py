@@ -17,9 +17,9 @@ from typing import Any
 import psutil  # type: ignore[import-untyped, unused-ignore]
 from distributed import Client, KilledWorker
 
+from ctbade_tune.core.parameters import is_number
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
-from ctbade_tune.parameters import is_number
 from ctbade_tune.study.executors.base import drain
 from ctbade_tune.study.executors.cluster_host import (
     Files,

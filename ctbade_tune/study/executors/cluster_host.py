@@ -16,6 +16,7 @@ import dask
 from distributed import Reschedule, WorkerPlugin, get_worker
 
 from ctbade_tune.files import WORKER_SCRATCH
+from ctbade_tune.study.diagnostics.user_code import is_users_file
 from ctbade_tune.study.executors.devices import (
     cores_each,
     gpu_environment,
@@ -24,7 +25,6 @@ from ctbade_tune.study.executors.devices import (
 )
 from ctbade_tune.study.executors.worker import Job, Worker
 from ctbade_tune.study.trial import Ending, Ticket
-from ctbade_tune.study.user_code import is_users_file
 
 Files = dict[str, bytes]
 # By a worker's address: the numbers of its slots on its machine, and how many slots that has.

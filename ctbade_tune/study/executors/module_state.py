@@ -18,7 +18,7 @@ from pathlib import PurePath
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from ctbade_tune.study.user_code import is_users_file
+from ctbade_tune.study.diagnostics.user_code import is_users_file
 
 _SCALARS = (type(None), bool, int, float, str, PurePath, Enum)
 _MOST_VALUES = 2000  # in one variable

@@ -18,13 +18,13 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
-from ctbade_tune.records import Curve
-from ctbade_tune.study.children import kill_child, start_child
+from ctbade_tune.children import kill_child, start_child
+from ctbade_tune.core.records import Curve
+from ctbade_tune.core.tracebacks import blames_device
 from ctbade_tune.study.executors.allocator import keep_freed_blocks, return_freed_blocks
 from ctbade_tune.study.executors.devices import device_works
-from ctbade_tune.study.executors.twin import Twin
-from ctbade_tune.study.running import run_trial
-from ctbade_tune.study.tracebacks import blames_device
+from ctbade_tune.study.executors.running import run_trial
+from ctbade_tune.study.executors.snapshot import Twin
 from ctbade_tune.study.trial import Ending, OnReport, Ticket, put_report
 
 _POLL_SECONDS = 0.1

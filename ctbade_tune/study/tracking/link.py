@@ -13,8 +13,8 @@ from contextlib import suppress
 from enum import Enum, auto
 from pathlib import Path
 
-from ctbade_tune.study import spool
-from ctbade_tune.study.children import kill_child, start_child
+from ctbade_tune.children import kill_child, start_child
+from ctbade_tune.study.storage import spool
 from ctbade_tune.study.tracking import messages, outbox, service
 from ctbade_tune.study.tracking.capture import RunTarget
 from ctbade_tune.study.tracking.destination import (

@@ -12,7 +12,7 @@ from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
 from mlflow.store.entities import PagedList
 from mlflow.utils.async_logging.run_operations import RunOperations
 
-from ctbade_tune.study import spool
+from ctbade_tune.study.storage import spool
 from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED, Batch, Point, milliseconds
 
 

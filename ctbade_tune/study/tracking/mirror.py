@@ -12,11 +12,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.parameters import Params
-from ctbade_tune.records import TrialRecord
-from ctbade_tune.study import spool
-from ctbade_tune.study.journal import Event
-from ctbade_tune.study.ledger import catch_up, open_existing
+from ctbade_tune.core.parameters import Params
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.study.storage import spool
+from ctbade_tune.study.storage.journal import Event
+from ctbade_tune.study.storage.state import catch_up, open_existing
 from ctbade_tune.study.tracking import outbox, standing
 from ctbade_tune.study.tracking.destination import Destination
 from ctbade_tune.study.tracking.messages import Connected, Message, RunOpened, Working

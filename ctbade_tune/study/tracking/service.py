@@ -12,7 +12,7 @@ import threading
 import time
 from pathlib import Path
 
-from ctbade_tune.study.locks import mirror_lock
+from ctbade_tune.study.storage.locks import mirror_lock
 from ctbade_tune.study.tracking.messages import Done, Level, Message, Outage, encode
 from ctbade_tune.study.tracking.text import describe_failure
 

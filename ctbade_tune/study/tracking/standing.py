@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from itertools import chain, count
 from typing import Any
 
-from ctbade_tune.goal import SIGNS
-from ctbade_tune.limits import describe_limits
-from ctbade_tune.records import TrialRecord
-from ctbade_tune.study.ledger import Ledger
+from ctbade_tune.core.direction import SIGNS
+from ctbade_tune.core.limits import describe_limits
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.study.storage.state import Ledger
 from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
 
 

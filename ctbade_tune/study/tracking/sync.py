@@ -11,8 +11,8 @@ from pathlib import Path
 from filelock import Timeout
 
 from ctbade_tune.errors import StudyError
-from ctbade_tune.study.ledger import read_ledger
-from ctbade_tune.study.locks import driver_lock, mirror_lock
+from ctbade_tune.study.storage.locks import driver_lock, mirror_lock
+from ctbade_tune.study.storage.state import read_ledger
 from ctbade_tune.study.tracking.destination import Destination, current_destination
 from ctbade_tune.study.tracking.messages import Connected, Lost, Message
 from ctbade_tune.study.tracking.service import limit_requests

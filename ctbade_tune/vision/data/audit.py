@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctbade_tune.parameters import Ints
+from ctbade_tune.core.parameters import Ints
 from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet

@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ctbade_tune.parameters import Ints
+from ctbade_tune.core.parameters import Ints
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.imageset import ImageSet
 

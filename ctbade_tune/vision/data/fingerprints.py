@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctbade_tune.core.parameters import Mask
 from ctbade_tune.files import replacing
-from ctbade_tune.parameters import Mask
 from ctbade_tune.vision.data.duplicates import fine_detail, outlines_of
 from ctbade_tune.vision.data.greys import Pixels
 

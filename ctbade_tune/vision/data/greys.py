@@ -16,8 +16,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ctbade_tune.checks import check_among
-from ctbade_tune.parameters import is_number
+from ctbade_tune.core.checks import check_among
+from ctbade_tune.core.parameters import is_number
 
 Pixels: TypeAlias = NDArray[np.uint8]
 Window: TypeAlias = tuple[float, float]  # centre and width, in Hounsfield units

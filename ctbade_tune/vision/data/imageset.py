@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctbade_tune.parameters import Ints
+from ctbade_tune.core.parameters import Ints
 from ctbade_tune.vision.data.account import Account, from_, paragraph
 from ctbade_tune.vision.data.greys import Pixels, Reading
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ctbade_tune.checks import check_whole
-from ctbade_tune.parameters import Floats
+from ctbade_tune.core.checks import check_whole
+from ctbade_tune.core.parameters import Floats
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet
-from ctbade_tune.vision.data.reading.decoding import resized
+from ctbade_tune.vision.data.reading.decoding.pictures import resized
 
 _CLASSES = ["COVID-like (synthetic)", "clear (synthetic)"]
 _CANVAS = 64

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
-from ctbade_tune.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet
 from ctbade_tune.vision.data.splits import deal
 from ctbade_tune.vision.metrics import auc

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctbade_tune.checks import check_whole
-from ctbade_tune.parameters import Ints
+from ctbade_tune.core.checks import check_whole
+from ctbade_tune.core.parameters import Ints
 from ctbade_tune.vision.data.duplicates import Duplicate, find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import SPLITS, ImageSet
 from ctbade_tune.vision.data.reading.samples import DataError

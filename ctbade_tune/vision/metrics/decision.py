@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from ctbade_tune.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats, Ints
 
 _UNEVEN = 1.5  # the commonest class over the rarest, above which the likeliest class is unfair
 _SLACK = 1e-9

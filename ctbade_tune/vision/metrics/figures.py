@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctbade_tune.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.metrics.decision import Decision
 from ctbade_tune.vision.metrics.resampling import Bounds, Resamples, intervals, resampled_auc, share
 from ctbade_tune.vision.metrics.scores import auc, confusion, mean_by

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctbade_tune.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.metrics.scores import ranked_classes
 
 _RESAMPLES = 2000

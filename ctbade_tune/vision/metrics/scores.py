@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.stats import rankdata
 
-from ctbade_tune.parameters import Floats, Ints, Mask
+from ctbade_tune.core.parameters import Floats, Ints, Mask
 
 _Owner = TypeVar("_Owner")
 

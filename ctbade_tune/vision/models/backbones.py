@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from ctbade_tune.checks import check_among
+from ctbade_tune.core.checks import check_among
 from ctbade_tune.vision.models.networks import Network, Normalise, pooled
 from ctbade_tune.vision.models.randomness import seeded
 

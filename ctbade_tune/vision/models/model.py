@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ctbade_tune.core.parameters import Floats, Params
 from ctbade_tune.files import replacing, write_text
-from ctbade_tune.parameters import Floats, Params
 from ctbade_tune.vision.data.greys import Pixels, Reading
-from ctbade_tune.vision.data.reading.decoding import resized, with_channels
+from ctbade_tune.vision.data.reading.decoding.pictures import resized, with_channels
 from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
 from ctbade_tune.vision.metrics import Decision, mean_by
@@ -160,7 +160,7 @@ class Classifier:
 
         It is kept only if onnxruntime gets this model's probabilities from it.
         """
-        from ctbade_tune.vision.models.onnx_model import write_onnx
+        from ctbade_tune.vision.export.onnx_model import write_onnx
 
         return write_onnx(self, Path(path).expanduser())
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctbade_tune.parameters import Ints, Params
+from ctbade_tune.core.parameters import Ints, Params
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.training.augment import augment, erase, mirror_some

@@ -12,7 +12,7 @@ from scipy.special import betaincinv
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctbade_tune.parameters import Floats, Ints, Params
+from ctbade_tune.core.parameters import Floats, Ints, Params
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.networks import Network
 from ctbade_tune.vision.training.feeds import Feed

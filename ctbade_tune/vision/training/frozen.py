@@ -17,8 +17,8 @@ from numpy.lib.format import open_memmap
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ctbade_tune.core.parameters import Ints
 from ctbade_tune.files import TemporaryFolder, replacing
-from ctbade_tune.parameters import Ints
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.backbones import Backbone

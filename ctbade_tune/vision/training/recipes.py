@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 
 from torch import nn
 
-from ctbade_tune.parameters import Choice, Float, Int, Ints, Parameter, Params
+from ctbade_tune.core.parameters import Choice, Float, Int, Ints, Parameter, Params
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.device import Device

@@ -9,14 +9,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from ctbade_tune.checks import check_among, check_between, check_flag, check_whole
-from ctbade_tune.goal import Directions
-from ctbade_tune.parameters import Parameter, Params
-from ctbade_tune.records import TrialRecord
-from ctbade_tune.result import Result
-from ctbade_tune.space import Space
-from ctbade_tune.study.initial import listed
+from ctbade_tune.core.checks import check_among, check_between, check_flag, check_whole
+from ctbade_tune.core.direction import Directions
+from ctbade_tune.core.parameters import Parameter, Params
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.space import Space
+from ctbade_tune.results.result import Result
+from ctbade_tune.study.options.initial import listed
 from ctbade_tune.study.trial import Trial
+from ctbade_tune.vision.compat import first_recipe
+from ctbade_tune.vision.compat.ranges import TrainerSpace, fitted
+from ctbade_tune.vision.compat.resuming import BACKBONE, StoredStudy, data_fingerprint
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.loading import load_images
 from ctbade_tune.vision.data.splits import Splits, make_splits
@@ -25,11 +28,8 @@ from ctbade_tune.vision.models.backbones import Backbone, BackboneSource
 from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import DESCRIPTION, read_model
-from ctbade_tune.vision.training import first_recipe
-from ctbade_tune.vision.training.ranges import TrainerSpace, fitted
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
-from ctbade_tune.vision.training.resuming import BACKBONE, StoredStudy, data_fingerprint
-from ctbade_tune.vision.training.workbench import Workbench
+from ctbade_tune.vision.training.runner import Workbench
 
 _File: TypeAlias = str | os.PathLike[str] | None
 _Space: TypeAlias = Mapping[str, Parameter]

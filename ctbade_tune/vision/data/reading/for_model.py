@@ -13,12 +13,12 @@ import numpy as np
 
 from ctbade_tune.vision.data.greys import RULES, Pixels, Reading
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.assembly import Wishes
-from ctbade_tune.vision.data.reading.labels import relabel
+from ctbade_tune.vision.data.reading.assembling.assembly import Wishes
+from ctbade_tune.vision.data.reading.finding.labels import relabel
+from ctbade_tune.vision.data.reading.finding.matching import Matcher
+from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
 from ctbade_tune.vision.data.reading.loading import checked_reading, read_source, table_options
-from ctbade_tune.vision.data.reading.matching import Matcher
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
-from ctbade_tune.vision.data.reading.tables.manifest import Where
 
 
 class Model(Protocol):

@@ -12,19 +12,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.checks import check_between, check_whole
+from ctbade_tune.core.checks import check_between, check_whole
+from ctbade_tune.vision.compat.first_rules import folders as first_folders
+from ctbade_tune.vision.compat.first_rules import manifest as first_manifest
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import RULES, Reading, window_of
 from ctbade_tune.vision.data.imageset import ImageSet, Origin
-from ctbade_tune.vision.data.reading import covid_ct, folders, layout, memory
-from ctbade_tune.vision.data.reading.assembly import Wishes, assemble
-from ctbade_tune.vision.data.reading.decoding import HEAD_BYTES, LFS_POINTER, looks_like_image
-from ctbade_tune.vision.data.reading.first_rules import folders as first_folders
-from ctbade_tune.vision.data.reading.first_rules import manifest as first_manifest
-from ctbade_tune.vision.data.reading.labels import relabel
-from ctbade_tune.vision.data.reading.patients import check_pattern, with_pattern
+from ctbade_tune.vision.data.reading.assembling.assembly import Wishes, assemble
+from ctbade_tune.vision.data.reading.assembling.patients import check_pattern, with_pattern
+from ctbade_tune.vision.data.reading.decoding.pictures import (
+    HEAD_BYTES,
+    LFS_POINTER,
+    looks_like_image,
+)
+from ctbade_tune.vision.data.reading.finding import covid_ct, folders, layout, memory
+from ctbade_tune.vision.data.reading.finding.labels import relabel
+from ctbade_tune.vision.data.reading.finding.tables.manifest import (
+    TableOptions,
+    Where,
+    read_manifest,
+)
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
-from ctbade_tune.vision.data.reading.tables.manifest import TableOptions, Where, read_manifest
 
 _SOURCES = "a folder, a zip, a label file, an npz file"
 

@@ -7,16 +7,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ctbade_tune.vision.compat.first_rules import folders as first_rules
 from ctbade_tune.vision.data.account import Account, paragraph
 from ctbade_tune.vision.data.greys import Pixels, Reading
-from ctbade_tune.vision.data.reading.assembly import describe_batch
-from ctbade_tune.vision.data.reading.batch import decode_all
-from ctbade_tune.vision.data.reading.first_rules import folders as first_rules
-from ctbade_tune.vision.data.reading.folders import images_in_folder
-from ctbade_tune.vision.data.reading.masks import find_masks
-from ctbade_tune.vision.data.reading.memory import pictures_of
+from ctbade_tune.vision.data.reading.assembling.assembly import describe_batch
+from ctbade_tune.vision.data.reading.assembling.patients import (
+    by_pattern,
+    check_pattern,
+    find_patients,
+)
+from ctbade_tune.vision.data.reading.decoding.batch import decode_all
+from ctbade_tune.vision.data.reading.finding.folders import images_in_folder
+from ctbade_tune.vision.data.reading.finding.masks import find_masks
+from ctbade_tune.vision.data.reading.finding.memory import pictures_of
 from ctbade_tune.vision.data.reading.names import PATIENT_WORDS, letters_of
-from ctbade_tune.vision.data.reading.patients import by_pattern, check_pattern, find_patients
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
 
 

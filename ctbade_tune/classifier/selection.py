@@ -1,0 +1,133 @@
+"""The final model, and the untuned one to compare it with. It reads no test image."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax
+
+from ctbade_tune.classifier import finalists
+from ctbade_tune.classifier.finalists import Entry
+from ctbade_tune.classifier.retraining import Retraining, Retrainings
+from ctbade_tune.classifier.stored import respecting_stored_model
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.results.result import Result
+from ctbade_tune.vision.metrics import fit_decision
+from ctbade_tune.vision.models.cost import LATENCY
+from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.training.runner import Trained, Workbench
+
+
+@dataclass(frozen=True)
+class Choices:
+    """How the final model is made; `tune_classifier` documents them."""
+
+    finalists: int | None
+    ensemble: bool
+    refit: bool
+    positive: int | None
+    sensitivity: float | None
+
+
+@dataclass(frozen=True)
+class Selection:
+    model: Classifier
+    validation_logits: Floats
+    untuned: Classifier | None  # the defaults, made as `model` is; None if they diverged
+    finalists: list[dict[str, Any]]
+    latency_ms: float | None  # the sum of the trials' own; None if one has logged none
+
+
+def select(bench: Workbench, result: Result, choices: Choices, store: Retrainings) -> Selection:
+    single, refit = not choices.ensemble, choices.refit
+    if choices.finalists is None:
+        entries = finalists.picked_from_trials(bench, result, store, single, refit)
+    else:
+        entries = finalists.retrained(bench, result, store, choices.finalists)
+    chosen = finalists.within_limits(result, entries)[: 1 if single else None]
+    twins = [entry.run for entry in chosen]
+
+    # Like against like. Refitted defaults need just one held-out twin, for their calibration.
+    defaults = [Retraining(bench.defaults, repeat) for repeat in range(len(chosen))]
+    known = _defaults_at_hand(bench, result, chosen)
+    held_out = [job for job in defaults if job.repeat not in known][: len(chosen) - len(known)]
+    held_out = held_out[: 0 if known else 1] if refit else held_out
+    refits = [job._replace(refit=True) for job in (*(e.job for e in chosen), *defaults) if refit]
+    runs = store.get([*refits, *held_out])  # at once, so that no worker idles
+    store.remove_unused()
+    untuned_twins = [*known.values()] + [run for run in runs[len(refits) :] if run]
+    final, untuned_final = twins, untuned_twins
+    if refit:
+        # A refit that diverged leaves its held-out twin in place.
+        final = [run or twin for run, twin in zip(runs, twins, strict=False)]
+        untuned_final = [run for run in runs[len(chosen) : len(refits)] if run] or untuned_twins
+
+    model, logits = _calibrated(bench, final, twins, choices)
+    untuned = (
+        _calibrated(bench, untuned_final, untuned_twins, choices)[0] if untuned_twins else None
+    )
+    model, untuned = respecting_stored_model(model, untuned, result)
+    latency = sum(entry.trial.metrics.get(LATENCY, np.nan) for entry in chosen)
+    latency *= len(model.members) / sum(len(twin.members) for twin in twins)  # a refit has no folds
+    rows = _rows(entries, chosen)
+    return Selection(model, logits, untuned, rows, None if np.isnan(latency) else latency)
+
+
+def _defaults_at_hand(bench: Workbench, result: Result, chosen: list[Entry]) -> dict[int, Trained]:
+    """By repeat. The search begins with the defaults, so there is usually one training."""
+
+    def is_default(trial: TrialRecord) -> bool:
+        return bench.defaults | trial.params == bench.defaults
+
+    entries = [each for each in chosen if is_default(each.trial)]
+    if not entries and (trial := next(filter(is_default, result.trials), None)):
+        entries = [own] if (own := finalists.own_entry(bench, result, trial)) else []
+    return {each.repeat: each.run for each in entries}
+
+
+def _calibrated(
+    bench: Workbench, final: Sequence[Trained], twins: Sequence[Trained], choices: Choices
+) -> tuple[Classifier, Floats]:
+    """`final` as one model, whose decision is fitted to the validation logits of its `twins`."""
+    logits = np.mean([log_softmax(run.outputs(choices.refit), axis=1) for run in twins], axis=0)
+    model = bench.classifier([member for run in final for member in run.members])
+    if choices.refit:
+        logits = _on_the_scale_of(final, twins, logits)
+    rows = bench.splits.validation
+    labels, groups = bench.data.labels[rows], bench.splits.groups[rows]
+    decision = fit_decision(labels, logits, choices.positive, choices.sensitivity, groups)
+    return replace(model, decision=decision), logits
+
+
+def _on_the_scale_of(refits: Sequence[Trained], twins: Sequence[Trained], logits: Floats) -> Floats:
+    """Each seed leans toward some class. Images that both sides have learnt show by how much."""
+    learnt = [[run.last.learnt for run in runs if run.last] for runs in (refits, twins)]
+    if sum(map(len, learnt)) < len(refits) + len(twins):
+        return logits
+    new, old, logits = (_centred(np.mean(each, axis=0)) for each in (*learnt, [logits]))
+    stretch = (new.std(axis=0).mean() + 1e-6) / (old.std(axis=0).mean() + 1e-6)
+    return np.asarray((logits - old.mean(axis=0)) * stretch + new.mean(axis=0))
+
+
+def _centred(logits: Floats) -> Floats:
+    return np.asarray(logits - logits.mean(axis=1, keepdims=True))
+
+
+def _rows(entries: Sequence[Entry], chosen: Sequence[Entry]) -> list[dict[str, Any]]:
+    trials = {entry.trial.number: entry.trial for entry in entries}
+    return [
+        {
+            "trial": trial.number,
+            "params": trial.params,
+            "search_score": trial.value,
+            "fresh_scores": [
+                each.run.score for each in entries if each.trial is trial and each.fresh
+            ],
+            "trainings": sum(each.trial is trial for each in chosen),
+        }
+        for trial in trials.values()
+    ]

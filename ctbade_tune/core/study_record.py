@@ -1,0 +1,113 @@
+"""A whole study's trials and settings, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ctbade_tune.core.direction import SIGNS, Directions
+from ctbade_tune.core.goal import Goal
+from ctbade_tune.core.limits import Limits, describe_limits, describe_misses, excess
+from ctbade_tune.core.parameters import Parameter, Params
+from ctbade_tune.core.records import TrialRecord, trial_folder
+from ctbade_tune.errors import StudyError
+from ctbade_tune.terminal import printable
+
+
+@dataclass(frozen=True, repr=False)
+class StudyRecord:
+    """A study's finished `trials`, by number, and the `unfinished` ones' parameters."""
+
+    trials: list[TrialRecord]
+    unfinished: dict[int, Params]
+    space: dict[str, Parameter]
+    direction: Directions
+    strategy: str
+    seed: int
+    max_epochs: int | None
+    run_dir: Path
+    limits: Limits = field(default_factory=dict, kw_only=True)
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.direction, self.limits)
+
+    def meets_limits(self, trial: TrialRecord) -> bool:
+        """Whether it logged every limited metric, and within its limits."""
+        return not excess(self.limits, trial.metrics)
+
+    @property
+    def pareto_trials(self) -> list[TrialRecord]:
+        """The complete trials within the limits that no other dominates, by the first objective."""
+        return self.goal.front(self.trials)
+
+    def best_trials(self, count: int | None = None) -> list[TrialRecord]:
+        """The complete trials within the limits, best first; the earlier of two equals is first."""
+        if names := list(self.goal.objectives):
+            raise StudyError(
+                f"a study of several objectives, {names}, has no one best trial; choose among "
+                "result.pareto_trials, whose `metrics` hold the objectives"
+            )
+        return self.goal.ranked(self.trials)[:count]
+
+    @property
+    def best_trial(self) -> TrialRecord:
+        for trial in self.best_trials(1):
+            return trial
+        raise StudyError(
+            self._unmet() or f"none of the {len(self.trials)} trials so far is complete"
+        )
+
+    @property
+    def best_params(self) -> Params:
+        return dict(self.best_trial.params)
+
+    @property
+    def best_value(self) -> float:
+        return SIGNS[self.goal.first] * self.best_trial.loss(self.goal.first)
+
+    @property
+    def best_directory(self) -> Path:
+        """What the best trial wrote to `trial.directory`."""
+        return self.directory_of(self.best_trial)
+
+    def directory_of(self, trial: TrialRecord) -> Path:
+        """What it wrote to `trial.directory`, if `keep_best` has kept that."""
+        return trial_folder(self.run_dir, trial.number)
+
+    def summary(self) -> str:
+        states = [trial.state for trial in self.trials]
+        counts = [f"{states.count(state)} {state}" for state in ("complete", "stopped", "failed")]
+        if ended := sum(t.value is None and bool(self._misses(t)) for t in self.trials):
+            counts[1] += f", {ended} of them at a limit before training"
+        counts += [f"{len(self.unfinished)} unfinished"] * bool(self.unfinished)
+        text = f"{len(states)} trials ({', '.join(counts)})"
+        if not (front := self.pareto_trials):
+            return "; ".join(filter(None, [text, self._unmet()]))
+        if self.limits:
+            within = sum(map(self.goal.accepts, self.trials))
+            text += f"; {within} complete within the limits ({describe_limits(self.limits)})"
+        if not self.goal.objectives:
+            return f"{text}; best {self.best_value:.6g} in trial {front[0].number}"
+        spans = [
+            f"{printable(name)} {_span([trial.metrics[name] for trial in front])}"
+            for name in self.goal.objectives
+        ]
+        return f"{text}; {len(front)} on the front, with {', '.join(spans)}"
+
+    def _misses(self, trial: TrialRecord) -> str:
+        return "" if trial.state == "failed" else describe_misses(self.limits, trial.metrics)
+
+    def _unmet(self) -> str:
+        """For a study with nothing to show: what the limits have to do with that."""
+        if not (missing := self.goal.nearest(self.trials)):
+            return ""
+        nearest, text = missing[0], "no complete trial meets the limits"
+        absent = [name for name in self.limits if name not in nearest.metrics]
+        found = [self._misses(nearest), *(f"no {name!r} logged" for name in absent)]
+        about = ", ".join(filter(None, found))
+        return f"{text}: the nearest is trial {nearest.number}, with {about}, from {nearest.params}"
+
+
+def _span(values: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{each(values):.4g}" for each in (min, max)))

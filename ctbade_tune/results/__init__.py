@@ -1,0 +1,1 @@
+"""A study's result, what it recommends, and its reports."""

@@ -1,0 +1,147 @@
+"""What a study's trials say when read together: the best after luck, and ranges too narrow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, is_number
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.space import Space
+from ctbade_tune.core.study_record import StudyRecord
+from ctbade_tune.search.base import Proposal
+from ctbade_tune.search.surrogate.curves import Curves, outcome_of, rungs_of
+from ctbade_tune.search.surrogate.gaussian_process import Kernel, Posterior, most_telling
+from ctbade_tune.threads import one_blas_thread
+
+_FIT_STEPS = 10
+# Of the scatter about the smooth surrogate, this much is taken to be real, and the rest luck.
+_ROUGHNESS = 0.05
+_FEWEST_FOR_BOUNDS = 10
+_LEADERS = 3
+_EDGE, _INWARD = 0.08, 0.6  # of a parameter's range
+_SURE = 1.5  # deviations
+
+
+@dataclass(frozen=True)
+class Bound:
+    """One end of a parameter's range, which the best trials press against."""
+
+    name: str
+    parameter: Parameter
+    upper: bool
+
+    @property
+    def value(self) -> Any:
+        return self.parameter.decode(float(self.upper))
+
+    @property
+    def wider(self) -> Float | Int | None:
+        """Half as wide again, but not past 0 or 1, where many ranges end by nature."""
+        old = self.parameter
+        if isinstance(old, Choice):
+            return None
+        near, far = (old.high, old.low) if self.upper else (old.low, old.high)
+        end = near * (near / far) ** 0.5 if old.log else near + (near - far) / 2
+        whole = isinstance(old, Int)
+        for natural in (1, 0) if whole or self.upper else (0,):
+            if min(near, end) <= natural <= max(near, end) and not (whole and self.upper):
+                end = natural
+                break
+        if old.step:  # old trials must stay on the grid
+            end = near + int((end - near) / old.step * (1 + 1e-9)) * old.step
+        end = int(end) if whole else float(f"{end:.12g}" if old.step else f"{end:.3g}")
+        if not (end > near if self.upper else end < near):
+            return None
+        return replace(old, **{"high" if self.upper else "low": end})  # type: ignore[arg-type]
+
+    def __str__(self) -> str:
+        side = "upper" if self.upper else "lower"
+        text = f"{self.name!r} at its {side} bound, {self.value:.6g}"
+        if wider := self.wider:
+            step = f", step={wider.step}" * (wider.step != type(wider).step)
+            text += f" (try {type(wider).__name__}({wider.low}, {wider.high}"
+            text += f"{', log=True' * wider.log}{step}))"
+        return text
+
+
+@dataclass(frozen=True)
+class Findings:
+    ranking: list[TrialRecord]  # those that may be best, by the loss expected of another training
+    bounds: list[Bound]
+
+    @property
+    def advice(self) -> str:
+        if not self.bounds:
+            return ""
+        return (
+            f"The best trials press against the space: {'; '.join(map(str, self.bounds))}. If a "
+            "range can be wider, go on with it in a new run_dir: initial=result.trials carries "
+            "these trials over untrained, and they count toward the budget."
+        )
+
+
+def findings_of(study: StudyRecord) -> Findings:
+    """The search's own surrogate, fitted afresh, so this serves every strategy and release."""
+    complete = study.best_trials()
+    if len(complete) < 2:
+        return Findings(complete, [])
+    space, direction = Space(study.space), study.goal.first
+    # A failure tells the search to keep away, but says nothing of a neighbour's luck.
+    ranks = study.goal.accepts
+    others = [each for each in study.trials if each.value is not None and not ranks(each)]
+    seen = most_telling(complete + sorted(others, key=lambda trial: trial.loss(direction)))
+    rows = np.array([space.encode(trial.params) for trial in seen])
+    outcomes = [
+        outcome_of(
+            Proposal(row),
+            trial.loss(direction),
+            trial.losses(direction),
+            trial.state == "stopped",
+            study.max_epochs,
+        )
+        for row, trial in zip(rows, seen, strict=True)
+    ]
+    with one_blas_thread():
+        curves, kernel = Curves(outcomes, len(rungs_of(study.max_epochs))), Kernel(space)
+        settings = kernel.refit(rows, curves, kernel.prior, _FIT_STEPS)
+        posterior = Posterior(kernel, settings, rows, curves, rows[:0])
+        smooth = posterior.predict(rows)[0]
+        earned = _ROUGHNESS / (_ROUGHNESS + posterior.noise)
+        expected = smooth + earned * (posterior.observed - smooth)
+        order = [i for i in np.argsort(expected, kind="stable") if ranks(seen[i])]
+        ranking = [seen[index] for index in order]
+        enough = len(seen) >= _FEWEST_FOR_BOUNDS
+        bounds = list(_pressed(space, rows[order[:_LEADERS]], posterior)) if enough else []
+    ranked = {trial.number for trial in ranking}
+    return Findings(ranking + [each for each in complete if each.number not in ranked], bounds)
+
+
+def _pressed(space: Space, leaders: Any, posterior: Posterior) -> Iterator[Bound]:
+    """A search also parks idle parameters on bounds, so stepping inward must be known to hurt."""
+    for column, (name, parameter) in enumerate(space.parameters.items()):
+        if not _is_a_range(parameter):
+            continue
+        upper = bool(leaders[0, column] > 0.5)
+        end = float(space.snap(np.full((1, len(space)), float(upper)))[0, column])
+        at_the_end = np.abs(leaders[:, column] - end) <= _EDGE
+        if not at_the_end[0] or at_the_end.mean() <= 0.5:
+            continue
+        steps = np.tile(leaders[0], (3, 1))
+        steps[:, column] = end + np.array([0, _EDGE, _INWARD]) * (-1 if upper else 1)
+        steps = space.snap(steps)
+        outermost, near, _ = posterior.predict(steps)[0]
+        if outermost <= near and posterior.lead(steps[0], steps[2]) > _SURE:
+            yield Bound(name, parameter, upper)
+
+
+def _is_a_range(parameter: Parameter) -> bool:
+    """Of numbers in order, with some between its ends."""
+    if isinstance(parameter, Choice):
+        values = list(parameter.values)
+        if not (parameter.ordered and all(map(is_number, values)) and values == sorted(values)):
+            return False
+    return parameter.levels not in (1, 2)

@@ -1,0 +1,86 @@
+"""Figures made without pyplot, so that the host's backend and open figures stay as they are."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ctbade_tune.results.report.tables import short
+
+BLUE, ORANGE, GREY, RED = "#1f66a8", "#e08214", "#9aa3ad", "#c0392b"
+
+
+class _ShownFigure(Figure):
+    """A notebook shows it even though pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def canvas(title: str, width: float = 6.0, height: float = 3.8) -> tuple[Figure, Any]:
+    figure, [axes] = panels(title, 1, width, height)
+    return figure, axes
+
+
+def panels(title: str, count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+    """Up to three in a row, each of that size."""
+    rows, columns = -(-count // 3), min(count, 3)
+    figure = _ShownFigure(figsize=(width * columns, height * rows), layout="constrained")
+    all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    all_axes[0].set_title(title, loc="left", fontsize=11, fontweight="bold")
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, all_axes
+
+
+def shared_legend(figure: Figure) -> None:
+    """Below all the panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        style: dict[str, Any] = {
+            "ncols": 5,
+            "frameon": False,
+            "columnspacing": 1,
+            "handletextpad": 0.3,
+        }
+        figure.legend(entries.values(), entries, loc="outside lower center", **style)
+
+
+def fit_scale(set_scale: Callable[..., None], values: list[float], span: float = 100) -> None:
+    """A log scale where the values `span` decades, as diverged losses do."""
+    sizes = np.abs(values)
+    if min(values) > 0 and sizes.max() > span * sizes.min():
+        set_scale("log")
+    elif sizes.max() > 100 * np.median(sizes) > 0:
+        set_scale("symlog", linthresh=np.median(sizes))
+
+
+def literal(value: object) -> str:
+    """Users' text, which Matplotlib must not read as mathematics."""
+    return short(value).replace("$", r"\$")
+
+
+def say_empty(axes: Any, reason: str) -> None:
+    axes.text(0.5, 0.5, reason, ha="center", color="#555", transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
+
+
+def png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables have that text
+        figure.savefig(content, format="png", dpi=110)
+    return content.getvalue()
+
+
+def data_url(png_bytes: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_bytes).decode()

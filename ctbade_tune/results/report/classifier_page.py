@@ -1,0 +1,113 @@
+"""A classifier's report, and its summary for the terminal."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.core.limits import describe_limits
+from ctbade_tune.core.study_record import StudyRecord
+from ctbade_tune.files import write_text
+from ctbade_tune.results.assessment import Assessment
+from ctbade_tune.results.report.canvas import data_url, png
+from ctbade_tune.results.report.contact_sheet import contact_sheet
+from ctbade_tune.results.report.pages import study_facts, templates
+from ctbade_tune.results.report.scores import (
+    figure,
+    recall_table,
+    score_lines,
+    score_table,
+    with_interval,
+)
+
+_BASELINES = {"untuned": "untuned default", "file_properties": "file properties, no pixels"}
+_ONE_SOURCE = (
+    "This score holds for this source only: on images from elsewhere it can be far lower. Check "
+    "that with the command ctbade-tune evaluate."
+)
+
+
+def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
+    baselines = {_BASELINES[name]: scores for name, scores in metrics["baselines"].items()}
+    by_patient = metrics["test_by_patient"]
+    pooled = {"tuned model, by patient": by_patient} if by_patient else {}
+    return {"tuned model": metrics["test"], **pooled, **baselines}
+
+
+def _verdicts(metrics: dict[str, Any]) -> list[str]:
+    """What the figures come to, in words."""
+    return [*_on_tuning(metrics["tuning"], bool(metrics["limits"])), *_on_sensitivity(metrics)]
+
+
+def _on_tuning(tuning: dict[str, Any] | None, limited: bool) -> list[str]:
+    if tuning is None:
+        return ["The untuned default diverged, so there is nothing to compare tuning with."]
+    low, high = tuning["interval"]
+    verdict = "Tuning made no difference that this test split can show"
+    if low > 0 or high < 0:
+        worse = "The model is worse, perhaps for its limits" if limited else "Tuning did harm"
+        verdict = "Tuning helped" if low > 0 else worse
+    ours, theirs = tuning["networks"], tuning["untuned_networks"]
+    counts = f"{ours} network{'s' * (ours > 1)} against {theirs}"
+    counts += ", since the default diverged on some seeds" * (theirs < ours)
+    gain = with_interval(tuning["auc_gain"], tuning["interval"], "+")
+    return [f"{verdict}: AUC {gain} over the untuned default, with {counts}."]
+
+
+def _on_cost(metrics: dict[str, Any]) -> str:
+    model, limits = metrics["model"], metrics["limits"]
+    text = f"The model has {model['parameters']:,} parameters"
+    if model["latency_ms"] is not None:
+        text += f", and its networks add up to {model['latency_ms']:.3g} ms for one image"
+    if limits:
+        text += f", within the limits ({describe_limits(limits)}). They do not bind the default"
+    return f"{text}."
+
+
+def _on_sensitivity(metrics: dict[str, Any]) -> list[str]:
+    if (wish := metrics["wanted_sensitivity"]) is None:
+        return []
+    text = (
+        f"The threshold was set for a sensitivity of {wish['value']:g}, on {wish['positives']} "
+        f"independent validation positives. The test split gives "
+        f"{figure(metrics['test'], 'sensitivity')}."
+    )
+    if wish["positives"] < wish["positives_needed"]:
+        text += f" That many cannot vouch for it: it takes at least {wish['positives_needed']}."
+    return [text]
+
+
+def answers_facts(
+    assessment: Assessment, rows: dict[str, Any], samples: dict[str, Any]
+) -> dict[str, Any]:
+    """For the macros of scores.html. `samples` are some images of each class."""
+    from ctbade_tune.results.report import classifier_plots as plots  # it loads scikit-learn
+
+    drawings = plots.roc, plots.calibration, plots.confusion_matrix
+    return {
+        "metrics": assessment.metrics,
+        "score_table": score_table(rows),
+        "recall_table": recall_table(rows, assessment.metrics["classes"]),
+        "test_plots": {draw.__name__: data_url(png(draw(assessment))) for draw in drawings},
+        "sheets": {name: data_url(contact_sheet(images)) for name, images in samples.items()},
+        "cases": [(case, data_url(plots.case_picture(case))) for case in assessment.cases],
+    }
+
+
+def write_classifier_page(
+    study: StudyRecord, assessment: Assessment, samples: dict[str, Any], path: Path
+) -> Path:
+    from ctbade_tune.results.report.classifier_plots import costs  # it loads scikit-learn
+
+    metrics, page = assessment.metrics, templates().get_template("classifier.html")
+    facts = study_facts(study) | answers_facts(assessment, _score_rows(metrics), samples)
+    facts["cost_plot"] = (drawn := costs(study, metrics)) and data_url(png(drawn))
+    facts["size_and_speed"] = _on_cost(metrics)
+    return write_text(path, page.render(facts, verdicts=_verdicts(metrics), one_source=_ONE_SOURCE))
+
+
+def classifier_summary(metrics: dict[str, Any]) -> str:
+    lines = score_lines(f"Test split of {metrics['data']}", _score_rows(metrics), metrics)
+    return "\n".join(
+        [*lines, *_verdicts(metrics), _on_cost(metrics), _ONE_SOURCE, metrics["notice"]]
+    )

@@ -1,0 +1,128 @@
+"""The plots of a classifier's answers on test images."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from PIL import Image
+from sklearn.calibration import calibration_curve
+from sklearn.metrics import roc_curve
+
+from ctbade_tune.core.study_record import StudyRecord
+from ctbade_tune.results.assessment import Assessment, Case
+from ctbade_tune.results.report.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    canvas,
+    fit_scale,
+    literal,
+    panels,
+    say_empty,
+    shared_legend,
+)
+
+_SIZE = 4.0, 3.9
+_COSTS = {"parameters": "parameters", "latency_ms": "milliseconds for one image"}
+
+
+def _title(assessment: Assessment, text: str) -> str:
+    return f"{text} (synthetic)" if assessment.metrics["synthetic"] else text
+
+
+def roc(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "ROC"), *_SIZE)
+    classes, positive, test = (assessment.metrics[key] for key in ("classes", "positive", "test"))
+    if test["auc"] is None:
+        say_empty(axes, "It takes two classes.")
+        return figure
+    handles, names = [], []
+    for index, name in enumerate(classes):
+        wanted = name == positive or positive is None or len(classes) > 2
+        if wanted and index in assessment.labels:
+            curve = roc_curve(assessment.labels == index, assessment.probabilities[:, index])
+            handles += axes.plot(curve[0], curve[1])
+            names.append(literal(name))
+    if positive is not None and test["sensitivity"] is not None:
+        handles += axes.plot(1 - test["specificity"], test["sensitivity"], "o", color="black")
+        names.append("operating point")
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    axes.set(xlabel="1 - specificity", ylabel="sensitivity")
+    axes.legend(handles[-10:], names[-10:], loc="lower right", frameon=False, fontsize=9)
+    return figure
+
+
+def calibration(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
+    labels, probabilities = assessment.labels, assessment.probabilities
+    if (positive := assessment.metrics["positive"]) is None:
+        hits, scores = probabilities.argmax(axis=1) == labels, probabilities.max(axis=1)
+        axes.set(xlabel="probability of the likeliest class", ylabel="share that is right")
+    else:
+        index = assessment.metrics["classes"].index(positive)
+        hits, scores = labels == index, probabilities[:, index]
+        axes.set(xlabel=f"probability of {literal(positive)}", ylabel="observed share")
+    bins = min(max(len(labels) // 25, 2), 10)
+    observed, stated = calibration_curve(hits, scores, n_bins=bins, strategy="quantile")
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    axes.plot(stated, observed, "o-", color=BLUE)
+    return figure
+
+
+def confusion_matrix(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "Confusion matrix"), *_SIZE)
+    counts = np.array(assessment.metrics["test"]["confusion"])
+    names = [literal(name) for name in assessment.metrics["classes"]]
+    axes.imshow(counts, cmap="Blues", vmin=0)
+    for (row, column), count in np.ndenumerate(counts if len(names) <= 15 else []):
+        colour = "white" if count > counts.max() / 2 else "black"
+        axes.text(column, row, count, ha="center", va="center", color=colour)
+    two = len(names) == 2
+    axes.set_xticks(range(len(names)), names, fontsize=8, rotation=0 if two else 90)
+    axes.set_yticks(range(len(names)), names, fontsize=8, rotation=90 * two, va="center")
+    axes.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
+    """Each trial's score against its size and its latency. None if no trial has logged them."""
+    trials = [t for t in study.trials if t.value is not None and t.metrics.keys() >= _COSTS.keys()]
+    if not trials:
+        return None
+    metric, model = metrics["search"]["metric"], metrics["model"]
+    used = {each["trial"] for each in metrics["finalists"] if each["trainings"]}
+    kinds = {
+        "stopped early": (GREY, [t for t in trials if t.state == "stopped"]),
+        "complete": (BLUE, [t for t in trials if t.state == "complete" and t.number not in used]),
+        "in the model": (ORANGE, [t for t in trials if t.number in used]),
+    }
+    figure, all_axes = panels("Score against cost", len(_COSTS), 6.0, 3.8)
+    for axes, (name, label) in zip(all_axes, _COSTS.items(), strict=True):
+        for kind, (colour, some) in kinds.items():
+            if some:
+                points = [t.metrics[name] for t in some], [t.value for t in some]
+                axes.scatter(*points, 26, colour, label=kind)
+        if model[name] is not None and metric in metrics["validation"]:
+            whole = model[name], metrics["validation"][metric]
+            axes.scatter(*whole, 130, "black", marker="*", label="the whole model")
+        if (limit := metrics["limits"].get(name, [None, None])[1]) is not None:
+            axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
+        fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
+        axes.set(xlabel=label, ylabel=f"validation {metric.replace('auc', 'AUC')}")
+    shared_legend(figure)
+    return figure
+
+
+def case_picture(case: Case) -> bytes:
+    """The image, and beside it the image under its Grad-CAM map, as PNG."""
+    plain = np.broadcast_to(case.image, (*case.heat.shape, 3)).astype(float)
+    cover = 0.6 * case.heat[..., None]
+    heated = plain * (1 - cover) + 255 * colormaps["inferno"](case.heat)[..., :3] * cover
+    content = io.BytesIO()
+    Image.fromarray(np.hstack([plain, heated]).astype(np.uint8)).save(content, "PNG")
+    return content.getvalue()

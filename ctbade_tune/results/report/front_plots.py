@@ -1,0 +1,123 @@
+"""The plots of a study with several objectives or with limits."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from itertools import combinations
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.study_record import StudyRecord
+from ctbade_tune.results.report.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    canvas,
+    fit_scale,
+    literal,
+    panels,
+    say_empty,
+    shared_legend,
+)
+
+_MOST_PANELS = 9
+_MOST_NUMBERED = 15
+_COST_SPAN = 20
+
+Group = tuple[str, dict[str, Any], list[TrialRecord]]  # a label, a marker's look, and its trials
+
+
+def axis_label(name: str, direction: str | None) -> str:
+    better = f" ({'higher' if direction == 'maximize' else 'lower'} is better)" if direction else ""
+    return literal(name) + better
+
+
+def groups_of(study: StudyRecord, trials: list[TrialRecord]) -> list[Group]:
+    complete = [trial for trial in trials if trial.state == "complete"]
+    missing = [trial for trial in complete if not study.meets_limits(trial)]
+    groups: list[Group] = [
+        ("stopped", {"color": GREY}, [trial for trial in trials if trial.state == "stopped"]),
+        ("beyond the limits", {"edgecolor": BLUE, "facecolor": "none"}, missing),
+        ("complete", {"color": BLUE}, list(filter(study.meets_limits, complete))),
+    ]
+    return [(label, {"s": 18, **look}, members) for label, look, members in groups if members]
+
+
+def front(study: StudyRecord) -> Figure:
+    """Each pair of objectives, and the first against each other metric that has a limit."""
+    objectives = study.goal.objectives
+    first = next(iter(objectives), None)  # None stands for the value
+    pairs: list[tuple[str | None, str]] = list(combinations(objectives, 2))
+    pairs += [(first, name) for name in study.limits if name not in objectives]
+    pairs = pairs[:_MOST_PANELS]
+    title = "The front" if objectives else "Value against the limits"
+    figure, all_axes = panels(title, len(pairs), 6.0 if len(pairs) < 3 else 4.2, 3.8)
+    for axes, (upright, across) in zip(all_axes, pairs, strict=True):
+        _draw_pair(axes, study, across, upright)
+    shared_legend(figure)
+    return figure
+
+
+def _draw_pair(axes: Any, study: StudyRecord, across: str, upright: str | None) -> None:
+    objectives = study.goal.objectives
+    points = {}
+    for trial in study.trials:
+        x = trial.metrics.get(across, math.nan)
+        y = trial.value if upright is None else trial.metrics.get(upright)
+        if trial.state != "failed" and y is not None and math.isfinite(x) and math.isfinite(y):
+            points[trial.number] = x, y
+    axes.set_xlabel(axis_label(across, objectives.get(across)))
+    axes.set_ylabel(axis_label(upright or "value", objectives.get(upright or "", study.goal.first)))
+    if not points:
+        say_empty(axes, "no trial has both values yet")
+        return
+
+    def coordinates(trials: list[TrialRecord]) -> list[tuple[float, ...]]:
+        return list(zip(*(points[trial.number] for trial in trials), strict=True))
+
+    for label, look, members in groups_of(study, [t for t in study.trials if t.number in points]):
+        axes.scatter(*coordinates(members), label=label, **look)
+    if leading := [trial for trial in study.pareto_trials if trial.number in points]:
+        label = "the front" if objectives else "best"
+        axes.scatter(*coordinates(leading), s=40, color=ORANGE, label=label, zorder=3)
+        if len(objectives) == 2 and across in objectives:  # the best to be had at each cost
+            axes.step(*coordinates(leading), where="pre", color=ORANGE, linewidth=1)
+        for trial in leading if len(leading) <= _MOST_NUMBERED and len(objectives) <= 2 else []:
+            place = {"xytext": (4, -10), "textcoords": "offset points", "fontsize": 8}
+            axes.annotate(str(trial.number), points[trial.number], **place)
+    xs, ys = map(list, zip(*points.values(), strict=True))
+    for name, draw, values in (across, axes.axvline, xs), (upright, axes.axhline, ys):
+        for end in study.limits.get(name or "", ()):
+            if end is not None:
+                draw(end, color=RED, linestyle="--", linewidth=1, label="limit")
+                values.append(end)
+    fit_scale(axes.set_xscale, xs, _COST_SPAN)
+    fit_scale(axes.set_yscale, ys)
+    if axes.get_xscale() == "log" and max(xs) < 1000 * min(xs):
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def hypervolume(study: StudyRecord) -> Figure:
+    figure, axes = canvas("Search history")
+    if not (reference := study.goal.reference(study.trials)):
+        say_empty(axes, "no trial is on the front yet")
+        return figure
+    numbers = [trial.number for trial in study.trials]
+    volumes = study.goal.hypervolumes(study.trials, reference)
+    axes.step(numbers, volumes, where="post", color=BLUE, label="hypervolume so far")
+    leading = [numbers.index(trial.number) for trial in study.pareto_trials]
+    marked = [numbers[at] for at in leading], volumes[leading]
+    axes.scatter(*marked, s=24, color=ORANGE, label="on the front", zorder=3)
+    corner = ", ".join(f"{literal(name)} {value:.4g}" for name, value in reference.items())
+    about = textwrap.fill(f"measured from {corner}", 70)
+    axes.set(xlabel=f"trial\n{about}", ylabel="hypervolume (higher is better)", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,38 @@
+"""Which parameters mattered."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ctbade_tune.core.space import Space
+from ctbade_tune.core.study_record import StudyRecord
+
+_FEWEST_TRIALS = 5
+_MOST_TRIALS = 1000
+_SHUFFLES = 5
+
+
+def parameter_importance(study: StudyRecord) -> dict[str, float]:
+    """Permutation importance in a forest fitted to the trials' ranks; all 0 if nothing is known.
+
+    Ranks keep one diverged loss from being all there is to explain. A stopped trial ranks by its
+    best report. Of several objectives, the first is explained.
+    """
+    from scipy.stats import rankdata
+    from sklearn.ensemble import ExtraTreesRegressor
+
+    trials = [trial for trial in study.trials if trial.value is not None]
+    trials = trials[:: len(trials) // _MOST_TRIALS + 1]
+    space, rng = Space(study.space), np.random.default_rng(0)
+    scores = np.zeros(len(space))
+    if len(trials) >= _FEWEST_TRIALS:
+        x = np.array([space.encode(trial.params) for trial in trials])
+        ranks = rankdata([trial.loss(study.goal.first) for trial in trials])
+        forest = ExtraTreesRegressor(60, min_samples_leaf=2, random_state=0).fit(x, ranks)
+        fitted = np.tile(forest.predict(x), _SHUFFLES)
+        for column in range(len(space)):
+            shuffled = np.tile(x, (_SHUFFLES, 1))
+            shuffled[:, column] = rng.permutation(shuffled[:, column])
+            scores[column] = np.mean((forest.predict(shuffled) - fitted) ** 2)
+    shares = (scores / (scores.sum() or 1)).tolist()
+    return dict(sorted(zip(space.names, shares, strict=True), key=lambda item: -item[1]))

@@ -1,0 +1,58 @@
+"""Self-contained HTML pages. The templates escape all text."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ctbade_tune.core.study_record import StudyRecord
+from ctbade_tune.files import write_text
+from ctbade_tune.results.report.canvas import data_url, png
+from ctbade_tune.results.report.study_plots import plots_of
+from ctbade_tune.results.report.tables import leaders, short, trial_rows
+
+_MOST_ROWS = 500
+_MOST_FAILURES = 20
+_WIDE = 8  # inches; such a plot gets a row to itself
+
+
+@cache
+def templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("ctbade_tune.results.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["short"] = short
+    return environment
+
+
+def study_facts(study: StudyRecord) -> dict[str, Any]:
+    trials = study.trials if len(study.trials) <= _MOST_ROWS else leaders(study, _MOST_ROWS)
+    has_curves = any(trial.curve for trial in study.trials)
+    figures = {
+        kind: draw(study)
+        for kind, draw in plots_of(study).items()
+        if has_curves or kind != "curves"
+    }
+    return {
+        "study": study,
+        "best_rows": trial_rows(study, leaders(study, 5)),
+        "rows": trial_rows(study, trials),
+        "failures": [trial for trial in study.trials if trial.error][:_MOST_FAILURES],
+        "plots": {kind: data_url(png(figure)) for kind, figure in figures.items()},
+        "wide": [kind for kind, figure in figures.items() if figure.get_figwidth() > _WIDE],
+    }
+
+
+def write_study_page(study: StudyRecord, path: Path) -> Path:
+    return write_text(path, templates().get_template("study.html").render(study_facts(study)))
+
+
+def notebook_view(study: StudyRecord) -> str:
+    rows = trial_rows(study, leaders(study, 5))
+    return templates().get_template("notebook.html").render(study=study, best_rows=rows)

@@ -1,0 +1,112 @@
+"""A study's trials as a DataFrame and as text."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ctbade_tune.core.limits import beyond
+from ctbade_tune.core.records import SEARCH_FIGURES, TrialRecord
+from ctbade_tune.core.study_record import StudyRecord
+from ctbade_tune.terminal import printable
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_FIELDS = ("number", "state", "value", "epochs", "duration", "error")
+
+
+def trials_frame(study: StudyRecord) -> DataFrame:
+    from pandas import DataFrame
+
+    front = {trial.number for trial in study.pareto_trials}
+    rows = [
+        {
+            **{name: getattr(trial, name) for name in _FIELDS},
+            **{f"params.{name}": value for name, value in trial.params.items()},
+            **{f"metrics.{name}": value for name, value in trial.metrics.items()},
+            **trial.search,
+            "within_limits": study.meets_limits(trial),
+            "on_front": trial.number in front,
+        }
+        for trial in study.trials
+    ]
+    params = [f"params.{name}" for name in study.space]
+    metrics = [f"metrics.{name}" for name in _metric_names(study)]
+    marks = ["on_front"] * bool(study.goal.objectives) + ["within_limits"] * bool(study.limits)
+    columns = [*_FIELDS[:3], *marks, *params, *metrics, *_FIELDS[3:], *SEARCH_FIGURES]
+    return DataFrame(rows, columns=columns)
+
+
+def _metric_names(study: StudyRecord) -> list[str]:
+    logged = (name for trial in study.trials for name in trial.metrics)
+    return list(dict.fromkeys([*study.goal.objectives, *logged]))
+
+
+def leaders(study: StudyRecord, count: int) -> list[TrialRecord]:
+    """The best trials, or the whole front. If none meets the limits, the nearest."""
+    goal = study.goal
+    best = goal.front(study.trials) if goal.objectives else goal.ranked(study.trials)[:count]
+    return best or goal.nearest(study.trials)[:count]
+
+
+def csv_text(rows: Sequence[Sequence[object]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: object) -> object:
+        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{cell}" if risky else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows(map(inert, row) for row in rows)
+    return text.getvalue().replace("\r\n", "\n")
+
+
+def short(value: object) -> str:
+    """One printable line: users' text may hold line breaks and terminal codes."""
+    if isinstance(value, float):  # a count, such as of parameters, keeps its digits
+        return f"{value:.{10 if value.is_integer() and abs(value) < 1e10 else 4}g}"
+    text = printable(str(value))
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def trial_rows(study: StudyRecord, trials: Sequence[TrialRecord]) -> list[list[str]]:
+    """A header, then a row for each trial."""
+    objectives = list(study.goal.objectives)
+    names = [name for name in _metric_names(study) if name not in objectives]
+    fields = ["trial", "state", "value", "epochs", *["limits"] * bool(study.limits), *study.space]
+    taken = [name for name in fields if not (objectives and name == "value")]
+    scores, others = (
+        [f"metrics.{n}" if n in taken else n for n in ns] for ns in (objectives, names)
+    )
+    rows = [list(map(short, [*fields[:2], *(scores or ["value"]), *fields[3:], *others]))]
+    for trial in trials:
+        values = [trial.metrics.get(name) for name in objectives] or [trial.value]
+        cells = ["" if value is None else f"{value:.6g}" for value in values]
+        cells += [str(trial.epochs or ""), *[_verdict(study, trial)] * bool(study.limits)]
+        cells += [short(trial.params.get(name, "")) for name in study.space]
+        cells += [short(trial.metrics.get(name, "")) for name in names]
+        rows.append([str(trial.number), trial.state, *cells])
+    return rows
+
+
+def _verdict(study: StudyRecord, trial: TrialRecord) -> str:
+    return (
+        "met" if study.meets_limits(trial) else "missed" * bool(beyond(study.limits, trial.metrics))
+    )
+
+
+def text_table(study: StudyRecord, trials: Sequence[TrialRecord]) -> str:
+    """These trials and the unfinished ones, with the best one or the front starred."""
+    unfinished = [TrialRecord(n, params, None, "failed") for n, params in study.unfinished.items()]
+    rows = trial_rows(study, [*trials, *unfinished])
+    for row in rows[1 + len(trials) :]:
+        row[1] = "unfinished"
+    best = {str(trial.number) for trial in study.pareto_trials}
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        ("* " if row[0] in best else "  ") + "  ".join(map(str.ljust, row, widths)).rstrip()
+        for row in rows
+    )

@@ -1,0 +1,86 @@
+"""A study's result, with its views. They load pandas and Matplotlib on first use."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.study_record import StudyRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from ctbade_tune.results.findings import Findings
+
+
+@dataclass(frozen=True, repr=False)
+class Result(StudyRecord):
+    """What `tune` and `load` return: `best_params`, `best_value`, `trials`, and views of them."""
+
+    # Without a `run_dir` the files are temporary, and last as long as some result holds this.
+    _folder_owner: object = field(default=None, compare=False)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        from ctbade_tune.results.findings import findings_of
+
+        return findings_of(self)
+
+    @property
+    def recommended_trial(self) -> TrialRecord:
+        """The complete trial most likely to be best if trained again.
+
+        The best score is partly luck, so each is weighed with those of the trials around it.
+        """
+        return self._findings.ranking[0] if self._findings.ranking else self.best_trial
+
+    def summary(self) -> str:
+        """The counts and the best trial; then any other recommendation, and ranges too narrow."""
+        if self.goal.objectives:
+            return super().summary()
+        text, findings = super().summary(), self._findings
+        if findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
+            text += f"; allowing for luck, trial {pick.number} ({pick.value:.6g}) is recommended"
+        return f"{text}\n{findings.advice}".rstrip()
+
+    def to_dataframe(self) -> DataFrame:
+        """A row for each trial, with a column `params.<name>` for each parameter."""
+        from ctbade_tune.results.report.tables import trials_frame
+
+        return trials_frame(self)
+
+    def importance(self) -> dict[str, float]:
+        """Each parameter's share of the explained differences between trials, largest first."""
+        from ctbade_tune.results.report.importance import parameter_importance
+
+        return parameter_importance(self)
+
+    def plot(self, kind: str = "history") -> Figure:
+        """A Matplotlib figure: "history", "curves", "parallel", "importance" or "track".
+
+        A study with several objectives or with limits also has its "front".
+        """
+        from ctbade_tune.results.report.study_plots import plot
+
+        return plot(self, kind)
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+        """Write one self-contained HTML page."""
+        from ctbade_tune.results.report.pages import write_study_page
+
+        return write_study_page(self, Path(path))
+
+    def __repr__(self) -> str:
+        has_best = not self.goal.objectives and self.best_trials(1)
+        best = f" with {self.best_params}" if has_best else ""
+        return f"<Result: {super().summary()}{best}>"
+
+    def _repr_html_(self) -> str:
+        from ctbade_tune.results.report.pages import notebook_view
+
+        return notebook_view(self)

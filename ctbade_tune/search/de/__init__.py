@@ -1,0 +1,1 @@
+"""CTbADE as published, and its eight rivals."""

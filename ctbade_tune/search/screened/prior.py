@@ -1,0 +1,62 @@
+"""The pull of the user's own configuration. It fades with time, and fast once it is beaten."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.base import Outcome
+
+_PULL = 20.0  # on the squared distance, divided by the number of trials as in πBO
+_AFTER_DEFEAT = 0.5
+_OTHER_CHOICE = 0.25  # as a squared distance
+
+
+class Prior:
+    def __init__(
+        self, space: Space, vector: Floats | None, beats: Callable[[Outcome, Outcome], bool]
+    ) -> None:
+        self._beats = beats
+        vector = np.full(len(space), np.nan) if vector is None else vector
+        self._named = np.flatnonzero(~np.isnan(vector))
+        self._values = space.snap(np.nan_to_num(vector)[None])[0, self._named]
+        self._unordered = space.unordered[self._named]
+        self.given = bool(len(self._named))
+        self._told: list[Outcome] = []
+        self._own: Outcome | None = None
+        self._defeats = 0
+
+    @property
+    def leads(self) -> bool:
+        return self._own is not None and self._own.loss < math.inf and not self._defeats
+
+    def observe(self, vector: Floats, outcome: Outcome) -> None:
+        if not self.given:
+            return
+        self._told.append(outcome)
+        if self._own:
+            self._defeats += self._beats(outcome, self._own)
+        elif self._distances(vector[None])[0] < 1e-12:
+            self._own = outcome
+            self._defeats = sum(self._beats(each, outcome) for each in self._told)
+
+    def log_weight(self, rows: Floats) -> Floats | float:
+        if not self.given:
+            return 0.0
+        return -_PULL * _AFTER_DEFEAT**self._defeats / len(self._told) * self._distances(rows)
+
+    def _distances(self, rows: Floats) -> Floats:
+        gaps = (rows[:, self._named] - self._values) ** 2
+        return np.asarray(np.where(self._unordered, (gaps > 0) * _OTHER_CHOICE, gaps).sum(axis=1))
+
+
+def beats_on_loss(one: Outcome, other: Outcome) -> bool:
+    """A stopped trial is compared at the last rung that both reached."""
+    if one.share < 1 and one.reports and other.reports:
+        pairs = list(zip(one.reports.at_rungs, other.reports.at_rungs, strict=False))
+        return bool(pairs) and pairs[-1][0] < pairs[-1][1]
+    return one.loss < other.loss

@@ -1,0 +1,199 @@
+"""Screened CTbADE, the default search. It is our extension, and not in the paper.
+
+Breeding is free and training is not. So CTbADE breeds hundreds of offspring for each trial,
+and a surrogate picks the one to train.
+"""
+
+from __future__ import annotations
+
+from bisect import insort
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.base import Hints, Outcome, Proposal, derive_rng
+from ctbade_tune.search.operators import binomial, draw_below, latin_hypercube, pick_others, rand_1
+from ctbade_tune.search.screened.cost import cost_slopes
+from ctbade_tune.search.screened.prior import Prior, beats_on_loss
+from ctbade_tune.search.surrogate.curves import Curves, rungs_of
+from ctbade_tune.search.surrogate.gaussian_process import (
+    REFIT_EVERY,
+    Kernel,
+    Posterior,
+    most_telling,
+)
+from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
+
+_FIRST_POINTS, _FIRST_POINTS_WITH_MIDDLE = 4, 3
+_POPULATION = 6  # also the trials in a generation of the track
+_FEWEST_PARENTS = 3
+_HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
+_BROODS, _BROOD_SIZE = 4, 150
+_REDRAWN_COORDINATES = 2.0
+_NEAR_COPY = 0.05  # of every parameter's range
+_MIDDLE = (0.4, 0.6)
+_THRIFT = 0.5  # the power of its seconds that a trial's promise is divided by
+
+Score = Callable[[Floats], Floats]  # rates rows, the higher the better
+
+
+class ScreenedSearch:
+    # A process fitted to few points is too sure of itself, and settles in the first basin.
+    boldness = 1.8
+    beats = staticmethod(beats_on_loss)
+
+    def __init__(self, space: Space, seed: int, hints: Hints) -> None:
+        self._space, self._hints = space, hints
+        self._rungs = len(rungs_of(hints.max_epochs))
+        self._prior = Prior(space, hints.prior, self.beats)
+        self._first_points = self.first_points(derive_rng(seed, "design"))
+        self._kernel = Kernel(space)
+        self._settings, self._fitted_at = self._kernel.prior, 0
+        self._track: ConvergenceTrack | None = None
+        self._vectors: list[Floats] = []  # with the inactive genes, which offspring inherit
+        self._rows: list[Floats] = []  # as the surrogate sees them
+        self._outcomes: list[Outcome] = []
+        self._ranking: list[tuple[float, int]] = []  # (loss, index), best first
+        self._tried: set[bytes] = set()
+
+    def first_points(self, rng: Generator) -> Floats:
+        dimension = len(self._space)
+        if not (self._rungs or self._prior.given):
+            return latin_hypercube(rng, _FIRST_POINTS, dimension)
+        # The first trials run in full and are the yardstick of the rest, and people draw their
+        # ranges around what they expect to work. A prior takes the very first turn.
+        points = latin_hypercube(rng, _FIRST_POINTS_WITH_MIDDLE, dimension)
+        middle = np.where(self._space.unordered, points[0], rng.uniform(*_MIDDLE, dimension))
+        points[int(self._prior.given)] = middle
+        return points
+
+    def tell(self, outcome: Outcome) -> None:
+        vectors, notes = self._space.snap(outcome.proposal.vector[None]), outcome.proposal.notes
+        [row] = self._space.canonical(vectors)
+        self._tried.add(row.tobytes())
+        insort(self._ranking, (outcome.loss, len(self._rows)))
+        self._vectors.append(vectors[0])
+        self._rows.append(row)
+        self._outcomes.append(outcome)
+        self._prior.observe(vectors[0], outcome)
+        # A fit travels in the notes, so that a resumed study need not fit everything again.
+        if notes.get("fitted_at", 0) > self._fitted_at and len(notes["fit"]) == len(self._settings):
+            self._settings, self._fitted_at = np.array(notes["fit"]), notes["fitted_at"]
+        if len(self._rows) % _POPULATION == 0:
+            if self._track:
+                self._track.end_generation(self.fitness())
+            else:
+                self._track = ConvergenceTrack(self.fitness(), _HORIZON, learning_period=1)
+
+    def fitness(self) -> Floats:
+        """Of the population, for the track."""
+        return np.array([loss for loss, _ in self._ranking[:_POPULATION]])
+
+    def ranking(self) -> list[int]:
+        """The trials told, best first. The first few are the population."""
+        return [index for _, index in self._ranking]
+
+    def has_two_results(self) -> bool:
+        return self._ranking[1][0] < np.inf
+
+    def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
+        told, dimension = len(self._rows), len(self._space)
+        # A prior that has beaten the middle makes the last first point needless.
+        if told < 2 or not self._prior.leads:
+            if told + len(pending) < len(self._first_points):
+                return Proposal(self._first_points[told + len(pending)])
+            if told < _FEWEST_PARENTS or not self.has_two_results():
+                return Proposal(rng.random(dimension))
+        in_flight = np.array([each.vector for each in pending]).reshape(-1, dimension)
+        notes = self.track_figures()
+        score = self.scorer(self._space.canonical(self._space.snap(in_flight)), notes, rng)
+
+        parents = np.array([self._vectors[index] for index in self.ranking()[:_POPULATION]])
+        parents = np.vstack([parents, self._first_points[told:_FEWEST_PARENTS]])
+        elite, elite_scores = parents[:0], np.empty(0)
+        for _ in range(_BROODS):
+            brood = self._space.snap(self.breed(parents, notes["F"], notes["CR"], rng))
+            candidates = np.vstack([elite, brood])
+            rows = self._space.canonical(candidates)
+            scores = np.append(elite_scores, score(rows[len(elite) :]))
+            best = self._best_untried(candidates, rows, scores)
+            elite, elite_scores = candidates[best], scores[best]
+            parents = elite if len(elite) >= _FEWEST_PARENTS else parents
+        return Proposal(elite[0] if len(elite) else rng.random(dimension), notes)
+
+    def track_figures(self) -> dict[str, Any]:
+        if track := self._track:
+            return {"F": track.F, "CR": track.CR, "reversals": track.reversals}
+        return {"F": F_RANGE[0], "CR": CR_RANGE[1], "reversals": 0}
+
+    def bases(self, parents: Floats, count: int, rng: Generator) -> Floats:
+        """The "best" that donors start from. The first parent is the best."""
+        return np.asarray(parents[0])
+
+    def breed(self, parents: Floats, scale: float, rate: float, rng: Generator) -> Floats:
+        """best/1/bin over random targets."""
+        targets = draw_below(rng, len(parents), _BROOD_SIZE)
+        first, second = parents.take(pick_others(rng, targets, len(parents), 2), axis=0)
+        bases = self.bases(parents, _BROOD_SIZE, rng)
+        donors = rand_1(bases, first, second, scale)
+        if self._space.unordered.any():
+            # Choices have no differences to scale, so F sets how often one is borrowed.
+            borrowed = (first != second) & (rng.random(donors.shape) < scale / 2)
+            donors = np.where(self._space.unordered, np.where(borrowed, first, bases), donors)
+        offspring = binomial(rng, parents.take(targets, axis=0), donors, rate)
+        # Six parents soon agree on a coordinate, and no difference of theirs could move it again.
+        chances, fresh = rng.random((2, *offspring.shape))
+        redrawn = chances < min(_REDRAWN_COORDINATES / len(self._space), 0.3)
+        return np.where(redrawn, fresh, offspring)
+
+    def scorer(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+        """A new fit is left in `notes`."""
+        promise, features, slopes = self.promise(in_flight, notes, rng), self._kernel.features, None
+        if self._hints.by_the_clock:
+            seen = [index for _, index in most_telling(self._ranking)]
+            rows = np.array([self._rows[index] for index in seen])
+            slopes = cost_slopes(features(rows), [self._outcomes[index] for index in seen])
+
+        def score(candidates: Floats) -> Floats:
+            scores = promise(candidates)
+            scores += self._prior.log_weight(candidates)
+            if slopes is not None:
+                scores -= _THRIFT * features(candidates) @ slopes
+            if len(in_flight):
+                distances = np.abs(candidates[:, None] - in_flight).max(axis=2).min(axis=1)
+                scores[distances < _NEAR_COPY] = -np.inf
+            return scores
+
+        return score
+
+    def promise(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+        """The logarithm of what training each row is expected to gain."""
+        posterior = self.posterior(most_telling(self.ranking()), in_flight, notes)
+        # Predicted and not observed: an observed best is partly noise, or of a short training.
+        best = posterior.predict(posterior.rows)[0].min(keepdims=True)
+        return lambda rows: posterior.log_improvements(rows, best, self.boldness)[:, 0]
+
+    def posterior(
+        self, seen: list[int], in_flight: Floats, notes: dict[str, Any], least_gap: float = 0.0
+    ) -> Posterior:
+        rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
+        curves, settings = Curves(outcomes, self._rungs, least_gap), self._settings
+        if len(self._rows) >= self._fitted_at + REFIT_EVERY:
+            settings = self._kernel.refit(rows, curves, settings).round(3)
+            notes.update(fitted_at=len(self._rows), fit=settings.tolist())
+        return Posterior(self._kernel, settings, rows, curves, in_flight)
+
+    def _best_untried(self, candidates: Floats, rows: Floats, scores: Floats) -> list[int]:
+        chosen: dict[bytes, int] = {}
+        for index in np.argsort(-scores, kind="stable").tolist():
+            if len(chosen) == _POPULATION or scores[index] == -np.inf:
+                break
+            key = rows[index].tobytes()
+            new = key not in self._tried and key not in chosen
+            if new and self._space.allows_vector(candidates[index]):
+                chosen[key] = index
+        return list(chosen.values())

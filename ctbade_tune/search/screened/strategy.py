@@ -1,0 +1,25 @@
+"""The default strategy, which picks the search that suits a study's goal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.base import Hints, Search, Strategy
+from ctbade_tune.search.screened.search import ScreenedSearch
+from ctbade_tune.search.screened.tradeoffs import TradeoffSearch
+
+
+@dataclass(kw_only=True)
+class Screened(Strategy):
+    """The default. One set of settings serves every task, so it has no options."""
+
+    name = "screened"
+    trades_off = True
+
+    def start(self, space: Space, seed: int) -> Search:
+        return self.start_with(space, seed, Hints())
+
+    def start_with(self, space: Space, seed: int, hints: Hints) -> Search:
+        kind = TradeoffSearch if hints.costs or hints.limits else ScreenedSearch
+        return kind(space, seed, hints)

@@ -1,0 +1,192 @@
+"""Screened CTbADE for several objectives, and under limits.
+
+The objectives after the first are called costs here. The hypervolume is the best loss within a
+budget for each cost, summed over all budgets. So an offspring's promise is its expected improvement
+on the best within a budget, times its chance to be within that budget and the limits, over many
+budgets. Without costs there is one budget, which every trial is within.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtr
+
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.pareto import crowding, dominates
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.base import Hints, Outcome
+from ctbade_tune.search.operators import draw_below, latin_hypercube
+from ctbade_tune.search.screened.prior import beats_on_loss
+from ctbade_tune.search.screened.search import Score, ScreenedSearch
+from ctbade_tune.search.surrogate.gaussian_process import most_telling
+from ctbade_tune.search.surrogate.metric_process import Gauge, Gauges
+from ctbade_tune.search.surrogate.scales import WIDEST_RATIO, extent, sound
+
+_BUDGETS = (1, 32, 128, 288)  # by the number of costs
+_BOLDNESS, _BOLDNESS_WITH_COSTS = 1.5, 0.7  # two costs or more scatter the trials by themselves
+_UNBOUNDED = 0.1  # of the budgets, so that the front can grow at its costly end
+_MARGIN = 0.1  # of the front's span, by which a poor loss lies beyond it
+
+
+class TradeoffSearch(ScreenedSearch):
+    def __init__(self, space: Space, seed: int, hints: Hints) -> None:
+        super().__init__(space, seed, hints)
+        self.boldness = _BOLDNESS if hints.costs < 2 else _BOLDNESS_WITH_COSTS
+        self._gauges = Gauges(space, hints)
+        self._measured = np.empty((0, hints.costs + len(hints.limits)))
+        self._losses = np.empty((0, 1 + hints.costs))  # infinite where unknown or beyond a limit
+        self._dominators = np.empty(0, np.intp)
+        self._advances = 0  # of the front
+
+    def tell(self, outcome: Outcome) -> None:
+        if outcome.excess == math.inf:
+            # No gauge can learn where a metric is missing or infinite, but failures are shunned.
+            limited = tuple(v if math.isfinite(v) else math.nan for v in outcome.limited)
+            outcome = replace(outcome, loss=math.inf, share=1.0, reports=None, limited=limited)
+        losses = np.array([outcome.loss, *outcome.costs])
+        losses[np.isnan(losses) | (outcome.excess > 0) | (outcome.loss == math.inf)] = np.inf
+        above = dominates(self._losses, losses).sum()
+        self._dominators = np.append(self._dominators + dominates(losses, self._losses), above)
+        self._losses = np.vstack([self._losses, losses])
+        self._measured = np.vstack([self._measured, [*outcome.costs, *outcome.limited]])
+        self._advances += not above and losses[0] < math.inf
+        self._gauges.take_fits(outcome.proposal.notes)
+        super().tell(outcome)
+
+    @staticmethod
+    def beats(one: Outcome, other: Outcome) -> bool:
+        if one.excess or other.excess:
+            return _distance(one) < _distance(other)
+        return beats_on_loss(one, other) or bool(np.less(one.costs, other.costs).any())
+
+    def fitness(self) -> Floats:
+        """The track turns round after a generation that has added nothing to the front."""
+        return np.array([-float(self._advances)])
+
+    def has_two_results(self) -> bool:
+        return sum(not each.failed for each in self._outcomes) >= 2
+
+    def ranking(self) -> list[int]:
+        """Those within the limits by dominance, and the front by its spread; then the nearest."""
+        room = np.zeros(len(self._losses))
+        front = (self._dominators == 0) & np.isfinite(self._losses).all(axis=1)
+        if front.any():
+            room[front] = crowding(self._losses[front])
+        distances = np.array([_distance(each) for each in self._outcomes])
+        order = np.lexsort((self._losses[:, 0], -room, self._dominators, distances))
+        return list(order.tolist())
+
+    def bases(self, parents: Floats, count: int, rng: Generator) -> Floats:
+        """A front has no one best member."""
+        if not self._hints.costs:
+            return super().bases(parents, count, rng)
+        return parents[draw_below(rng, len(parents), count)]
+
+    def promise(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+        ranking, told, split = self.ranking(), np.array(self._rows), self._hints.costs
+        seen = most_telling(ranking)
+        gauges = self._gauges.refitted(told[seen], self._measured[seen], len(told), notes)
+        limits = list(zip(gauges[split:], self._hints.limits, strict=True))
+
+        def log_chance(rows: Floats) -> Floats:
+            chances = (gauge.log_chance_within(rows, *ends) for gauge, ends in limits if gauge)
+            return sum(chances, np.zeros(len(rows)))
+
+        # Trials in flight, and stopped ones, are rivals if they are likely to meet the limits.
+        seen = most_telling([index for index in ranking if self._outcomes[index].share])
+        rows = np.vstack([told[seen], in_flight])
+        measured = np.vstack([self._measured[seen], np.full((len(in_flight), len(gauges)), np.nan)])
+        rivals = np.append(sound(self._losses[seen, 0]), np.ones(len(in_flight), bool))
+        if (unsure := rivals & np.isnan(measured[:, split:]).any(axis=1)).any():
+            rivals[unsure] = log_chance(rows[unsure]) > math.log(0.5)
+        if not rivals[: len(seen)].any():
+            return self._first_within(log_chance, most_telling(ranking))
+
+        # Trials crowd at the best losses. If they alone set the scale and what counts as poor,
+        # the cheap end of the front would be given up, and they would crowd ever more.
+        far, gap = self._far_end(seen)
+        posterior = self.posterior(seen, in_flight, notes, gap)
+        levels = np.append(posterior.observed, posterior.predict(in_flight)[0])
+        poor = max(np.median(levels), levels[far] + _MARGIN * (levels[far] - levels.min()))
+        spent = zip(gauges[:split], measured[rivals].T, strict=False)
+        costs = [(gauge, each) for gauge, each in spent if gauge and not np.isnan(each).all()]
+        budgets = _Budgets(costs, rows[rivals], levels[rivals], poor, rng)
+
+        def score(candidates: Floats) -> Floats:
+            gains = posterior.log_improvements(candidates, budgets.bests, self.boldness)
+            top = gains.max(axis=1)
+            total = (np.exp(gains - top[:, None]) * budgets.chances(candidates)).sum(axis=1)
+            return np.asarray(top + np.log(total + 1e-300) + log_chance(candidates))
+
+        return score
+
+    def _first_within(self, log_chance: Score, seen: list[int]) -> Score:
+        """Until a trial is within the limits, all that counts is to get there without failing."""
+        failed = np.array([self._outcomes[index].failed for index in seen], float)
+        if not failed.any():
+            return log_chance
+        gauge = self._gauges.unfitted(np.array([self._rows[index] for index in seen]), failed)
+        return lambda rows: log_chance(rows) + gauge.log_chance_within(rows, None, 0.5)
+
+    def _far_end(self, seen: list[int]) -> tuple[int, float]:
+        """Which of them has the front's worst loss, and half of its distance from the best."""
+        losses = self._losses[seen, 0]
+        on_front = (self._dominators[seen] == 0) & sound(losses)
+        far = np.where(on_front, losses, -np.inf).argmax() if on_front.any() else losses.argmin()
+        return int(far), losses[far] / 2 - losses.min() / 2
+
+
+def _distance(outcome: Outcome) -> float:
+    return math.inf if outcome.failed else outcome.excess
+
+
+class _Budgets:
+    """A sample of them, grouped by the best level of loss that some rival has within each.
+
+    None lies below the cheapest rival. Costs have floors, which a process does not believe in.
+    A level worse than `poor` is worth nothing, so that is also the best where there is no rival.
+    """
+
+    def __init__(
+        self,
+        costs: list[tuple[Gauge, Floats]],
+        rows: Floats,
+        levels: Floats,
+        poor: float,
+        rng: Generator,
+    ) -> None:
+        count = _BUDGETS[min(len(costs), len(_BUDGETS) - 1)]
+        within = np.ones((len(rows), count), bool)
+        self._budgets = []
+        shares = latin_hypercube(rng, count, len(costs)).T / (1 - _UNBOUNDED)
+        for (gauge, values), share in zip(costs, shares, strict=True):
+            bounded = _between(extent(values)[0], gauge.high, share)
+            budgets = gauge.level(np.where(share < 1, bounded, np.inf))
+            within &= gauge.levels_of(rows, values)[:, None] <= budgets
+            self._budgets.append((gauge, budgets))
+        bests = np.where(within, levels[:, None], np.inf).min(axis=0)
+        self.bests, group = np.unique(bests.clip(max=max(poor, levels.min())), return_inverse=True)
+        self._groups = group[:, None] == np.arange(len(self.bests))
+
+    def chances(self, rows: Floats) -> Floats:
+        """How many budgets of each group each row is expected to be within."""
+        chances = np.ones((len(rows), len(self._groups)))
+        for gauge, budgets in self._budgets:
+            mean, deviation = gauge.predict(rows)
+            chances *= ndtr((budgets - mean[:, None]) / deviation[:, None])
+        return np.asarray(chances @ self._groups)
+
+
+def _between(low: float, high: float, shares: Floats) -> Floats:
+    """Every other one by ratios, if the signs agree: to some, twice as fast is always as good."""
+    values = low + shares * (max(high - low, 0) or abs(low) or 1.0)
+    if low * high > 0 and low < high:
+        near, far = sorted([abs(low), abs(high)])
+        near = max(near, far / WIDEST_RATIO)
+        values[::2] = np.sign(low) * near * (far / near) ** shares[::2]
+    return values

@@ -1,0 +1,209 @@
+"""The Gaussian process that screens offspring: a linear trend plus a Matérn 5/2 kernel.
+
+It is written out here because scikit-learn's has no priors on its settings, no distance for
+choices, and no way to take only a few steps from the last fit.
+
+It has a layer for each step of the curves, which learns where in the space that step went better
+or worse than usual, from the trials that took it. The layers share a kernel, and each has a
+leading block of the rows, so one factorisation serves them all.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+from scipy.special import ndtr
+
+from ctbade_tune.core.parameters import Floats, Ints, Mask
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.surrogate.curves import Step
+
+# Medians of the log-normal priors, and the standard deviations of their logarithms.
+_LENGTH, _CHOICE_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 0.6
+_AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
+_NOISE, _NOISE_SPREAD = 0.02, 1.5
+_JITTER = 1e-6
+_PENDING_NOISE = 1e-4
+REFIT_EVERY, _FIT_STEPS = 3, 4  # trials between fits, and the steps of each
+_BEST_SEEN, _OTHERS_SEEN = 80, 40
+
+_Entry = TypeVar("_Entry")
+
+
+class Layers(Protocol):
+    """What the process learns from. `Curves` describes the members."""
+
+    order: Ints
+    reached: Mask
+    steps: list[Step]
+    surprises: Floats
+
+
+def most_telling(ranking: list[_Entry]) -> list[_Entry]:
+    """The best, and an even sample of the others: the process's cost is cubic in them."""
+    others = ranking[_BEST_SEEN:]
+    count = min(len(others), _OTHERS_SEEN)
+    return ranking[:_BEST_SEEN] + [others[turn * len(others) // count] for turn in range(count)]
+
+
+def log_unit_improvement(lead: Floats) -> Floats:
+    """The logarithm of the expected improvement, for a deviation of 1 and a mean `lead` ahead."""
+    near = np.maximum(lead, -6.0)  # beyond this the formula cancels; a line keeps the order
+    expected = near * ndtr(near) + np.exp(-(near**2) / 2) / math.sqrt(2 * math.pi)
+    return np.asarray(np.log(expected) + 6 * (lead - near))
+
+
+def _layer_weights(curves: Layers) -> Floats:
+    """What a surprise in each step does to the last loss, which gets a variance of 1."""
+    _, slopes, scatters, _ = np.array(curves.steps).T
+    weights = scatters * np.append(slopes[:0:-1].cumprod()[::-1], 1.0)
+    return np.asarray(weights / math.sqrt(weights @ weights))
+
+
+def _matern(squared: Floats) -> tuple[Floats, Floats]:
+    """The kernel at these squared distances, and the factor that its derivative needs."""
+    distance = np.sqrt(5 * squared)
+    decay = np.exp(-distance)
+    slope = (1 + distance) * decay
+    return slope + (5 / 3) * squared * decay, slope
+
+
+def _inverse_factor(covariance: Floats, noise: float | Floats) -> Floats:
+    """The inverse of the Cholesky factor, after adding the noise in place."""
+    covariance.flat[:: len(covariance) + 1] += noise + _JITTER
+    inverse: Floats = lapack.dtrtri(lapack.dpotrf(covariance, lower=1)[0], lower=1)[0]
+    return inverse
+
+
+class Kernel:
+    """Its `settings` are logarithms: a length for each column, the amplitude, and the noise."""
+
+    trend_variance = 0.4
+
+    def __init__(self, space: Space) -> None:
+        self._unordered = space.unordered
+        lengths = np.where(space.unordered, _CHOICE_LENGTH, _LENGTH)
+        self.prior = np.log([*lengths, _AMPLITUDE, _NOISE])
+        self._spread = np.array([_LENGTH_SPREAD] * len(space) + [_AMPLITUDE_SPREAD, _NOISE_SPREAD])
+        # An unordered choice becomes one feature for each value, so distance is Hamming's.
+        widths = np.where(self._unordered, space.levels, 1)
+        self.columns = np.arange(len(widths)).repeat(widths)
+        self._one_hot = self._unordered[self.columns]
+        self._level = np.concatenate([np.arange(width) for width in widths])
+        self._width = widths[self.columns]
+        self._centre = np.where(self._one_hot, math.sqrt(0.5) / self._width, 0.5)
+
+    def features(self, rows: Floats) -> Floats:
+        if not self._unordered.any():
+            return rows - self._centre
+        spread = rows[:, self.columns]
+        hot = (np.floor(spread * self._width) == self._level) * math.sqrt(0.5)
+        return np.where(self._one_hot, hot, spread) - self._centre
+
+    def misfits(self, rows: Floats, columns: Floats, settings: Floats) -> Floats:
+        """For each column of results, its negative log likelihood but for a common term."""
+        features = self.features(rows)
+        scaled = features * np.exp(-settings[:-2])[self.columns]
+        amplitude, noise = np.exp(settings[-2:])
+        norms = (scaled**2).sum(axis=1)
+        shape = _matern(np.abs(norms[:, None] + norms - 2 * scaled @ scaled.T))[0]
+        covariance = amplitude * shape + self.trend_variance * features @ features.T
+        squares = ((_inverse_factor(covariance, noise) @ columns) ** 2).sum(axis=0)
+        return np.asarray(len(rows) / 2 * np.log(squares + 1e-12))  # each at its best amplitude
+
+    def refit(
+        self, rows: Floats, curves: Layers, settings: Floats, steps: int = _FIT_STEPS
+    ) -> Floats:
+        """A few steps from `settings` toward the most probable ones."""
+        rows, shares = rows[curves.order], _layer_weights(curves) ** 2
+        row_shares = curves.reached @ shares
+        count, width = rows.shape
+        gaps = (rows.T[:, :, None] - rows.T[:, None, :]).reshape(width, -1) ** 2
+        gaps[self._unordered] = gaps[self._unordered] > 0
+        features = self.features(rows)
+        trend = self.trend_variance * features @ features.T
+
+        def cost(logs: Floats) -> tuple[float, Floats]:
+            weights, (amplitude, noise) = np.exp(-2 * logs[:width]), np.exp(logs[width:])
+            shape, slope = _matern((weights @ gaps).reshape(count, count))
+            factor = _inverse_factor(amplitude * shape + trend, noise)
+            whitened = (factor @ curves.surprises) * curves.reached
+            alpha = factor.T @ whitened
+            # Rasmussen and Williams, eq. 5.8 and 5.9, over the layers and with the priors' terms.
+            residual = (factor.T * row_shares) @ factor - (alpha * shares) @ alpha.T
+            surprise = (logs - self.prior) / self._spread
+            gradient = surprise / self._spread
+            gradient[:width] += (5 / 6) * amplitude * weights * (gaps @ (residual * slope).ravel())
+            gradient[width] += amplitude * np.vdot(residual, shape) / 2
+            gradient[width + 1] += noise * residual.trace() / 2
+            misfit = ((whitened**2).sum(axis=0) @ shares + surprise @ surprise) / 2
+            return float(misfit - row_shares @ np.log(factor.diagonal())), gradient
+
+        limits = np.column_stack([self.prior - 4 * self._spread, self.prior + 4 * self._spread])
+        options = {"maxiter": steps}
+        fit = minimize(cost, settings, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+        return np.asarray(fit.x)
+
+
+class Posterior:
+    """The loss of a whole training, given some results. Pending rows will score as predicted."""
+
+    def __init__(
+        self, kernel: Kernel, settings: Floats, rows: Floats, curves: Layers, pending: Floats
+    ) -> None:
+        self._kernel = kernel
+        self._scales = np.exp(-settings[:-2])[kernel.columns]
+        self._amplitude, self.noise = np.exp(settings[-2:])
+        # Pending rows come first, as they are in every layer.
+        known, count = np.vstack([pending, rows[curves.order]]), len(pending)
+        self.rows = known
+        self._features = kernel.features(known)
+        self._scaled = self._features * self._scales
+        self._norms = (self._scaled**2).sum(axis=1)
+        covariance = self._covariance(self._features)
+        told = _inverse_factor(covariance[count:, count:].copy(), self.noise)
+        noises = np.where(np.arange(len(known)) < count, _PENDING_NOISE, self.noise)
+        self._factor = _inverse_factor(covariance, noises) if count else told
+        weights = _layer_weights(curves)
+        self.observed = (curves.surprises @ weights)[curves.order.argsort()]  # on the same scale
+        whitened = ((told @ curves.surprises) * curves.reached) @ weights
+        self._alpha = np.append(np.zeros(count), told.T @ whitened)
+        self._row_shares = np.append(np.ones(count), curves.reached @ weights**2)
+
+    def _covariance(self, features: Floats) -> Floats:
+        scaled = features * self._scales
+        squared = (scaled**2).sum(axis=1)[:, None] + self._norms - 2 * scaled @ self._scaled.T
+        trend = (self._kernel.trend_variance * features) @ self._features.T
+        covariance: Floats = self._amplitude * _matern(np.abs(squared))[0] + trend
+        return covariance
+
+    def predict(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation."""
+        features = self._kernel.features(rows)
+        covariance = self._covariance(features)
+        variance = self._amplitude + self._kernel.trend_variance * (features**2).sum(axis=1)
+        variance -= (covariance @ self._factor.T) ** 2 @ self._row_shares
+        return covariance @ self._alpha, np.sqrt(np.maximum(variance, 1e-10))
+
+    def lead(self, one: Floats, other: Floats) -> float:
+        """By how many deviations of their difference the first row is expected to be better."""
+        features = self._kernel.features(np.array([one, other]))
+        gap, covariance = features[1] - features[0], np.diff(self._covariance(features), axis=0)[0]
+        alike = _matern(np.array(((gap * self._scales) ** 2).sum()))[0]
+        variance = 2 * self._amplitude * (1 - alike) + self._kernel.trend_variance * gap @ gap
+        variance -= (self._factor @ covariance) ** 2 @ self._row_shares
+        return float(covariance @ self._alpha / math.sqrt(max(variance, 1e-10)))
+
+    def log_improvements(self, rows: Floats, targets: Floats, boldness: float) -> Floats:
+        """The logarithm of each row's expected improvement on each target.
+
+        The uncertainty is widened by `boldness`.
+        """
+        mean, deviation = self.predict(rows)
+        deviation = boldness * deviation[:, None]
+        leads = (targets - mean[:, None]) / deviation
+        return np.asarray(np.log(deviation) + log_unit_improvement(leads))

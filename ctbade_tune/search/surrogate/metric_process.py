@@ -1,0 +1,123 @@
+"""What a configuration will measure, for a cost or a limited metric: a process of one layer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.base import Hints
+from ctbade_tune.search.surrogate.curves import Step
+from ctbade_tune.search.surrogate.gaussian_process import REFIT_EVERY, Kernel, Posterior
+from ctbade_tune.search.surrogate.scales import LARGEST, Scale, bounded, extent, scales_for
+
+_TREND_VARIANCE = 4.0  # a size or a time follows a few parameters, and almost in a line
+_LEAST_NOISE = 1e-4
+
+
+class _Layer:
+    """Measurements on a scale, in the form that the surrogate takes."""
+
+    def __init__(self, values: Floats, scale: Scale) -> None:
+        levels = scale(values)
+        self.scale, self.centre = scale, float(levels.sum()) / len(levels)
+        levels -= self.centre
+        spread = math.sqrt(levels @ levels / len(levels))
+        self.spread = spread if spread > 1e-12 else 1e-3
+        self.order, self.reached = np.arange(len(values)), np.ones((len(values), 1), bool)
+        self.surprises = levels[:, None] / self.spread
+        self.steps = [Step(0.0, 0.0, 1.0, len(values))]
+
+
+class Gauge:
+    """`values` has one for each of the `rows`, or NaN; at least one must be known.
+
+    A `fit` is the number of a scale, and then the kernel's settings.
+    """
+
+    def __init__(
+        self, kernel: Kernel, rows: Floats, values: Floats, fit: list[float] | None, refit: bool
+    ) -> None:
+        known = ~np.isnan(values)
+        rows, values = rows[known], bounded(values[known])
+        self.high = extent(values)[1]
+        which, settings = (int(fit[0]), np.array(fit[1:])) if fit else (0, kernel.prior)
+        scales = scales_for(values)
+        if refit:
+            layers = [_Layer(values, scale) for scale in scales]
+            misfits = kernel.misfits(rows, np.hstack([each.surprises for each in layers]), settings)
+            misfits += [
+                (math.log(each.spread) - each.scale.log_slopes(values)).sum() for each in layers
+            ]
+            which = int(misfits.argmin())
+            settings = kernel.refit(rows, layers[which], settings).round(3)
+        self.fit = [which, *settings.tolist()]
+        self._layer = _Layer(values, scales[which])
+        self._posterior = Posterior(kernel, settings, rows, self._layer, rows[:0])
+
+    def level(self, values: Floats) -> Floats:
+        """Onto the scale of the predictions."""
+        layer = self._layer
+        return (layer.scale(values.clip(-LARGEST, LARGEST)) - layer.centre) / layer.spread
+
+    def levels_of(self, rows: Floats, values: Floats) -> Floats:
+        """As measured, or as predicted where a value is NaN."""
+        levels, unknown = self.level(values), np.isnan(values)
+        if unknown.any():
+            levels[unknown] = self.predict(rows[unknown])[0]
+        return levels
+
+    def predict(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The mean and the deviation."""
+        return self._posterior.predict(rows)
+
+    def log_chance_within(self, rows: Floats, least: float | None, most: float | None) -> Floats:
+        mean, deviation = self.predict(rows)
+        deviation = np.sqrt(deviation**2 + self._posterior.noise + _LEAST_NOISE)  # as measured
+        chances = np.zeros(len(rows))
+        for end, side in ((least, -1), (most, 1)):
+            if end is not None:
+                chances += log_ndtr(side * (self.level(np.array(end)) - mean) / deviation)
+        return chances
+
+
+class Gauges:
+    """One for each cost, and then for each limited metric. Their fits travel in the notes."""
+
+    def __init__(self, space: Space, hints: Hints) -> None:
+        self._kernel = Kernel(space)
+        self._kernel.trend_variance = _TREND_VARIANCE
+        self._fits: list[list[float] | None] = [None] * (hints.costs + len(hints.limits))
+        self._fitted_at = 0
+
+    def take_fits(self, notes: Mapping[str, Any]) -> None:
+        """Unless they are old, or were made for other limits or another space."""
+        fits, at = notes.get("gauges", []), notes.get("gauged_at", 0)
+        suit = all(len(fit) == len(self._kernel.prior) + 1 for fit in fits if fit)
+        if at > self._fitted_at and len(fits) == len(self._fits) and suit:
+            self._fits, self._fitted_at = fits, at
+
+    def of(self, rows: Floats, measured: Floats, refit: bool = False) -> list[Gauge | None]:
+        """For each column of `measured`; None where nothing is known."""
+        return [
+            None if np.isnan(values).all() else Gauge(self._kernel, rows, values, fit, refit)
+            for values, fit in zip(measured.T, self._fits, strict=False)
+        ]
+
+    def unfitted(self, rows: Floats, values: Floats) -> Gauge:
+        """For a quantity that is none of ours."""
+        return Gauge(self._kernel, rows, values, None, False)
+
+    def refitted(
+        self, rows: Floats, measured: Floats, told: int, notes: dict[str, Any]
+    ) -> list[Gauge | None]:
+        """With new fits if they are due, which are left in `notes`."""
+        gauges = self.of(rows, measured, due := told >= self._fitted_at + REFIT_EVERY)
+        if due:
+            notes.update(gauged_at=told, gauges=[gauge and gauge.fit for gauge in gauges])
+        return gauges

@@ -1,0 +1,1 @@
+"""Spotting users' mistakes."""

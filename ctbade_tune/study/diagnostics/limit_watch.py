@@ -1,0 +1,84 @@
+"""Limits that would spoil a study in silence: on a name that is not logged, or changed midway."""
+
+from __future__ import annotations
+
+import logging
+from difflib import get_close_matches
+from pathlib import Path
+
+from ctbade_tune.core.limits import Limits, beyond, describe_limits, describe_misses
+from ctbade_tune.core.records import TrialRecord, trial_folder
+from ctbade_tune.study.storage.state import Ledger
+
+_TRAININGS_WITHOUT = 3  # a function may log a metric for some configurations only
+_ENDED_IN_A_ROW = 8
+
+_log = logging.getLogger("ctbade_tune")
+
+
+class LimitWatch:
+    """Follows the trials of one call. Once there is a `refusal`, `tune` ends with it."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._logged = {name for record in ledger.finished.values() for name in record.metrics}
+        self._trainings = self._ended = 0
+        self._warned: set[str] = set()
+        self.refusal = ""
+
+    def on_finish(self, record: TrialRecord) -> None:
+        limits = self._ledger.goal.limits
+        self._logged |= record.metrics.keys()
+        self._ended = self._ended + 1 if record.number in self._ledger.ended_by_limits else 0
+        if self._ended == _ENDED_IN_A_ROW:
+            self._warn(
+                "",
+                f"{self._ended} trials in a row have ended at a limit, the last with "
+                f"{describe_misses(limits, record.metrics)}. Loosen the limit or change the space; "
+                "if training can still change that metric, log it after trial.report.",
+            )
+        if record.state != "complete":
+            return
+        self._trainings += 1
+        self.refusal = ""
+        for name in [name for name in limits if name not in record.metrics]:
+            close = get_close_matches(name, record.metrics.keys() - limits.keys(), n=1)
+            hint = f" (did you mean {close[0]!r}?)" if close else ""
+            message = (
+                f"limits= names {name!r}, which trial {record.number} did not log{hint}, so it "
+                f"cannot be the best. Call trial.log({{{name!r}: value}}), or correct limits="
+            )
+            if name not in self._logged and (close or self._trainings >= _TRAININGS_WITHOUT):
+                self.refusal = (
+                    f"{message}; a resume keeps them unless given others, or limits={{}}."
+                )
+            self._warn(name, message)
+
+    def _warn(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            _log.warning(message)
+
+
+def freed_by_the_limits(ledger: Ledger) -> list[int]:
+    """The trials that earlier limits ended, and today's would not."""
+    return [
+        number
+        for number, (_, names) in ledger.ended_by_limits.items()
+        if not set(names) & set(beyond(ledger.goal.limits, ledger.finished[number].metrics))
+    ]
+
+
+def warn_of_changed_limits(old: Limits, ledger: Ledger, run_dir: Path) -> None:
+    was, now = (describe_limits(each) or "none" for each in (old, ledger.goal.limits))
+    message = f"the limits were {was}, and are now {now}; the stored trials are judged anew."
+    complete = [each for each in ledger.finished.values() if each.state == "complete"]
+    if lacking := sum(not each.metrics.keys() >= ledger.goal.limits.keys() for each in complete):
+        message += (
+            f" {lacking} of them have not logged all of that and cannot be the best; a new run_dir "
+            "with initial=old.trials trains them again."
+        )
+    bare = [t.number for t in ledger.front if not trial_folder(run_dir, t.number).exists()]
+    if bare and (run_dir / "trials").exists():
+        message += f" Trials {bare} now lead, but keep_best has not kept their files."
+    _log.warning(message)

@@ -1,0 +1,209 @@
+"""The user's own code behind a training function, and digests that tell when it has changed.
+
+Digests are of bytecode. Comments and layout then do not count, notebooks need no source file, and
+a file that was edited after its import does not pass for the code that runs.
+"""
+
+from __future__ import annotations
+
+import ast
+import dis
+import functools
+import hashlib
+import linecache
+import os
+import sys
+import sysconfig
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+from ctbade_tune.study.storage.state import Digests
+
+_OUR_FOLDER = str(Path(__file__).parents[2]) + os.sep
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
+_LAYOUT_ONLY = {"NOP", "EXTENDED_ARG", "RESUME"}
+_MOST_MEMBERS = 100  # a larger container holds data, and not a choice of models
+_MOST_OBJECTS = 5000
+
+
+def is_users_file(path: str | None) -> bool:
+    """Whether code is neither installed nor ours. That of a notebook or `-c` has no file."""
+    if path is None:
+        return True
+    installed = "site-packages" in path or "dist-packages" in path
+    return not (installed or path.startswith((_OUR_FOLDER, _STANDARD_LIBRARY)))
+
+
+def is_ours(train: object) -> bool:
+    """Whether this library wrote the training function, as it did `ImageTrainer`."""
+    entry = _entry(train)
+    return isinstance(entry, FunctionType) and entry.__code__.co_filename.startswith(_OUR_FOLDER)
+
+
+def digests(train: object) -> Digests:
+    """Of the function, the user's functions and classes that it names, and their constants."""
+    found: dict[str, object] = {}
+    for path, function in [] if is_ours(train) else _functions(train):
+        # The defaults of an inner function are often variables.
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        numbers = [each for each in defaults if type(each) in (int, float)]
+        found[path] = _listing(function.__code__), "<" in function.__qualname__ or numbers
+        written = _constants_in("".join(linecache.getlines(function.__code__.co_filename)))
+        for name in _names(function.__code__):
+            value = function.__globals__.get(name)
+            # What the program has set since, such as a counter or an argument, is not its code.
+            if name in written and type(value) is type(written[name]) and value == written[name]:
+                found[f"{path} > {name}"] = value
+    version = "{}.{}".format(*sys.version_info)  # bytecode compares within one version only
+    return {
+        f"{version} {path}": hashlib.sha256(ascii(content).encode()).hexdigest()[:12]
+        for path, content in found.items()
+    }
+
+
+def changed_pieces(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    """A piece that only one side has is no change by itself: its caller would differ too."""
+    changed = [path for path in new if old.get(path, new[path]) != new[path]]
+    return list(dict.fromkeys(path.split(" ", 1)[1].rpartition(" > ")[2] for path in changed))
+
+
+def may_choose_none(train: object) -> bool:
+    """Whether some function returns None on one path and a value on another."""
+    for _, function in _functions(train):
+        nones = values = 0
+        for before, step in pairwise(dis.get_instructions(function)):
+            if step.opname == "RETURN_CONST":
+                nones, values = nones + (step.argval is None), values + (step.argval is not None)
+            elif before.opname == "LOAD_CONST" and before.argval is None:
+                nones += step.opname in ("RETURN_VALUE", "JUMP_FORWARD")
+            else:
+                values += step.opname == "RETURN_VALUE"
+        if nones and values:
+            return True
+    return False
+
+
+def _entry(train: Any) -> Any:
+    while isinstance(train, functools.partial | MethodType):
+        train = train.func if isinstance(train, functools.partial) else train.__func__
+    return train if isinstance(train, FunctionType) else type(train).__call__
+
+
+def _functions(train: object) -> Iterator[tuple[str, FunctionType]]:
+    """Breadth first, so that each is met by its shortest path. It runs none of the user's code."""
+    entry = _entry(train)
+    waiting = deque([("the function", entry), ("the function", train)])
+    seen: dict[int, object] = {}
+    while waiting and len(seen) < _MOST_OBJECTS:
+        path, thing = waiting.popleft()
+        if id(thing) in seen:
+            continue
+        seen[id(thing)] = thing
+        members = _members(thing)
+        # A method beside the function may hold the call itself, and so the budget.
+        if type(thing) is FunctionType and thing is not entry and "tune" in thing.__code__.co_names:
+            continue
+        if type(thing) is FunctionType and (
+            is_users_file(thing.__globals__.get("__file__"))
+            or (thing is entry and not is_ours(train) and not hasattr(thing, "__wrapped__"))
+        ):
+            yield path, thing
+            members |= _referred_to(thing)
+        waiting += [(f"{path} > {name}", each) for name, each in members.items()]
+
+
+def _members(thing: Any) -> dict[str, Any]:
+    """What may hold more of the user's code."""
+    kind = type(thing)
+    if kind is functools.partial:
+        return {"func": thing.func, **thing.keywords, **_members(thing.args)}
+    if kind is MethodType:
+        return {thing.__func__.__name__: thing.__func__, "self": thing.__self__}
+    if kind is property:
+        return {"get": thing.fget}
+    if kind in (staticmethod, classmethod):
+        return {"function": thing.__func__}
+    if kind in (dict, list, tuple):
+        items = thing.items() if kind is dict else enumerate(thing)
+        few = len(thing) <= _MOST_MEMBERS
+        return (
+            {f"[{k!r}]": v for k, v in items if type(k) in (str, int) and callable(v)}
+            if few
+            else {}
+        )
+    if issubclass(kind, type):
+        bases = {base.__name__: base for base in thing.__bases__}
+        return {**vars(thing), **bases} if _is_users_class(thing) else {}
+    try:
+        attributes = dict(object.__getattribute__(thing, "__dict__"))
+    except (AttributeError, TypeError):
+        attributes = {}
+    if _is_users_class(kind):
+        return {kind.__name__: kind, **attributes}
+    return {"function": attributes["__wrapped__"]} if "__wrapped__" in attributes else {}
+
+
+def _is_users_class(kind: type) -> bool:
+    module = sys.modules.get(kind.__module__)
+    path = getattr(module, "__file__", None)
+    return is_users_file(path) if path else kind.__module__ == "__main__"
+
+
+def _referred_to(function: FunctionType) -> dict[str, Any]:
+    names = _names(function.__code__)
+    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not yet assigned
+            found[name] = cell.cell_contents
+    # Modules that the function imports by itself count once they are loaded.
+    modules = [*found.items(), *((name, sys.modules.get(name)) for name in names)]
+    for prefix, module in modules:
+        if type(module) is ModuleType and prefix.count(".") < 4:
+            inside = vars(module)
+            if inside.get("__file__") and is_users_file(inside["__file__"]):
+                used = {f"{prefix}.{name}": inside[name] for name in names if name in inside}
+                found |= used
+                modules += used.items()
+    return found
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
+    return sorted({*code.co_names, *(name for each in inner for name in _names(each))})
+
+
+def _listing(code: CodeType) -> list[tuple[str, object]]:
+    steps = [step for step in dis.get_instructions(code) if step.opname not in _LAYOUT_ONLY]
+    offsets = [step.offset for step in steps]
+
+    def operand(step: dis.Instruction) -> object:
+        if step.opcode in dis.hasjrel:
+            return bisect_left(offsets, step.argval)
+        if step.opcode in dis.haslocal:
+            return step.arg  # a variable's name changes nothing
+        value = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
+        if isinstance(value, CodeType):
+            return _listing(value)
+        return sorted(map(repr, value)) if isinstance(value, frozenset) else value
+
+    return [(step.opname, operand(step)) for step in steps]
+
+
+@functools.lru_cache(8)
+def _constants_in(source: str) -> dict[str, Any]:
+    """The numbers that a file's top level assigns as literals, such as EPOCHS = 10."""
+    found = {}
+    with suppress(SyntaxError, ValueError):
+        for statement in ast.parse(source).body:
+            match statement:
+                case ast.Assign(
+                    [ast.Name(name)], ast.Constant(int() | float() as value)
+                ) | ast.AnnAssign(ast.Name(name), _, ast.Constant(int() | float() as value)):
+                    found[name] = value
+    return found

@@ -1,0 +1,278 @@
+"""An open study: hands out tickets and records endings. `Study` and `tune` both work through it."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ctbade_tune.core.direction import SIGNS
+from ctbade_tune.core.goal import Goal
+from ctbade_tune.core.parameters import Params
+from ctbade_tune.core.records import TrialRecord, trial_folder
+from ctbade_tune.core.space import Space
+from ctbade_tune.errors import StudyError
+from ctbade_tune.results.result import Result
+from ctbade_tune.search.base import Hints, Proposal, derive_rng
+from ctbade_tune.search.registry import resolve
+from ctbade_tune.study.diagnostics.advice import Advisor, warn_of_changed_code
+from ctbade_tune.study.diagnostics.limit_watch import (
+    LimitWatch,
+    freed_by_the_limits,
+    warn_of_changed_limits,
+)
+from ctbade_tune.study.diagnostics.user_code import changed_pieces, digests, is_ours
+from ctbade_tune.study.engine.proposer import Proposer
+from ctbade_tune.study.options.feasibility import first_allowed
+from ctbade_tune.study.options.initial import read_initial, read_prior
+from ctbade_tune.study.options.request import Request
+from ctbade_tune.study.options.settings import check_same_study, new_header
+from ctbade_tune.study.storage.folder import RunFolder
+from ctbade_tune.study.storage.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
+from ctbade_tune.study.storage.state import Ledger, catch_up, read_header, stored_limits
+from ctbade_tune.study.tracking.link import MirrorLink
+from ctbade_tune.study.tracking.outbox import outbox_of
+from ctbade_tune.study.tracking.text import without_credentials
+from ctbade_tune.study.trial import Ending, Ticket
+
+_log = logging.getLogger("ctbade_tune")
+
+
+class Driver:
+    """`train` is the training function, where there is one: a `Study` has none."""
+
+    def __init__(self, request: Request, train: object = None, by_the_clock: bool = False) -> None:
+        settings, lasting = request.checked_settings(), request.run_dir is not None
+        self._resume_trials = request.resume_trials
+        self.halted = False  # by the callback
+        with ExitStack() as opening:
+            self.folder = RunFolder(request.run_dir, request.keep_best)
+            opening.callback(self.folder.release)
+            reader = JournalReader(self.folder.path)
+            stored = read_header(reader)
+            self.ledger = ledger = stored or Ledger(new_header(settings))
+            check_same_study(ledger.header, settings, self.folder.path)
+            self._space = space = Space(ledger.space.parameters, request.feasible)
+            limits = request.checked_limits()
+            if limits is None:
+                limits = stored_limits(self.folder.path) if stored else {}
+            goal = Goal(ledger.goal.direction, limits)
+            given = read_initial(request.initial, space, ledger.seed, goal)
+            prior = None
+            if request.prior is not None:
+                expected = read_prior(request.prior, space, ledger.seed)
+                given += [expected] if request.prior else []
+                prior = space.encode(request.prior, np.full(len(space), np.nan))
+            hints = Hints(max_epochs=ledger.max_epochs, prior=prior, by_the_clock=by_the_clock)
+            vectors = [each.vector for each in given]
+            allowed = [first_allowed(space, ledger.seed, vectors)] if space.feasible else []
+            strategy = resolve(request.strategy)
+            self._proposer = Proposer(ledger, goal, strategy, space, allowed, hints)
+            if stored:
+                catch_up(ledger, reader, self._proposer.follow)
+            self._code = {} if train is None else digests(train)
+            # Whether the user may have mended something since the last call was under way.
+            self.follows_a_break = bool(ledger.closing or changed_pieces(ledger.code, self._code))
+            self.advisor = None if is_ours(train) else Advisor(ledger)
+
+            # Everything has been checked; only now is anything written.
+            if ledger.header["format"] < FORMAT:
+                upgrade(self.folder.path, ledger.header)
+            self._journal = JournalWriter(self.folder.path, reader.offset, lasting)
+            opening.callback(self._journal.close)
+            if not stored:
+                self._journal.append(ledger.header, flush=True)
+            self._clock_zero = time.monotonic() - ledger.elapsed
+            self._given = deque(each for each in given if not each.record)
+            self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
+            if self.mirror:
+                opening.callback(self.mirror.kill)
+            tracking = self.mirror and asdict(self.mirror.destination)
+            old_limits = ledger.goal.limits
+            self._record("open", tracking=tracking, code=self._code, limits=limits)
+            self.limit_watch = LimitWatch(ledger)
+            if limits != old_limits and ledger.finished:
+                warn_of_changed_limits(old_limits, ledger, self.folder.path)
+            # New limits, or ones that nothing meets, may be a slip, so stored models stay.
+            if limits == old_limits and (ledger.front or not limits):
+                self.folder.prune(ledger, list(ledger.finished.values()))
+            if pieces := changed_pieces(ledger.working_code or {}, self._code):
+                warn_of_changed_code(pieces, ledger)
+            if request.resume_trials and not lasting:
+                _log.warning("resume_trials=True needs a run_dir to keep checkpoints in; give one")
+            failed = sorted(ledger.failures) if request.retry_failed else ledger.broken
+            self.retry(failed + freed_by_the_limits(ledger))
+            for each in given:
+                if each.record and not self._proposer.has_tried(each.params):
+                    self._copy_in(each.params, Proposal(each.vector), each.record)
+            self._resources = opening.pop_all()
+
+    @property
+    def code_has_worked(self) -> bool:
+        """Whether some trial has been trained, and not failed, with the function as it is now."""
+        working = self.ledger.working_code
+        return working is not None and not changed_pieces(working, self._code)
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds that the study has been open, over all resumes."""
+        return time.monotonic() - self._clock_zero
+
+    def off_the_clock(self, work: Callable[[], object]) -> None:
+        started = time.monotonic()
+        try:
+            work()
+        finally:
+            self._clock_zero += time.monotonic() - started
+
+    def retry(self, numbers: list[int]) -> None:
+        """Put these finished trials in line with the interrupted ones. Only before any hand-out."""
+        ledger = self.ledger
+        if numbers:
+            for number in numbers:
+                self._clear(number)
+            refund = sum(ledger.failures[n].seconds for n in numbers if n in ledger.failures)
+            self._clock_zero += min(refund, self.elapsed)
+            self._record("retry", flush=True, numbers=numbers)
+        for number, start in list(ledger.unfinished.items()):
+            if not self._space.allows(start.params):
+                self._clear(number)
+                self._record("drop", number=number)
+        self.interrupted = deque(sorted(ledger.unfinished))
+
+    def mark_broken(self, numbers: list[int]) -> None:
+        """These trials failed through no fault of their own, and the next call retries them."""
+        self._record("broken", flush=True, numbers=numbers)
+
+    def hand_out(self, lag: int | None = None) -> Ticket:
+        """The next trial: an interrupted one, then the given ones, then the search's.
+
+        With a `lag`, trial n is proposed from the results up to trial n - lag and no others.
+        """
+        ledger, proposer = self.ledger, self._proposer
+        if self.interrupted:
+            number, knows_up_to = self.interrupted.popleft(), None
+            start, proposal = ledger.unfinished[number], proposer.proposal_of(number)
+            params, thresholds, fixed = start.params, start.thresholds, start.fixed
+        else:
+            number = ledger.handed_out
+            knows_up_to = None if lag is None else number - lag
+            proposer.tell_up_to(knows_up_to)
+            while self._given and proposer.has_tried(self._given[0].params):
+                self._given.popleft()
+            if self._given:
+                # The user's own configurations are baselines, so they always run to the end.
+                params, proposal = self._given[0].params, Proposal(self._given[0].vector)
+                thresholds, fixed = [], []
+            else:
+                params, proposal = proposer.propose(number)
+                thresholds, fixed = proposer.thresholds(proposal), proposer.fixed_limits()
+        resumed = self._resume_trials and number in ledger.unfinished
+        if not resumed:
+            self._clear(number)
+        self._start(number, params, proposal, thresholds, fixed, knows_up_to, resumed)
+        return Ticket(
+            number,
+            params,
+            int(derive_rng(ledger.seed, "training", number).integers(2**31)),
+            trial_folder(self.folder.path, number),
+            SIGNS[ledger.goal.first],
+            ledger.max_epochs,
+            thresholds,
+            reports_per_epoch=ledger.reports_per_epoch,
+            report_file=self.folder.report_file(number),
+            resumable=self._resume_trials,
+            objectives=tuple(ledger.goal.objectives),
+            limits=ledger.goal.limits,
+            fixed=tuple(fixed),
+        )
+
+    def note_epoch(self, number: int, epoch: int, value: float) -> None:
+        """A running trial has reported. Any thread may call this."""
+        if self.advisor:
+            self.advisor.on_report(number, epoch)
+        if self.mirror:
+            self.mirror.note_epoch(number, epoch, value)
+
+    def finish(self, ending: Ending) -> TrialRecord:
+        record = self._finish(ending)
+        self.limit_watch.on_finish(record)
+        if self.advisor:
+            self.advisor.on_finish(record, ending.reports_per_epoch[0])
+        return record
+
+    def _finish(self, ending: Ending, copied: bool = False) -> TrialRecord:
+        if ending.state == "failed":
+            self.folder.check_room()
+        self.folder.flush_trial(ending.number)
+        error = ending.error and without_credentials(ending.error)
+        self._record("finish", flush=True, **{**vars(ending), "error": error}, copied=copied)
+        record = self.ledger.finished[ending.number]
+        self.folder.report_file(ending.number).unlink(missing_ok=True)
+        self.folder.prune(self.ledger, [record])
+        return record
+
+    def attach(self, files: dict[str, str], metrics: Mapping[str, float]) -> None:
+        """Have MLflow show these figures, and files by {name there: path in the run folder}."""
+        self._record("attach", flush=True, files=files, metrics=dict(metrics))
+
+    def result(self) -> Result:
+        return self.ledger.result(self.folder.path, self.folder.temporary)
+
+    def close(self, status: str = "finished") -> None:
+        """`status` is "finished", "interrupted" or "failed"."""
+        with self._resources:
+            if self.advisor:
+                self.advisor.on_close()
+            with suppress(StudyError):  # a full disk must not hide the error that led here
+                self._record("close", flush=True, status=status, halted=self.halted)
+            if self.mirror:
+                self.mirror.close(hurry=status == "interrupted")
+
+    def _clear(self, number: int) -> None:
+        self.folder.clear_trial(number)
+        shutil.rmtree(outbox_of(self.folder.path, number), ignore_errors=True)
+
+    def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
+        number = self.ledger.handed_out
+        self._start(number, params, proposal, [], [], None)
+        ending = Ending(number, old.state, old.value, old.curve, None, old.duration, old.metrics)
+        self._finish(ending, copied=True)
+
+    def _start(
+        self,
+        number: int,
+        params: Params,
+        proposal: Proposal,
+        thresholds: list[tuple[int, float]],
+        fixed: list[str],
+        knows_up_to: int | None,
+        resumed: bool = False,
+    ) -> None:
+        self._record(
+            "start",
+            number=number,
+            params=params,
+            vector=proposal.vector.tolist(),
+            notes=dict(proposal.notes),
+            thresholds=thresholds,
+            fixed=fixed,
+            knows_up_to=knows_up_to,
+            resumed=resumed,
+        )
+
+    def _record(self, kind: str, flush: bool = False, **fields: Any) -> None:
+        event: Event = {"event": kind, **fields, "time": time.time()}
+        event["elapsed"] = round(self.elapsed, 3)
+        self._journal.append(event, flush)
+        self.ledger.apply(event)
+        self._proposer.follow(event)
+        if self.mirror:
+            self.mirror.wake()

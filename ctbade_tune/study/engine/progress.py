@@ -1,0 +1,81 @@
+"""Progress: a bar on a terminal or in a notebook, and plain lines elsewhere."""
+
+from __future__ import annotations
+
+import sys
+import time
+
+from tqdm import tqdm
+
+from ctbade_tune.core.limits import describe_misses
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.study.engine.driver import Driver
+from ctbade_tune.study.options.budget import Budget
+from ctbade_tune.terminal import can_draw_bar, printable
+
+_SECONDS_BETWEEN_LINES = 1.0
+
+
+class Progress:
+    def __init__(self, driver: Driver, budget: Budget) -> None:
+        self._driver, self._budget = driver, budget
+        self._first_share, self._first_elapsed = self._share(), driver.elapsed
+        self._last_line = 0.0
+        self._bar = None
+        if can_draw_bar():
+            layout = "{percentage:3.0f}%|{bar}| {desc}"
+            self._bar = tqdm(total=1, desc=self._status(), bar_format=layout, dynamic_ncols=True)
+        if driver.ledger.finished:
+            self._say(f"Resuming: {self._status()}")
+
+    def show(self, record: TrialRecord) -> None:
+        failure = (record.error or "").strip().rsplit("\n", 1)[-1]
+        if self._bar is not None:
+            self._bar.set_description_str(self._status(), refresh=False)
+            self._bar.update(self._share() - self._bar.n)
+            if failure:
+                self._say(f"trial {record.number} failed: {failure}")
+            return
+        notable = failure or any(record is each for each in self._driver.ledger.front)
+        if notable or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+            outcome = failure or self._scores(record)
+            at = f" at epoch {record.epochs}" if record.state == "stopped" else ""
+            self._say(f"trial {record.number} {record.state}{at}: {outcome} | {self._status()}")
+            self._last_line = time.monotonic()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        print(self._driver.result().summary(), file=sys.stderr, flush=True)
+
+    def _scores(self, record: TrialRecord) -> str:
+        goal, metrics = self._driver.ledger.goal, record.metrics
+        parts = [f"{printable(n)} {metrics[n]:.6g}" for n in goal.objectives if n in metrics]
+        if record.value is not None and not goal.objectives:
+            parts.append(f"{record.value:.6g}")
+        if misses := describe_misses(goal.limits, metrics):
+            parts.append(f"beyond the limits with {misses}")
+        return ", ".join(parts)
+
+    def _share(self) -> float:
+        return self._budget.share_spent(self._driver.ledger, self._driver.elapsed)
+
+    def _status(self) -> str:
+        ledger, limit = self._driver.ledger, self._budget.n_trials
+        parts = [f"{len(ledger.finished)}{f'/{limit}' if limit else ''} trials"]
+        if ledger.best:
+            parts.append(f"best {ledger.best.value:.6g}")
+        elif ledger.front:
+            parts.append(f"{len(ledger.front)} on the front")
+        elif ledger.goal.limits and ledger.finished:
+            parts.append("none within the limits")
+        if (gained := self._share() - self._first_share) > 0:
+            seconds = (self._driver.elapsed - self._first_elapsed) * (1 - self._share()) / gained
+            parts.append(f"{tqdm.format_interval(seconds)} left")
+        return ", ".join(parts)
+
+    def _say(self, line: str) -> None:
+        if self._bar is None:
+            print(line, file=sys.stderr, flush=True)
+        else:
+            self._bar.write(line, file=sys.stderr)

@@ -1,0 +1,95 @@
+"""Keeping the workers busy until the budget is spent, the callback is content or the run breaks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from ctbade_tune.errors import SpaceExhausted, StudyError
+from ctbade_tune.results.result import Result
+from ctbade_tune.study.diagnostics.failures import broken_trials, explain
+from ctbade_tune.study.engine.driver import Driver
+from ctbade_tune.study.engine.progress import Progress
+from ctbade_tune.study.executors.base import Executor
+from ctbade_tune.study.options.budget import Budget
+
+Callback = Callable[[Result], object]
+
+
+def reopen_broken_trials(driver: Driver, budget: Budget) -> None:
+    """For a broken run that no call has marked: it was killed first, or is an older release's."""
+    ledger = driver.ledger
+    # The user may have cut the call short to mend it. But a job that is pre-empted again and
+    # again must get past its first failures.
+    repeated = any(failure.repeated for failure in ledger.failures.values())
+    spent = not budget.allows_another(ledger, 0, driver.elapsed)
+    final = spent or (driver.follows_a_break and not repeated)
+    driver.retry(broken_trials(ledger, driver.code_has_worked, final))
+
+
+@dataclass
+class Schedule:
+    driver: Driver
+    executor: Executor
+    budget: Budget
+    lag: int | None
+    callback: Callback | None
+    display: Progress | None
+    _in_flight: set[int] = field(default_factory=set)
+    _exhausted: bool = False
+    _looks_broken: bool = False  # then the trials under way are awaited: one may yet succeed
+
+    def run(self) -> None:
+        driver = self.driver
+        if driver.ledger.awaits_callback:
+            self._call_back()
+        while self._in_flight or self._wants_another():
+            # Results first, so that each proposal knows all that it can.
+            can_start = self._wants_another() and len(self._in_flight) < self.executor.slots()
+            for ending in self.executor.collect(wait=not can_start):
+                self._in_flight.remove(ending.number)
+                record = driver.finish(ending)
+                if self.display:
+                    self.display.show(record)
+                self._looks_broken = bool(self._broken_trials(final=False))
+                self._call_back()
+            if can_start and self._wants_another():
+                self._start_one()
+        if numbers := self._broken_trials(final=True):
+            driver.mark_broken(numbers)
+            raise StudyError(explain(driver.ledger, numbers, not driver.folder.temporary))
+        if driver.limit_watch.refusal:
+            raise StudyError(driver.limit_watch.refusal)
+
+    def _broken_trials(self, final: bool) -> list[int]:
+        return broken_trials(self.driver.ledger, self.driver.code_has_worked, final)
+
+    def _call_back(self) -> None:
+        if self.callback and self.driver.ledger.front:
+            answer = self.callback(self.driver.result())
+            # True alone, or NumPy's or torch's: a lambda returns whatever its last call did.
+            if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and answer):
+                self.driver.halted = True
+
+    def _wants_another(self) -> bool:
+        driver = self.driver
+        if self._exhausted or self._looks_broken or driver.halted or driver.limit_watch.refusal:
+            return False
+        if self.lag and not driver.interrupted:
+            needed = driver.ledger.handed_out - self.lag  # the next proposal waits for these
+            if any(number <= needed for number in self._in_flight):
+                return False
+        return self.budget.allows_another(driver.ledger, len(self._in_flight), driver.elapsed)
+
+    def _start_one(self) -> None:
+        driver = self.driver
+        epoch_limit = self.budget.epochs_left(driver.ledger, len(self._in_flight))
+        try:
+            ticket = driver.hand_out(self.lag)
+        except SpaceExhausted:
+            self._exhausted = True
+            return
+        run = driver.mirror.run_for(ticket.number) if driver.mirror else None
+        self._in_flight.add(ticket.number)
+        ticket = replace(ticket, epoch_limit=epoch_limit, mlflow_run=run)
+        self.executor.submit(ticket, driver.note_epoch)

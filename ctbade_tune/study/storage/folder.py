@@ -1,0 +1,101 @@
+"""The run folder: who may write to it, and which trials' files stay."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import Timeout
+
+from ctbade_tune.core.records import TrialRecord, trial_folder
+from ctbade_tune.errors import StudyError
+from ctbade_tune.files import TemporaryFolder, flush_to_disk
+from ctbade_tune.study.storage.journal import JOURNAL
+from ctbade_tune.study.storage.locks import driver_lock, is_held_here
+from ctbade_tune.study.storage.state import Ledger
+
+_LEAST_FREE_BYTES = 2**20
+_REPORTS = "under-way"
+
+
+class RunFolder:
+    """Held by one driver at a time. Without a `run_dir` it is temporary."""
+
+    def __init__(self, run_dir: str | os.PathLike[str] | None, keep_best: int | None) -> None:
+        self.temporary = None
+        if run_dir is None:
+            self.temporary = TemporaryFolder()
+            run_dir = self.temporary.path
+        self.path = Path(run_dir).expanduser().absolute()
+        self._keep_best = keep_best
+        self._kept: list[TrialRecord] = []
+        self._lock = driver_lock(self.path)
+        for name in ("trials", "outbox", "model"):
+            if (self.path / name).exists() and not (self.path / JOURNAL).exists():
+                raise StudyError(
+                    f"{self.path} holds no study but has a {name!r} of its own, which a study "
+                    "would overwrite; choose another run_dir"
+                )
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except Timeout:
+            if is_held_here(self.path):
+                raise StudyError(
+                    f"another driver in this very process has {self.path} open. If it is a Study, "
+                    "call its close() first; or use another run_dir, or read the study with load()"
+                ) from None
+            raise StudyError(
+                f"another driver is already running the study in {self.path}; wait for it, use "
+                "another run_dir, or read the study with load()"
+            ) from None
+        except OSError as error:
+            raise StudyError(
+                f"cannot use run_dir {self.path}: {error.strerror}; give a folder you can write to"
+            ) from error
+
+    def report_file(self, number: int) -> Path:
+        return self.path / _REPORTS / f"{number:04d}.jsonl"
+
+    def clear_trial(self, number: int) -> None:
+        shutil.rmtree(trial_folder(self.path, number), ignore_errors=True)
+        self.report_file(number).unlink(missing_ok=True)
+
+    def flush_trial(self, number: int) -> None:
+        """Before the journal calls a trial finished, its files must be on the disk."""
+        folder = trial_folder(self.path, number)
+        if not self.temporary and folder.exists():
+            for path in [*folder.rglob("*"), folder, folder.parent]:
+                if path.is_file() or path.is_dir():
+                    flush_to_disk(path)
+
+    def check_room(self) -> None:
+        """A trial that failed on a full disk is not to blame, and nor would the next ones be."""
+        if shutil.disk_usage(self.path).free < _LEAST_FREE_BYTES:
+            raise StudyError(
+                f"the disk that holds {self.path} is full. The trials recorded so far are safe; "
+                "free some disk space and run the same call again to resume."
+            )
+
+    def prune(self, ledger: Ledger, finished: list[TrialRecord]) -> None:
+        """Remove the files of all but the best few, now that these trials have also finished."""
+        if self._keep_best is None:
+            return
+        candidates = self._kept + finished
+        # Under other limits the best may have lost their files, and then hold no place.
+        complete = [
+            record
+            for record in candidates
+            if record.state == "complete" and trial_folder(self.path, record.number).exists()
+        ]
+        count = self._keep_best and max(self._keep_best, len(ledger.front))
+        self._kept = [*ledger.goal.ranked(complete), *ledger.goal.nearest(complete)][:count]
+        for number in {r.number for r in candidates} - {r.number for r in self._kept}:
+            self.clear_trial(number)
+
+    def release(self) -> None:
+        with suppress(OSError):  # unless a trial is unfinished
+            (self.path / _REPORTS).rmdir()
+        self._lock.release()

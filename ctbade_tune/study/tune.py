@@ -1,0 +1,192 @@
+"""`tune`: from its arguments to a result."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from ctbade_tune.core.checks import check_function
+from ctbade_tune.core.direction import Directions
+from ctbade_tune.core.limits import Limits
+from ctbade_tune.core.parameters import Parameter
+from ctbade_tune.core.records import trial_folder
+from ctbade_tune.core.space import Feasible, Space
+from ctbade_tune.results.result import Result
+from ctbade_tune.search.base import Strategy
+from ctbade_tune.study.diagnostics.ranks import refuse_a_search_on_every_rank
+from ctbade_tune.study.engine.driver import Driver
+from ctbade_tune.study.engine.interruption import closing_status, sigterm_as_exit
+from ctbade_tune.study.engine.progress import Progress
+from ctbade_tune.study.engine.schedule import Callback, Schedule, reopen_broken_trials
+from ctbade_tune.study.executors.choose import Workers
+from ctbade_tune.study.executors.running import Train, trial_argument
+from ctbade_tune.study.options.budget import Budget
+from ctbade_tune.study.options.initial import Initial, listed, what_fits
+from ctbade_tune.study.options.request import Request
+from ctbade_tune.study.options.settings import Fingerprint
+
+
+def tune(
+    train: Train,
+    space: Mapping[str, Parameter] | None = None,
+    *,
+    n_trials: int | None = None,
+    total_epochs: int | None = None,
+    timeout: float | None = None,
+    direction: Directions | None = None,
+    limits: Limits | None = None,
+    max_epochs: int | None = None,
+    strategy: str | Strategy = "screened",
+    seed: int | None = None,
+    initial: Initial | None = None,
+    prior: Mapping[str, Any] | None = None,
+    feasible: Feasible | None = None,
+    callback: Callback | None = None,
+    run_dir: str | os.PathLike[str] | None = None,
+    fingerprint: Fingerprint | None = None,
+    keep_best: int | None = 3,
+    retry_failed: bool = False,
+    resume_trials: bool = False,
+    n_workers: int | None = None,
+    trial_timeout: float | None = None,
+    client: Any = None,
+    resources: Mapping[str, float] | None = None,
+    reproducible: bool = False,
+    tracking: bool = True,
+    progress: bool = True,
+) -> Result:
+    """Search `space` for the parameters under which `train` scores best.
+
+    Args:
+        train: `train(params)` or `train(params, trial)`, which returns one number. If it has the
+            attributes `space`, `direction`, `max_epochs` or `fingerprint`, they are the defaults.
+            docs/api.md describes its optional methods `prepare` and `conclude`.
+        n_trials, total_epochs, timeout: budgets for the whole study, over all resumes. Give at
+            least one; the first reached ends it. Trials under way at the timeout still finish,
+            and with a timeout the search prefers trials that are quick for their promise.
+        direction: "minimize" (the default) or "maximize". Or a dict of two to four objectives,
+            as in {"auc": "maximize", "ms": "minimize"}; then `train` returns a dict of them.
+        limits: {name: (least, most)} for logged metrics or objectives, with None for an open
+            end. The best trial, or the front, meets them. A resume keeps them unless given others.
+        max_epochs: the length of a whole training. Giving it turns early stopping on.
+        strategy: a name, or an object from `ctbade_tune.search`.
+        initial: configurations to try first, or another study's `trials` to copy.
+        prior: where you expect good values, for any of the parameters. It is trained first and
+            draws the early trials toward it. By default, what fits of `train.prior`.
+        feasible: `feasible(params)` says what may be trained. The rest costs no budget.
+        callback: gets the result after each trial, once there is a best one. True ends the study.
+        run_dir: where the study lives. The same folder again resumes it.
+        fingerprint: names the data; a resume with another fingerprint is refused.
+        keep_best: how many of the best trials keep their `trial.directory`; None keeps all.
+            A front is kept whole.
+        retry_failed: on a resume, all failed trials run again.
+        resume_trials: an interrupted trial finds its `trial.directory` as it left it.
+        n_workers: worker processes. By default trials run in this process.
+        trial_timeout: seconds after which a trial is killed and fails.
+        client, resources: a Dask client to run the trials on, and what each needs there.
+        reproducible: the same trials whatever the timing, for a given `n_workers`.
+        tracking, progress: MLflow, and the progress bar.
+
+    >>> from ctbade_tune import Float
+    >>> space = {"x": Float(-5, 5)}
+    >>> result = tune(lambda p: (p["x"] - 2) ** 2, space, n_trials=20, seed=0, tracking=False)
+    >>> round(result.best_params["x"])
+    2
+    """
+    trial_argument(train)
+    if hasattr(train, "join_study"):
+        initial = listed(initial)  # it may be a generator
+        space = train.join_study(run_dir, locals())
+    space = getattr(train, "space", None) if space is None else space
+    if space is None:
+        raise TypeError("tune needs a space, such as {'lr': Float(1e-4, 1e-1, log=True)}")
+    direction = _agreed(train, "direction", direction)
+    max_epochs = _agreed(train, "max_epochs", max_epochs)
+    budget = Budget(n_trials, total_epochs, timeout)
+    budget.check(max_epochs)
+    if reproducible and client is not None and n_workers is None:
+        raise ValueError("reproducible=True with a client needs n_workers, the trials in flight")
+    workers = Workers(n_workers, trial_timeout, client, resources)
+    workers.check()
+    check_function("callback", callback, "result")
+    direction = "minimize" if direction is None else direction
+    if prior is None and hasattr(train, "prior"):
+        prior = what_fits(train.prior, Space(space, feasible))
+    request = Request.among(locals())
+    refuse_a_search_on_every_rank()
+    by_the_clock = timeout is not None and not reproducible
+
+    with sigterm_as_exit():
+        if hasattr(train, "prepare"):
+            _fingerprinted(request, train).precheck()
+            train.prepare(space)
+        executor = workers.executor(train)
+        driver = Driver(_fingerprinted(request, train), train, by_the_clock)
+        with ExitStack() as cleanup:
+            cleanup.push(lambda kind, error, trace: _close(driver, error))
+            if driver.advisor:
+                driver.advisor.total_epochs = total_epochs
+            reopen_broken_trials(driver, budget)
+            trains_here = client is None and budget.allows_another(driver.ledger, 0, driver.elapsed)
+            if trains_here and hasattr(train, "compute_shared_inputs"):
+                driver.off_the_clock(train.compute_shared_inputs)
+            with ExitStack() as working:
+                display = Progress(driver, budget) if progress else None
+                if display:
+                    working.callback(display.close)
+                working.callback(executor.close)
+                lag = int(n_workers or 1) if reproducible else None
+                Schedule(driver, executor, budget, lag, callback, display).run()
+            _conclude(train, driver)
+    return driver.result()
+
+
+def _fingerprinted(request: Request, train: Train) -> Request:
+    """With the trainer's fingerprint as it is now, unless the caller gave one."""
+    if request.fingerprint is not None:
+        return request
+    return replace(request, fingerprint=getattr(train, "fingerprint", None))
+
+
+def _agreed(train: Train, name: str, given: Any) -> Any:
+    own = getattr(train, name, None)
+    # Of several objectives, the trainer reports its own first.
+    reordered = isinstance(own, Mapping) and given == own and [*given][:1] != [*own][:1]
+    if given is not None and own is not None and (given != own or reordered):
+        raise ValueError(
+            f"{name}={given!r} differs from the trainer's own {own!r}; leave it out here, and set "
+            "it on the trainer"
+        )
+    return own if given is None else given
+
+
+def _conclude(train: Train, driver: Driver) -> None:
+    """Attach the study's final product: what `train.conclude` makes, or the best trials' files."""
+    ledger, folder = driver.ledger, driver.folder.path
+    if ledger.front and hasattr(train, "conclude"):
+        driver.attach(*train.conclude(driver.result()))
+        return
+    files = {}
+    for trial in ledger.front:
+        if (path := trial_folder(folder, trial.number)).exists():
+            name = "best_trial" if ledger.best else f"pareto_trials/{path.name}"
+            files[name] = path.relative_to(folder).as_posix()
+    # Under other limits, what an earlier call attached may no longer be the best.
+    if files or (ledger.was_limited and ledger.attachment):
+        driver.attach(files, {})
+
+
+def _close(driver: Driver, error: BaseException | None) -> None:
+    status = closing_status(error)
+    if status == "interrupted":
+        done = f"Interrupted after {len(driver.ledger.finished)} trials."
+        if driver.folder.temporary:
+            advice = "Give tune a run_dir to be able to resume."
+        else:
+            advice = f"They are safe in {driver.folder.path}; run the same call again to resume."
+        print(done, advice, file=sys.stderr, flush=True)
+    driver.close(status)

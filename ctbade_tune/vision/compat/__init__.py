@@ -1,0 +1,1 @@
+"""All that only the studies, models and programs of older releases need."""

@@ -1,0 +1,155 @@
+"""From labelled samples to an `ImageSet`, with an account of what was understood."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.greys import WINDOWS, Reading
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.assembling.patients import Patients, find_patients
+from ctbade_tune.vision.data.reading.decoding.batch import Batch, decode_all
+from ctbade_tune.vision.data.reading.decoding.formats.opened import (
+    CT,
+    FITTED,
+    OWN_WINDOW,
+    PLAIN,
+    STATED_BITS,
+)
+from ctbade_tune.vision.data.reading.finding.labels import check_classes, merge_option, number_form
+from ctbade_tune.vision.data.reading.finding.matching import Matcher
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+
+_log = logging.getLogger("ctbade_tune")
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """How `load_images` was asked to decode."""
+
+    size: int
+    reading: Reading
+    color: bool | None = None
+    skip_unreadable: bool = False
+    progress: bool = False
+    matcher: Matcher | None = None  # for a model, whose `reading` is then kept as it is
+
+    @property
+    def first_rules(self) -> bool:
+        """For classes and patients. A model's rules govern only its pixels."""
+        return self.reading.rules == 1 and not self.matcher
+
+
+def assemble(
+    given: list[Sample], name: str, wishes: Wishes, account: Account, infer_patients: bool = True
+) -> ImageSet:
+    given = wishes.matcher.pick(given, account) if wishes.matcher else given
+    samples = [sample for sample in given if sample.label]
+    check_classes([] if wishes.first_rules or wishes.matcher else samples)
+    channels = None if wishes.color is None else 3 if wishes.color else 1
+    batch = decode_all(
+        samples,
+        wishes.size,
+        channels,
+        wishes.reading,
+        fit=not wishes.matcher,
+        progress=wishes.progress,
+    )
+    problems = _problems(given, samples, batch, wishes.skip_unreadable, account)
+    describe_batch(samples, batch, account)
+    if batch.reading.deep_is_ct and not any(p.scale in (CT, FITTED) for p in batch.pictures):
+        window = "The CT window" if wishes.matcher else "window="
+        account.doubts.append(f"{window} has no effect, since no image is CT of more than 8 bits.")
+    kept = [samples[picture.sample] for picture in batch.pictures]
+    in_memory = kept[0].array is not None
+    classes = sorted({sample.label for sample in kept})
+    if in_memory and all(label.isdecimal() for label in classes):
+        classes.sort(key=int)  # so that the labels stay the numbers that they were
+    if problems:
+        account.left_out.append(f"{len(problems)} unusable files, such as {problems[0]}")
+    if lost := {sample.label for sample in samples} - set(classes):
+        account.doubts.append(f"No file of class {some(lost, 20)} is usable, so it is gone.")
+    patients = Patients([sample.patient for sample in kept], [], account.patients_from)
+    if wishes.reading.patient is False:
+        patients = Patients([""] * len(kept), [], "")
+    elif infer_patients and not wishes.first_rules:
+        patients = find_patients(samples, batch.pictures, account.patients_from)
+    account.patients_from = patients.source
+    for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
+        _log.warning("%s", line)
+    numbers = {label: number for number, label in enumerate(classes)}
+    return ImageSet(
+        images=batch.images,
+        labels=np.array([numbers[sample.label] for sample in kept], dtype=np.intp),
+        classes=classes,
+        paths=[str(sample.path) for sample in kept],
+        patients=patients.ids,
+        splits=[sample.split for sample in kept],
+        thumbnails=batch.thumbnails,
+        name=name,
+        files=[] if in_memory else [picture.facts for picture in batch.pictures],
+        skipped=problems,
+        ties=patients.ties,
+        reading=batch.reading,
+        plain=all(picture.scale == PLAIN and not picture.scan for picture in batch.pictures)
+        and not any(picture.facts.frame is not None for picture in batch.pictures),
+        account=account,
+    )
+
+
+def _problems(
+    given: list[Sample], samples: list[Sample], batch: Batch, skip: bool, account: Account
+) -> list[str]:
+    unlabelled = [f"{sample.path}: has no label" for sample in given if not sample.label]
+    problems = unlabelled + [f"{samples[at].path}: {why}" for at, why in batch.problems.items()]
+    if batch.pictures and (skip or not problems):
+        return problems
+    if not problems:
+        raise DataError(f"none of the {len(given)} files holds an image; give a folder of images")
+    cure = "mend them"
+    if account.blanks:
+        name = "0" if any(number_form(sample.label) == "0" for sample in samples) else "unknown"
+        cure = f"give them a class, as with {merge_option(dict.fromkeys(account.blanks, name))}"
+    if batch.pictures:
+        cure += ", or leave them out with skip_unreadable=True (--skip-unreadable)"
+    reasons = Counter(batch.problems.values())
+    for why, count in reasons.items():
+        if count > 25:  # one cause is said once
+            first = next(line for line in problems if line.endswith(why))
+            rest = [line for line in problems if not line.endswith(why)]
+            problems = [f"{first} (and {count - 1} more like it)", *rest]
+    raise DataError(
+        f"{len(unlabelled) + reasons.total()} of {len(given)} files cannot be used; "
+        f"{cure}:{listing(problems)}"
+    )
+
+
+def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) -> None:
+    """Note the scales, and the files that were sound but no slices."""
+    by_reason = defaultdict(list)
+    for at, why in sorted(batch.left_out.items()):
+        by_reason[why].append(samples[at].path)
+    for why, paths in by_reason.items():
+        account.leave_out(why, paths)
+    reading, counts = batch.reading, Counter(picture.scale for picture in batch.pictures)
+    name = next((f"the {n}" for n, window in WINDOWS.items() if window == reading.window), "a")
+    centre, width = reading.window
+    window = f"CT in Hounsfield units under {name} window (centre {centre:g}, width {width:g})"
+    ranges = " and ".join(f"{each.black:g} to {each.white:g}" for each in reading.ranges)
+    words = {
+        PLAIN: "8 bits, as stored" if reading.rules > 1 else "by version 1 of the reading rules",
+        CT: window,
+        OWN_WINDOW: "DICOM, each by its own window",
+        STATED_BITS: "DICOM without a window, by its stated bits",
+        FITTED: f"deep pictures as {window}, taking their background for air"
+        if reading.deep_is_ct
+        else f"deep pictures, {ranges or 'each by its own depth'} from black to white",
+    }
+    account.scales = [
+        words[scale] + f" ({count} images)" * (len(counts) > 1) for scale, count in counts.items()
+    ]

@@ -1,0 +1,1 @@
+"""The second stage: from the samples' bytes to 8-bit pictures."""

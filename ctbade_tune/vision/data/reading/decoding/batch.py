@@ -1,0 +1,265 @@
+"""Decoding many files in parallel, on one scale; large sets go to a memory-mapped cache."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, NamedTuple, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from ctbade_tune.files import cache_folder, check_room, replacing, write_text
+from ctbade_tune.terminal import can_draw_bar
+from ctbade_tune.threads import usable_cores
+from ctbade_tune.vision.data.greys import Levels, Limits, Pixels, Reading, fit_ranges, limits_for
+from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts
+from ctbade_tune.vision.data.reading.decoding.formats.opened import PLAIN, Scan, spread
+from ctbade_tune.vision.data.reading.decoding.pictures import (
+    Decoded,
+    decode,
+    read_header,
+    with_channels,
+)
+from ctbade_tune.vision.data.reading.decoding.series import (
+    not_slices,
+    surplus_slices,
+    viewers_pictures,
+)
+from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
+
+CACHE_ABOVE_BYTES = 64 * 2**20
+_CACHE_FORMAT = 2  # raise it when decoding changes
+_CHUNK, _PILOT = 256, 32
+
+_Outcome = TypeVar("_Outcome")
+
+
+class Picture(NamedTuple):
+    sample: int  # its index; a volume's slices share one
+    facts: FileFacts
+    scale: str
+    scan: Scan | None
+
+
+class Batch(NamedTuple):
+    """The pictures; and by their index, the samples that failed and those that hold no slice."""
+
+    images: Pixels
+    thumbnails: Pixels
+    pictures: list[Picture]
+    problems: dict[int, str]
+    left_out: dict[int, str]
+    reading: Reading
+
+
+class _Spooled(NamedTuple):
+    """A decoded file whose pixels wait in the spool."""
+
+    offset: int
+    channels: list[int]
+    colourful: int
+    pictures: list[Picture]
+    levels: Levels | None
+    limits: Limits | None  # that it was decoded with
+
+
+def decode_all(
+    samples: Sequence[Sample],
+    size: int,
+    channels: int | None,
+    reading: Reading,
+    *,
+    fit: bool,
+    progress: bool,
+) -> Batch:
+    """With `fit`, deep pictures get ranges from this set, in place of those in `reading`."""
+    folder = None
+    if samples and samples[0].array is None:
+        folder = cache_folder() / "images" / _cache_key(samples, (size, channels, reading, fit))
+        with suppress(OSError, ValueError, EOFError):  # absent or damaged: decode again
+            cached = _read_cache(folder)
+            # What failed for a passing reason, such as a lack of memory, must not fail for ever.
+            retried = (_attempt(samples[at], size, reading) for at in cached.problems)
+            if not any(isinstance(outcome, Decoded) for outcome in retried):
+                return cached
+    scratch: Any = None  # the system's temporary folder
+    if folder and len(samples) * size * size > CACHE_ABOVE_BYTES:
+        (scratch := folder.parent).mkdir(parents=True, exist_ok=True)
+        cure = "set CTBADE_CACHE to a larger disk, or choose a smaller size"
+        check_room(scratch, len(samples) * size * size * 3, "decoding the images", cure)
+    with tempfile.SpooledTemporaryFile(4 * CACHE_ABOVE_BYTES + 1, dir=scratch) as spool:
+        decoder = _Decoder(samples, size, reading, spool, progress)
+        decoder.run(fit)
+        return decoder.assemble(channels, folder)
+
+
+class _Decoder:
+    """How many pictures there are, and in how many channels, is known only after the last file."""
+
+    def __init__(
+        self, samples: Sequence[Sample], size: int, reading: Reading, spool: IO[bytes], bar: bool
+    ) -> None:
+        self._samples, self._size, self._reading, self._spool = samples, size, reading, spool
+        self._bar = bar and can_draw_bar()
+        self._files: dict[int, _Spooled] = {}
+        self._problems: dict[int, str] = {}
+        self._left_out: dict[int, str] = {}
+
+    def run(self, fit: bool) -> None:
+        samples, slices = self._samples, self._reading.slices
+        if slices:  # by the headers alone, so that the rest is never decoded
+            scans = dict(enumerate(_in_parallel(read_header, samples)))
+            self._left_out = not_slices(samples, scans)
+            scans = {at: scan for at, scan in scans.items() if at not in self._left_out}
+            self._left_out |= surplus_slices(samples, scans, slices)
+        wanted = [at for at in range(len(samples)) if at not in self._left_out]
+        # A few files foretell the set's ranges, so that few or none need decoding twice.
+        pilot = {wanted[at] for at in spread(len(wanted), _PILOT)}
+        self._decode(sorted(pilot))
+        if fit:
+            self._fit()
+        self._decode([at for at in wanted if at not in pilot])
+        scans = {at: file.pictures[0].scan for at, file in self._files.items()}
+        self._left_out |= not_slices(samples, scans) | viewers_pictures(samples, scans)
+        self._files = {at: self._files[at] for at in sorted(scans) if at not in self._left_out}
+        if fit:
+            self._fit()
+        self._decode(
+            [
+                at
+                for at, file in self._files.items()
+                if file.levels and file.limits != limits_for(file.levels, self._reading)
+            ]
+        )
+        self._problems = dict(sorted(self._problems.items()))
+
+    def _fit(self) -> None:
+        deep = [file.levels for file in self._files.values() if file.levels]
+        plain = any(file.pictures[0].scale == PLAIN for file in self._files.values())
+        self._reading = replace(self._reading, ranges=fit_ranges(deep, plain))
+
+    def _decode(self, indexes: list[int]) -> None:
+        attempt = partial(_attempt, size=self._size, reading=self._reading)
+        outcomes = _in_parallel(attempt, [self._samples[at] for at in indexes])
+        shown = tqdm(indexes, "decoding", disable=not (self._bar and len(indexes) > _PILOT))
+        for at, outcome in zip(shown, outcomes, strict=True):
+            if isinstance(outcome, Decoded):
+                self._files[at] = self._keep(at, outcome)
+                continue
+            self._files.pop(at, None)
+            harmless = isinstance(outcome, NoPicture) and not self._samples[at].asked_for
+            (self._left_out if harmless else self._problems)[at] = str(outcome)
+
+    def _keep(self, at: int, decoded: Decoded) -> _Spooled:
+        offset = self._spool.tell()
+        for picture, thumbnail in zip(decoded.pictures, decoded.thumbnails, strict=True):
+            self._spool.write(picture.tobytes() + thumbnail.tobytes())
+        return _Spooled(
+            offset,
+            [3 if picture.ndim == 3 else 1 for picture in decoded.pictures],
+            sum(map(_is_colourful, decoded.pictures)),
+            [Picture(at, facts, decoded.scale, decoded.scan) for facts in decoded.facts],
+            decoded.levels,
+            decoded.levels and limits_for(decoded.levels, self._reading),
+        )
+
+    def assemble(self, channels: int | None, folder: Path | None) -> Batch:
+        pictures = [picture for file in self._files.values() for picture in file.pictures]
+        colourful = sum(file.colourful for file in self._files.values())
+        # A few annotated scans do not make a colour set.
+        channels = channels or (3 if colourful > 0.05 * len(pictures) else 1)
+        shape = len(pictures), self._size, self._size, channels
+        thumbnails = np.empty((len(pictures), THUMBNAIL, THUMBNAIL), np.uint8)
+        if folder is None or len(pictures) * self._size**2 <= CACHE_ABOVE_BYTES:
+            images = np.empty(shape, np.uint8)
+            for row, image in enumerate(self._unspooled(channels, thumbnails)):
+                images[row] = image
+            return Batch(
+                images, thumbnails, pictures, self._problems, self._left_out, self._reading
+            )
+        with replacing(folder / "images.npy") as whole, whole.open("wb") as file:
+            header = {"descr": "|u1", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            for image in self._unspooled(channels, thumbnails):
+                file.write(np.broadcast_to(image, shape[1:]).tobytes())
+        with replacing(folder / "thumbnails.npy") as whole:
+            np.save(whole, thumbnails)
+        reasons = [list(each.items()) for each in (self._problems, self._left_out)]
+        write_text(folder / "files.json", json.dumps([pictures, *reasons, asdict(self._reading)]))
+        return _read_cache(folder)
+
+    def _unspooled(self, channels: int, thumbnails: Pixels) -> Iterator[Pixels]:
+        """Each image in turn, with `channels` or with one. Its thumbnail goes to `thumbnails`."""
+        rows, size = iter(thumbnails), self._size
+        for file in self._files.values():
+            self._spool.seek(file.offset)
+            for stored in file.channels:
+                image = np.frombuffer(self._spool.read(size * size * stored), np.uint8)
+                next(rows).ravel()[:] = np.frombuffer(self._spool.read(THUMBNAIL**2), np.uint8)
+                square = image.reshape(size, size, stored)
+                yield with_channels(square, channels) if stored == 3 else square
+
+
+def _is_colourful(picture: Pixels) -> bool:
+    if picture.ndim == 2:
+        return False
+    red, green, blue = picture[::2, ::2].astype(np.int16).transpose(2, 0, 1)
+    return bool((np.maximum(np.abs(red - green), np.abs(green - blue)) > 16).mean() > 0.05)
+
+
+def _attempt(sample: Sample, size: int, reading: Reading) -> Decoded | DataError:
+    """Errors are made anew, so that no traceback keeps a file's content alive."""
+    try:
+        return decode(sample, size, reading)
+    except FileNotFoundError:
+        return DataError("missing")
+    except DataError as error:
+        return type(error)(str(error))
+    except ImportError:
+        raise
+    except Exception as error:  # decoders raise all kinds on damaged files
+        return DataError(
+            f"unreadable ({' '.join(str(error).split())[:400] or type(error).__name__})"
+        )
+
+
+def _in_parallel(
+    work: Callable[[Sample], _Outcome], samples: Sequence[Sample]
+) -> Iterator[_Outcome]:
+    # Threads suffice: Pillow lets go of the interpreter while it decodes and resizes.
+    with ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
+        for first in range(0, len(samples), _CHUNK):
+            yield from pool.map(work, samples[first : first + _CHUNK])
+
+
+def _cache_key(samples: Sequence[Sample], settings: Any) -> str:
+    key = hashlib.sha256(repr((_CACHE_FORMAT, settings)).encode())
+    # Which files are a series depends on which share a label and a split, but not on the names.
+    kinds: dict[tuple[str, str, bool], int] = {}
+    for sample in samples:
+        kind = kinds.setdefault((sample.label, sample.split, sample.asked_for), len(kinds))
+        key.update(os.fsencode(sample.path) + b"\0%d%d" % (kind, sample.asked_for))
+        with suppress(OSError):
+            key.update(repr(sample.stamp()).encode())
+    return key.hexdigest()[:24]
+
+
+def _read_cache(folder: Path) -> Batch:
+    stored, problems, left_out, reading = json.loads((folder / "files.json").read_text())
+    images, thumbnails = (np.load(folder / f"{n}.npy", "r") for n in ("images", "thumbnails"))
+    pictures = [
+        Picture(at, FileFacts(*facts), scale, scan and Scan(*scan))
+        for at, facts, scale, scan in stored
+    ]
+    return Batch(
+        images, thumbnails, pictures, dict(problems), dict(left_out), Reading.from_json(reading)
+    )

@@ -1,0 +1,214 @@
+"""DICOM pictures: CT under the set's window, and others as their own headers show them."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.vision.data.greys import (
+    AIR,
+    Limits,
+    Pixels,
+    Reading,
+    by_table,
+    ct_limits,
+    sorted_sample,
+    to_bytes,
+)
+from ctbade_tune.vision.data.reading.decoding.formats import dicom_codecs
+from ctbade_tune.vision.data.reading.decoding.formats.dicom_header import (
+    describe,
+    directions,
+    group,
+    numbers,
+    parse,
+    position,
+    text,
+)
+from ctbade_tune.vision.data.reading.decoding.formats.opened import (
+    CT,
+    FITTED,
+    OWN_WINDOW,
+    PLAIN,
+    STATED_BITS,
+    Opened,
+    Scan,
+    check_extent,
+    spread,
+)
+from ctbade_tune.vision.data.reading.samples import DataError
+
+_RESCALE = "PixelValueTransformationSequence"
+
+
+def open_dicom(content: bytes, reading: Reading) -> Opened:
+    file = parse(content)
+    scan, count = describe(file), int(next(iter(numbers(file, "NumberOfFrames")), 1)) or 1
+    check_extent(file.Columns, file.Rows, count)
+    mode = text(file, "PhotometricInterpretation")
+    stored = _stored_values(file)
+    stored = stored.reshape(-1, file.Rows, file.Columns, *[3] * (file.SamplesPerPixel == 3))
+    order = sorted(range(len(stored)), key=lambda at: position(file, at) or 0) if count > 1 else [0]
+    chosen = [order[at] for at in spread(len(order), reading.slices)]
+    inverted = mode == "MONOCHROME1" or text(file, "PresentationLUTShape") == "INVERSE"
+    if not mode.startswith("MONOCHROME"):
+        scale, frames = _colour(file, [stored[at] for at in chosen], mode)
+    elif (offset := _hounsfield_offset(file, scan, stored)) is not None:
+        limits, inverted = ct_limits(reading.window, offset), False
+        scale = CT
+        frames = [by_table(stored[at], partial(_ct, file, at, limits)) for at in chosen]
+    else:
+        scale, frames = _grey(file, stored, chosen, inverted)
+    if scan.modality in ("CT", "MR", "PT"):
+        frames = [_upright(f, directions(file, at)) for f, at in zip(frames, chosen, strict=True)]
+    if scale != FITTED:
+        frames = [Image.fromarray(255 - frame if inverted else frame) for frame in frames]
+    return Opened(frames, mode, "DICOM", scale, chosen if count > 1 else [], inverted, scan)
+
+
+def _stored_values(file: Any) -> Any:
+    from pydicom.pixels.decoders.base import get_decoder
+    from pydicom.pixels.utils import as_pixel_options
+
+    syntax = file.file_meta.TransferSyntaxUID
+    if text(file, "NumberOfFrames") and not numbers(file, "NumberOfFrames"):
+        del file.NumberOfFrames
+    options = as_pixel_options(file)
+    try:
+        return get_decoder(syntax).as_array(file, **options)[0]
+    except NotImplementedError:
+        raise DataError(f"is compressed as {syntax.name}; export it uncompressed") from None
+    except RuntimeError as error:  # no plugin of pydicom's can decode it
+        if not dicom_codecs.covers(syntax):
+            raise
+        if not dicom_codecs.is_available(syntax):
+            raise missing_extra("dicom", f"decoding {syntax.name}") from error
+    return dicom_codecs.decoder_for(syntax).as_array(file, **options)[0]
+
+
+def _colour(file: Any, frames: list[Any], mode: str) -> tuple[str, list[Any]]:
+    from pydicom.pixels.processing import apply_color_lut
+
+    if mode == "PALETTE COLOR":
+        frames = [apply_color_lut(frame, file)[..., :3] for frame in frames]
+    return PLAIN if frames[0].dtype == np.uint8 else FITTED, frames
+
+
+def _rescale_of(file: Any, frame: int) -> tuple[float, float]:
+    tags = group(file, frame, _RESCALE)
+    slope, intercept = (numbers(tags, name) for name in ("RescaleSlope", "RescaleIntercept"))
+    return (slope and slope[0]) or 1.0, intercept[0] if intercept else 0.0
+
+
+def _rescaled(file: Any, frame: int, values: Any) -> Any:
+    from pydicom.pixels.processing import apply_modality_lut
+
+    if "ModalityLUTSequence" in file:
+        return apply_modality_lut(values, file)
+    # Not through pydicom, which fails on an empty slope and ignores a lone intercept.
+    slope, intercept = _rescale_of(file, frame)
+    return values if (slope, intercept) == (1, 0) else values * slope + intercept
+
+
+def _hounsfield_offset(file: Any, scan: Scan, stored: Any) -> float | None:
+    """What the rescaled values lie above Hounsfield units; None if they are not CT values."""
+    slope, intercept = _rescale_of(file, 0)
+    unnamed = scan.modality in ("", "OT", "SC") and intercept in (-1000, -1024)
+    if not (scan.modality == "CT" or unnamed) or (stored.itemsize == 1 and abs(slope) <= 1):
+        return None
+    if intercept and stored.dtype.kind == "u":
+        return 0.0
+    # Converters lose the intercept, or apply it and keep it too.
+    values = sorted_sample(stored)
+    values = _rescaled(file, 0, values[~_is_padding(file, values)].astype(stored.dtype))
+    lung = ((values > -980) & (values < -200)).mean() if len(values) else 1.0
+    if intercept:
+        applied = ((values > intercept - 980) & (values < intercept - 200)).mean() if lung else 0
+        return intercept if applied > 0.05 and values.max() < 3000 + intercept else 0.0
+    if lung > 0.01:
+        return 0.0
+    if stored.dtype.kind == "u":
+        shown_already = values.max() == 255 or np.quantile(values, 0.9) > 4500
+        return None if shown_already else 1024.0
+    return 1024.0 if np.quantile(values, 0.9) > 700 else 0.0
+
+
+def _is_padding(file: Any, values: Any) -> Any:
+    ends = [file.get(name) for name in ("PixelPaddingValue", "PixelPaddingRangeLimit")]
+    ends = [end for end in ends if isinstance(end, int)]
+    if file.PixelRepresentation:  # it is often written as unsigned all the same
+        ends = [end - 65536 if end > 32767 else end for end in ends]
+    if not ends:
+        return np.zeros(values.shape, bool)
+    return (values >= min(ends)) & (values <= max(ends))
+
+
+def _ct(file: Any, frame: int, limits: Limits, values: Any) -> Pixels:
+    units = _rescaled(file, frame, values)
+    # Padding is never water: a file that says so would lose those pixels of the body.
+    padding = _is_padding(file, values) & (abs(units - limits.least + AIR) > 200)
+    return to_bytes(np.where(padding, limits.least, units), limits)
+
+
+def _grey(file: Any, stored: Any, chosen: list[int], inverted: bool) -> tuple[str, list[Any]]:
+    if all(_view_of(file, at) for at in chosen):
+        frames = [by_table(stored[at], partial(_as_viewed, file, at)) for at in chosen]
+        if any(frame.min() < frame.max() for frame in frames):  # else the window misses the values
+            return OWN_WINDOW, frames
+    bits, (slope, _) = file.get("BitsStored", 32), _rescale_of(file, 0)
+    # Counts and MR signals fill no fixed share of their bits.
+    fills_its_bits = bits <= 8 or text(file, "Modality") not in ("MR", "NM", "PT")
+    if bits < 16 and stored.dtype.kind == "u" and fills_its_bits:
+        # With no window a rescale only relabels the range, unless it also turns it over.
+        limits = Limits(0, 2**bits - 1) if slope > 0 else Limits(2**bits - 1, 0)
+        frames = [by_table(stored[at], partial(to_bytes, limits=limits)) for at in chosen]
+        return PLAIN if bits == 8 else STATED_BITS, frames
+    frames = [_rescaled(file, at, stored[at]) for at in chosen]
+    if "PixelPaddingValue" in file and not inverted:
+        paddings = (_is_padding(file, stored[at]) for at in chosen)
+        frames = [np.where(p, np.nan, f) for p, f in zip(paddings, frames, strict=True)]
+    return FITTED, frames
+
+
+def _view_of(file: Any, frame: int) -> Any:
+    """The frame's first window or lookup table as a header that gives 8 bits; None without one."""
+    from pydicom import Dataset
+
+    tags, view = group(file, frame, "FrameVOILUTSequence"), Dataset()
+    centre, width = (numbers(tags, name) for name in ("WindowCenter", "WindowWidth"))
+    if not (centre and width and width[0] > 0 and width[0] != 1):
+        return tags if tags.get("VOILUTSequence") else None
+    view.PhotometricInterpretation, view.BitsStored, view.PixelRepresentation = "MONOCHROME2", 8, 0
+    view.WindowCenter, view.WindowWidth = f"{centre[0]:.8g}", f"{width[0]:.8g}"
+    function = text(tags, "VOILUTFunction").upper()
+    known = function in ("SIGMOID", "LINEAR_EXACT")
+    view.VOILUTFunction = function if known else "LINEAR" if width[0] > 1 else "LINEAR_EXACT"
+    return view
+
+
+def _as_viewed(file: Any, frame: int, values: Any) -> Pixels:
+    from pydicom.pixels.processing import apply_voi, apply_windowing
+
+    view, values = _view_of(file, frame), _rescaled(file, frame, values)
+    if not view.get("VOILUTSequence"):
+        with np.errstate(over="ignore"):
+            return to_bytes(apply_windowing(values, view), Limits(0, 255))
+    bits = view.VOILUTSequence[0].LUTDescriptor[2]
+    return to_bytes(apply_voi(values.astype(int), view), Limits(0, 2**bits - 1))
+
+
+def _upright(frame: Any, both: Any) -> Any:
+    """The patient's left on the right, and the front or the head at the top."""
+    if both is None:
+        return frame
+    across, down = np.abs(both).argmax(axis=1)
+    if across == down:
+        return frame
+    if across > down:
+        frame, both, across, down = frame.swapaxes(0, 1), both[::-1], down, across
+    sign = np.sign(both[1, down]) * (-1 if down == 2 else 1)
+    return frame[:: int(sign), :: int(np.sign(both[0, across]))]

@@ -1,0 +1,197 @@
+"""Which level of folders holds the classes, from the evidence of names and files."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from statistics import median
+
+from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.data.reading.decoding.pictures import read_header
+from ctbade_tune.vision.data.reading.names import (
+    FOLD_WORDS,
+    PATIENT_WORDS,
+    SHARD_WORDS,
+    has_digit,
+    letters_of,
+    names_a_control,
+    split_in,
+    words,
+)
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+
+Level = dict[str, list[Sample]]  # by the name of their folder at one depth
+
+_SHARDS, _FOLDS, _IDS = "parts of one set", "folds", "patients or studies"
+_TASKS = "tasks, versions or places for files"
+_TASK_WORDS = {"task", "classification", "segmentation", "detection", "preprocessed", "resized"}
+_COLLECTION_WORDS = {
+    "set", "sets", "dataset", "data", "binary", "multiclass", "original", "augmented", "raw",
+    "processed",
+}  # fmt: skip
+_PLACE_WORDS = {
+    "images", "imgs", "img", "data", "dataset", "scans", "png", "jpg", "jpeg", "dicom", "dcm",
+    "test", "thumbnails",
+}  # fmt: skip
+_VIEW_WORDS = {
+    "left", "right", "ap", "pa", "frontal", "lateral", "axial", "coronal", "sagittal", "cc", "mlo",
+}  # fmt: skip
+_ID_WORDS = PATIENT_WORDS | {"id", "study", "series", "scan", "exam", "visit", "st", "se", "sr"}
+_CLASS_WORDS = {"class", "c", "label", "category", "grade", "stage", "type", "level", "score"}
+_DATE = re.compile(r"(19|20)\d\d([-_.]?\d\d){0,2}")
+_MANY = 8  # numbered folders
+
+
+class NoClasses(DataError):
+    """The folders alone do not label the images."""
+
+
+def level_at(samples: Sequence[Sample], depth: int) -> Level:
+    level = defaultdict(list)
+    for sample in samples:
+        if len(sample.folders) > depth:
+            level[sample.folders[depth]].append(sample)
+    return level
+
+
+def class_depth(
+    samples: Sequence[Sample], root: Path, labelled_elsewhere: Callable[[int], bool]
+) -> int:
+    """`labelled_elsewhere` tells whether a label file contradicts the folders at a depth."""
+    levels = [level_at(samples, at) for at in range(max(len(s.folders) for s in samples))]
+    kinds = _kinds_of(levels, labelled_elsewhere)
+    candidates = [depth for depth, kind in kinds.items() if not kind]
+    candidates = [at for at in candidates if not _are_incidental(levels[at])] or candidates
+    if candidates:
+        first, *deeper = candidates
+        above = {kind for depth, kind in kinds.items() if depth < first} - {_SHARDS, ""}
+        healthy = _has_control(levels[first])
+        # Subfolders do not unseat a level that has the healthy among its names, unless they do too.
+        alone = not deeper or (healthy and not any(_has_control(levels[d], False) for d in deeper))
+        within_patients = above == {_IDS} and (healthy or set(levels[first]) == {"0", "1"})
+        if alone and (not above or within_patients):
+            return first
+    readings = [
+        f"class_level={depth + 1} (--class-level {depth + 1}): {len(levels[depth])} classes, "
+        + some(levels[depth])
+        + (f", though they look like {kind}" if kind else "")
+        for depth, kind in kinds.items()
+    ]
+    if not candidates:
+        raise NoClasses(f"Its folders could be taken as:{listing(readings)}" if readings else "")
+    name, members = max(levels[min(kinds)].items(), key=lambda entry: len(entry[1]))
+    below = members[0].path.relative_to(root).parts
+    example = root.joinpath(*below[: below.index(name) + 1]) if name in below else None
+    one = f"Give one of its folders, such as {example}, or p" if example and root.is_dir() else "P"
+    raise DataError(
+        f"{root} can be read in more than one way. {one}ick the level of the classes, which pools "
+        f"those above it:{listing(readings)}"
+    )
+
+
+def _kinds_of(levels: list[Level], labelled_elsewhere: Callable[[int], bool]) -> dict[int, str]:
+    """What each level that matters looks like, from the top; "" if it may be the classes."""
+    varying = [at for at, level in enumerate(levels) if len(level) > 1]
+    kinds: dict[int, str] = {}
+    for depth, below in zip(varying, [*varying[1:], None], strict=False):
+        level, first = levels[depth], "" not in kinds.values()
+        kind = _other_than_classes(level)
+        if not kind and first and not _has_control(level):
+            named_below = below is not None and not _other_than_classes(levels[below])
+            if _are_collections(level, named_below):
+                kind = _TASKS
+            elif all(map(has_digit, level)) and labelled_elsewhere(depth):
+                kind = _SHARDS
+        elif not first and len(level) > 10 and all(map(str.isdigit, level)):
+            kind = _IDS
+        kinds[depth] = kind
+        more = below is not None and (_crosses(level, below) or _is_all_but(level, below))
+        if not more and (kind == _IDS or "" in kinds.values()):
+            break
+    return kinds
+
+
+def _has_control(level: Level, loosely: bool = True) -> bool:
+    return any(names_a_control(name, loosely) for name in level)
+
+
+def _are_incidental(level: Level) -> bool:
+    """Dates and views are the classes only where nothing else could be."""
+    return all(_DATE.fullmatch(name) or set(words(name)) <= _VIEW_WORDS for name in level)
+
+
+def _are_collections(level: Level, named_below: bool) -> bool:
+    """Whether the folders are whole sets, or just places for files, as `images` and `test` are."""
+    said = [{word for word in words(name) if not word.isdigit()} for name in level]
+    if len(level) <= 3 and any(each and each <= _PLACE_WORDS for each in said):
+        return True
+    known = _TASK_WORDS | _COLLECTION_WORDS if named_below else _TASK_WORDS
+    if 2 * sum(bool(each & known) for each in said) > len(level):
+        return True
+    # Each has splits of its own, with named folders in them.
+    return named_below and all(
+        split_in(after)[0]
+        for name, (sample, *_) in level.items()
+        for after in [dict(itertools.pairwise(sample.path.parts)).get(name, "")]
+    )
+
+
+def _other_than_classes(level: Level) -> str:
+    numbered = [name for name in level if has_digit(name)]
+    if len(numbered) >= _MANY and median(map(len, level.values())) == 1:
+        return _IDS
+    if len(numbered) > 0.8 * len(level) and (kind := _kind_of_numbers(numbered)):
+        return kind
+    return _IDS if len(level) > 3 and _each_holds_one_patient(level) else ""
+
+
+def _kind_of_numbers(names: list[str]) -> str:
+    stems = {letters_of(name) for name in names}
+    last_words = {stem.rpartition(" ")[2] for stem in stems}
+    if last_words <= _CLASS_WORDS or all(re.fullmatch(r"n\d{8}", name) for name in names):
+        return ""  # the latter are WordNet's, as in ImageNet
+    for kind, known in ((_IDS, _ID_WORDS | {"p"}), (_FOLDS, FOLD_WORDS), (_SHARDS, SHARD_WORDS)):
+        if len(stems) == 1 and last_words <= known:
+            return kind
+    if all(re.fullmatch(r"[\da-fA-F.-]{10,}", name) for name in names):
+        return _IDS
+    numbers = [[word for word in words(name) if word.isdigit()][-1] for name in names]
+    if stems == {""}:  # classes count from 0 or 1, or are small
+        return _IDS if len(names) >= _MANY and min(map(int, numbers)) > 99 else ""
+    padded = any(len(number) > 1 and number.startswith("0") for number in numbers)
+    if len(names) >= _MANY * len(stems) / 2 and (padded or len(names) >= _MANY):
+        return _IDS
+    return _SHARDS if padded and len(stems) == 1 else ""
+
+
+def _each_holds_one_patient(level: Level) -> bool:
+    folders, patients = list(level.values()), set()
+    for at in (probed := spread(len(folders), 6)):
+        members = folders[at]
+        scans = (read_header(members[index]) for index in {0, len(members) // 2, len(members) - 1})
+        if len(found := {scan.patient for scan in scans if scan}) != 1:
+            return False
+        patients |= found
+    return len(patients) == len(probed)
+
+
+def _is_all_but(level: Level, below: int) -> bool:
+    """Whether one folder with subfolders holds nearly everything, as data does beside figures."""
+    largest = max(level.values(), key=len)
+    return (
+        len(largest) >= 0.95 * sum(map(len, level.values())) and len(level_at(largest, below)) > 1
+    )
+
+
+def _crosses(level: Level, below: int) -> bool:
+    """Whether the same subfolders recur in these folders, as classes would within sources."""
+    children = [level_at(members, below) for members in level.values()]
+    if all(any(map(names_a_control, each)) for each in children):
+        return True
+    keys = Counter(key for each in children for key in set(map(words, each)))
+    recurring = sum(len(m) for each in children for n, m in each.items() if keys[words(n)] > 1)
+    choice = any(len(each) > 1 for each in children) or sum(n > 1 for n in keys.values()) > 1
+    return choice and 2 * recurring >= sum(map(len, level.values()))

@@ -1,0 +1,137 @@
+"""Segmentation masks, known by their names or by their pixels. They are never samples."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ctbade_tune.vision.data.greys import Reading, sorted_sample
+from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.data.reading.decoding.pictures import open_sample
+from ctbade_tune.vision.data.reading.names import letters_of, split_in, words
+from ctbade_tune.vision.data.reading.samples import Sample
+
+_MASK_WORDS = {
+    "mask", "masks", "seg", "segs", "segmentation", "segmentations", "gt", "groundtruth", "truth",
+    "label", "labels", "annotation", "annotations", "anno", "roi", "contour", "contours",
+}  # fmt: skip
+_IMAGE_FOLDERS = {"images", "image", "img", "imgs"}
+_MOST_GROUPS = 64  # whose pixels are looked at
+_MOST_LEVELS = 8
+
+
+def mentions_masks(name: str) -> bool:
+    return not _MASK_WORDS.isdisjoint(words(name))
+
+
+def stem_of(name: str) -> str:
+    return name.removesuffix(".gz").rpartition(".")[0] or name
+
+
+def find_masks(samples: Sequence[Sample], class_level: int | None) -> set[Path]:
+    """Folders at a `class_level` that the user gave are not judged by their pixels."""
+    by_folder: dict[tuple[str, ...], list[Sample]] = defaultdict(list)
+    for sample in samples:
+        by_folder[sample.folders].append(sample)
+    masks = _by_name(by_folder)
+    groups = [g for g in _suspects(by_folder, class_level) if not masks.issuperset(_paths(g))]
+    drawn = [group for group in groups if _are_drawn(group)]
+    if not drawn:
+        return masks
+    everything = {path for group in drawn for path in _paths(group)} | masks
+    others = [sample for sample in samples if sample.path not in everything]
+    if not others or _are_drawn(others):  # a set of drawings
+        return masks
+    stems = {_core(sample) for sample in others}
+    places = {sample.path.parent for sample in others}
+    for group in drawn:
+        paired = sum(_core(sample) in stems for sample in group) >= 0.8 * len(group)
+        # A class of drawings is none of these: it has one folder in each split, and its own images.
+        parents = {tuple(n for n in s.folders[:-1] if not split_in(n)[0]) for s in group}
+        among = group[0].path.parent in places or len(group) >= 0.8 * len(others)
+        named = any(map(mentions_masks, [*group[0].folders, group[0].path.name]))
+        if named or len(parents) > 1 or (paired and among):
+            masks.update(_paths(group))
+    return masks
+
+
+def _paths(group: Sequence[Sample]) -> list[Path]:
+    return [sample.path for sample in group]
+
+
+def _core(sample: Sample) -> tuple[str, ...]:
+    """What a mask's name shares with its image's: the numbers, or else the other words."""
+    parts = [word for word in words(stem_of(sample.path.name)) if word not in _MASK_WORDS]
+    return tuple(word for word in parts if word.isdigit()) or tuple(parts)
+
+
+def _by_name(by_folder: dict[tuple[str, ...], list[Sample]]) -> set[Path]:
+    """A `masks` folder beside `images` or among images; elsewhere it may be a class."""
+    holders = set(by_folder) - {()}
+    every = {folder[:end] for folder in by_folder for end in range(1, len(folder) + 1)}
+    beside = {folder[:-1] for folder in every if folder[-1].lower() in _IMAGE_FOLDERS}
+    named = {
+        folder
+        for folder in every
+        if (folder[:-1] in beside and {"mask", "masks", "segmentations"} & set(words(folder[-1])))
+        or (folder[:-1] in holders and re.fullmatch(r"mask|(.*[ _-])?masks", folder[-1].lower()))
+    }
+    masks = set()
+    for folder, members in by_folder.items():
+        if any(folder[:end] in named for end in range(1, len(folder) + 1)):
+            masks.update(_paths(members))
+        elif marked := [sample for sample in members if "_mask" in sample.path.name]:
+            stems = {stem_of(sample.path.name) for sample in members}
+            masks.update(s.path for s in marked if s.path.name.partition("_mask")[0] in stems)
+        if folder and folder[-1].lower() == "masks":
+            masks.update(s.path for s in members if "mask" in words(s.path.name)[1:])
+    return masks
+
+
+def _suspects(
+    by_folder: dict[tuple[str, ...], list[Sample]], class_level: int | None
+) -> list[list[Sample]]:
+    """Files that share a folder's name; and in folders of several kinds of file, each kind."""
+    groups: dict[object, list[Sample]] = defaultdict(list)
+    for folder, members in by_folder.items():
+        for name in set(folder):
+            if class_level is None or folder[class_level - 1 :][:1] != (name,):
+                groups[name] += members
+        kinds = defaultdict(list)
+        for sample in members:
+            kinds[letters_of(sample.path.name)].append(sample)
+        if len(kinds) > 1:
+            for kind, same in kinds.items():
+                groups[kind, "files"] += same
+    largest = sorted(groups.values(), key=len, reverse=True)[:_MOST_GROUPS]
+    return [group for group in largest if len(group) > 1]
+
+
+def _are_drawn(group: Sequence[Sample]) -> bool:
+    """Blank pictures may be masks of the healthy, but are no evidence without such a name."""
+    shapes = mentions_masks(group[0].path.parent.name)
+    for at in sorted({0, len(group) - 1, *spread(len(group), 9)}):
+        if (levels := _count_levels(group[at])) > _MOST_LEVELS:
+            return False
+        shapes = shapes or levels > 1
+    return shapes
+
+
+def _count_levels(sample: Sample) -> float:
+    try:
+        opened = open_sample(sample, Reading(slices=5))[0]
+    except Exception:  # reported when the set is decoded
+        return np.inf
+    values = sorted_sample([np.asarray(frame) for frame in opened.frames])
+    span = values[-1] - values[0]
+    dark, bright = (
+        (values <= values[0] + span / 16).mean(),
+        (values >= values[-1] - span / 16).mean(),
+    )
+    if span > 128 and min(dark, bright) > max(0.01, 2.5 * (1 - dark - bright)):
+        return 2  # resizing and compression blur the edges
+    return len(np.unique(values))

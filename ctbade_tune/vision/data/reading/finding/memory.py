@@ -1,0 +1,259 @@
+"""Samples from data that is in memory: arrays, a DataFrame, a Dataset, or an npz file."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.data.reading.finding.tables.columns import USUAL_NAMES, find_columns
+from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
+from ctbade_tune.vision.data.reading.finding.tables.manifest import (
+    TableOptions,
+    describe_columns,
+    given_splits,
+    read_frame,
+    rows_where,
+)
+from ctbade_tune.vision.data.reading.finding.tables.table import Table, cell_text
+from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of, words
+from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
+
+LARGEST_ARRAY = 16 * 2**30
+
+_CHANNELS = (1, 3, 4)
+_KEYS = {
+    "images": {"images", "image", "img", "imgs", "x", "data", "pixels", "pixel"},
+    "labels": {"labels", "label", "y", "target", "targets", "class", "classes"},
+    "patients": {"patients", "patient", "subjects", "subject", "groups"},
+    "splits": {"splits", "split"},
+}
+
+
+def samples_of_arrays(
+    images: Any, labels: Any, patients: Any = None, splits: Any = None, slices: int | None = None
+) -> list[Sample]:
+    arrays = pictures_of(images)
+    columns = {"labels": _label_texts(labels)}
+    for name, given in (("patients", patients), ("splits", splits)):
+        columns[name] = [""] * len(arrays) if given is None else _texts(name, given)
+    for name, column in columns.items():
+        if len(column) != len(arrays):
+            raise DataError(f"{len(arrays)} images have {len(column)} {name}; give one for each")
+    sides = splits_of(set(columns["splits"])) | {"": ""}
+    if unknown := set(columns["splits"]) - set(sides):
+        raise DataError(f"splits holds {some(unknown)}; give 'train', 'val', 'test' or ''")
+    samples = []
+    for index, (array, label, patient, split) in enumerate(
+        zip(arrays, *columns.values(), strict=True)
+    ):
+        sample = Sample(Path(str(index)), label, patient, sides[split], array=array)
+        if array.ndim == 2 or array.shape[2] in _CHANNELS:
+            samples.append(sample)
+            continue
+        sample = replace(sample, patient=patient or f"volume {index}")
+        samples += [
+            replace(sample, path=Path(f"{index}-{at}"), array=array[at])
+            for at in spread(len(array), slices)
+        ]
+    return samples
+
+
+def pictures_of(images: Any, as_bytes: bool = True) -> list[Any]:
+    """Each as (H, W), (H, W, C), or a volume (D, H, W); as bytes if all values are such."""
+    if isinstance(images, str | Mapping) or not hasattr(images, "__len__") or not len(images):
+        raise DataError(f"images is {images!r:.60}; give an array or a list of pictures")
+    arrays = [
+        _one_picture(each) for each in (_array(images) if hasattr(images, "dtype") else images)
+    ]
+    if all(a.dtype.kind == "b" for a in arrays):
+        return [array.astype(np.uint8) * 255 for array in arrays]
+    wide = [array for array in arrays if array.dtype != np.uint8]
+    fits = as_bytes and all(
+        a.min() >= 0 and a.max() <= 255 and (a == np.rint(a)).all() for a in wide
+    )
+    if fits and any(array.max() > 1 for array in wide):
+        return [array.astype(np.uint8) for array in arrays]
+    return arrays
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, Image.Image) and value.mode not in ("L", "RGB", "RGBA"):
+        value = value if value.mode.startswith(("I", "F")) else value.convert("RGBA")
+    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+
+
+def _one_picture(value: Any) -> Any:
+    array = _array(value)
+    if array.ndim == 4 and 1 in (array.shape[0], array.shape[3]):  # a volume of one channel
+        array = array[0] if array.shape[0] == 1 else array[..., 0]
+    if array.ndim not in (2, 3) or array.dtype.kind not in "biuf" or not array.size:
+        raise DataError(
+            f"an image has shape {array.shape} and type {array.dtype}; give numbers as (N, H, W), "
+            "(N, H, W, C) or (N, C, H, W), or give paths to load_images in a DataFrame"
+        )
+    if array.ndim == 3 and array.shape[2] not in _CHANNELS:
+        if array.shape[0] in _CHANNELS:
+            return array.transpose(1, 2, 0)
+        if 2 in array.shape:
+            raise DataError(f"an image has shape {array.shape}; give it 1, 3 or 4 channels")
+        if array.shape[0] == array.shape[1] != array.shape[2]:  # slices last
+            return array.transpose(2, 0, 1)
+    return array
+
+
+def _texts(name: str, values: Any) -> list[str]:
+    if isinstance(values, str) or not hasattr(values, "__len__"):
+        raise DataError(f"{name} is {values!r:.60}; give one for each image")
+    items = (
+        each.item() if math.prod(getattr(each, "shape", [0])) == 1 else each for each in values
+    )
+    return [
+        cell_text(each.decode() if isinstance(each, bytes) else each).removesuffix(
+            ".0" * isinstance(each, float)
+        )
+        for each in items
+    ]
+
+
+def _label_texts(labels: Any) -> list[str]:
+    if isinstance(labels, list | tuple):
+        labels = [_array(each) if hasattr(each, "detach") else each for each in labels]
+    table = _array(labels)
+    if table.ndim != 2 or table.shape[1] == 1:
+        return _texts("labels", table[:, 0] if table.ndim == 2 else labels)
+    if not (np.isin(table, (0, 1)).all() and (table.sum(axis=1) == 1).all()):
+        raise DataError(
+            f"labels has shape {table.shape} and is not one-hot; give one label for each image, "
+            "such as the column labels[:, 0]"
+        )
+    names = list(map(str, getattr(labels, "columns", range(table.shape[1]))))
+    return [names[at] for at in table.argmax(axis=1)]
+
+
+def is_npz(archive: zipfile.ZipFile) -> bool:
+    return bool(names := archive.namelist()) and all(name.endswith(".npy") for name in names)
+
+
+def read_npz(path: Path, archive: zipfile.ZipFile, slices: int | None) -> list[Sample]:
+    """Arrays named like `train_images` and `y_test`, or without a split."""
+    if (size := sum(each.file_size for each in archive.infolist())) > LARGEST_ARRAY:
+        raise DataError(
+            f"{path} unpacks to {size >> 30} GiB, above the limit of {LARGEST_ARRAY >> 30} GiB; "
+            "map its arrays with NumPy and give them to ImageSet.from_arrays"
+        )
+    with np.load(path, allow_pickle=False) as file:
+        sides = splits_of(file.files)
+        parts: dict[str, dict[str, str]] = {}
+        for key in file.files:
+            said = set(words(beside_split(key) if split_in(key)[0] else key) or ["images"])
+            said = said - {"data"} or said
+            for role in (role for role, names in _KEYS.items() if said - {"id", "ids"} <= names):
+                parts.setdefault(sides.get(key, ""), {}).setdefault(role, key)
+        whole = {side: keys for side, keys in parts.items() if {"images", "labels"} <= set(keys)}
+        if not whole:
+            raise DataError(
+                f"{path} holds {some(file.files, 12)}; name its arrays images and labels, or "
+                "train_images, train_labels and so on, or give them to ImageSet.from_arrays"
+            )
+        arrays: dict[str, list[Any]] = {role: [] for role in _KEYS}
+        for side, keys in whole.items():
+            try:
+                given = {role: file[key] for role, key in keys.items()}
+            except ValueError:
+                raise DataError(
+                    f"{path} is damaged or holds pickled objects, which could run code; save "
+                    "arrays of numbers or text"
+                ) from None
+            count = len(given["images"])
+            if len(given["labels"]) != count:
+                raise DataError(
+                    f"{path} has unequal numbers of {keys['images']} and {keys['labels']}"
+                )
+            for role, default in (
+                ("images", ""),
+                ("labels", ""),
+                ("patients", ""),
+                ("splits", side),
+            ):
+                arrays[role] += list(given.get(role, [default] * count))
+    return samples_of_arrays(**arrays, slices=slices)
+
+
+def read_object(
+    source: Any, options: TableOptions, slices: int | None, account: Account
+) -> list[Sample]:
+    if hasattr(source, "itertuples"):
+        return _read_dataframe(source, options, slices, account)
+    is_dataset = hasattr(source, "__getitem__") or hasattr(source, "__iter__")
+    if not is_dataset or isinstance(source, Mapping | bytes) or hasattr(source, "dtype"):
+        raise _not_a_source(source)
+    if hasattr(source, "batch_size") and hasattr(source, "dataset"):  # a DataLoader
+        source = source.dataset
+    indexed = hasattr(source, "__len__") and not hasattr(source, "__iter__")
+    items = (source[at] for at in range(len(source))) if indexed else source
+    rows = [_item_of(item, source) for item in items]
+    if not rows:
+        raise DataError("the data set is empty; give one with images")
+    images, labels, patients, splits = map(list, zip(*rows, strict=True))
+    samples = samples_of_arrays(images, labels, patients, splits, slices)
+    while not hasattr(source, "classes") and hasattr(source, "dataset"):  # a Subset
+        source = source.dataset
+    names = {str(number): str(name) for number, name in enumerate(getattr(source, "classes", []))}
+    return [replace(sample, label=names.get(sample.label, sample.label)) for sample in samples]
+
+
+def _not_a_source(source: object) -> TypeError:
+    return TypeError(
+        f"cannot read images from a {type(source).__name__}; give a path, a DataFrame, or a "
+        "Dataset of (image, label) pairs. For arrays, use ImageSet.from_arrays(images, labels)"
+    )
+
+
+def _item_of(item: Any, source: object) -> tuple[Any, Any, Any, Any]:
+    if isinstance(item, Mapping):
+        found = {
+            r: item[k] for r, names in _KEYS.items() for k in item if words(str(k))[0] in names
+        }
+        if {"images", "labels"} <= set(found):
+            return found["images"], found["labels"], found.get("patients"), found.get("splits")
+    elif isinstance(item, Sequence) and not isinstance(item, str) and len(item) in (2, 3):
+        return item[0], item[1], None, None
+    raise _not_a_source(source)
+
+
+def _read_dataframe(
+    frame: Any, options: TableOptions, slices: int | None, account: Account
+) -> list[Sample]:
+    if frame.index.dtype.kind not in "iu" or frame.index.name:
+        frame = frame.reset_index(allow_duplicates=True)
+    header, rows = list(map(str, frame.columns)), list(frame.itertuples(index=False, name=None))
+    held = [at for at, cell in enumerate(rows[0] if rows else []) if _is_picture(cell)]
+    texts = [["" if at in held else cell_text(c) for at, c in enumerate(row)] for row in rows]
+    table = Table(header, list(enumerate(texts)))
+    if not held:
+        return read_frame(table, options, account)
+    usual = table.find(*USUAL_NAMES["path"])
+    named = {"path": header[usual if usual in held else held[0]], **options.columns}
+    try:
+        columns = find_columns(table, named, Finder(Path.cwd(), None))
+        table = rows_where(table, options.where)
+        splits = given_splits(table, columns.split)
+    except DataError as error:
+        raise DataError(f"the DataFrame {error}") from None
+    describe_columns(table, columns, account)
+    images = [rows[number][columns.path] for number, _ in table.rows]
+    patients = table.column(columns.patient)
+    return samples_of_arrays(images, columns.labels(table), patients, splits, slices)
+
+
+def _is_picture(cell: Any) -> bool:
+    return isinstance(cell, Image.Image) or len(getattr(cell, "shape", ())) > 1

@@ -1,0 +1,90 @@
+"""A table whose header has no usual names, or that has no header: found by its cells."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+from ctbade_tune.vision.data.reading.finding.tables.locating import Finder, has_image_suffix
+from ctbade_tune.vision.data.reading.finding.tables.table import HEADER_WITHIN, Rows, Table, spaced
+
+_PROBED = 500  # rows
+
+
+def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool) -> Table:
+    readings = [[row for row in rows if not _is_remark(row[1])] for rows in readings]
+    rows = max(readings, key=_evenness, default=[])
+    if may_be_spaced and _evenness(rows) < (0.5, 0):
+        parted = spaced(readings[0])
+        rows = _realigned(parted, finder) if _evenness(parted)[1] > 1 else readings[0]
+    top = []
+    for row in rows[:HEADER_WITHIN]:
+        if not _could_be_header(row[1], rows, finder):
+            break
+        top.append(row)
+    if not top:
+        width = max((len(cells) for _, cells in rows), default=0)
+        return Table([str(number + 1) for number in range(width)], rows, has_header=False)
+    line, header = max(top, key=lambda row: sum(map(bool, row[1])))
+    return Table(header, [row for row in rows if row[0] > line and row[1] != header])
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
+
+
+def _evenness(rows: Rows) -> tuple[float, int]:
+    """The share of rows that have several cells, and their usual number."""
+    widths = Counter(len(cells) for _, cells in rows[:_PROBED] if len(cells) > 1)
+    if not widths:
+        return 0, 0
+    return round(widths.total() / len(rows[:_PROBED]), 1), widths.most_common(1)[0][0]
+
+
+def _could_be_header(cells: list[str], rows: Rows, finder: Finder) -> bool:
+    """Names of columns are not numbers or files, and do not recur in their columns."""
+    named = [cell for cell in cells if cell]
+    if any(map(has_image_suffix, named)) or all(
+        c.lstrip("-").replace(".", "").isdigit() for c in named
+    ):
+        return False
+    others = [other for _, other in rows[:_PROBED] if other != cells]
+    if any(a and a == b for other in others for a, b in zip(cells, other, strict=False)):
+        return False
+    return not any(
+        any(c.isdigit() for c in cell) and finder.lookup_for([cell])[1] for cell in named
+    )
+
+
+def _realigned(rows: Rows, finder: Finder) -> Rows:
+    """Rejoin the cells that a space within an id, a file's name or a label has parted."""
+    places = [
+        next((at for at, c in enumerate(cells) if has_image_suffix(c)), None) for _, cells in rows
+    ]
+    if not (known := [place for place in places if place is not None]):
+        known = [0]
+    column = min(known)
+    # If all names have spaces, the file starts further left than any extension shows.
+    probe = [(cells, at) for (_, cells), at in zip(rows, places, strict=True) if at][:50]
+    if column and not finder.lookup_for([cells[at] for cells, at in probe])[1]:
+        starts = range(column)
+        found = [finder.lookup_for([" ".join(c[s : at + 1]) for c, at in probe])[1] for s in starts]
+        column = found.index(max(found)) if max(found) else column
+    aligned = []
+    for (line, cells), place in zip(rows, places, strict=True):
+        if place is not None and place > column:
+            name = " ".join(cells[column : place + 1])
+            if not column or finder.lookup_for([name])[1]:
+                cells = [*cells[:column], name, *cells[place + 1 :]]
+            else:
+                extra = place - column + 1
+                cells = [" ".join(cells[:extra]), *cells[extra:]]
+        aligned.append((line, cells))
+    last = min(len(cells) for _, cells in aligned) - 1
+    # `Viral Pneumonia` is one label if `Viral` is always followed by the same words.
+    endings = defaultdict(set)
+    for _, cells in aligned:
+        endings[cells[last]].add(len(cells))
+    worded = not any(cell.isdigit() for _, cells in aligned for cell in cells[last + 1 :])
+    if last > column and worded and all(len(lengths) == 1 for lengths in endings.values()):
+        return [(line, [*cells[:last], " ".join(cells[last:])]) for line, cells in aligned]
+    return aligned

@@ -1,0 +1,214 @@
+"""The files that a label file's cells name, with or without their folder and extension."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.data.reading.finding.folders import IMAGE_SUFFIXES, is_hidden
+from ctbade_tune.vision.data.reading.finding.labels import number_form
+from ctbade_tune.vision.data.reading.finding.masks import mentions_masks, stem_of
+from ctbade_tune.vision.data.reading.names import split_in, words
+from ctbade_tune.vision.data.reading.samples import DataError, listing
+
+Parts = tuple[str, ...]
+Lookup = Callable[[str], list[Path]]
+
+_SUFFIXES = (*IMAGE_SUFFIXES, ".dicom", ".ima", ".jfif", ".nii", ".nii.gz")
+_TABLE_FOLDERS = {"labels", "label", "annotations", "meta", "metadata", "splits", "csv", "lists"}
+_PROBED = 200  # cells
+
+
+def has_image_suffix(name: str) -> bool:
+    return name.lower().endswith(_SUFFIXES)
+
+
+def _stem(name: str) -> str:
+    return stem_of(name) if has_image_suffix(name) else name
+
+
+def _parts(name: str) -> Parts:
+    tidy = unicodedata.normalize("NFC", name).replace("\\", "/").casefold()
+    return tuple(part for part in tidy.split("/") if part not in ("", ".", ".."))
+
+
+class _Index:
+    """Finds the paths that end as a cell does, or that a cell ends with."""
+
+    def __init__(
+        self, entries: Callable[[], dict[Path, Parts]], key: Callable[[Parts], Parts]
+    ) -> None:
+        self._key, self._entries = key, entries
+        self._tails: dict[int | None, dict[Parts, list[Path]]] = {}
+
+    def __call__(self, cell: str) -> list[Path]:
+        if not (parts := _parts(cell)):
+            return []
+        wanted = self._key(parts)
+        if found := self._ending(len(wanted)).get(wanted):
+            return found
+        wholes = (self._ending(None).get(wanted[start:]) for start in range(1, len(wanted)))
+        return next(filter(None, wholes), [])
+
+    def _ending(self, count: int | None) -> dict[Parts, list[Path]]:
+        if count not in self._tails:
+            tails: dict[Parts, list[Path]] = defaultdict(list)
+            for path, parts in self._entries().items():
+                tails[self._key(parts)[-count if count else 0 :]].append(path)
+            self._tails[count] = tails
+        return self._tails[count]
+
+
+class Finder:
+    """Paths as they are written; if few of those exist, by a search below the root."""
+
+    def __init__(self, base: Path, image_root: Path | None) -> None:
+        apart = not image_root and not _TABLE_FOLDERS.isdisjoint(words(base.name))
+        self.root = image_root or (base.parent if apart else base)
+        self._starts = [image_root] if image_root else [base, base / "images"]
+        self._starts += [self.root] * apart
+
+    def _as_written(self, cell: str) -> list[Path]:
+        forward = cell.replace("\\", "/")
+        spellings = dict.fromkeys([forward, unicodedata.normalize("NFD", forward), cell])
+        places = (start / spelling for start in self._starts for spelling in spellings)
+        return next(([place] for place in places if os.path.isfile(place)), [])
+
+    @cached_property
+    def _files(self) -> dict[Path, Parts]:
+        files, visited, start = {}, set(), len(self.root.parts)
+        for folder, subfolders, names in os.walk(self.root, followlinks=True):
+            repeated = (real := os.path.realpath(folder)) in visited
+            visited.add(real)
+            wanted = (n for n in subfolders if not is_hidden(n) and words(n)[-1:] != ("masks",))
+            subfolders[:] = [] if repeated else sorted(wanted)
+            for name in [] if repeated else sorted(names):
+                bare = not re.search(r"\.\d*[^\W\d]\w*$", name)  # as DICOM files often are
+                if (bare or has_image_suffix(name)) and not is_hidden(name):
+                    path = Path(folder, name)
+                    files[path] = _parts("/".join(path.parts[start:]))
+        return files
+
+    @cached_property
+    def _groups(self) -> dict[Path, list[Path]]:
+        """The files in each folder."""
+        inside = defaultdict(list)
+        for path, parts in self._files.items():
+            for folder in path.parents[: len(parts) - 1]:
+                inside[folder].append(path)
+            # An id may also begin the names of its images, as in 12_left.png.
+            for end in [] if mentions_masks(path.name) else re.finditer("(?<=.)[_ -]", path.name):
+                inside[path.with_name(path.name[: end.start()])].append(path)
+        return inside
+
+    @cached_property
+    def _group_parts(self) -> dict[Path, Parts]:
+        start = len(self.root.parts)
+        return {group: _parts("/".join(group.parts[start:])) for group in self._groups}
+
+    @cached_property
+    def _searches(self) -> list[Lookup]:
+        """From the strictest to the loosest."""
+        files, groups = (lambda: self._files), (lambda: self._group_parts)
+        return [
+            _Index(files, lambda parts: parts),
+            _Index(files, lambda parts: (*parts[:-1], _stem(parts[-1]))),
+            _Index(files, lambda parts: (number_form(_stem(parts[-1])),)),
+            _Index(groups, lambda parts: parts),
+            _Index(groups, lambda parts: (number_form(parts[-1]),)),
+        ]
+
+    def lookup_for(self, cells: Sequence[str], search: bool = True) -> tuple[Lookup, float]:
+        """The strictest rule that finds about as many of a column's files as any, and how many.
+
+        One rule serves the whole column, so that a missing file is not replaced by a namesake.
+        """
+        distinct = [cell for cell in dict.fromkeys(cells) if cell]
+        probed = [distinct[at] for at in spread(len(distinct), _PROBED)]
+
+        def found_by(lookup: Lookup) -> float:
+            return len(distinct) * sum(bool(lookup(cell)) for cell in probed) / max(len(probed), 1)
+
+        lookups: list[Lookup] = [self._as_written]
+        if search and 2 * found_by(self._as_written) <= len(distinct):
+            lookups += self._searches
+            # As in `0a1b_study`, where the folder is `0a1b`.
+            if len(endings := {cell.rpartition("_")[2] for cell in probed}) == 1 < len(probed):
+                ending = f"_{endings.pop()}"
+                lookups += [_without(ending, each) for each in self._searches]
+        counts = []
+        for lookup in lookups:
+            counts.append(found_by(lookup))
+            if 1.5 * counts[-1] >= len(distinct):
+                break
+        at = next(at for at, count in enumerate(counts) if 1.5 * count >= max(counts))
+        return lookups[at], counts[at]
+
+    def locate(
+        self, cells: Sequence[str], splits: Sequence[str], rows: Iterable[Sequence[str]]
+    ) -> list[list[Path]]:
+        """For each cell its file, or a folder's files; for one not found, where it should be."""
+        lookup, _ = self.lookup_for(cells)
+        found = []
+        for cell, split, row in zip(cells, splits, rows, strict=True):
+            places = lookup(cell) or self._as_written(cell)
+            if len(places) > 1:
+                places = self._likeliest(places, split, row)
+            if len(places) > 1:
+                raise DataError(
+                    f"{cell!r} could be any of several files; give the folder that is meant with "
+                    f"image_root= (--image-root), such as {places[0].parent}:"
+                    f"{listing(list(map(str, places)))}"
+                )
+            found.append(places[0] if places else None)
+        if lookup == self._as_written:
+            return [
+                [place or self._expected(cell)] for place, cell in zip(found, cells, strict=True)
+            ]
+        # Where training rows lie in a train folder, a file in the test folder is another image.
+        sides = [self._side_of(place) if place else "" for place in found]
+        agreeing = {
+            s for s in set(splits) if s and 2 * _count_both(sides, splits, s) > splits.count(s)
+        }
+        return [
+            ([place] if os.path.isfile(place) else self._groups.get(place, [place]))
+            if place and not (split in agreeing and side and side != split)
+            else [self._expected(cell)]
+            for place, side, split, cell in zip(found, sides, splits, cells, strict=True)
+        ]
+
+    def _expected(self, cell: str) -> Path:
+        return self._starts[0] / cell.replace("\\", "/")
+
+    def folders_of(self, path: Path) -> Parts:
+        start = len(self.root.parts)
+        return path.parts[start if path.parts[:start] == self.root.parts else 1 : -1]
+
+    def _side_of(self, path: Path) -> str:
+        return next(filter(None, (split_in(name)[0] for name in self.folders_of(path))), "")
+
+    def _likeliest(self, places: list[Path], split: str, row: Sequence[str]) -> list[Path]:
+        """Those whose folders the row's other cells name, in its split, and not masks."""
+        said = {cell.casefold() for cell in row}
+
+        def fit(path: Path) -> tuple[int, bool, bool]:
+            folders, side = self.folders_of(path), self._side_of(path)
+            named = sum(name.casefold() in said for name in folders)
+            return named, not any(map(mentions_masks, folders)), bool(split) and side == split
+
+        best = max(map(fit, places))
+        return [path for path in places if fit(path) == best]
+
+
+def _without(ending: str, lookup: Lookup) -> Lookup:
+    return lambda cell: lookup(cell.removesuffix(ending))
+
+
+def _count_both(sides: Sequence[str], splits: Sequence[str], split: str) -> int:
+    return sum(side == own == split for side, own in zip(sides, splits, strict=True))

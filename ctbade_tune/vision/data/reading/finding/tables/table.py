@@ -1,0 +1,156 @@
+"""Reading a table however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import json
+import re
+import unicodedata
+import zipfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.vision.data.reading.samples import DataError
+
+HEADER_WITHIN = 20  # rows; a title and notes may stand above it
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+Rows = list[tuple[int, list[str]]]  # with their line numbers
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]  # "1", "2" and so on if the file has none
+    rows: Rows
+    has_header: bool = True
+
+    def column(self, at: int | None) -> list[str]:
+        return [cells[at] if at is not None and at < len(cells) else "" for _, cells in self.rows]
+
+    def find(self, *names: str) -> int | None:
+        keys = [column_key(cell) for cell in self.header]
+        return next((keys.index(key) for key in map(column_key, names) if key in keys), None)
+
+
+def column_key(name: str) -> str:
+    """`Patient ID`, `patient_id` and `patientid` are one column."""
+    return re.sub(r"[\s_.-]+", "", name).casefold()
+
+
+def readings_of(path: Path, encoding: str | None) -> tuple[list[Rows], bool]:
+    """The ways to part the file into cells, and whether its encoding was guessed."""
+    if zipfile.is_zipfile(path):
+        return _sheets(path), False
+    if path.suffix.lower() in (".xls", ".parquet", ".feather", ".pkl", ".h5", ".hdf5", ".mat"):
+        raise DataError(f"{path} is in a format that is not read; save it as CSV, xlsx or npz")
+    text, guessed = read_text(path, encoding)
+    if path.suffix.lower() in (".json", ".jsonl"):
+        return [_records(text, path)], guessed
+    return delimited(text, path), guessed
+
+
+def delimited(text: str, path: Path) -> list[Rows]:
+    return [_rows(text, delimiter, path) for delimiter in ",;\t|"]
+
+
+def spaced(rows: Rows) -> Rows:
+    """Rows that no delimiter parted, parted by spaces."""
+    cell = re.compile(r'"([^"]*)"|(\S+)')
+    return [(n, [a or b for a, b in cell.findall(",".join(cells))]) for n, cells in rows]
+
+
+def under_header(readings: list[Rows], is_header: Callable[[list[str]], bool]) -> Table | None:
+    for rows in readings:
+        for at, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
+            if is_header(cells):
+                return Table(cells, [row for row in rows[at + 1 :] if row[1] != cells])
+    return None
+
+
+def read_lines(path: Path) -> list[str]:
+    return [line.strip() for line in read_text(path, None)[0].splitlines() if line.strip()]
+
+
+def cell_text(value: Any) -> str:
+    """A workbook's or a DataFrame's value, as a CSV file would hold it."""
+    if value is None or (str(value) in ("nan", "<NA>", "NaT") and not isinstance(value, str)):
+        return ""
+    if isinstance(value, list | tuple):
+        return "|".join(map(cell_text, value))
+    return unicodedata.normalize("NFC", str(value)).strip()
+
+
+def _sheets(path: Path) -> list[Rows]:
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise missing_extra("excel", "reading a workbook") from error
+    try:
+        with path.open("rb") as file:
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            for sheet in sheets:
+                sheet.reset_dimensions()  # some writers state them wrongly
+            return [_numbered(sheet.iter_rows(values_only=True)) for sheet in sheets]
+    except Exception as error:  # openpyxl raises all kinds on damaged files
+        raise DataError(f"cannot read the workbook {path} ({error}); save it as CSV") from None
+
+
+def _records(text: str, path: Path) -> Rows:
+    """From a list of objects, an object a line, or one object of names and their labels."""
+    try:
+        lines = path.suffix.lower() == ".jsonl"
+        found = (
+            [json.loads(s) for s in text.split("\n") if s.strip()] if lines else json.loads(text)
+        )
+    except ValueError as error:
+        raise DataError(f"{path} is not valid JSON: {error}") from None
+    if isinstance(found, dict) and not any(isinstance(v, list | dict) for v in found.values()):
+        return _numbered([("path", "label"), *found.items()])
+    if not (isinstance(found, list) and all(isinstance(record, dict) for record in found)):
+        raise DataError(f"{path} is no list of records; save a CSV file of paths and labels")
+    header = list({key: None for record in found for key in record})
+    return _numbered([header, *([record.get(key) for key in header] for record in found)])
+
+
+def _numbered(rows: Iterable[Iterable[Any]]) -> Rows:
+    texts = ((number, list(map(cell_text, cells))) for number, cells in enumerate(rows, 1))
+    return [row for row in texts if any(row[1])]
+
+
+def _rows(text: str, delimiter: str, path: Path) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise DataError(f"{path}, line {reader.line_num}: {error}; check its quotes") from None
+    return [row for row in rows if any(row[1])]
+
+
+def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
+    content, guessed = path.read_bytes(), False
+    chosen = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    if chosen is None and 4 * content.count(0) > len(content):
+        chosen = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(chosen or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if chosen:
+            raise DataError(f"cannot read {path} as {chosen}: {error}; set encoding=") from None
+        text, guessed = content.decode("utf-8", errors="replace"), True
+        # One stray byte in UTF-8 must not garble every other accent.
+        if 2 * text.count("\ufffd") >= len(re.findall(r"[^\x00-\x7f]", text)):
+            text = content.decode("cp1252", errors="replace")
+    text = re.sub("[\0\ufeff\u200b\x1a]", "", text)  # invisible marks that exports leave behind
+    return unicodedata.normalize("NFC", text), guessed

@@ -1,1 +1,0 @@
-"""After the search: finalists, retraining, the test figures and Grad-CAM."""

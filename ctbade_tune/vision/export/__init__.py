@@ -1,0 +1,1 @@
+"""A classifier outside this package: as an MLflow model, served, or as ONNX."""

@@ -1,0 +1,72 @@
+"""The MLflow model's table: a column of probabilities for each class, then the decided class."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pandas import DataFrame
+
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.vision.models.model import Classifier
+
+_ON_NUMBERS = (
+    "to_numpy", "__array__", "__array_ufunc__", "idxmax", "idxmin", "max", "min", "sum", "mean",
+    "median", "std", "var", "quantile", "rank", "clip", "dot", "__matmul__", "add", "sub", "mul",
+    "div", "gt", "ge", "lt", "le", "__add__", "__radd__", "__sub__", "__rsub__", "__mul__",
+    "__rmul__", "__truediv__", "__pow__", "__neg__", "__gt__", "__ge__", "__lt__", "__le__",
+)  # fmt: skip
+# pandas writes these with `values` or `to_numpy`, which must then have every column.
+_ON_ALL = ("iterrows", "apply", "agg", "aggregate", "transform", "transpose", "stack")
+
+
+def decision_column(classes: list[str]) -> str:
+    name = "prediction"
+    while name in classes:
+        name += "_"
+    return name
+
+
+def table_of(probabilities: Floats, model: Classifier, decides: bool) -> Any:
+    table = DataFrame(probabilities, columns=model.classes)
+    if not decides:
+        return table
+    answers, name = _Answers(table), decision_column(model.classes)
+    answers[name] = [model.classes[at] for at in model.decision.predict(probabilities)]
+    answers._decided = name
+    return answers
+
+
+class _Answers(DataFrame):  # type: ignore[misc]
+    """As numbers it is its probabilities alone, since the first release's table had no more.
+
+    So `to_numpy()` and `idxmax(axis=1)` still work. What is derived from it is a plain DataFrame.
+    """
+
+    _decided = ""  # the name of that column
+
+    @property
+    def values(self) -> Any:
+        return _numbers(self).values
+
+    def __reduce__(self) -> Any:
+        """A pickle must open where this class is not."""
+        return DataFrame, (DataFrame(self),)
+
+
+def _numbers(table: Any) -> Any:
+    if not isinstance(table, _Answers):
+        return table
+    return table.drop(columns=table._decided, errors="ignore")
+
+
+def _on_numbers(name: str) -> Callable[..., Any]:
+    return lambda *tables, **options: getattr(DataFrame, name)(*map(_numbers, tables), **options)
+
+
+def _on_all(name: str) -> Callable[..., Any]:
+    return lambda table, *more, **options: getattr(DataFrame(table), name)(*more, **options)
+
+
+for _name in (*_ON_NUMBERS, *_ON_ALL):
+    setattr(_Answers, _name, _on_all(_name) if _name in _ON_ALL else _on_numbers(_name))

@@ -1,0 +1,146 @@
+"""A classifier as one ONNX file, from bytes to calibrated probabilities."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.files import replacing
+from ctbade_tune.vision.export.tracing import (
+    first_line,
+    probe_images,
+    quietly,
+    takes_one_image,
+    trace,
+)
+from ctbade_tune.vision.models.model import DESCRIPTION, NOTICE, WEIGHTS, Classifier
+
+_INPUT, _OUTPUT, _BATCH = "images", "probabilities", "batch"
+_OPSET = 18
+_MOST_WEIGHTS = 2.1e9  # bytes; protobuf's limit, less room for the graph
+_TOLERANCE = 1e-3
+
+
+class _Calibrated(nn.Module):
+    def __init__(self, model: Classifier) -> None:
+        super().__init__()
+        self.ensemble, self.scale = model.ensemble, model.decision.scale
+        self.offsets = nn.Buffer(torch.tensor(model.decision.offsets or 0.0, dtype=torch.float32))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.softmax(self.scale * self.ensemble(images) + self.offsets, dim=1)
+
+
+def write_onnx(model: Classifier, path: Path) -> Path:
+    if not all(map(find_spec, ("onnx", "onnxruntime", "onnxscript"))):
+        raise missing_extra("onnx", "an export to ONNX")
+    if path.is_dir() or path.name in (DESCRIPTION, WEIGHTS):
+        raise ValueError(f"{path} is a folder or a model's own file; name a file like model.onnx")
+    model = replace(model, device="cpu")
+    with replacing(path) as partial:
+        partial.touch()  # an unwritable place is found before the work
+        graph = _convert(model)
+        for key, value in _metadata(model).items():
+            graph.metadata_props.add(key=key, value=json.dumps(value))
+        graph.doc_string = NOTICE
+        partial.write_bytes(graph.SerializeToString())
+        _check(partial, model)
+    return path
+
+
+def _convert(model: Classifier) -> Any:
+    module = _Calibrated(model).eval()
+    try:
+        with quietly():
+            program = trace(module, torch.from_numpy(probe_images(model)))
+            names: dict[str, Any] = {"input_names": [_INPUT], "output_names": [_OUTPUT]}
+            converted: Any = torch.onnx.export(
+                program, (), **names, opset_version=_OPSET, dynamo=True, verbose=False
+            )
+    except Exception as error:
+        while isinstance(error.__cause__, Exception):  # the outer ones only say which step failed
+            error = error.__cause__
+        raise ValueError(
+            f"the model cannot be written as ONNX ({first_line(error)}); its backbone must not "
+            "branch on the pixels, and must keep to operators that ONNX has"
+        ) from error
+    size = sum(each.const_value.nbytes for each in converted.model.graph.initializers.values())
+    if size > _MOST_WEIGHTS:
+        raise ValueError(
+            f"the weights take {size / 1e9:.1f} GB, and an ONNX file holds 2; keep fewer "
+            "networks, with finalists= or ensemble=False (--single)"
+        )
+    onnx_model = converted.model_proto
+    graph = onnx_model.graph
+    for node in graph.node:
+        del node.metadata_props[:]  # tracebacks, with this machine's paths
+    if takes_one_image(program):
+        _loop_over_images(graph)
+    for end in (*graph.input, *graph.output):
+        end.type.tensor_type.shape.dim[0].dim_param = _BATCH
+    return onnx_model
+
+
+def _loop_over_images(graph: Any) -> None:
+    """Make a graph for one image take any number: Scan runs it on each, as a batch of one."""
+    from onnx import helper
+
+    for node in graph.node:
+        for names in (node.input, node.output):
+            names[:] = [f"one_{name}" if name in (_INPUT, _OUTPUT) else name for name in names]
+    inputs, outputs = [
+        [helper.make_value_info(f"one_{end.name}", end.type)]
+        for end in (*graph.input, *graph.output)
+    ]
+    body = helper.make_graph(graph.node, "one_image", inputs, outputs)
+    nodes = [
+        helper.make_node("Constant", [], ["second_axis"], value_ints=[1]),
+        helper.make_node("Unsqueeze", [_INPUT, "second_axis"], ["batches_of_one"]),
+        helper.make_node("Scan", ["batches_of_one"], ["answers"], body=body, num_scan_inputs=1),
+        helper.make_node("Squeeze", ["answers", "second_axis"], [_OUTPUT]),
+    ]
+    del graph.node[:], graph.value_info[:]
+    graph.node.extend(nodes)
+
+
+def _metadata(model: Classifier) -> dict[str, Any]:
+    positive = model.decision.positive
+    return {
+        "classes": model.classes,
+        "positive": None if positive is None else model.classes[positive],
+        "threshold": model.decision.threshold,
+        "shares": model.decision.shares,
+        "reading": asdict(model.reading),
+        "synthetic": model.synthetic,
+    }
+
+
+def _check(path: Path, model: Classifier) -> None:
+    import onnxruntime
+
+    images, options = probe_images(model), onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
+    try:
+        session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+        parts = [session.run(None, {_INPUT: part})[0] for part in (images[:1], images[1:])]
+    except Exception as error:
+        raise ValueError(
+            f"onnxruntime cannot run the file, so it is not kept ({first_line(error)}); upgrade "
+            "the packages of the 'onnx' extra"
+        ) from error
+    found, expected = np.concatenate(parts), model.probabilities(images)
+    # As logarithms, so that it tells even where the model is sure of these pictures.
+    logs, slack = np.log([found + 1e-30, expected + 1e-30]), max(model.decision.scale / 10, 1)
+    if not np.allclose(logs[0], logs[1], rtol=_TOLERANCE, atol=_TOLERANCE * slack):
+        raise ValueError(
+            f"under onnxruntime the probabilities differ by {np.abs(found - expected).max():.2g}, "
+            "so the file is not kept; a backbone must not draw random numbers when it predicts"
+        )

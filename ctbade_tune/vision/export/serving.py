@@ -1,0 +1,68 @@
+"""The MLflow model once it is loaded. Saved models carry a copy of this and all that it imports."""
+
+from __future__ import annotations
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.vision.export.answers import table_of
+from ctbade_tune.vision.export.inputs import read_inputs
+from ctbade_tune.vision.export.tracing import TRACED, first_line, load_traced
+from ctbade_tune.vision.metrics import mean_by
+from ctbade_tune.vision.models.model import Classifier, load_model, read_model
+
+
+class _Pyfunc:
+    def __init__(self, model: Classifier, decides: bool, root: Path | None) -> None:
+        self._model, self._decides, self._root = model, decides, root
+
+    def predict(self, inputs: Any, params: Any = None) -> Any:
+        model = self._model
+        images, owners = read_inputs(inputs, model, self._root)
+        return table_of(mean_by(owners, model.probabilities(images))[1], model, self._decides)
+
+
+def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfunc:
+    """The first release's models have only "backbone" in their configuration."""
+    config = model_config or {}
+    root = Path(config["image_root"]).expanduser().resolve() if config.get("image_root") else None
+    _let_a_server_take_tables()
+    model = _classifier(Path(path), config.get("backbone"))
+    return _Pyfunc(model, config.get("prediction", False), root)
+
+
+def _classifier(folder: Path, backbone: Any) -> Classifier:
+    model, stored = read_model(folder)
+    if not (stored.backbone and stored.backbone["own"]):
+        return load_model(folder, backbone=backbone)
+    reason = "the model holds no graph of it"
+    if (folder / TRACED).is_dir():
+        try:
+            return load_traced(model, folder)
+        except Exception as error:
+            reason = f"its graph needs the torch of requirements.txt ({first_line(error)})"
+    try:
+        return load_model(folder, backbone=backbone)
+    except ValueError as error:
+        raise ValueError(
+            f"the backbone {stored.backbone['name']!r} is not at hand, and {reason}; give it as "
+            "model_config={'backbone': 'file.py:function'}"
+        ) from error
+
+
+def _let_a_server_take_tables() -> None:
+    """Where a model checks its own input, MLflow's server takes only the JSON key "inputs".
+
+    With no input schema it takes "dataframe_split" and the rest too, so the server's own copy of
+    this model's signature loses that. A loader is not handed the signature, hence the search among
+    its callers. If MLflow keeps it elsewhere one day, "inputs" still works.
+    """
+    frame, signature = inspect.currentframe(), None
+    while frame := frame and frame.f_back:
+        module = frame.f_globals.get("__name__")
+        if module == "mlflow.pyfunc" and signature is None:
+            signature = getattr(frame.f_locals.get("model_meta"), "signature", None)
+        elif module == "mlflow.pyfunc.scoring_server" and signature is not None:
+            signature.inputs, signature._is_signature_from_type_hint = None, False
+            return
