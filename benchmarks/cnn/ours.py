@@ -28,7 +28,7 @@ def _without(part: str) -> Any:
         "stopping": patch(f"{_SEARCH}.stopping.StoppingRule.thresholds", lambda *_: []),
         "middle": patch.object(ScreenedSearch, "first_points", hypercube),
         "track": patch.object(ScreenedSearch, "track_figures", lambda _: {"F": 0.6, "CR": 0.8}),
-        "thrift": patch(f"{_SEARCH}.screened._THRIFT", 0.0),
+        "thrift": patch(f"{_SEARCH}.screened._COST_EXPONENT", 0.0),
     }[part]
 
 

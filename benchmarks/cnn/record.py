@@ -18,7 +18,7 @@ from benchmarks.common import ROOT, SHARED
 from ctbade_tune import Choice
 from ctbade_tune.vision import ImageSet, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc
-from ctbade_tune.vision.training.runner import Workbench
+from ctbade_tune.vision.training.runner import TrainingRunner
 
 SPLIT_SEED = 100  # none of those that the classifier's own figures use
 TRAINING_IMAGES = 500  # of the larger sets, so that a grid takes minutes
@@ -48,7 +48,7 @@ def images_of(grid: Grid) -> ImageSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Recorder(Workbench):
+class Recorder(TrainingRunner):
     """Also notes each epoch's log loss."""
 
     log_losses: list[float] = field(default_factory=list)
@@ -92,7 +92,7 @@ def record(name: str) -> None:
     pretrained = {"backbone": lite0, "transfer": grid.transfer} if grid.transfer else {}
     options = {"max_epochs": grid.epochs, "device": "cpu", "split_seed": SPLIT_SEED, **pretrained}
     trainer = first_releases_trainer(images_of(grid), **options)
-    recorder = Recorder(**vars(trainer.workbench))
+    recorder = Recorder(**vars(trainer.runner))
     with path.open("a", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")
         for index in missing:

@@ -33,8 +33,8 @@ class NoTrack(ScreenedSearch):
         return {"F": 0.6, "CR": 0.8}
 
 
-class NoTrendNorBoldness(ScreenedSearch):
-    boldness = 1.0
+class NoTrendNorExploration(ScreenedSearch):
+    exploration = 1.0
 
     def __init__(self, space, seed, hints):
         super().__init__(space, seed, hints)
@@ -45,7 +45,7 @@ ABLATIONS = {
     "without the surrogate": NoSurrogate,
     "without DE": NoEvolution,
     "without the track": NoTrack,
-    "without trend and boldness": NoTrendNorBoldness,
+    "without trend and exploration factor": NoTrendNorExploration,
 }
 
 
@@ -53,7 +53,7 @@ ABLATIONS = {
 class Ablated(Screened):
     label: str
 
-    def start_with(self, space: Space, seed: int, hints: Hints) -> ScreenedSearch:
+    def start(self, space: Space, seed: int, hints: Hints) -> ScreenedSearch:
         return ABLATIONS[self.label](space, seed, hints)
 
 

@@ -24,15 +24,15 @@ from ctbade_tune.vision.metrics import (
 )
 from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS, count_parameters
 from ctbade_tune.vision.models.model import NOTICE, Classifier
-from ctbade_tune.vision.training.runner import Workbench
+from ctbade_tune.vision.training.runner import TrainingRunner
 
 FORMAT = 2
 
 
 def assess(
-    bench: Workbench, result: Result, choices: Choices, selection: Selection, audit: Audit
+    runner: TrainingRunner, result: Result, choices: Choices, selection: Selection, audit: Audit
 ) -> Assessment:
-    data, splits, model = bench.data, bench.splits, selection.model
+    data, splits, model = runner.data, runner.splits, selection.model
     test, decision = splits.test, model.decision
     labels, groups = data.labels[test], splits.groups[test]
     patients = [data.patients[at] for at in test]
@@ -64,11 +64,11 @@ def assess(
         "validation": scored(splits.validation, validation, decision),
         "baselines": baselines,
         "tuning": tuning,
-        "wanted_sensitivity": sensitivity_wish(bench, choices),
+        "wanted_sensitivity": sensitivity_wish(runner, choices),
         "model": describe_model(model) | _making(choices, selection),
         "search": {
             "trials": len(result.trials),
-            "metric": bench.metric,
+            "metric": runner.metric,
             "seed": result.seed,
             "digest": trials_digest(result),
         },
@@ -98,12 +98,12 @@ def describe_model(model: Classifier) -> dict[str, Any]:
     }
 
 
-def sensitivity_wish(bench: Workbench, choices: Choices) -> dict[str, Any] | None:
+def sensitivity_wish(runner: TrainingRunner, choices: Choices) -> dict[str, Any] | None:
     """The wanted sensitivity, and how many independent positives its threshold rests on."""
     if choices.sensitivity is None:
         return None
-    rows = bench.splits.validation
-    positives = bench.splits.groups[rows[bench.data.labels[rows] == choices.positive]]
+    rows = runner.splits.validation
+    positives = runner.splits.groups[rows[runner.data.labels[rows] == choices.positive]]
     return {
         "value": choices.sensitivity,
         "positives": len(np.unique(positives)),

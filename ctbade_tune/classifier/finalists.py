@@ -14,7 +14,7 @@ from ctbade_tune.errors import StudyError
 from ctbade_tune.results.findings import findings_of
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision.models.cost import COSTS
-from ctbade_tune.vision.training.runner import Trained, Workbench
+from ctbade_tune.vision.training.runner import Trained, TrainingRunner
 
 _SEEDS = 2
 
@@ -33,20 +33,20 @@ class Entry(NamedTuple):
 
 
 def own_entry(
-    bench: Workbench, result: Result, trial: TrialRecord, weights: bool = True
+    runner: TrainingRunner, result: Result, trial: TrialRecord, weights: bool = True
 ) -> Entry | None:
     """None if the trial's files are gone, or the trainer's defaults have been edited since."""
-    run = bench.load(result.directory_of(trial), weights)
-    same = run and run.members[0].params == bench.defaults | trial.params
+    run = runner.load(result.directory_of(trial), weights)
+    same = run and run.members[0].params == runner.defaults | trial.params
     return Entry(trial, 0, run, fresh=False) if run and same else None
 
 
 def picked_from_trials(
-    bench: Workbench, result: Result, store: Retrainings, single: bool, refit: bool
+    runner: TrainingRunner, result: Result, store: Retrainings, single: bool, refit: bool
 ) -> list[Entry]:
     """The recommended trial, and those that go best with it. Fresh seeds fill a small pool."""
-    trials = _candidates(bench, result)
-    owns = (own_entry(bench, result, trial, weights=single) for trial in trials)
+    trials = _candidates(runner, result)
+    owns = (own_entry(runner, result, trial, weights=single) for trial in trials)
     pool = [entry for entry in itertools.islice(owns, 1 if single else None) if entry]
     if not pool or pool[0].trial is not trials[0]:
         pool = _on_fresh_seeds(trials, 1, store, seeds=1) + pool
@@ -59,15 +59,19 @@ def picked_from_trials(
     runs = store.get([Retraining(leader.params, repeat) for repeat in repeats])
     pool += [Entry(leader, n, run) for n, run in zip(repeats, runs, strict=True) if run]
     logits = [entry.run.outputs(refit) for entry in pool]
-    labels = bench.data.labels[bench.splits.validation]
+    labels = runner.data.labels[runner.splits.validation]
     places = greedy.pick(logits, labels, lambda some: _fits(result, [pool[i].trial for i in some]))
     picked = [pool[place] for place in places]  # only now their weights, which may be large
-    return [each if each.fresh else own_entry(bench, result, each.trial) or each for each in picked]
+    return [
+        each if each.fresh else own_entry(runner, result, each.trial) or each for each in picked
+    ]
 
 
-def retrained(bench: Workbench, result: Result, store: Retrainings, count: int) -> list[Entry]:
+def retrained(
+    runner: TrainingRunner, result: Result, store: Retrainings, count: int
+) -> list[Entry]:
     """The leading trials on fresh seeds, best first, since a best score is partly luck."""
-    return _on_fresh_seeds(_candidates(bench, result), count, store, _SEEDS)
+    return _on_fresh_seeds(_candidates(runner, result), count, store, _SEEDS)
 
 
 def within_limits(result: Result, entries: Sequence[Entry]) -> list[Entry]:
@@ -87,7 +91,7 @@ def _fits(result: Result, trials: Sequence[TrialRecord]) -> bool:
     )
 
 
-def _candidates(bench: Workbench, result: Result) -> list[TrialRecord]:
+def _candidates(runner: TrainingRunner, result: Result) -> list[TrialRecord]:
     """The recommended trial, then the others of its backbone. A finished job keeps its order."""
     if result.goal.objectives:
         ranking = sorted(result.goal.ranked(result.trials), key=lambda t: t.loss(result.goal.first))
@@ -95,7 +99,7 @@ def _candidates(bench: Workbench, result: Result) -> list[TrialRecord]:
         ranking = findings_of(result).ranking
     earlier = finished_finalists(result)
     ranking.sort(key=lambda trial: [*earlier, trial.number].index(trial.number))
-    backbones = [bench.recipe.backbone(bench.defaults | trial.params) for trial in ranking]
+    backbones = [runner.recipe.backbone(runner.defaults | trial.params) for trial in ranking]
     return [trial for trial, its in zip(ranking, backbones, strict=True) if its is backbones[0]]
 
 

@@ -133,7 +133,7 @@ class _Job:
         self._say(self._trainer.data.summary())
         self._audit = audit_images(self._trainer.data, self._trainer.splits)
         self._say(str(self._audit))
-        wish = sensitivity_wish(self._trainer.workbench, self._choices)
+        wish = sensitivity_wish(self._trainer.runner, self._choices)
         if wish and wish["positives"] < wish["positives_needed"]:
             _log.warning(
                 "a threshold for sensitivity=%(value)g takes %(positives_needed)d independent "
@@ -151,14 +151,14 @@ class _Job:
 
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
         self._say("Making the final model, and an untuned one to compare it with")
-        bench = self._trainer.workbench
-        store = Retrainings(bench, result, self._workers, self._say)
-        selection = select(bench, result, self._choices, store)
-        assessment = assess(bench, result, self._choices, selection, self._audit)
+        runner = self._trainer.runner
+        store = Retrainings(runner, result, self._workers, self._say)
+        selection = select(runner, result, self._choices, store)
+        assessment = assess(runner, result, self._choices, selection, self._audit)
         metrics, folder = assessment.metrics, result.run_dir
-        bench.export(selection.model, folder / "model")
+        runner.export(selection.model, folder / "model")
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
-        samples = class_samples(bench.data, bench.splits.development)
+        samples = class_samples(runner.data, runner.splits.development)
         report = write_classifier_page(result, assessment, samples, folder / "report.html")
         self.outcome = ClassifierResult(result, selection.model, metrics, report)
         prefix = "synthetic_test" if metrics["synthetic"] else "test"

@@ -20,7 +20,7 @@ from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.trial import Ending, Ticket, Trial
 from ctbade_tune.vision.models.model import DESCRIPTION
-from ctbade_tune.vision.training.runner import Trained, Workbench
+from ctbade_tune.vision.training.runner import Trained, TrainingRunner
 
 _DIVERGED = "diverged"
 
@@ -33,9 +33,9 @@ class Retraining(NamedTuple):
 
 class Retrainings:
     def __init__(
-        self, bench: Workbench, result: Result, workers: Workers, say: Callable[[str], None]
+        self, runner: TrainingRunner, result: Result, workers: Workers, say: Callable[[str], None]
     ) -> None:
-        self._bench, self._seed, self._workers, self._say = bench, result.seed, workers, say
+        self._runner, self._seed, self._workers, self._say = runner, result.seed, workers, say
         self._root = result.run_dir / "trials" / "retrained"
         self._used: set[Path] = set()
 
@@ -50,20 +50,20 @@ class Retrainings:
         }
         if missing:
             self._train(list(missing.values()))
-        return [self._bench.load(folder) for folder in folders]
+        return [self._runner.load(folder) for folder in folders]
 
     def remove_unused(self) -> None:
         for folder in set(self._root.glob("*")) - self._used:
             shutil.rmtree(folder, ignore_errors=True)
 
     def _folder(self, job: Retraining) -> Path:
-        configuration = configuration_key(self._bench.defaults | job.params)
+        configuration = configuration_key(self._runner.defaults | job.params)
         key = hashlib.sha256(configuration.encode()).hexdigest()[:12]
         return self._root / f"{'refit' if job.refit else 'held-out'}-{key}-{job.repeat}"
 
     def _train(self, jobs: list[Retraining]) -> None:
         tickets = [self._ticket(number, job) for number, job in enumerate(jobs)]
-        with closing(self._workers.executor(partial(_retrain, self._bench))) as executor:
+        with closing(self._workers.executor(partial(_retrain, self._runner))) as executor:
             for count, ending in enumerate(run_all(executor, tickets), 1):
                 job = jobs[ending.number]
                 if ending.state == "failed":
@@ -86,18 +86,18 @@ class Retrainings:
             return "diverged"
         if job.refit:
             return "refitted with the validation images"
-        return f"validation {self._bench.metric} {ending.value:.4f}"
+        return f"validation {self._runner.metric} {ending.value:.4f}"
 
 
-def _retrain(bench: Workbench, job: dict[str, Any], trial: Trial) -> float:
+def _retrain(runner: TrainingRunner, job: dict[str, Any], trial: Trial) -> float:
     """Runs on a worker. Gives the validation score, or 0 where there is none."""
-    train = bench.train_on_all if job["refit"] else bench.train
+    train = runner.train_on_all if job["refit"] else runner.train
     try:
         trained = train(job["params"], trial.seed)
     except FloatingPointError:
         (trial.directory / _DIVERGED).touch()
         return 0.0
-    bench.save(trained, trial.directory)
+    runner.save(trained, trial.directory)
     return 0.0 if job["refit"] else trained.score
 
 

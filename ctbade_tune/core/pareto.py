@@ -26,14 +26,14 @@ def dominators(rows: Floats) -> Ints:
 
 
 def crowding(rows: Floats) -> Floats:
-    """The room around each row, infinite at the ends (Deb et al., 2002)."""
-    room = np.zeros(len(rows))
+    """The crowding distance of each row, infinite at the ends (Deb et al., 2002)."""
+    distance = np.zeros(len(rows))
     for column in rows.T:
         order = np.argsort(column, kind="stable")
         ordered = column[order]
-        room[order[1:-1]] += (ordered[2:] - ordered[:-2]) / (ordered[-1] - ordered[0] or 1.0)
-        room[order[[0, -1]]] = np.inf
-    return room
+        distance[order[1:-1]] += (ordered[2:] - ordered[:-2]) / (ordered[-1] - ordered[0] or 1.0)
+        distance[order[[0, -1]]] = np.inf
+    return distance
 
 
 def reference_point(rows: Floats) -> Floats:

@@ -147,7 +147,7 @@ class _Replay:
         self.key, self._space, self._seed, self._shape = key, space, seed, shape
         limits = ((None, 0.0),) * len(shape.constraints)
         hints = Hints(max_epochs=shape.steps, costs=len(shape.signs) - 1, limits=limits)
-        self._search = Screened().start_with(space.space, seed, hints)
+        self._search = Screened().start(space.space, seed, hints)
         self._told: set[int] = set()
 
     def ask(self, trials: list[FrozenTrial], number: int) -> Proposal:

@@ -79,10 +79,7 @@ class Strategy(ABC):
     trades_off: ClassVar[bool] = False  # it takes several objectives, and limits
 
     @abstractmethod
-    def start(self, space: Space, seed: int) -> Search: ...
-
-    def start_with(self, space: Space, seed: int, hints: Hints) -> Search:
-        return self.start(space, seed)
+    def start(self, space: Space, seed: int, hints: Hints) -> Search: ...
 
 
 def derive_rng(seed: int, purpose: str, index: int = 0) -> Generator:

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from ctbade_tune.core.checks import check_among, check_whole
 from ctbade_tune.core.parameters import Floats, Ints, Mask
 from ctbade_tune.core.space import Space
-from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy, derive_rng
+from ctbade_tune.search.base import Hints, Outcome, Proposal, Search, Strategy, derive_rng
 from ctbade_tune.search.operators import BOUND_RULES, confine
 
 # What each trial was bred with: "F", "CR", and whatever else a strategy adapts.
@@ -25,7 +25,7 @@ Genes = dict[str, Floats]
 _CENTRE = 0.5
 
 
-class Brood(NamedTuple):
+class Candidates(NamedTuple):
     targets: Ints
     vectors: Floats
     genes: Genes
@@ -54,7 +54,7 @@ class Evolution(Strategy):
         check_whole("horizon", self.horizon)
         check_among("out_of_bounds", self.out_of_bounds, BOUND_RULES)
 
-    def start(self, space: Space, seed: int) -> Search:
+    def start(self, space: Space, seed: int, hints: Hints) -> Search:
         return _TrialByTrial(self, len(space), seed)
 
     def start_size(self, dimension: int, usual: int) -> int:
@@ -81,7 +81,7 @@ class Evolution(Strategy):
     def breed(self, targets: Ints, turn: int, rng: Generator) -> tuple[Floats, Genes]:
         """Each target's `turn`-th trial vector of this generation. Changes no state."""
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
         """Hook: see which trials won, before they replace their targets."""
 
     def adapt(self, rng: Generator) -> None:
@@ -100,19 +100,21 @@ class Evolution(Strategy):
         """t / T, from 0 in the first generation."""
         return min((self.generation - 1) / (self.horizon or 1), 1.0)
 
-    def brood(self, targets: Ints, turn: int, rng: Generator) -> Brood:
+    def candidates(self, targets: Ints, turn: int, rng: Generator) -> Candidates:
         vectors, genes = self.breed(targets, turn, rng)
-        return Brood(targets, confine(rng, vectors, self.low, self.high, self.out_of_bounds), genes)
+        return Candidates(
+            targets, confine(rng, vectors, self.low, self.high, self.out_of_bounds), genes
+        )
 
     def beats(self, values: Floats, incumbents: Floats) -> Mask:
         return values <= incumbents
 
-    def select(self, brood: Brood, values: Floats, rng: Generator) -> None:
-        """Let each trial meet its target. A brood names no target twice."""
-        wins = self.beats(values, self.fitness[brood.targets])
-        self.learn(brood, wins, rng)
-        won = brood.targets[wins]
-        self.x[won] = brood.vectors[wins]
+    def select(self, candidates: Candidates, values: Floats, rng: Generator) -> None:
+        """Let each trial meet its target. One call names no target twice."""
+        wins = self.beats(values, self.fitness[candidates.targets])
+        self.learn(candidates, wins, rng)
+        won = candidates.targets[wins]
+        self.x[won] = candidates.vectors[wins]
         self.fitness[won] = values[wins]
 
     def end_generation(self, rng: Generator) -> None:
@@ -140,10 +142,12 @@ class _TrialByTrial:
         if evolution is None:
             return Proposal(rng.random(self._dimension))
         turn, target = divmod(len(self._arrived) + len(pending), evolution.size)
-        brood = evolution.brood(np.array([target]), turn % evolution.trials_per_target, rng)
-        genes = {name: float(values[0]) for name, values in brood.genes.items()}
+        candidates = evolution.candidates(
+            np.array([target]), turn % evolution.trials_per_target, rng
+        )
+        genes = {name: float(values[0]) for name, values in candidates.genes.items()}
         return Proposal(
-            brood.vectors[0] + _CENTRE, {"target": target, **genes, **evolution.status()}
+            candidates.vectors[0] + _CENTRE, {"target": target, **genes, **evolution.status()}
         )
 
     def tell(self, outcome: Outcome) -> None:
@@ -173,7 +177,7 @@ def _admit(evolution: Evolution, outcome: Outcome, rng: Generator) -> None:
     if "target" in notes:
         target = np.array([notes["target"] % evolution.size])  # the population may have shrunk
         genes = {name: np.array([value]) for name, value in notes.items()}
-        evolution.select(Brood(target, vector[None], genes), np.array([outcome.loss]), rng)
+        evolution.select(Candidates(target, vector[None], genes), np.array([outcome.loss]), rng)
         return
     worst = evolution.fitness.argmax()
     if outcome.loss < evolution.fitness[worst]:

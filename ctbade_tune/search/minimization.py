@@ -75,15 +75,15 @@ def minimize(
         size = evolution.size
         due = int(min(size * evolution.trials_per_target, budget - evaluations))
         # All trials of a generation are built before any is selected.
-        broods = [
-            evolution.brood(np.arange(min(size, due - first)), first // size, rng)
+        batches = [
+            evolution.candidates(np.arange(min(size, due - first)), first // size, rng)
             for first in range(0, due, size)
         ]
         scales = rates = 0.0
-        for brood in broods:
-            evolution.select(brood, evaluate(brood.vectors), rng)
-            scales += np.add.reduce(brood.genes["F"])
-            rates += np.add.reduce(brood.genes["CR"])
+        for candidates in batches:
+            evolution.select(candidates, evaluate(candidates.vectors), rng)
+            scales += np.add.reduce(candidates.genes["F"])
+            rates += np.add.reduce(candidates.genes["CR"])
         evolution.end_generation(rng)
         evaluations += due
         best = evolution.fitness[evolution.fitness.argmin()]

@@ -1,4 +1,4 @@
-"""The operators that the strategies share. Each works on a whole brood at once."""
+"""The operators that the strategies share. Each works on many candidates at once."""
 
 from __future__ import annotations
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numpy.random import Generator
 
 from ctbade_tune.core.space import Space
-from ctbade_tune.search.base import Outcome, Proposal, Search, Strategy
+from ctbade_tune.search.base import Hints, Outcome, Proposal, Search, Strategy
 
 
 @dataclass(kw_only=True)
@@ -18,7 +18,7 @@ class RandomSearch(Strategy):
     name = "random"
     trades_off = True
 
-    def start(self, space: Space, seed: int) -> Search:
+    def start(self, space: Space, seed: int, hints: Hints) -> Search:
         return _Uniform(len(space))
 
 

@@ -1,7 +1,7 @@
-"""Early stopping on evidence: a trial ends when its score leaves it too little hope of winning.
+"""Early stopping on evidence: a trial ends when its expected improvement has become too small.
 
-Hope is the expected improvement on the best complete trial within the limits. Where early scores
-say little about the last, a poor one takes little hope away, and the trial goes on.
+That is measured from the best complete trial within the limits. Where early scores say little about
+the last, a poor one lowers it little, and the trial goes on.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints, Outcome, Proposal
 from ctbade_tune.search.surrogate.curves import Curves, rungs_of
 from ctbade_tune.search.surrogate.gaussian_process import log_unit_improvement
-from ctbade_tune.search.surrogate.metric_process import Gauges
+from ctbade_tune.search.surrogate.metric_process import MetricProcesses
 
-_HOPE = 0.7  # of a new trial's; less is asked of one that has little left to pay
+_LEAST_IMPROVEMENT = 0.7  # of a new trial's; less is asked of one that has little left to pay
 _SHARPNESS = 0.7  # few curves stray as far as the tails of a normal distribution
 _ALWAYS_GO_ON = 0.2  # the best fifth at a rung
 _RIVALS = 4  # from this many on, the best trial is left out of that fifth
@@ -28,7 +28,7 @@ _SAME_COST = 0.1  # of the spread between trials
 _DOUBT = 0.5  # deviations by which a trial may turn out cheaper than predicted
 
 _LEADS = np.linspace(-40, 40, 801)
-_LOG_HOPES = log_unit_improvement(_LEADS)
+_LOG_IMPROVEMENTS = log_unit_improvement(_LEADS)
 
 
 def stopping_rule(space: Space, hints: Hints) -> StoppingRule | None:
@@ -72,7 +72,7 @@ class StoppingRule:
         best = float(curves.levels[0, -1])
         offset, _, deviation = _to_the_end(curves, 0)
         lead = np.array((best - offset) / deviation)
-        log_new_hope = math.log(deviation) + float(log_unit_improvement(lead))
+        log_of_new_trial = math.log(deviation) + float(log_unit_improvement(lead))
         rivals = [each for each in others if not each.excess]
         rivals = rivals if len(rivals) >= _RIVALS else [leader, *rivals]
         thresholds = []
@@ -80,8 +80,10 @@ class StoppingRule:
             offset, slope, deviation = _to_the_end(curves, level + 1)
             if slope < _WEAKEST_LINK:
                 continue
-            asked = _HOPE * math.sqrt(1 - rung / self._max_epochs) / deviation
-            needed = np.interp(log_new_hope + math.log(asked), _LOG_HOPES, _LEADS) * deviation
+            asked = _LEAST_IMPROVEMENT * math.sqrt(1 - rung / self._max_epochs) / deviation
+            needed = (
+                np.interp(log_of_new_trial + math.log(asked), _LOG_IMPROVEMENTS, _LEADS) * deviation
+            )
             worst = curves.loss_at(float(best - needed - offset) / slope)
             if (worst := max(worst, _leaders_loss(rivals, level))) < math.inf:
                 thresholds.append((rung, worst))
@@ -97,11 +99,11 @@ class LikeCostRule(StoppingRule):
 
     def __init__(self, max_epochs: int, space: Space, hints: Hints) -> None:
         super().__init__(max_epochs)
-        self._space, self._gauges = space, Gauges(space, hints)
+        self._space, self._processes = space, MetricProcesses(space, hints)
 
     def observe(self, outcome: Outcome) -> None:
         super().observe(outcome)
-        self._gauges.take_fits(outcome.proposal.notes)
+        self._processes.take_fits(outcome.proposal.notes)
 
     def _field(self, proposal: Proposal) -> tuple[Outcome | None, list[Outcome]]:
         outcomes = self._outcomes
@@ -110,10 +112,10 @@ class LikeCostRule(StoppingRule):
         costs = np.array([each.costs for each in outcomes])
         may_lead = np.array([each.share == 1 and not each.excess for each in outcomes])
         distances = np.zeros(len(outcomes))
-        for gauge, values in zip(self._gauges.of(rows[:-1], costs), costs.T, strict=True):
-            if gauge:
-                mean, deviation = gauge.predict(rows[-1:])
-                gaps = gauge.levels_of(rows[:-1], values) - mean
+        for process, values in zip(self._processes.of(rows[:-1], costs), costs.T, strict=True):
+            if process:
+                mean, deviation = process.predict(rows[-1:])
+                gaps = process.levels_of(rows[:-1], values) - mean
                 may_lead &= gaps <= _SAME_COST - _DOUBT * deviation
                 distances += gaps**2
         cheaper = [outcomes[index] for index in np.flatnonzero(may_lead)]

@@ -67,7 +67,7 @@ def tune(
             docs/api.md describes its optional methods `prepare` and `conclude`.
         n_trials, total_epochs, timeout: budgets for the whole study, over all resumes. Give at
             least one; the first reached ends it. Trials under way at the timeout still finish,
-            and with a timeout the search prefers trials that are quick for their promise.
+            and with a timeout the search prefers trials that are quick for their expected gain.
         direction: "minimize" (the default) or "maximize". Or a dict of two to four objectives,
             as in {"auc": "maximize", "ms": "minimize"}; then `train` returns a dict of them.
         limits: {name: (least, most)} for logged metrics or objectives, with None for an open
@@ -131,7 +131,7 @@ def tune(
             if driver.advisor:
                 driver.advisor.total_epochs = total_epochs
             reopen_broken_trials(driver, budget)
-            trains_here = client is None and budget.allows_another(driver.ledger, 0, driver.elapsed)
+            trains_here = client is None and budget.allows_another(driver.state, 0, driver.elapsed)
             if trains_here and hasattr(train, "compute_shared_inputs"):
                 driver.off_the_clock(train.compute_shared_inputs)
             with ExitStack() as working:
@@ -166,24 +166,24 @@ def _agreed(train: Train, name: str, given: Any) -> Any:
 
 def _conclude(train: Train, driver: Driver) -> None:
     """Attach the study's final product: what `train.conclude` makes, or the best trials' files."""
-    ledger, folder = driver.ledger, driver.folder.path
-    if ledger.front and hasattr(train, "conclude"):
+    state, folder = driver.state, driver.folder.path
+    if state.front and hasattr(train, "conclude"):
         driver.attach(*train.conclude(driver.result()))
         return
     files = {}
-    for trial in ledger.front:
+    for trial in state.front:
         if (path := trial_folder(folder, trial.number)).exists():
-            name = "best_trial" if ledger.best else f"pareto_trials/{path.name}"
+            name = "best_trial" if state.best else f"pareto_trials/{path.name}"
             files[name] = path.relative_to(folder).as_posix()
     # Under other limits, what an earlier call attached may no longer be the best.
-    if files or (ledger.was_limited and ledger.attachment):
+    if files or (state.was_limited and state.attachment):
         driver.attach(files, {})
 
 
 def _close(driver: Driver, error: BaseException | None) -> None:
     status = closing_status(error)
     if status == "interrupted":
-        done = f"Interrupted after {len(driver.ledger.finished)} trials."
+        done = f"Interrupted after {len(driver.state.finished)} trials."
         if driver.folder.temporary:
             advice = "Give tune a run_dir to be able to resume."
         else:

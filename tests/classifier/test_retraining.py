@@ -5,7 +5,7 @@ import pytest
 
 from ctbade_tune import Float, StudyError, tune_classifier
 from ctbade_tune.vision import ImageTrainer, draw_phantoms
-from ctbade_tune.vision.training.runner import Workbench
+from ctbade_tune.vision.training.runner import TrainingRunner
 from tests.helpers import QUIET
 
 SMALL = {"depth": 2, "width": 4, "batch_size": 8}
@@ -18,11 +18,11 @@ OPTIONS = {
 }
 
 
-def small_trainer(bench=Workbench, **defaults):
+def small_trainer(runner=TrainingRunner, **defaults):
     class Trainer(ImageTrainer):
         @property
-        def workbench(self):
-            return bench(**vars(super().workbench))
+        def runner(self):
+            return runner(**vars(super().runner))
 
     trainer = Trainer(draw_phantoms(60, 16), space={"lr": Float(1e-3, 1e-2)}, max_epochs=1)
     trainer.defaults |= SMALL | defaults
@@ -30,7 +30,7 @@ def small_trainer(bench=Workbench, **defaults):
 
 
 def fail_on_fresh_seeds(error, rate):
-    class Failing(Workbench):
+    class Failing(TrainingRunner):
         def train(self, params, seed, report=None):
             if report is None and params["lr"] == rate:
                 raise error
@@ -43,7 +43,7 @@ def fail_on_fresh_seeds(error, rate):
 def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
     driver = os.getpid()
 
-    class Elsewhere(Workbench):
+    class Elsewhere(TrainingRunner):
         def _in_full(self, params):
             assert os.getpid() != driver
             return super()._in_full(params)
@@ -78,8 +78,8 @@ def test_a_default_that_diverges_costs_only_its_baseline():
     assert "tuned model" in outcome.report.read_text()
 
 
-def test_a_refit_that_diverges_leaves_its_twin_in_the_model():
-    class Unstable(Workbench):
+def test_a_refit_that_diverges_leaves_its_validation_model_in_the_model():
+    class Unstable(TrainingRunner):
         def train_on_all(self, params, seed):
             return super().train_on_all(params | {"lr": 1e30}, seed)
 

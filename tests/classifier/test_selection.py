@@ -15,7 +15,7 @@ from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
 from ctbade_tune.vision.training.fitting import Fit
-from ctbade_tune.vision.training.runner import Workbench
+from ctbade_tune.vision.training.runner import TrainingRunner
 from tests.helpers import FIXTURES, QUIET, quiet_tune
 from tests.vision.models.test_backbones import tiny_convnext
 
@@ -108,8 +108,8 @@ def test_the_whole_model_obeys_a_limit_and_large_trials_never_train(finalists):
 
 
 def test_the_flags_and_the_page(two_classes, capsys, monkeypatch):
-    cost = Workbench.cost
-    monkeypatch.setattr(Workbench, "cost", lambda *given: cost(*given) | {"latency_ms": 2.0})
+    cost = TrainingRunner.cost
+    monkeypatch.setattr(TrainingRunner, "cost", lambda *given: cost(*given) | {"latency_ms": 2.0})
     line = f"images {two_classes} --out run --trials 1 --epochs 1 --size 8 --no-tracking".split()
     assert main([*line, "--max-parameters", "1e3"]) == 1
     assert "the nearest is trial 0, with parameters" in capsys.readouterr().err
@@ -136,9 +136,11 @@ def test_a_lifted_limit_or_edited_defaults_give_a_new_model(monkeypatch):
         options = {"n_trials": 6, "ensemble": False, "refit": False, **OPTIONS}
         return tune_classifier(trainer, "run", limits={"parameters": (None, most)}, **options).model
 
-    train = Workbench.train
+    train = TrainingRunner.train
     monkeypatch.setattr(
-        Workbench, "train", lambda self, p, *more: train(self, p, *more)._replace(score=p["width"])
+        TrainingRunner,
+        "train",
+        lambda self, p, *more: train(self, p, *more)._replace(score=p["width"]),
     )
     assert model(small_trainer(), 4000).members[0].params["width"] < 32
     trainer = small_trainer()
@@ -172,10 +174,10 @@ def test_a_job_trains_a_small_set_longer_unless_epochs_are_named(monkeypatch):
 
 
 def test_both_ways_gives_an_image_and_its_mirror_one_answer():
-    bench = small_trainer().workbench
+    runner = small_trainer().runner
     for mirror in (True, False):
-        model = bench.classifier(bench.train({"mirror": mirror}, 0).members)
-        images = bench.data.images[:4]
+        model = runner.classifier(runner.train({"mirror": mirror}, 0).members)
+        images = runner.data.images[:4]
         assert (
             np.allclose(model.logits(images), model.logits(images[:, :, ::-1]), 0, 1e-6) == mirror
         )

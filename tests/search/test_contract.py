@@ -8,7 +8,7 @@ import pytest
 
 from ctbade_tune import Choice, Float, Int, load
 from ctbade_tune.core.space import Space, configuration_key
-from ctbade_tune.search.base import Outcome
+from ctbade_tune.search.base import Hints, Outcome
 from ctbade_tune.search.registry import strategies
 from tests.helpers import SPACE, bowl, quiet_tune, with_curve
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.parametrize("name", strategies())
 
 def test_takes_results_out_of_order_failed_and_stopped(name):
     space, rng = Space(SPACE), np.random.default_rng(0)
-    search, pending = strategies()[name]().start(space, 0), []
+    search, pending = strategies()[name]().start(space, 0, Hints()), []
     for number in range(90):
         proposal = search.ask(np.random.default_rng(number), pending)
         again = search.ask(np.random.default_rng(number), pending)

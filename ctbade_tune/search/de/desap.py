@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.search.evolution import Brood, Evolution, Genes
+from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import confine, crossover_mask, pick_others
 
 _GENES = ("CR", "mutation_rate", "size_gene")  # the source's delta, eta and pi
@@ -65,8 +65,10 @@ class DESAP(Evolution):
         genes[:, 2] = genes[:, 2].clip(*(self._limits if absolute else (-0.5, 0.5)))
         return x, {"F": np.ones(count), **dict(zip(_GENES, genes.T, strict=True))}
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
-        self.genes[brood.targets[wins]] = np.column_stack([brood.genes[g] for g in _GENES])[wins]
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
+        self.genes[candidates.targets[wins]] = np.column_stack(
+            [candidates.genes[g] for g in _GENES]
+        )[wins]
 
     def adapt(self, rng: Generator) -> None:
         gene = float(self.genes[:, 2].mean())

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.search.evolution import Brood, Evolution, Genes
+from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import (
     binomial,
     current_to,
@@ -45,11 +45,11 @@ class EPSDE(Evolution):
         trials = binomial(rng, x, donors, np.where(greedy, rate, 1.0)[:, None])
         return trials, {"F": scale, "CR": rate, "recipe": recipes.astype(float)}
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
-        winning = brood.genes["recipe"][wins].astype(np.intp)
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
+        winning = candidates.genes["recipe"][wins].astype(np.intp)
         self.wins_by_recipe += np.bincount(winning, minlength=_COUNT)
         # From the pools or from the remembered winners, with equal chance.
         remembered = self.wins_by_recipe / max(self.wins_by_recipe.sum(), 1)
         cumulative = (1 / _COUNT + remembered).cumsum()
-        losers = brood.targets[~wins]
+        losers = candidates.targets[~wins]
         self.recipes[losers] = cumulative.searchsorted(rng.random(len(losers)) * cumulative[-1])

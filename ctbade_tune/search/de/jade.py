@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ctbade_tune.core.checks import check_among, check_between
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.search.evolution import Brood, Evolution, Genes
+from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import (
     binomial,
     current_to,
@@ -59,10 +59,10 @@ class JADE(Evolution):
         donors = current_to(base, leaders, others[-2], others[-1], scale[:, None], scale[:, None])
         return binomial(rng, x[targets], donors, rate[:, None]), {"F": scale, "CR": rate}
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
-        self._winners.append(np.array([brood.genes["F"][wins], brood.genes["CR"][wins]]))
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
+        self._winners.append(np.array([candidates.genes["F"][wins], candidates.genes["CR"][wins]]))
         if self.archive:
-            self.replaced = np.concatenate([self.replaced, self.x[brood.targets[wins]]])
+            self.replaced = np.concatenate([self.replaced, self.x[candidates.targets[wins]]])
 
     def adapt(self, rng: Generator) -> None:
         scales, rates = np.hstack(self._winners)

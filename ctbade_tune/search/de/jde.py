@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.search.evolution import Brood, Evolution, Genes
+from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import rand_1_bin
 
 _REDRAW_CHANCE = 0.1
@@ -30,6 +30,6 @@ class JDE(Evolution):
         trials = rand_1_bin(rng, self.x, targets, scale[:, None], rate[:, None])
         return trials, {"F": scale, "CR": rate}
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
-        won = brood.targets[wins]
-        self.F[won], self.CR[won] = brood.genes["F"][wins], brood.genes["CR"][wins]
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
+        won = candidates.targets[wins]
+        self.F[won], self.CR[won] = candidates.genes["F"][wins], candidates.genes["CR"][wins]

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ctbade_tune.core.checks import check_between
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.search.evolution import Brood, Evolution, Genes
+from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import (
     binomial,
     current_to,
@@ -55,8 +55,8 @@ class MDEpBX(Evolution):
         mates = x[pick_among_best(rng, self.fitness, self.mates, count)]
         return binomial(rng, mates, donors, rate[:, None]), {"F": scale, "CR": rate}
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
-        self._winners.append(np.array([brood.genes["F"][wins], brood.genes["CR"][wins]]))
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
+        self._winners.append(np.array([candidates.genes["F"][wins], candidates.genes["CR"][wins]]))
 
     def adapt(self, rng: Generator) -> None:
         winners, self._winners = np.hstack(self._winners), []

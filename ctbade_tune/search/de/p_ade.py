@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.search.evolution import Brood, Evolution, Genes
+from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import binomial, pick_others
 
 
@@ -49,6 +49,6 @@ class PADE(Evolution):
         genes = {"F": scale, "CR": rate, "W": inertia, "K": pull}
         return binomial(rng, x, donors, rate[:, None]), genes
 
-    def learn(self, brood: Brood, wins: Mask, rng: Generator) -> None:
-        won = brood.targets[wins]
+    def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
+        won = candidates.targets[wins]
         self.previous[won] = self.x[won]

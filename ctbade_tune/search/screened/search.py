@@ -32,18 +32,18 @@ _FIRST_POINTS, _FIRST_POINTS_WITH_MIDDLE = 4, 3
 _POPULATION = 6  # also the trials in a generation of the track
 _FEWEST_PARENTS = 3
 _HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
-_BROODS, _BROOD_SIZE = 4, 150
+_ROUNDS, _CANDIDATES = 4, 150
 _REDRAWN_COORDINATES = 2.0
 _NEAR_COPY = 0.05  # of every parameter's range
 _MIDDLE = (0.4, 0.6)
-_THRIFT = 0.5  # the power of its seconds that a trial's promise is divided by
+_COST_EXPONENT = 0.5  # the power of its seconds that a trial's acquisition value is divided by
 
 Score = Callable[[Floats], Floats]  # rates rows, the higher the better
 
 
 class ScreenedSearch:
     # A process fitted to few points is too sure of itself, and settles in the first basin.
-    boldness = 1.8
+    exploration = 1.8
     beats = staticmethod(beats_on_loss)
 
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
@@ -115,9 +115,9 @@ class ScreenedSearch:
         parents = np.array([self._vectors[index] for index in self.ranking()[:_POPULATION]])
         parents = np.vstack([parents, self._first_points[told:_FEWEST_PARENTS]])
         elite, elite_scores = parents[:0], np.empty(0)
-        for _ in range(_BROODS):
-            brood = self._space.snap(self.breed(parents, notes["F"], notes["CR"], rng))
-            candidates = np.vstack([elite, brood])
+        for _ in range(_ROUNDS):
+            bred = self._space.snap(self.breed(parents, notes["F"], notes["CR"], rng))
+            candidates = np.vstack([elite, bred])
             rows = self._space.canonical(candidates)
             scores = np.append(elite_scores, score(rows[len(elite) :]))
             best = self._best_untried(candidates, rows, scores)
@@ -136,9 +136,9 @@ class ScreenedSearch:
 
     def breed(self, parents: Floats, scale: float, rate: float, rng: Generator) -> Floats:
         """best/1/bin over random targets."""
-        targets = draw_below(rng, len(parents), _BROOD_SIZE)
+        targets = draw_below(rng, len(parents), _CANDIDATES)
         first, second = parents.take(pick_others(rng, targets, len(parents), 2), axis=0)
-        bases = self.bases(parents, _BROOD_SIZE, rng)
+        bases = self.bases(parents, _CANDIDATES, rng)
         donors = rand_1(bases, first, second, scale)
         if self._space.unordered.any():
             # Choices have no differences to scale, so F sets how often one is borrowed.
@@ -152,17 +152,21 @@ class ScreenedSearch:
 
     def scorer(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
         """A new fit is left in `notes`."""
-        promise, features, slopes = self.promise(in_flight, notes, rng), self._kernel.features, None
+        acquisition, features, slopes = (
+            self.acquisition(in_flight, notes, rng),
+            self._kernel.features,
+            None,
+        )
         if self._hints.by_the_clock:
             seen = [index for _, index in most_telling(self._ranking)]
             rows = np.array([self._rows[index] for index in seen])
             slopes = cost_slopes(features(rows), [self._outcomes[index] for index in seen])
 
         def score(candidates: Floats) -> Floats:
-            scores = promise(candidates)
+            scores = acquisition(candidates)
             scores += self._prior.log_weight(candidates)
             if slopes is not None:
-                scores -= _THRIFT * features(candidates) @ slopes
+                scores -= _COST_EXPONENT * features(candidates) @ slopes
             if len(in_flight):
                 distances = np.abs(candidates[:, None] - in_flight).max(axis=2).min(axis=1)
                 scores[distances < _NEAR_COPY] = -np.inf
@@ -170,12 +174,12 @@ class ScreenedSearch:
 
         return score
 
-    def promise(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+    def acquisition(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
         """The logarithm of what training each row is expected to gain."""
         posterior = self.posterior(most_telling(self.ranking()), in_flight, notes)
         # Predicted and not observed: an observed best is partly noise, or of a short training.
         best = posterior.predict(posterior.rows)[0].min(keepdims=True)
-        return lambda rows: posterior.log_improvements(rows, best, self.boldness)[:, 0]
+        return lambda rows: posterior.log_improvements(rows, best, self.exploration)[:, 0]
 
     def posterior(
         self, seen: list[int], in_flight: Floats, notes: dict[str, Any], least_gap: float = 0.0

@@ -17,9 +17,6 @@ class Screened(Strategy):
     name = "screened"
     trades_off = True
 
-    def start(self, space: Space, seed: int) -> Search:
-        return self.start_with(space, seed, Hints())
-
-    def start_with(self, space: Space, seed: int, hints: Hints) -> Search:
+    def start(self, space: Space, seed: int, hints: Hints) -> Search:
         kind = TradeoffSearch if hints.costs or hints.limits else ScreenedSearch
         return kind(space, seed, hints)

@@ -1,9 +1,9 @@
 """Screened CTbADE for several objectives, and under limits.
 
 The objectives after the first are called costs here. The hypervolume is the best loss within a
-budget for each cost, summed over all budgets. So an offspring's promise is its expected improvement
-on the best within a budget, times its chance to be within that budget and the limits, over many
-budgets. Without costs there is one budget, which every trial is within.
+budget for each cost, summed over all budgets. So a candidate's acquisition value is its expected
+improvement on the best within a budget, times its chance to be within that budget and the limits,
+over many budgets. Without costs there is one budget, which every trial is within.
 """
 
 from __future__ import annotations
@@ -24,11 +24,12 @@ from ctbade_tune.search.operators import draw_below, latin_hypercube
 from ctbade_tune.search.screened.prior import beats_on_loss
 from ctbade_tune.search.screened.search import Score, ScreenedSearch
 from ctbade_tune.search.surrogate.gaussian_process import most_telling
-from ctbade_tune.search.surrogate.metric_process import Gauge, Gauges
+from ctbade_tune.search.surrogate.metric_process import MetricProcess, MetricProcesses
 from ctbade_tune.search.surrogate.scales import WIDEST_RATIO, extent, sound
 
 _BUDGETS = (1, 32, 128, 288)  # by the number of costs
-_BOLDNESS, _BOLDNESS_WITH_COSTS = 1.5, 0.7  # two costs or more scatter the trials by themselves
+# Two costs or more scatter the trials by themselves.
+_EXPLORATION, _EXPLORATION_WITH_COSTS = 1.5, 0.7
 _UNBOUNDED = 0.1  # of the budgets, so that the front can grow at its costly end
 _MARGIN = 0.1  # of the front's span, by which a poor loss lies beyond it
 
@@ -36,8 +37,8 @@ _MARGIN = 0.1  # of the front's span, by which a poor loss lies beyond it
 class TradeoffSearch(ScreenedSearch):
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
         super().__init__(space, seed, hints)
-        self.boldness = _BOLDNESS if hints.costs < 2 else _BOLDNESS_WITH_COSTS
-        self._gauges = Gauges(space, hints)
+        self.exploration = _EXPLORATION if hints.costs < 2 else _EXPLORATION_WITH_COSTS
+        self._processes = MetricProcesses(space, hints)
         self._measured = np.empty((0, hints.costs + len(hints.limits)))
         self._losses = np.empty((0, 1 + hints.costs))  # infinite where unknown or beyond a limit
         self._dominators = np.empty(0, np.intp)
@@ -45,7 +46,7 @@ class TradeoffSearch(ScreenedSearch):
 
     def tell(self, outcome: Outcome) -> None:
         if outcome.excess == math.inf:
-            # No gauge can learn where a metric is missing or infinite, but failures are shunned.
+            # No process can learn where a metric is missing or infinite, but failures are shunned.
             limited = tuple(v if math.isfinite(v) else math.nan for v in outcome.limited)
             outcome = replace(outcome, loss=math.inf, share=1.0, reports=None, limited=limited)
         losses = np.array([outcome.loss, *outcome.costs])
@@ -55,7 +56,7 @@ class TradeoffSearch(ScreenedSearch):
         self._losses = np.vstack([self._losses, losses])
         self._measured = np.vstack([self._measured, [*outcome.costs, *outcome.limited]])
         self._advances += not above and losses[0] < math.inf
-        self._gauges.take_fits(outcome.proposal.notes)
+        self._processes.take_fits(outcome.proposal.notes)
         super().tell(outcome)
 
     @staticmethod
@@ -73,12 +74,12 @@ class TradeoffSearch(ScreenedSearch):
 
     def ranking(self) -> list[int]:
         """Those within the limits by dominance, and the front by its spread; then the nearest."""
-        room = np.zeros(len(self._losses))
+        spacing = np.zeros(len(self._losses))
         front = (self._dominators == 0) & np.isfinite(self._losses).all(axis=1)
         if front.any():
-            room[front] = crowding(self._losses[front])
+            spacing[front] = crowding(self._losses[front])
         distances = np.array([_distance(each) for each in self._outcomes])
-        order = np.lexsort((self._losses[:, 0], -room, self._dominators, distances))
+        order = np.lexsort((self._losses[:, 0], -spacing, self._dominators, distances))
         return list(order.tolist())
 
     def bases(self, parents: Floats, count: int, rng: Generator) -> Floats:
@@ -87,20 +88,24 @@ class TradeoffSearch(ScreenedSearch):
             return super().bases(parents, count, rng)
         return parents[draw_below(rng, len(parents), count)]
 
-    def promise(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+    def acquisition(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
         ranking, told, split = self.ranking(), np.array(self._rows), self._hints.costs
         seen = most_telling(ranking)
-        gauges = self._gauges.refitted(told[seen], self._measured[seen], len(told), notes)
-        limits = list(zip(gauges[split:], self._hints.limits, strict=True))
+        processes = self._processes.refitted(told[seen], self._measured[seen], len(told), notes)
+        limits = list(zip(processes[split:], self._hints.limits, strict=True))
 
         def log_chance(rows: Floats) -> Floats:
-            chances = (gauge.log_chance_within(rows, *ends) for gauge, ends in limits if gauge)
+            chances = (
+                process.log_chance_within(rows, *ends) for process, ends in limits if process
+            )
             return sum(chances, np.zeros(len(rows)))
 
         # Trials in flight, and stopped ones, are rivals if they are likely to meet the limits.
         seen = most_telling([index for index in ranking if self._outcomes[index].share])
         rows = np.vstack([told[seen], in_flight])
-        measured = np.vstack([self._measured[seen], np.full((len(in_flight), len(gauges)), np.nan)])
+        measured = np.vstack(
+            [self._measured[seen], np.full((len(in_flight), len(processes)), np.nan)]
+        )
         rivals = np.append(sound(self._losses[seen, 0]), np.ones(len(in_flight), bool))
         if (unsure := rivals & np.isnan(measured[:, split:]).any(axis=1)).any():
             rivals[unsure] = log_chance(rows[unsure]) > math.log(0.5)
@@ -113,12 +118,12 @@ class TradeoffSearch(ScreenedSearch):
         posterior = self.posterior(seen, in_flight, notes, gap)
         levels = np.append(posterior.observed, posterior.predict(in_flight)[0])
         poor = max(np.median(levels), levels[far] + _MARGIN * (levels[far] - levels.min()))
-        spent = zip(gauges[:split], measured[rivals].T, strict=False)
-        costs = [(gauge, each) for gauge, each in spent if gauge and not np.isnan(each).all()]
+        spent = zip(processes[:split], measured[rivals].T, strict=False)
+        costs = [(process, each) for process, each in spent if process and not np.isnan(each).all()]
         budgets = _Budgets(costs, rows[rivals], levels[rivals], poor, rng)
 
         def score(candidates: Floats) -> Floats:
-            gains = posterior.log_improvements(candidates, budgets.bests, self.boldness)
+            gains = posterior.log_improvements(candidates, budgets.bests, self.exploration)
             top = gains.max(axis=1)
             total = (np.exp(gains - top[:, None]) * budgets.chances(candidates)).sum(axis=1)
             return np.asarray(top + np.log(total + 1e-300) + log_chance(candidates))
@@ -130,8 +135,8 @@ class TradeoffSearch(ScreenedSearch):
         failed = np.array([self._outcomes[index].failed for index in seen], float)
         if not failed.any():
             return log_chance
-        gauge = self._gauges.unfitted(np.array([self._rows[index] for index in seen]), failed)
-        return lambda rows: log_chance(rows) + gauge.log_chance_within(rows, None, 0.5)
+        process = self._processes.unfitted(np.array([self._rows[index] for index in seen]), failed)
+        return lambda rows: log_chance(rows) + process.log_chance_within(rows, None, 0.5)
 
     def _far_end(self, seen: list[int]) -> tuple[int, float]:
         """Which of them has the front's worst loss, and half of its distance from the best."""
@@ -154,7 +159,7 @@ class _Budgets:
 
     def __init__(
         self,
-        costs: list[tuple[Gauge, Floats]],
+        costs: list[tuple[MetricProcess, Floats]],
         rows: Floats,
         levels: Floats,
         poor: float,
@@ -164,11 +169,11 @@ class _Budgets:
         within = np.ones((len(rows), count), bool)
         self._budgets = []
         shares = latin_hypercube(rng, count, len(costs)).T / (1 - _UNBOUNDED)
-        for (gauge, values), share in zip(costs, shares, strict=True):
-            bounded = _between(extent(values)[0], gauge.high, share)
-            budgets = gauge.level(np.where(share < 1, bounded, np.inf))
-            within &= gauge.levels_of(rows, values)[:, None] <= budgets
-            self._budgets.append((gauge, budgets))
+        for (process, values), share in zip(costs, shares, strict=True):
+            bounded = _between(extent(values)[0], process.high, share)
+            budgets = process.level(np.where(share < 1, bounded, np.inf))
+            within &= process.levels_of(rows, values)[:, None] <= budgets
+            self._budgets.append((process, budgets))
         bests = np.where(within, levels[:, None], np.inf).min(axis=0)
         self.bests, group = np.unique(bests.clip(max=max(poor, levels.min())), return_inverse=True)
         self._groups = group[:, None] == np.arange(len(self.bests))
@@ -176,8 +181,8 @@ class _Budgets:
     def chances(self, rows: Floats) -> Floats:
         """How many budgets of each group each row is expected to be within."""
         chances = np.ones((len(rows), len(self._groups)))
-        for gauge, budgets in self._budgets:
-            mean, deviation = gauge.predict(rows)
+        for process, budgets in self._budgets:
+            mean, deviation = process.predict(rows)
             chances *= ndtr((budgets - mean[:, None]) / deviation[:, None])
         return np.asarray(chances @ self._groups)
 

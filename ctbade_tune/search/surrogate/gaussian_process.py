@@ -6,11 +6,34 @@ choices, and no way to take only a few steps from the last fit.
 It has a layer for each step of the curves, which learns where in the space that step went better
 or worse than usual, from the trials that took it. The layers share a kernel, and each has a
 leading block of the rows, so one factorisation serves them all.
+
+The covariance of two configurations with features f and g is
+
+    k(f, g) = amplitude * Matern52(|(f - g) / lengths|) + trend_variance * f . g
+
+and an observation adds `noise`. The mean is 0, and the losses are standardised.
+
+Notation, with the arrays' shapes:
+
+    n, m, p     trials told, candidates, and pending trials
+    d           parameters
+    w           features: one for each ordered parameter, and one for each value of a choice
+    L           layers; 1 without early stopping
+    rows        (n, d) or (m, d): points of the unit cube, with inactive coordinates at 0.5
+    features    (n, w): the rows, centred, with choices one-hot
+    settings    (d + 2,): the logarithms of the lengths, the amplitude and the noise
+    surprises   (n, L): the targets of each layer, longest trial first
+    reached     (n, L): which of them exist
+    factor      (n, n): the inverse of the Cholesky factor of K + noise * I
+    alpha       (n,) or (n, L): (K + noise * I)^-1 times the targets
+
+Equation numbers are those of Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -26,7 +49,7 @@ from ctbade_tune.search.surrogate.curves import Step
 _LENGTH, _CHOICE_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 0.6
 _AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
 _NOISE, _NOISE_SPREAD = 0.02, 1.5
-_JITTER = 1e-6
+_JITTER, _FACTORISATIONS = 1e-6, 6  # each further attempt adds ten times the jitter
 _PENDING_NOISE = 1e-4
 REFIT_EVERY, _FIT_STEPS = 3, 4  # trials between fits, and the steps of each
 _BEST_SEEN, _OTHERS_SEEN = 80, 40
@@ -73,10 +96,22 @@ def _matern(squared: Floats) -> tuple[Floats, Floats]:
 
 
 def _inverse_factor(covariance: Floats, noise: float | Floats) -> Floats:
-    """The inverse of the Cholesky factor, after adding the noise in place."""
-    covariance.flat[:: len(covariance) + 1] += noise + _JITTER
-    inverse: Floats = lapack.dtrtri(lapack.dpotrf(covariance, lower=1)[0], lower=1)[0]
-    return inverse
+    """The inverse of the Cholesky factor, after adding the noise in place.
+
+    Where rounding has left the matrix short of positive definite, more jitter is added.
+    """
+    added = noise + _JITTER
+    for attempt in range(1, _FACTORISATIONS + 1):
+        covariance.flat[:: len(covariance) + 1] += added
+        factor, failed_at = lapack.dpotrf(covariance, lower=1)
+        if not failed_at and math.isfinite(factor.trace()):  # some LAPACKs let NaN through
+            inverse: Floats = lapack.dtrtri(factor, lower=1)[0]
+            return inverse
+        added = _JITTER * 10**attempt
+    raise np.linalg.LinAlgError(
+        f"the covariance of {len(covariance)} trials cannot be factorised, which is a fault in "
+        "ctbade_tune. Finished trials are safe; please report it, with the study's journal"
+    )
 
 
 class Kernel:
@@ -115,10 +150,10 @@ class Kernel:
         squares = ((_inverse_factor(covariance, noise) @ columns) ** 2).sum(axis=0)
         return np.asarray(len(rows) / 2 * np.log(squares + 1e-12))  # each at its best amplitude
 
-    def refit(
-        self, rows: Floats, curves: Layers, settings: Floats, steps: int = _FIT_STEPS
-    ) -> Floats:
-        """A few steps from `settings` toward the most probable ones."""
+    def negative_log_posterior(
+        self, rows: Floats, curves: Layers
+    ) -> Callable[[Floats], tuple[float, Floats]]:
+        """A function of the settings that gives it, but for a constant, and its gradient."""
         rows, shares = rows[curves.order], _layer_weights(curves) ** 2
         row_shares = curves.reached @ shares
         count, width = rows.shape
@@ -133,7 +168,7 @@ class Kernel:
             factor = _inverse_factor(amplitude * shape + trend, noise)
             whitened = (factor @ curves.surprises) * curves.reached
             alpha = factor.T @ whitened
-            # Rasmussen and Williams, eq. 5.8 and 5.9, over the layers and with the priors' terms.
+            # Eq. 5.8 and 5.9, over the layers and with the priors' terms.
             residual = (factor.T * row_shares) @ factor - (alpha * shares) @ alpha.T
             surprise = (logs - self.prior) / self._spread
             gradient = surprise / self._spread
@@ -143,6 +178,13 @@ class Kernel:
             misfit = ((whitened**2).sum(axis=0) @ shares + surprise @ surprise) / 2
             return float(misfit - row_shares @ np.log(factor.diagonal())), gradient
 
+        return cost
+
+    def refit(
+        self, rows: Floats, curves: Layers, settings: Floats, steps: int = _FIT_STEPS
+    ) -> Floats:
+        """A few steps from `settings` toward the most probable ones."""
+        cost = self.negative_log_posterior(rows, curves)
         limits = np.column_stack([self.prior - 4 * self._spread, self.prior + 4 * self._spread])
         options = {"maxiter": steps}
         fit = minimize(cost, settings, jac=True, method="L-BFGS-B", bounds=limits, options=options)
@@ -182,7 +224,7 @@ class Posterior:
         return covariance
 
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation."""
+        """The mean and the standard deviation, without the noise (eq. 2.25 and 2.26)."""
         features = self._kernel.features(rows)
         covariance = self._covariance(features)
         variance = self._amplitude + self._kernel.trend_variance * (features**2).sum(axis=1)
@@ -198,12 +240,12 @@ class Posterior:
         variance -= (self._factor @ covariance) ** 2 @ self._row_shares
         return float(covariance @ self._alpha / math.sqrt(max(variance, 1e-10)))
 
-    def log_improvements(self, rows: Floats, targets: Floats, boldness: float) -> Floats:
+    def log_improvements(self, rows: Floats, targets: Floats, exploration: float) -> Floats:
         """The logarithm of each row's expected improvement on each target.
 
-        The uncertainty is widened by `boldness`.
+        The uncertainty is widened by `exploration`.
         """
         mean, deviation = self.predict(rows)
-        deviation = boldness * deviation[:, None]
+        deviation = exploration * deviation[:, None]
         leads = (targets - mean[:, None]) / deviation
         return np.asarray(np.log(deviation) + log_unit_improvement(leads))

@@ -34,7 +34,7 @@ class _Layer:
         self.steps = [Step(0.0, 0.0, 1.0, len(values))]
 
 
-class Gauge:
+class MetricProcess:
     """`values` has one for each of the `rows`, or NaN; at least one must be known.
 
     A `fit` is the number of a scale, and then the kernel's settings.
@@ -86,7 +86,7 @@ class Gauge:
         return chances
 
 
-class Gauges:
+class MetricProcesses:
     """One for each cost, and then for each limited metric. Their fits travel in the notes."""
 
     def __init__(self, space: Space, hints: Hints) -> None:
@@ -102,22 +102,26 @@ class Gauges:
         if at > self._fitted_at and len(fits) == len(self._fits) and suit:
             self._fits, self._fitted_at = fits, at
 
-    def of(self, rows: Floats, measured: Floats, refit: bool = False) -> list[Gauge | None]:
+    def of(self, rows: Floats, measured: Floats, refit: bool = False) -> list[MetricProcess | None]:
         """For each column of `measured`; None where nothing is known."""
         return [
-            None if np.isnan(values).all() else Gauge(self._kernel, rows, values, fit, refit)
+            None
+            if np.isnan(values).all()
+            else MetricProcess(self._kernel, rows, values, fit, refit)
             for values, fit in zip(measured.T, self._fits, strict=False)
         ]
 
-    def unfitted(self, rows: Floats, values: Floats) -> Gauge:
+    def unfitted(self, rows: Floats, values: Floats) -> MetricProcess:
         """For a quantity that is none of ours."""
-        return Gauge(self._kernel, rows, values, None, False)
+        return MetricProcess(self._kernel, rows, values, None, False)
 
     def refitted(
         self, rows: Floats, measured: Floats, told: int, notes: dict[str, Any]
-    ) -> list[Gauge | None]:
+    ) -> list[MetricProcess | None]:
         """With new fits if they are due, which are left in `notes`."""
-        gauges = self.of(rows, measured, due := told >= self._fitted_at + REFIT_EVERY)
+        processes = self.of(rows, measured, due := told >= self._fitted_at + REFIT_EVERY)
         if due:
-            notes.update(gauged_at=told, gauges=[gauge and gauge.fit for gauge in gauges])
-        return gauges
+            notes.update(
+                gauged_at=told, gauges=[process and process.fit for process in processes]
+            )
+        return processes

@@ -9,7 +9,7 @@ from statistics import fmean
 
 from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.records import TrialRecord
-from ctbade_tune.study.storage.state import Ledger
+from ctbade_tune.study.storage.state import StudyState
 
 _TRIALS_WATCHED = 30  # such a mistake shows early or never
 _BY_CHANCE = 0.002
@@ -22,16 +22,16 @@ _log = logging.getLogger("ctbade_tune")
 class Advisor:
     """Gives each warning once in a call."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._direction, self._sign = ledger.goal.first, SIGNS[ledger.goal.first]
+    def __init__(self, state: StudyState) -> None:
+        self._state = state
+        self._direction, self._sign = state.goal.first, SIGNS[state.goal.first]
         self._seen: list[TrialRecord] = []
         self._given: set[str] = set()
         self.total_epochs: int | None = None
 
     def on_report(self, number: int, epoch: int) -> None:
-        name = "max_epochs" if self._ledger.max_epochs else "total_epochs"
-        limit = self._ledger.max_epochs or self.total_epochs
+        name = "max_epochs" if self._state.max_epochs else "total_epochs"
+        limit = self._state.max_epochs or self.total_epochs
         if limit and epoch > limit:
             self._warn(
                 "epochs",
@@ -45,7 +45,7 @@ class Advisor:
             return
         self._seen.append(record)
         # Without max_epochs the reports steer nothing, and may be of anything.
-        if record.state == "complete" and (max_epochs := self._ledger.max_epochs):
+        if record.state == "complete" and (max_epochs := self._state.max_epochs):
             if len(record.curve) == 1 and reports_of_first_epoch >= max(max_epochs, 3) > 1:
                 self._warn(
                     "epochs",
@@ -91,7 +91,7 @@ class Advisor:
         return sum(opposed) > 0.9 * len(opposed)
 
     def _warn_of_disagreement(self, record: TrialRecord) -> None:
-        name = next(iter(self._ledger.goal.objectives), None)
+        name = next(iter(self._state.goal.objectives), None)
         what = f"first objective, {name!r}," if name else "value"
         self._warn(
             "scores",
@@ -105,7 +105,7 @@ class Advisor:
         steering = [
             each
             for each in self._seen
-            if self._ledger.max_epochs or _among(*_value_and_scores(each), 1e-4)
+            if self._state.max_epochs or _among(*_value_and_scores(each), 1e-4)
         ]
         worse = [each for each in steering if self._chance_of_worsening(each) < 1]
         better = sum(self._sign * (r.curve[-1][1] - r.curve[0][1]) < 0 for r in steering)
@@ -136,14 +136,14 @@ class Advisor:
             _log.warning(message)
 
 
-def warn_of_changed_code(pieces: list[str], ledger: Ledger) -> None:
+def warn_of_changed_code(pieces: list[str], state: StudyState) -> None:
     _log.warning(
         "the training code has changed since the %d stored trials (in: %s), so old and new scores "
         "may not compare. If the change affects them, use a new run_dir; "
         "initial=[t.params for t in load(old_run_dir).%s] tries the best again.",
-        len(ledger.finished),
+        len(state.finished),
         ", ".join(pieces[:5]),
-        "pareto_trials" if ledger.goal.objectives else "best_trials(3)",
+        "pareto_trials" if state.goal.objectives else "best_trials(3)",
     )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ctbade_tune.core.limits import Limits, beyond, describe_limits, describe_misses
 from ctbade_tune.core.records import TrialRecord, trial_folder
-from ctbade_tune.study.storage.state import Ledger
+from ctbade_tune.study.storage.state import StudyState
 
 _TRAININGS_WITHOUT = 3  # a function may log a metric for some configurations only
 _ENDED_IN_A_ROW = 8
@@ -19,17 +19,17 @@ _log = logging.getLogger("ctbade_tune")
 class LimitWatch:
     """Follows the trials of one call. Once there is a `refusal`, `tune` ends with it."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._logged = {name for record in ledger.finished.values() for name in record.metrics}
+    def __init__(self, state: StudyState) -> None:
+        self._state = state
+        self._logged = {name for record in state.finished.values() for name in record.metrics}
         self._trainings = self._ended = 0
         self._warned: set[str] = set()
         self.refusal = ""
 
     def on_finish(self, record: TrialRecord) -> None:
-        limits = self._ledger.goal.limits
+        limits = self._state.goal.limits
         self._logged |= record.metrics.keys()
-        self._ended = self._ended + 1 if record.number in self._ledger.ended_by_limits else 0
+        self._ended = self._ended + 1 if record.number in self._state.ended_by_limits else 0
         if self._ended == _ENDED_IN_A_ROW:
             self._warn(
                 "",
@@ -60,25 +60,25 @@ class LimitWatch:
             _log.warning(message)
 
 
-def freed_by_the_limits(ledger: Ledger) -> list[int]:
+def freed_by_the_limits(state: StudyState) -> list[int]:
     """The trials that earlier limits ended, and today's would not."""
     return [
         number
-        for number, (_, names) in ledger.ended_by_limits.items()
-        if not set(names) & set(beyond(ledger.goal.limits, ledger.finished[number].metrics))
+        for number, (_, names) in state.ended_by_limits.items()
+        if not set(names) & set(beyond(state.goal.limits, state.finished[number].metrics))
     ]
 
 
-def warn_of_changed_limits(old: Limits, ledger: Ledger, run_dir: Path) -> None:
-    was, now = (describe_limits(each) or "none" for each in (old, ledger.goal.limits))
+def warn_of_changed_limits(old: Limits, state: StudyState, run_dir: Path) -> None:
+    was, now = (describe_limits(each) or "none" for each in (old, state.goal.limits))
     message = f"the limits were {was}, and are now {now}; the stored trials are judged anew."
-    complete = [each for each in ledger.finished.values() if each.state == "complete"]
-    if lacking := sum(not each.metrics.keys() >= ledger.goal.limits.keys() for each in complete):
+    complete = [each for each in state.finished.values() if each.state == "complete"]
+    if lacking := sum(not each.metrics.keys() >= state.goal.limits.keys() for each in complete):
         message += (
             f" {lacking} of them have not logged all of that and cannot be the best; a new run_dir "
             "with initial=old.trials trains them again."
         )
-    bare = [t.number for t in ledger.front if not trial_folder(run_dir, t.number).exists()]
+    bare = [t.number for t in state.front if not trial_folder(run_dir, t.number).exists()]
     if bare and (run_dir / "trials").exists():
         message += f" Trials {bare} now lead, but keep_best has not kept their files."
     _log.warning(message)

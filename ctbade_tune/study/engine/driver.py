@@ -36,7 +36,7 @@ from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import check_same_study, new_header
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
-from ctbade_tune.study.storage.state import Ledger, catch_up, read_header, stored_limits
+from ctbade_tune.study.storage.state import StudyState, catch_up, read_header, stored_limits
 from ctbade_tune.study.tracking.link import MirrorLink
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
@@ -57,58 +57,58 @@ class Driver:
             opening.callback(self.folder.release)
             reader = JournalReader(self.folder.path)
             stored = read_header(reader)
-            self.ledger = ledger = stored or Ledger(new_header(settings))
-            check_same_study(ledger.header, settings, self.folder.path)
-            self._space = space = Space(ledger.space.parameters, request.feasible)
+            self.state = state = stored or StudyState(new_header(settings))
+            check_same_study(state.header, settings, self.folder.path)
+            self._space = space = Space(state.space.parameters, request.feasible)
             limits = request.checked_limits()
             if limits is None:
                 limits = stored_limits(self.folder.path) if stored else {}
-            goal = Goal(ledger.goal.direction, limits)
-            given = read_initial(request.initial, space, ledger.seed, goal)
+            goal = Goal(state.goal.direction, limits)
+            given = read_initial(request.initial, space, state.seed, goal)
             prior = None
             if request.prior is not None:
-                expected = read_prior(request.prior, space, ledger.seed)
+                expected = read_prior(request.prior, space, state.seed)
                 given += [expected] if request.prior else []
                 prior = space.encode(request.prior, np.full(len(space), np.nan))
-            hints = Hints(max_epochs=ledger.max_epochs, prior=prior, by_the_clock=by_the_clock)
+            hints = Hints(max_epochs=state.max_epochs, prior=prior, by_the_clock=by_the_clock)
             vectors = [each.vector for each in given]
-            allowed = [first_allowed(space, ledger.seed, vectors)] if space.feasible else []
+            allowed = [first_allowed(space, state.seed, vectors)] if space.feasible else []
             strategy = resolve(request.strategy)
-            self._proposer = Proposer(ledger, goal, strategy, space, allowed, hints)
+            self._proposer = Proposer(state, goal, strategy, space, allowed, hints)
             if stored:
-                catch_up(ledger, reader, self._proposer.follow)
+                catch_up(state, reader, self._proposer.follow)
             self._code = {} if train is None else digests(train)
             # Whether the user may have mended something since the last call was under way.
-            self.follows_a_break = bool(ledger.closing or changed_pieces(ledger.code, self._code))
-            self.advisor = None if is_ours(train) else Advisor(ledger)
+            self.follows_a_break = bool(state.closing or changed_pieces(state.code, self._code))
+            self.advisor = None if is_ours(train) else Advisor(state)
 
             # Everything has been checked; only now is anything written.
-            if ledger.header["format"] < FORMAT:
-                upgrade(self.folder.path, ledger.header)
+            if state.header["format"] < FORMAT:
+                upgrade(self.folder.path, state.header)
             self._journal = JournalWriter(self.folder.path, reader.offset, lasting)
             opening.callback(self._journal.close)
             if not stored:
-                self._journal.append(ledger.header, flush=True)
-            self._clock_zero = time.monotonic() - ledger.elapsed
+                self._journal.append(state.header, flush=True)
+            self._clock_zero = time.monotonic() - state.elapsed
             self._given = deque(each for each in given if not each.record)
             self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
             tracking = self.mirror and asdict(self.mirror.destination)
-            old_limits = ledger.goal.limits
+            old_limits = state.goal.limits
             self._record("open", tracking=tracking, code=self._code, limits=limits)
-            self.limit_watch = LimitWatch(ledger)
-            if limits != old_limits and ledger.finished:
-                warn_of_changed_limits(old_limits, ledger, self.folder.path)
+            self.limit_watch = LimitWatch(state)
+            if limits != old_limits and state.finished:
+                warn_of_changed_limits(old_limits, state, self.folder.path)
             # New limits, or ones that nothing meets, may be a slip, so stored models stay.
-            if limits == old_limits and (ledger.front or not limits):
-                self.folder.prune(ledger, list(ledger.finished.values()))
-            if pieces := changed_pieces(ledger.working_code or {}, self._code):
-                warn_of_changed_code(pieces, ledger)
+            if limits == old_limits and (state.front or not limits):
+                self.folder.prune(state, list(state.finished.values()))
+            if pieces := changed_pieces(state.working_code or {}, self._code):
+                warn_of_changed_code(pieces, state)
             if request.resume_trials and not lasting:
                 _log.warning("resume_trials=True needs a run_dir to keep checkpoints in; give one")
-            failed = sorted(ledger.failures) if request.retry_failed else ledger.broken
-            self.retry(failed + freed_by_the_limits(ledger))
+            failed = sorted(state.failures) if request.retry_failed else state.broken
+            self.retry(failed + freed_by_the_limits(state))
             for each in given:
                 if each.record and not self._proposer.has_tried(each.params):
                     self._copy_in(each.params, Proposal(each.vector), each.record)
@@ -117,7 +117,7 @@ class Driver:
     @property
     def code_has_worked(self) -> bool:
         """Whether some trial has been trained, and not failed, with the function as it is now."""
-        working = self.ledger.working_code
+        working = self.state.working_code
         return working is not None and not changed_pieces(working, self._code)
 
     @property
@@ -134,18 +134,18 @@ class Driver:
 
     def retry(self, numbers: list[int]) -> None:
         """Put these finished trials in line with the interrupted ones. Only before any hand-out."""
-        ledger = self.ledger
+        state = self.state
         if numbers:
             for number in numbers:
                 self._clear(number)
-            refund = sum(ledger.failures[n].seconds for n in numbers if n in ledger.failures)
+            refund = sum(state.failures[n].seconds for n in numbers if n in state.failures)
             self._clock_zero += min(refund, self.elapsed)
             self._record("retry", flush=True, numbers=numbers)
-        for number, start in list(ledger.unfinished.items()):
+        for number, start in list(state.unfinished.items()):
             if not self._space.allows(start.params):
                 self._clear(number)
                 self._record("drop", number=number)
-        self.interrupted = deque(sorted(ledger.unfinished))
+        self.interrupted = deque(sorted(state.unfinished))
 
     def mark_broken(self, numbers: list[int]) -> None:
         """These trials failed through no fault of their own, and the next call retries them."""
@@ -156,13 +156,13 @@ class Driver:
 
         With a `lag`, trial n is proposed from the results up to trial n - lag and no others.
         """
-        ledger, proposer = self.ledger, self._proposer
+        state, proposer = self.state, self._proposer
         if self.interrupted:
             number, knows_up_to = self.interrupted.popleft(), None
-            start, proposal = ledger.unfinished[number], proposer.proposal_of(number)
+            start, proposal = state.unfinished[number], proposer.proposal_of(number)
             params, thresholds, fixed = start.params, start.thresholds, start.fixed
         else:
-            number = ledger.handed_out
+            number = state.handed_out
             knows_up_to = None if lag is None else number - lag
             proposer.tell_up_to(knows_up_to)
             while self._given and proposer.has_tried(self._given[0].params):
@@ -174,23 +174,23 @@ class Driver:
             else:
                 params, proposal = proposer.propose(number)
                 thresholds, fixed = proposer.thresholds(proposal), proposer.fixed_limits()
-        resumed = self._resume_trials and number in ledger.unfinished
+        resumed = self._resume_trials and number in state.unfinished
         if not resumed:
             self._clear(number)
         self._start(number, params, proposal, thresholds, fixed, knows_up_to, resumed)
         return Ticket(
             number,
             params,
-            int(derive_rng(ledger.seed, "training", number).integers(2**31)),
+            int(derive_rng(state.seed, "training", number).integers(2**31)),
             trial_folder(self.folder.path, number),
-            SIGNS[ledger.goal.first],
-            ledger.max_epochs,
+            SIGNS[state.goal.first],
+            state.max_epochs,
             thresholds,
-            reports_per_epoch=ledger.reports_per_epoch,
+            reports_per_epoch=state.reports_per_epoch,
             report_file=self.folder.report_file(number),
             resumable=self._resume_trials,
-            objectives=tuple(ledger.goal.objectives),
-            limits=ledger.goal.limits,
+            objectives=tuple(state.goal.objectives),
+            limits=state.goal.limits,
             fixed=tuple(fixed),
         )
 
@@ -214,9 +214,9 @@ class Driver:
         self.folder.flush_trial(ending.number)
         error = ending.error and without_credentials(ending.error)
         self._record("finish", flush=True, **{**vars(ending), "error": error}, copied=copied)
-        record = self.ledger.finished[ending.number]
+        record = self.state.finished[ending.number]
         self.folder.report_file(ending.number).unlink(missing_ok=True)
-        self.folder.prune(self.ledger, [record])
+        self.folder.prune(self.state, [record])
         return record
 
     def attach(self, files: dict[str, str], metrics: Mapping[str, float]) -> None:
@@ -224,7 +224,7 @@ class Driver:
         self._record("attach", flush=True, files=files, metrics=dict(metrics))
 
     def result(self) -> Result:
-        return self.ledger.result(self.folder.path, self.folder.temporary)
+        return self.state.result(self.folder.path, self.folder.temporary)
 
     def close(self, status: str = "finished") -> None:
         """`status` is "finished", "interrupted" or "failed"."""
@@ -241,7 +241,7 @@ class Driver:
         shutil.rmtree(outbox_of(self.folder.path, number), ignore_errors=True)
 
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
-        number = self.ledger.handed_out
+        number = self.state.handed_out
         self._start(number, params, proposal, [], [], None)
         ending = Ending(number, old.state, old.value, old.curve, None, old.duration, old.metrics)
         self._finish(ending, copied=True)
@@ -272,7 +272,7 @@ class Driver:
         event: Event = {"event": kind, **fields, "time": time.time()}
         event["elapsed"] = round(self.elapsed, 3)
         self._journal.append(event, flush)
-        self.ledger.apply(event)
+        self.state.apply(event)
         self._proposer.follow(event)
         if self.mirror:
             self.mirror.wake()

@@ -25,7 +25,7 @@ class Progress:
         if can_draw_bar():
             layout = "{percentage:3.0f}%|{bar}| {desc}"
             self._bar = tqdm(total=1, desc=self._status(), bar_format=layout, dynamic_ncols=True)
-        if driver.ledger.finished:
+        if driver.state.finished:
             self._say(f"Resuming: {self._status()}")
 
     def show(self, record: TrialRecord) -> None:
@@ -36,7 +36,7 @@ class Progress:
             if failure:
                 self._say(f"trial {record.number} failed: {failure}")
             return
-        notable = failure or any(record is each for each in self._driver.ledger.front)
+        notable = failure or any(record is each for each in self._driver.state.front)
         if notable or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
             outcome = failure or self._scores(record)
             at = f" at epoch {record.epochs}" if record.state == "stopped" else ""
@@ -49,7 +49,7 @@ class Progress:
         print(self._driver.result().summary(), file=sys.stderr, flush=True)
 
     def _scores(self, record: TrialRecord) -> str:
-        goal, metrics = self._driver.ledger.goal, record.metrics
+        goal, metrics = self._driver.state.goal, record.metrics
         parts = [f"{printable(n)} {metrics[n]:.6g}" for n in goal.objectives if n in metrics]
         if record.value is not None and not goal.objectives:
             parts.append(f"{record.value:.6g}")
@@ -58,16 +58,16 @@ class Progress:
         return ", ".join(parts)
 
     def _share(self) -> float:
-        return self._budget.share_spent(self._driver.ledger, self._driver.elapsed)
+        return self._budget.share_spent(self._driver.state, self._driver.elapsed)
 
     def _status(self) -> str:
-        ledger, limit = self._driver.ledger, self._budget.n_trials
-        parts = [f"{len(ledger.finished)}{f'/{limit}' if limit else ''} trials"]
-        if ledger.best:
-            parts.append(f"best {ledger.best.value:.6g}")
-        elif ledger.front:
-            parts.append(f"{len(ledger.front)} on the front")
-        elif ledger.goal.limits and ledger.finished:
+        state, limit = self._driver.state, self._budget.n_trials
+        parts = [f"{len(state.finished)}{f'/{limit}' if limit else ''} trials"]
+        if state.best:
+            parts.append(f"best {state.best.value:.6g}")
+        elif state.front:
+            parts.append(f"{len(state.front)} on the front")
+        elif state.goal.limits and state.finished:
             parts.append("none within the limits")
         if (gained := self._share() - self._first_share) > 0:
             seconds = (self._driver.elapsed - self._first_elapsed) * (1 - self._share()) / gained

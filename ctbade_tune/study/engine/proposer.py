@@ -1,4 +1,4 @@
-"""Between the ledger and the search: what it is told and when, and no configuration twice."""
+"""Between the state and the search: what it is told and when, and no configuration twice."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from ctbade_tune.search.surrogate.curves import outcome_of
 from ctbade_tune.study.diagnostics.user_code import changed_pieces
 from ctbade_tune.study.options.feasibility import DRAWS, wider_search
 from ctbade_tune.study.storage.journal import Event
-from ctbade_tune.study.storage.state import Digests, Ledger
+from ctbade_tune.study.storage.state import Digests, StudyState
 from ctbade_tune.threads import one_blas_thread
 
 _ASKS = 10
@@ -33,23 +33,23 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Proposer:
-    """`goal` and `space` are the ledger's, with this call's `limits=` and `feasible=`.
+    """`goal` and `space` are the state's, with this call's `limits=` and `feasible=`.
 
     The `allowed` vectors pass the latter.
     """
 
     def __init__(
         self,
-        ledger: Ledger,
+        state: StudyState,
         goal: Goal,
         strategy: Strategy,
         space: Space,
         allowed: list[Floats],
         hints: Hints,
     ) -> None:
-        self._ledger, self._goal, self._space, self._allowed = ledger, goal, space, allowed
+        self._state, self._goal, self._space, self._allowed = state, goal, space, allowed
         hints = replace(hints, costs=len(goal.signs) - 1, limits=tuple(goal.limits.values()))
-        self._new_search = partial(strategy.start_with, space, ledger.seed, hints)
+        self._new_search = partial(strategy.start, space, state.seed, hints)
         self._search = self._new_search()
         self._stopping = stopping_rule(space, hints)
         self._fixed = FixedMetrics(goal.first)
@@ -68,21 +68,21 @@ class Proposer:
         return self._untold[number]
 
     def follow(self, event: Event) -> None:
-        """Keep step with an event that the ledger has applied, live or on a resume."""
+        """Keep step with an event that the state has applied, live or on a resume."""
         match event["event"]:
             case "open":
-                if changed_pieces(self._code, self._ledger.code):
-                    self._fixed.forget(self._ledger.handed_out)
-                self._code = self._ledger.code
+                if changed_pieces(self._code, self._state.code):
+                    self._fixed.forget(self._state.handed_out)
+                self._code = self._state.code
             case "start" if (number := event["number"]) not in self._untold:
                 self.tell_up_to(event["knows_up_to"])
                 self._untold[number] = Proposal(np.array(event["vector"]), event["notes"])
-                self._tried[configuration_key(self._ledger.unfinished[number].params)] = number
+                self._tried[configuration_key(self._state.unfinished[number].params)] = number
                 if not event["thresholds"]:
                     self._unstoppable.add(number)
             case "finish":
                 self._ready[event["number"]] = event
-                asked = {*self._ledger.goal.limits, *event.get("metrics", {})}
+                asked = {*self._state.goal.limits, *event.get("metrics", {})}
                 if event["state"] == "complete" and (names := self._goal.limits.keys() - asked):
                     self._unjudged[event["number"]] = names
             case "retry":
@@ -105,7 +105,7 @@ class Proposer:
         """Tell the results up to trial `last` by number; if None, all of them as they came."""
         due = list(self._ready) if last is None else sorted(n for n in self._ready if n <= last)
         for number in due:
-            record, ending = self._ledger.finished[number], self._ready.pop(number)
+            record, ending = self._state.finished[number], self._ready.pop(number)
             self._fixed.observe(record, ending.get("logged_early"))
             outcome = self._outcome_of(self._untold.pop(number), record, ending.get("beyond", []))
             self._told[number] = outcome
@@ -118,7 +118,7 @@ class Proposer:
         goal, stopped = self._goal, record.state == "stopped"
         loss, curve = record.loss(goal.first), record.losses(goal.first)
         outcome = outcome_of(
-            proposal, loss, curve, stopped, self._ledger.max_epochs, record.duration
+            proposal, loss, curve, stopped, self._state.max_epochs, record.duration
         )
         if not (goal.objectives or goal.limits):
             return outcome
@@ -157,7 +157,7 @@ class Proposer:
 
     def _candidates(self, number: int) -> Iterator[Proposal]:
         """The search's own ideas; then ever wider changes to its last; then every configuration."""
-        space, rng = self._space, derive_rng(self._ledger.seed, "proposal", number)
+        space, rng = self._space, derive_rng(self._state.seed, "proposal", number)
         for _ in range(_ASKS):
             proposal = self._search.ask(rng, list(self._untold.values()))
             yield proposal

@@ -18,13 +18,13 @@ Callback = Callable[[Result], object]
 
 def reopen_broken_trials(driver: Driver, budget: Budget) -> None:
     """For a broken run that no call has marked: it was killed first, or is an older release's."""
-    ledger = driver.ledger
+    state = driver.state
     # The user may have cut the call short to mend it. But a job that is pre-empted again and
     # again must get past its first failures.
-    repeated = any(failure.repeated for failure in ledger.failures.values())
-    spent = not budget.allows_another(ledger, 0, driver.elapsed)
+    repeated = any(failure.repeated for failure in state.failures.values())
+    spent = not budget.allows_another(state, 0, driver.elapsed)
     final = spent or (driver.follows_a_break and not repeated)
-    driver.retry(broken_trials(ledger, driver.code_has_worked, final))
+    driver.retry(broken_trials(state, driver.code_has_worked, final))
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Schedule:
 
     def run(self) -> None:
         driver = self.driver
-        if driver.ledger.awaits_callback:
+        if driver.state.awaits_callback:
             self._call_back()
         while self._in_flight or self._wants_another():
             # Results first, so that each proposal knows all that it can.
@@ -57,15 +57,15 @@ class Schedule:
                 self._start_one()
         if numbers := self._broken_trials(final=True):
             driver.mark_broken(numbers)
-            raise StudyError(explain(driver.ledger, numbers, not driver.folder.temporary))
+            raise StudyError(explain(driver.state, numbers, not driver.folder.temporary))
         if driver.limit_watch.refusal:
             raise StudyError(driver.limit_watch.refusal)
 
     def _broken_trials(self, final: bool) -> list[int]:
-        return broken_trials(self.driver.ledger, self.driver.code_has_worked, final)
+        return broken_trials(self.driver.state, self.driver.code_has_worked, final)
 
     def _call_back(self) -> None:
-        if self.callback and self.driver.ledger.front:
+        if self.callback and self.driver.state.front:
             answer = self.callback(self.driver.result())
             # True alone, or NumPy's or torch's: a lambda returns whatever its last call did.
             if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and answer):
@@ -76,14 +76,14 @@ class Schedule:
         if self._exhausted or self._looks_broken or driver.halted or driver.limit_watch.refusal:
             return False
         if self.lag and not driver.interrupted:
-            needed = driver.ledger.handed_out - self.lag  # the next proposal waits for these
+            needed = driver.state.handed_out - self.lag  # the next proposal waits for these
             if any(number <= needed for number in self._in_flight):
                 return False
-        return self.budget.allows_another(driver.ledger, len(self._in_flight), driver.elapsed)
+        return self.budget.allows_another(driver.state, len(self._in_flight), driver.elapsed)
 
     def _start_one(self) -> None:
         driver = self.driver
-        epoch_limit = self.budget.epochs_left(driver.ledger, len(self._in_flight))
+        epoch_limit = self.budget.epochs_left(driver.state, len(self._in_flight))
         try:
             ticket = driver.hand_out(self.lag)
         except SpaceExhausted:

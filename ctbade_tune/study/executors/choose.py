@@ -12,7 +12,7 @@ from ctbade_tune.study.executors.base import Executor, InProcess
 from ctbade_tune.study.executors.local import LocalWorkers
 from ctbade_tune.study.executors.packing import pack
 from ctbade_tune.study.executors.running import Train
-from ctbade_tune.study.executors.snapshot import Twin
+from ctbade_tune.study.executors.snapshot import ProcessSnapshot
 from ctbade_tune.study.executors.worker import Job
 
 
@@ -42,7 +42,7 @@ class Workers:
         if self.client is not None:
             dask: Executor = _cluster().DaskWorkers(
                 self.client,
-                Job(pack(train, False), Twin.of_this_process()),
+                Job(pack(train, False), ProcessSnapshot.of_this_process()),
                 count,
                 timeout,
                 self.resources,
@@ -50,7 +50,9 @@ class Workers:
             return dask
         if count is None and timeout is None:
             return InProcess(train)
-        return LocalWorkers(Job(pack(train, True), Twin.of_this_process()), count or 1, timeout)
+        return LocalWorkers(
+            Job(pack(train, True), ProcessSnapshot.of_this_process()), count or 1, timeout
+        )
 
 
 def _cluster() -> Any:

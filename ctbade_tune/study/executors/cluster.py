@@ -56,7 +56,7 @@ class DaskWorkers:
     ) -> None:
         self._needs = dict(resources or {})
         self._client, self._most_in_flight = client, most_in_flight
-        job = job._replace(twin=replace(job.twin, env=_set_by_script(job.twin.env)))
+        job = job._replace(snapshot=replace(job.snapshot, env=_set_by_script(job.snapshot.env)))
         self._host: TrialHost | None = TrialHost(job, timeout, self._needs)
         self._name = f"ctbade-{uuid.uuid4().hex}"
         self._running: dict[int, tuple[Any, Ticket, OnReport]] = {}

@@ -46,16 +46,20 @@ class TrialHost(WorkerPlugin):
         self._job, self._timeout, self._needs = job, timeout, needs
 
     def setup(self, worker: Any) -> None:
-        state, twin = worker.state, self._job.twin
+        state, snapshot = worker.state, self._job.snapshot
         self._address = worker.address
         self._count = max(slots_of(state.nthreads, state.total_resources, self._needs), 1)
         self._gpus = visible_gpus()
-        self._env = _without_nannys(dict(os.environ), bool(worker.nanny)) | twin.env
+        self._env = _without_nannys(dict(os.environ), bool(worker.nanny)) | snapshot.env
         self._scratch = self._env[WORKER_SCRATCH] = tempfile.mkdtemp(dir=worker.local_directory)
         # This machine has a Python of its own, and perhaps not the driver's folders.
-        users = [each for each in twin.path if is_users_file(each + os.sep) and os.path.isdir(each)]
-        folder = twin.folder if os.path.isdir(twin.folder) else os.getcwd()
-        self._job = self._job._replace(twin=replace(twin, path=[*users, *sys.path], folder=folder))
+        users = [
+            each for each in snapshot.path if is_users_file(each + os.sep) and os.path.isdir(each)
+        ]
+        folder = snapshot.folder if os.path.isdir(snapshot.folder) else os.getcwd()
+        self._job = self._job._replace(
+            snapshot=replace(snapshot, path=[*users, *sys.path], folder=folder)
+        )
         self._lock = threading.Lock()
         self._children: dict[int, Worker] = {}
         self._places: dict[str, int] = {}  # of the running tasks

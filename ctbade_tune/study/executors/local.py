@@ -20,7 +20,7 @@ class LocalWorkers:
     """Each worker is watched by a thread, so one that dies or hangs affects no other."""
 
     def __init__(self, job: Job, count: int, timeout: float | None) -> None:
-        env, gpus = job.twin.env, []
+        env, gpus = job.snapshot.env, []
         if count > 1:  # a single worker has the machine, as the driver had
             env = env | thread_environment(cores_each(count, env.get("OMP_NUM_THREADS")))
             gpus = visible_gpus()

@@ -1,4 +1,4 @@
-"""Making a worker the driver's twin, so that a trial gives the same result in either.
+"""A snapshot of the driver's process, so that a trial gives the same result on a worker.
 
 A worker is a new interpreter that never runs the user's script. What the script has set up is
 therefore read here, in the driver, and set again there.
@@ -28,7 +28,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True)
-class Twin:
+class ProcessSnapshot:
     host: str
     flags: list[str]  # of the interpreter, such as -O
     argv: list[str]
@@ -41,7 +41,7 @@ class Twin:
     modules: dict[str, bytes]
 
     @classmethod
-    def of_this_process(cls) -> Twin:
+    def of_this_process(cls) -> ProcessSnapshot:
         return cls(
             socket.gethostname(),
             subprocess._args_from_interpreter_flags(),  # type: ignore[attr-defined]

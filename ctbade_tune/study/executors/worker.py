@@ -24,7 +24,7 @@ from ctbade_tune.core.tracebacks import blames_device
 from ctbade_tune.study.executors.allocator import keep_freed_blocks, return_freed_blocks
 from ctbade_tune.study.executors.devices import device_works
 from ctbade_tune.study.executors.running import run_trial
-from ctbade_tune.study.executors.snapshot import Twin
+from ctbade_tune.study.executors.snapshot import ProcessSnapshot
 from ctbade_tune.study.trial import Ending, OnReport, Ticket, put_report
 
 _POLL_SECONDS = 0.1
@@ -34,7 +34,7 @@ _SECONDS_FOR_DRIVER_TO_FOLLOW = 2.0
 
 class Job(NamedTuple):
     packed_train: bytes
-    twin: Twin
+    snapshot: ProcessSnapshot
 
 
 class Worker:
@@ -111,17 +111,17 @@ class Worker:
             self._failures = 0
             self._channel, theirs = multiprocessing.Pipe()
             with theirs:
-                end, twin = theirs.fileno(), self._job.twin
+                end, snapshot = theirs.fileno(), self._job.snapshot
                 process = self._process = start_child(
                     __name__,
                     str(end),
                     env=self.env,
-                    path=twin.path,
-                    flags=twin.flags,
+                    path=snapshot.path,
+                    flags=snapshot.flags,
                     pass_fds=[end],
-                    cwd=twin.folder,
+                    cwd=snapshot.folder,
                 )
-        self._channel.send((twin, self._name + "+" * self._starts))
+        self._channel.send((snapshot, self._name + "+" * self._starts))
         self._starts += 1
         self._channel.send_bytes(self._job.packed_train)
         return process
@@ -158,7 +158,7 @@ def main() -> None:
 
 
 def _serve(channel: Connection) -> None:
-    twin, salt = channel.recv()
+    snapshot, salt = channel.recv()
     packed_train, train = channel.recv_bytes(), None
     sending = threading.Lock()  # a trial may log from several threads
 
@@ -170,7 +170,7 @@ def _serve(channel: Connection) -> None:
         ticket: Ticket = channel.recv()
         try:
             if train is None:
-                train, packed_train = twin.load(packed_train, salt), b""
+                train, packed_train = snapshot.load(packed_train, salt), b""
             if ticket.mlflow_run:
                 import mlflow  # noqa: F401  (slow, so before the trial's clock starts)
             if hasattr(train, "compute_shared_inputs"):  # outside the trial's clock too
@@ -179,7 +179,7 @@ def _serve(channel: Connection) -> None:
             ending = run_trial(train, ticket, lambda _, *report: send(report), send)
         except BaseException:
             ending = Ending(ticket.number, "failed", error=traceback.format_exc())
-        os.chdir(twin.folder)
+        os.chdir(snapshot.folder)
         sys.stdout.flush()
         sys.stderr.flush()
         if ending.state == "failed" and not device_works():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ctbade_tune.core.checks import check_seconds, check_whole
-from ctbade_tune.study.storage.state import Ledger
+from ctbade_tune.study.storage.state import StudyState
 
 
 @dataclass(frozen=True)
@@ -22,24 +22,24 @@ class Budget:
         check_whole("total_epochs", self.total_epochs, max_epochs or 1)
         check_seconds("timeout", self.timeout)
 
-    def epochs_left(self, ledger: Ledger, in_flight: int) -> int | None:
+    def epochs_left(self, state: StudyState, in_flight: int) -> int | None:
         """What the next trial may spend if those in flight all run to the end."""
         if self.total_epochs is None:
             return None
         # Without max_epochs a trial's length is unknown; the mean so far stands in for it.
-        usual = ledger.max_epochs or ledger.epochs_spent // max(len(ledger.finished), 1) or 1
-        return self.total_epochs - ledger.epochs_spent - in_flight * usual
+        usual = state.max_epochs or state.epochs_spent // max(len(state.finished), 1) or 1
+        return self.total_epochs - state.epochs_spent - in_flight * usual
 
-    def allows_another(self, ledger: Ledger, in_flight: int, elapsed: float) -> bool:
-        if self.n_trials is not None and len(ledger.finished) + in_flight >= self.n_trials:
+    def allows_another(self, state: StudyState, in_flight: int, elapsed: float) -> bool:
+        if self.n_trials is not None and len(state.finished) + in_flight >= self.n_trials:
             return False
         if self.timeout is not None and elapsed >= self.timeout:
             return False
-        left = self.epochs_left(ledger, in_flight)
+        left = self.epochs_left(state, in_flight)
         # A trial that would be cut short waits: one in flight may stop early and leave more.
-        return left is None or left >= ((ledger.max_epochs or 1) if in_flight else 1)
+        return left is None or left >= ((state.max_epochs or 1) if in_flight else 1)
 
-    def share_spent(self, ledger: Ledger, elapsed: float) -> float:
-        spent = len(ledger.finished), ledger.epochs_spent, elapsed
+    def share_spent(self, state: StudyState, elapsed: float) -> float:
+        spent = len(state.finished), state.epochs_spent, elapsed
         limits = self.n_trials, self.total_epochs, self.timeout
         return min(max(a / limit for a, limit in zip(spent, limits, strict=True) if limit), 1.0)

@@ -14,7 +14,7 @@ from ctbade_tune.errors import StudyError
 from ctbade_tune.files import TemporaryFolder, flush_to_disk
 from ctbade_tune.study.storage.journal import JOURNAL
 from ctbade_tune.study.storage.locks import driver_lock, is_held_here
-from ctbade_tune.study.storage.state import Ledger
+from ctbade_tune.study.storage.state import StudyState
 
 _LEAST_FREE_BYTES = 2**20
 _REPORTS = "under-way"
@@ -79,7 +79,7 @@ class RunFolder:
                 "free some disk space and run the same call again to resume."
             )
 
-    def prune(self, ledger: Ledger, finished: list[TrialRecord]) -> None:
+    def prune(self, state: StudyState, finished: list[TrialRecord]) -> None:
         """Remove the files of all but the best few, now that these trials have also finished."""
         if self._keep_best is None:
             return
@@ -90,8 +90,8 @@ class RunFolder:
             for record in candidates
             if record.state == "complete" and trial_folder(self.path, record.number).exists()
         ]
-        count = self._keep_best and max(self._keep_best, len(ledger.front))
-        self._kept = [*ledger.goal.ranked(complete), *ledger.goal.nearest(complete)][:count]
+        count = self._keep_best and max(self._keep_best, len(state.front))
+        self._kept = [*state.goal.ranked(complete), *state.goal.nearest(complete)][:count]
         for number in {r.number for r in candidates} - {r.number for r in self._kept}:
             self.clear_trial(number)
 

@@ -49,7 +49,7 @@ class Failure:
     repeated: bool  # it had failed in this way before
 
 
-class Ledger:
+class StudyState:
     def __init__(self, header: Event) -> None:
         self.header = header
         self.space = Space.from_description(header["space"])
@@ -212,23 +212,23 @@ def detached(record: TrialRecord) -> TrialRecord:
     )
 
 
-def read_header(reader: JournalReader) -> Ledger | None:
-    """The ledger of a study that has no trials yet; None if even the first line is unwritten."""
+def read_header(reader: JournalReader) -> StudyState | None:
+    """The state of a study that has no trials yet; None if even the first line is unwritten."""
     header = next(reader.events(), None) if reader.path.exists() else None
     if header is None:
         return None
     if header["event"] != "study":
         raise reader.damaged("the study's settings should come first")
-    return Ledger(header)
+    return StudyState(header)
 
 
 def catch_up(
-    ledger: Ledger, reader: JournalReader, then: Callable[[Event], None] | None = None
+    state: StudyState, reader: JournalReader, then: Callable[[Event], None] | None = None
 ) -> None:
     """Apply the events that the reader has not yet given, calling `then` after each."""
     for event in reader.events():
         try:
-            ledger.apply(event)
+            state.apply(event)
         except ValueError as error:
             raise reader.damaged(str(error)) from None
         if then:
@@ -241,21 +241,21 @@ def stored_limits(run_dir: Path) -> Limits:
     return read_limits(calls[-1].get("limits", {})) if calls else {}
 
 
-def open_existing(run_dir: Path) -> tuple[Ledger, JournalReader]:
+def open_existing(run_dir: Path) -> tuple[StudyState, JournalReader]:
     reader = JournalReader(run_dir)
-    ledger = read_header(reader)
-    if ledger is None:
+    state = read_header(reader)
+    if state is None:
         raise StudyError(f"{run_dir} holds no study; give the folder that contains {JOURNAL}")
-    return ledger, reader
+    return state, reader
 
 
-def read_ledger(run_dir: Path) -> Ledger:
-    ledger, reader = open_existing(run_dir)
-    catch_up(ledger, reader)
-    return ledger
+def read_state(run_dir: Path) -> StudyState:
+    state, reader = open_existing(run_dir)
+    catch_up(state, reader)
+    return state
 
 
 def load(run_dir: str | os.PathLike[str]) -> Result:
     """The result of the study in `run_dir`, finished or still running. Nothing is written."""
     folder = Path(run_dir).expanduser().absolute()
-    return read_ledger(folder).result(folder)
+    return read_state(folder).result(folder)

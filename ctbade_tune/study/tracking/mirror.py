@@ -65,7 +65,7 @@ class Mirror:
         destination: Destination | None = None,
     ) -> None:
         self._run_dir, self._announce = run_dir, announce
-        self._ledger, self._reader = open_existing(run_dir)
+        self._state, self._reader = open_existing(run_dir)
         self._children: dict[int, _Child] = {}
         self._final_runs: dict[int, str] = {}
         self._parent_points: list[list[Point]] = []  # for each finished trial
@@ -73,8 +73,8 @@ class Mirror:
         self._last_live = 0.0
         self._read_journal()
 
-        header = self._ledger.header
-        destination = destination or Destination(**self._ledger.tracking)
+        header = self._state.header
+        destination = destination or Destination(**self._state.tracking)
         self._datasets = _datasets(header["fingerprint"])
         self._runs = StudyRuns(header["id"], destination, announce)
         self._uploads = Uploads(self._runs, announce)
@@ -98,7 +98,7 @@ class Mirror:
             elif live:
                 self._log_progress(child, self._read(child, outbox.CURVE), Batch())
         for child in [each for each in self._children.values() if each.ended]:
-            self._end_child(child, self._ledger.finished[child.number])
+            self._end_child(child, self._state.finished[child.number])
         if live:
             self._update_parent()
             self._last_live = time.monotonic()
@@ -115,30 +115,30 @@ class Mirror:
             self._empty_outbox(number, run_id)
         self._conclude_standing()
         self._attach()
-        closing = self._ledger.closing or {"status": "interrupted", "time": time.time()}
+        closing = self._state.closing or {"status": "interrupted", "time": time.time()}
         self._runs.set_status(self._parent, _STATUSES[closing["status"]], closing["time"])
 
     def _read_journal(self) -> None:
-        catch_up(self._ledger, self._reader, self._follow)
+        catch_up(self._state, self._reader, self._follow)
 
     def _follow(self, event: Event) -> None:
-        ledger, number = self._ledger, event.get("number", -1)
+        state, number = self._state, event.get("number", -1)
         match event["event"]:
             case "start" if event.get("resumed") and number in self._children:
                 self._children[number].announced = False
             case "start":
                 self._forget(number)
-                params, tags = ledger.unfinished[number].params, ledger.tracking.get("tags", {})
+                params, tags = state.unfinished[number].params, state.tracking.get("tags", {})
                 self._children[number] = _Child(number, event["time"], params, tags)
             case "retry" | "drop":
                 for each in event.get("numbers", [number]):
                     self._forget(each)
             case "finish":
                 self._children[number].ended = event["time"]
-                figures = {**ledger.finished[number].search, "epochs": ledger.epochs_spent}
-                figures |= standing.figures_of(ledger)
+                figures = {**state.finished[number].search, "epochs": state.epochs_spent}
+                figures |= standing.figures_of(state)
                 self._parent_points.append(_points(figures, event["time"], len(self._steps)))
-                self._steps.append((ledger.finished[number], event["time"]))
+                self._steps.append((state.finished[number], event["time"]))
 
     def _forget(self, number: int) -> None:
         """Delete the run of a trial's earlier attempt."""
@@ -176,9 +176,9 @@ class Mirror:
         return parent
 
     def _describe_study(self) -> None:
-        header = self._ledger.header
+        header = self._state.header
         params = {name: header[name] for name in ("direction", "max_epochs", "seed")}
-        if objectives := self._ledger.goal.objectives:
+        if objectives := self._state.goal.objectives:
             params["direction"] = json.dumps(objectives, ensure_ascii=False)
         for option, value in header["strategy"].items():
             params["strategy" if option == "name" else f"strategy.{option}"] = value
@@ -192,23 +192,23 @@ class Mirror:
             self._runs.log(
                 self._parent, _PARENT, Batch([each for points in new for each in points])
             )
-            tags = {"trials": len(self._ledger.finished), **standing.tags_of(self._ledger)}
+            tags = {"trials": len(self._state.finished), **standing.tags_of(self._state)}
             tags[_STEPS_TAG] = len(self._parent_points)
             self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             self._parent_steps += len(new)
 
     def _conclude_standing(self) -> None:
         """The hypervolume waits for the end, since its reference point depends on the front."""
-        ledger = self._ledger
-        if ledger.was_limited:  # a call may change them, and train nothing
-            ended = ledger.closing["time"] if ledger.closing else time.time()
-            points = _points(standing.figures_of(ledger), ended, max(len(self._steps) - 1, 0))
-            self._runs.log(self._parent, _PARENT, Batch(points, tags=standing.tags_of(ledger)))
+        state = self._state
+        if state.was_limited:  # a call may change them, and train nothing
+            ended = state.closing["time"] if state.closing else time.time()
+            points = _points(standing.figures_of(state), ended, max(len(self._steps) - 1, 0))
+            self._runs.log(self._parent, _PARENT, Batch(points, tags=standing.tags_of(state)))
             self._uploads.remove(self._parent, ["best_params.json", "best_trial", "pareto_trials"])
-        if ledger.front and ledger.goal.objectives:
+        if state.front and state.goal.objectives:
             trials, times = zip(*self._steps, strict=True)
             stored = self._runs.client.get_run(self._parent).data.tags
-            key, volumes, tags = standing.hypervolume_series(ledger, trials, stored)
+            key, volumes, tags = standing.hypervolume_series(state, trials, stored)
             self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             steps = enumerate(zip(volumes, times, strict=True))
             points = [Point(key, volume, milliseconds(at), step) for step, (volume, at) in steps]
@@ -216,14 +216,14 @@ class Mirror:
 
     def _attach(self) -> None:
         """The parent's files, its logged model, and the figures of that."""
-        ledger, model_id = self._ledger, None
+        state, model_id = self._state, None
         with tempfile.TemporaryDirectory() as folder:
-            files = {"space.json": ledger.header["space"], **standing.files_of(ledger)}
+            files = {"space.json": state.header["space"], **standing.files_of(state)}
             for name, data in files.items():
                 if data:
                     Path(folder, name).write_text(json.dumps(data, indent=2))
             self._uploads.send(self._parent, "the study", Path(folder))
-        if attached := ledger.attachment:
+        if attached := state.attachment:
             for name, path in attached["files"].items():
                 self._uploads.send(self._parent, "the study", self._run_dir / path, name)
                 if (self._run_dir / path / MODEL_FILE).exists():

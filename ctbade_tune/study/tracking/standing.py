@@ -10,53 +10,53 @@ from typing import Any
 from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.limits import describe_limits
 from ctbade_tune.core.records import TrialRecord
-from ctbade_tune.study.storage.state import Ledger
+from ctbade_tune.study.storage.state import StudyState
 from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
 
 
-def figures_of(ledger: Ledger) -> dict[str, Any]:
-    if ledger.best:
-        return {"best_value": ledger.best.value}
+def figures_of(state: StudyState) -> dict[str, Any]:
+    if state.best:
+        return {"best_value": state.best.value}
     figures: dict[str, Any] = {}
-    for name, direction in ledger.goal.objectives.items() if ledger.front else ():
+    for name, direction in state.goal.objectives.items() if state.front else ():
         best = min if SIGNS[direction] > 0 else max
-        figures[f"best_{name}"] = best(trial.metrics[name] for trial in ledger.front)
-        figures["front_size"] = len(ledger.front)
+        figures[f"best_{name}"] = best(trial.metrics[name] for trial in state.front)
+        figures["front_size"] = len(state.front)
     return figures
 
 
-def tags_of(ledger: Ledger) -> dict[str, Any]:
+def tags_of(state: StudyState) -> dict[str, Any]:
     """Tags, because the best changes and MLflow's parameters cannot. None removes one."""
     tags: dict[str, Any] = {}
-    if best := ledger.best:
-        tags |= {f"best.{name}": best.params.get(name, "") for name in ledger.space.names}
+    if best := state.best:
+        tags |= {f"best.{name}": best.params.get(name, "") for name in state.space.names}
         tags["best_trial"] = best.number
-    elif ledger.goal.objectives:
-        tags["pareto_trials"] = json.dumps([trial.number for trial in ledger.front])
-    elif ledger.was_limited:  # tighter limits may have left none
-        tags |= dict.fromkeys(["best_trial", *(f"best.{name}" for name in ledger.space.names)])
-    if ledger.was_limited:
-        tags["limits"] = describe_limits(ledger.goal.limits) or None
+    elif state.goal.objectives:
+        tags["pareto_trials"] = json.dumps([trial.number for trial in state.front])
+    elif state.was_limited:  # tighter limits may have left none
+        tags |= dict.fromkeys(["best_trial", *(f"best.{name}" for name in state.space.names)])
+    if state.was_limited:
+        tags["limits"] = describe_limits(state.goal.limits) or None
     return tags
 
 
-def files_of(ledger: Ledger) -> dict[str, Any]:
+def files_of(state: StudyState) -> dict[str, Any]:
     """JSON data by file name."""
-    if ledger.best:
-        return {"best_params.json": ledger.best.params}
-    front = [{"number": t.number, "params": t.params, "metrics": t.metrics} for t in ledger.front]
+    if state.best:
+        return {"best_params.json": state.best.params}
+    front = [{"number": t.number, "params": t.params, "metrics": t.metrics} for t in state.front]
     return {"pareto_trials.json": front}
 
 
 def hypervolume_series(
-    ledger: Ledger, steps: Sequence[TrialRecord], stored_tags: Mapping[str, str]
+    state: StudyState, steps: Sequence[TrialRecord], stored_tags: Mapping[str, str]
 ) -> tuple[str, list[float], dict[str, Any]]:
     """The metric's key, its value at each step, and the tags that state its reference point.
 
     All of a series must be measured from one point, with the whole front inside it. A resumed
     study that has outgrown the point, or has other limits, gets a further series.
     """
-    goal, limits = ledger.goal, mlflow_value(describe_limits(ledger.goal.limits) or "none")
+    goal, limits = state.goal, mlflow_value(describe_limits(state.goal.limits) or "none")
     for key in chain(["hypervolume"], map("hypervolume_{}".format, count(2))):
         tag_of = {name: mlflow_key(f"{key}.from.{name}") for name in goal.objectives}
         if not stored_tags.keys() >= {f"{key}.limits", *tag_of.values()}:
@@ -65,7 +65,7 @@ def hypervolume_series(
         reference = {name: float(stored_tags[tag]) for name, tag in tag_of.items()}
         # A diverged member of the front lies outside any point.
         today = goal.signs * list(goal.reference(steps).values())
-        inside = goal.losses(ledger.front).clip(max=today) <= goal.signs * list(reference.values())
+        inside = goal.losses(state.front).clip(max=today) <= goal.signs * list(reference.values())
         if inside.all() and stored_tags[f"{key}.limits"] == limits:
             break
     tags = {f"{key}.limits": limits} | {tag_of[name]: at for name, at in reference.items()}

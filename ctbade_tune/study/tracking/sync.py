@@ -12,7 +12,7 @@ from filelock import Timeout
 
 from ctbade_tune.errors import StudyError
 from ctbade_tune.study.storage.locks import driver_lock, mirror_lock
-from ctbade_tune.study.storage.state import read_ledger
+from ctbade_tune.study.storage.state import read_state
 from ctbade_tune.study.tracking.destination import Destination, current_destination
 from ctbade_tune.study.tracking.messages import Connected, Lost, Message
 from ctbade_tune.study.tracking.service import limit_requests
@@ -21,7 +21,7 @@ from ctbade_tune.study.tracking.text import describe_failure
 
 def store_of(run_dir: Path) -> tuple[str, Destination]:
     """MLFLOW_TRACKING_URI if it is set; else the study's own store, or else MLflow's default."""
-    tracking = read_ledger(run_dir).tracking
+    tracking = read_state(run_dir).tracking
     stored = Destination(**tracking) if tracking else None
     if stored and "MLFLOW_TRACKING_URI" not in os.environ:
         return stored.uri, stored
@@ -38,7 +38,7 @@ def experiment_of(run_dir: Path) -> str | None:
     with _connected(run_dir):
         from ctbade_tune.study.tracking.runs import find_experiment
 
-        return find_experiment(read_ledger(run_dir).header["id"])
+        return find_experiment(read_state(run_dir).header["id"])
 
 
 def sync(run_dir: Path) -> tuple[str, list[Lost]]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.study.storage.journal import JournalReader
-from ctbade_tune.study.storage.state import Ledger, read_header
+from ctbade_tune.study.storage.state import StudyState, read_header
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.splits import Splits, make_splits
@@ -37,9 +37,9 @@ def data_fingerprint(data: ImageSet, splits: Splits) -> dict[str, Any]:
 
 
 class StoredStudy:
-    def __init__(self, folder: Path, ledger: Ledger) -> None:
-        header = ledger.header
-        self.space, self._fingerprint = ledger.space.parameters, header["fingerprint"]
+    def __init__(self, folder: Path, state: StudyState) -> None:
+        header = state.header
+        self.space, self._fingerprint = state.space.parameters, header["fingerprint"]
         self.max_epochs: int | None = header["max_epochs"]
         self.is_of_first_release: bool = header.get("first_format", 1) == 1
         self._folder = folder
@@ -57,8 +57,8 @@ class StoredStudy:
     def find(cls, run_dir: str | os.PathLike[str] | None) -> StoredStudy | None:
         if run_dir is None:
             return None
-        ledger = read_header(JournalReader(folder := Path(run_dir).expanduser()))
-        return cls(folder, ledger) if ledger else None
+        state = read_header(JournalReader(folder := Path(run_dir).expanduser()))
+        return cls(folder, state) if state else None
 
     @property
     def may_have_first_rules(self) -> bool:

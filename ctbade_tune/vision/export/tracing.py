@@ -22,7 +22,7 @@ from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
 from ctbade_tune.vision.models.model import Classifier
-from ctbade_tune.vision.models.networks import answers_both_ways
+from ctbade_tune.vision.models.networks import uses_flip_tta
 from ctbade_tune.vision.models.randomness import seeded
 
 TRACED = "traced"
@@ -120,8 +120,8 @@ class _TracedClassifier(Classifier):
         for branch, member in zip(branches, self.members, strict=True):
             weights = {key: each.to(device.where) for key, each in member.weights.items()}
             branch.graph.get_submodule("network").load_state_dict(weights, assign=True)
-        both_ways = [answers_both_ways(member.params) for member in self.members]
-        return Ensemble(_Graph(programs[_TRUNK]), branches, both_ways)
+        flip_tta = [uses_flip_tta(member.params) for member in self.members]
+        return Ensemble(_Graph(programs[_TRUNK]), branches, flip_tta)
 
 
 def _load(path: Path, device: Device) -> ExportedProgram:

@@ -18,25 +18,25 @@ class Ensemble(nn.Module):
     """
 
     def __init__(
-        self, trunk: nn.Module, branches: Sequence[nn.Module], both_ways: Sequence[bool]
+        self, trunk: nn.Module, branches: Sequence[nn.Module], flip_tta: Sequence[bool]
     ) -> None:
         super().__init__()
-        self.trunk, self.branches, self._both_ways = trunk, nn.ModuleList(branches), both_ways
+        self.trunk, self.branches, self._flip_tta = trunk, nn.ModuleList(branches), flip_tta
 
     @classmethod
     def of(cls, networks: Sequence[Network], shared: int, device: Device) -> Ensemble:
         trunk = _Trunk(networks[0].stages[:shared], device)
         branches = [_Branch(network, shared) for network in networks]
-        return cls(trunk, branches, [network.both_ways for network in networks]).eval()
+        return cls(trunk, branches, [network.flip_tta for network in networks]).eval()
 
     def forward(self, images: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
         views = [self.trunk(images)]
-        if any(self._both_ways):
+        if any(self._flip_tta):
             views.append(self.trunk(images.flip(2)))
         outputs = [
             # A copy for each, since a stage may work in place.
             torch.stack([branch(view.clone()) for view in views[: 1 + both]]).mean(0)
-            for branch, both in zip(self.branches, self._both_ways, strict=True)
+            for branch, both in zip(self.branches, self._flip_tta, strict=True)
         ]
         return torch.stack(outputs).cpu().to(precision).log_softmax(2).mean(0)
 

@@ -31,18 +31,18 @@ def pooled(features: Tensor) -> Tensor:
     return features.mean(dim=(2, 3)) if features.ndim == 4 else features.flatten(1)
 
 
-def answers_both_ways(params: Mapping[str, Any]) -> bool:
+def uses_flip_tta(params: Mapping[str, Any]) -> bool:
     return bool(params.get("both_ways") and params["mirror"])
 
 
 class Network(nn.Module):
-    """If `both_ways`, whoever scores with it takes the mean over an image and its mirror image."""
+    """If `flip_tta`, whoever scores with it takes the mean over an image and its mirror image."""
 
     def __init__(
         self, stages: Sequence[nn.Module], width: int, classes: int, params: Mapping[str, Any]
     ) -> None:
         super().__init__()
-        self.both_ways = answers_both_ways(params)
+        self.flip_tta = uses_flip_tta(params)
         self.stages = nn.Sequential(*stages)
         self.head = nn.Sequential(nn.Dropout(params["dropout"]), nn.Linear(width, classes))
 

@@ -124,7 +124,7 @@ class Fit:
         return True
 
     def logits(self, rows: Ints) -> Floats:
-        sides = (False, True) if self.network.both_ways else (False,)
+        sides = (False, True) if self.network.flip_tta else (False,)
 
         def scored(part: slice) -> Tensor:
             views = (self._feed.plain(rows[part], mirrored) for mirrored in sides)

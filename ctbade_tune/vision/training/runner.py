@@ -54,7 +54,7 @@ class Trained(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Workbench:
+class TrainingRunner:
     """A trainer's data and settings, without its part in a study."""
 
     data: ImageSet

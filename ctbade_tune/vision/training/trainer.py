@@ -29,7 +29,7 @@ from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import DESCRIPTION, read_model
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
-from ctbade_tune.vision.training.runner import Workbench
+from ctbade_tune.vision.training.runner import TrainingRunner
 
 _File: TypeAlias = str | os.PathLike[str] | None
 _Space: TypeAlias = Mapping[str, Parameter]
@@ -98,16 +98,16 @@ class ImageTrainer:
         self.space: dict[str, Parameter] = TrainerSpace(
             self._recipe.space if space is None else space
         )
-        self.workbench.options_of(self.space)
+        self.runner.options_of(self.space)
         self._prepared: _Space | None = None
         # What to put back after serving a study that began otherwise.
         self._as_given: tuple[ImageSet, Splits, dict[str, Backbone]] | None = None
         self._swapped_defaults: tuple[Params, Params] | None = None  # the given, and the study's
 
     @property
-    def workbench(self) -> Workbench:
+    def runner(self) -> TrainingRunner:
         """Made anew on each use, since users edit the trainer's attributes."""
-        return Workbench(
+        return TrainingRunner(
             self.data,
             self.splits,
             self._recipe,
@@ -222,7 +222,7 @@ class ImageTrainer:
 
     def prepare(self, space: _Space) -> None:
         """`tune` calls this first, to check the space."""
-        self.workbench.options_of(space)
+        self.runner.options_of(space)
         first = self.metric, "maximize"
         if isinstance(self.direction, Mapping) and next(iter(self.direction.items())) != first:
             raise ValueError(
@@ -233,25 +233,25 @@ class ImageTrainer:
 
     def compute_shared_inputs(self) -> None:
         """`tune` calls this on each machine where trials are about to run."""
-        self.workbench.warm_up(self._prepared or self.space)
+        self.runner.warm_up(self._prepared or self.space)
 
     def __call__(self, params: Mapping[str, Any], trial: Trial | None = None) -> Any:
         """Train, report each epoch, and keep the best epoch's weights in `trial.directory`.
 
         Gives the validation score; under its name, if `direction` has several objectives.
         """
-        bench = self.workbench
+        runner = self.runner
         if trial is None:
-            return bench.train(params, 0).score
+            return runner.train(params, 0).score
         # Behind a function of the user's, the trial is all that tells of its study.
         if not self._swapped_defaults:
-            bench = replace(
-                bench, defaults=self._defaults_in(StoredStudy.find(trial.directory.parents[1]))
+            runner = replace(
+                runner, defaults=self._defaults_in(StoredStudy.find(trial.directory.parents[1]))
             )
-        trial.log(bench.cost(params))
+        trial.log(runner.cost(params))
         trial.check_limits()
-        trained = bench.train(params, trial.seed, trial.report)
-        bench.save(trained, trial.directory)
+        trained = runner.train(params, trial.seed, trial.report)
+        runner.save(trained, trial.directory)
         return trained.score if isinstance(self.direction, str) else {self.metric: trained.score}
 
     def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
@@ -260,8 +260,8 @@ class ImageTrainer:
         if (result.directory_of(best) / DESCRIPTION).exists():
             members = read_model(result.directory_of(best))[0].members
         else:  # the best trial was copied from another study, or its files were not kept
-            members = self.workbench.train(best.params, result.seed).members
-        self.workbench.export(self.workbench.classifier(members), folder)
+            members = self.runner.train(best.params, result.seed).members
+        self.runner.export(self.runner.classifier(members), folder)
         return {"model": "model"}, {}
 
 

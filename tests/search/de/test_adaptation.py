@@ -7,7 +7,7 @@ import pytest
 
 from ctbade_tune.search import DE, DESAP, EPSDE, JADE, JDE, PADE, CoDE, CTbADE, MDEpBX
 from ctbade_tune.search.de.epsde import RECIPES
-from ctbade_tune.search.evolution import Brood
+from ctbade_tune.search.evolution import Candidates
 
 
 @pytest.fixture
@@ -26,8 +26,8 @@ def play(evolution, rng, wins, **genes):
     """The first members meet trials with these genes, and lose to them where `wins`."""
     targets = np.arange(len(wins))
     genes = {name: np.array(values, dtype=float) for name, values in genes.items()}
-    brood = Brood(targets, evolution.x[targets] + 1, genes)
-    evolution.select(brood, np.where(wins, -1.0, 1e9), rng)
+    candidates = Candidates(targets, evolution.x[targets] + 1, genes)
+    evolution.select(candidates, np.where(wins, -1.0, 1e9), rng)
 
 
 def assert_donors(evolution, rng, others, formula, turn=0):
@@ -46,7 +46,7 @@ def test_ctbade_breeds_from_the_best_at_the_tracks_f(rng):
 @pytest.mark.parametrize(("ties", "replaced"), [("replace", True), ("keep", False)])
 def test_ctbade_ties(rng, ties, replaced):
     ctbade = begin(CTbADE(ties=ties), rng)
-    ctbade.select(Brood(np.array([2]), np.array([[7.0]]), {}), np.array([2.0]), rng)
+    ctbade.select(Candidates(np.array([2]), np.array([[7.0]]), {}), np.array([2.0]), rng)
     assert (ctbade.x[2, 0] == 7) == replaced
 
 

@@ -114,9 +114,9 @@ def test_forms_of_one_number_are_one_class_and_one_patient():
     assert read(rows("path,label", "im{n}.png,{y}.0")).classes == ["0.0", "1.0"]
 
 
-@pytest.mark.parametrize("twin", ["COVID-19.", "covid-19", "COVID 19", "COVID19", "Covid_19"])
-def test_spellings_are_queried(twin):
-    lines = ["path,label", "im0.png,COVID-19", f"im1.png,{twin}", "im2.png,clear"]
+@pytest.mark.parametrize("duplicate", ["COVID-19.", "covid-19", "COVID 19", "COVID19", "Covid_19"])
+def test_spellings_are_queried(duplicate):
+    lines = ["path,label", "im0.png,COVID-19", f"im1.png,{duplicate}", "im2.png,clear"]
     tree("images/im{0..2}.png")
     [merge] = cures(refusal(write(Path("set/labels.csv"), lines)), "merge")
     assert sorted(counts(read(lines, merge=merge)).values()) == [1, 2]

@@ -26,10 +26,10 @@ def data():
 
 
 def fit_on(device, trainer, params):
-    bench = trainer.workbench
-    full = bench.defaults | params
-    feed, rows = bench.recipe.feed(full, device), bench.splits.folds[0][0]
-    return Fit(bench.recipe.build(full), feed, full, bench.data.labels, rows, 1, device)
+    runner = trainer.runner
+    full = runner.defaults | params
+    feed, rows = runner.recipe.feed(full, device), runner.splits.folds[0][0]
+    return Fit(runner.recipe.build(full), feed, full, runner.data.labels, rows, 1, device)
 
 
 def pretend(monkeypatch, owner, **answers):
@@ -187,7 +187,7 @@ def test_the_data_makes_room_for_the_weights_and_the_optimisers_state(
 ):
     pretend(monkeypatch, Device, has_room_for=True)
     trainer, params = ImageTrainer(data), SMALL | {"optimizer": optimizer}
-    expected = trainer.workbench.train(params, 0).logits
+    expected = trainer.runner.train(params, 0).logits
     allocate, evict, evicted = getattr(*short), PixelFeed.evict, []
 
     def once_there_is_room(*args, **kwargs):
@@ -197,7 +197,7 @@ def test_the_data_makes_room_for_the_weights_and_the_optimisers_state(
 
     monkeypatch.setattr(*short, once_there_is_room)
     monkeypatch.setattr(PixelFeed, "evict", lambda feed: evicted.append(1) or evict(feed))
-    assert np.array_equal(trainer.workbench.train(params, 0).logits, expected) and evicted
+    assert np.array_equal(trainer.runner.train(params, 0).logits, expected) and evicted
 
 
 def test_what_never_fits_names_a_cure_and_other_errors_pass(data):

@@ -37,7 +37,7 @@ def stored_bytes(folder):
 @pytest.mark.parametrize("bound", ["cache_gb", "the disk", "nothing"])
 def test_the_cache_is_bounded_and_the_rest_is_computed_alike(data, temporary, monkeypatch, bound):
     def batches(trainer):
-        feed = trainer.workbench.recipe.feed(
+        feed = trainer.runner.recipe.feed(
             trainer.defaults | {"augmentation": 0}, Device.choose("cpu")
         )
         rows = np.random.default_rng(0).permutation(trainer.splits.development)

@@ -38,7 +38,7 @@ def scan_trainer(data, **options):
 
 
 def test_the_last_stages_are_left_out_and_depthwise_filters_stay(data):
-    [member] = scan_trainer(data).workbench.train({"frozen": 0.5, "dropped": 0.25}, 0).members
+    [member] = scan_trainer(data).runner.train({"frozen": 0.5, "dropped": 0.25}, 0).members
     block = small_backbone()[2]
     assert member.weights["head.1.weight"].shape == (2, 6)
     assert not any(name.startswith("stages.4") for name in member.weights)
@@ -50,8 +50,8 @@ def test_the_last_stages_are_left_out_and_depthwise_filters_stay(data):
 @pytest.mark.parametrize("dropped", [0, 0.5, 1])
 def test_any_two_shares_give_a_model_that_predicts_what_was_scored(data, frozen, dropped):
     trainer = scan_trainer(data)
-    trained = trainer.workbench.train({"frozen": frozen, "dropped": dropped}, 0)
-    predicted = trainer.workbench.classifier(trained.members).logits(
+    trained = trainer.runner.train({"frozen": frozen, "dropped": dropped}, 0)
+    predicted = trainer.runner.classifier(trained.members).logits(
         data.images[trainer.splits.validation]
     )
     assert predicted == pytest.approx(log_softmax(trained.logits, axis=1), abs=2e-3)
@@ -60,10 +60,8 @@ def test_any_two_shares_give_a_model_that_predicts_what_was_scored(data, frozen,
 def test_an_ensemble_runs_its_common_stages_once_and_answers_as_its_members_do(data):
     trainer = scan_trainer(data)
     shares = [{"frozen": 0.25, "dropped": 0}, {"frozen": 0.5, "dropped": 0.75}] * 2
-    members = [
-        trainer.workbench.train(params, seed).members[0] for seed, params in enumerate(shares)
-    ]
-    model, runs = trainer.workbench.classifier(members), []
+    members = [trainer.runner.train(params, seed).members[0] for seed, params in enumerate(shares)]
+    model, runs = trainer.runner.classifier(members), []
     batch = Device.choose("cpu").batch(data.images[:5])
     alone = [(network(batch) + network(batch.flip(3))) / 2 for network in model.networks]
     alone = [logits.log_softmax(1).detach().numpy() for logits in alone]
@@ -82,9 +80,9 @@ def test_a_job_of_the_first_release_keeps_its_model_and_goes_on_with_its_recipe(
     assert first.model.predict_proba(trainer.data.images[:3]) == pytest.approx(expected, abs=1e-5)
     more = tune_classifier(trainer, "first-scans", n_trials=2, seed=0, **QUIET)
     assert more.study.space["lr"] == Float(5e-4, 8e-3, log=True)
-    assert not any(network.both_ways for network in more.model.networks)
+    assert not any(network.flip_tta for network in more.model.networks)
     new = tune_classifier(trainer, "new", n_trials=1, ensemble=False, **QUIET)
-    assert new.study.space == trainer.space and new.model.networks[0].both_ways
+    assert new.study.space == trainer.space and new.model.networks[0].flip_tta
 
 
 def test_a_program_may_name_values_of_the_first_releases_ranges(data):

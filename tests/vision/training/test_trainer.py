@@ -49,12 +49,12 @@ def test_a_study_keeps_the_best_epochs_weights_and_leaves_torchs_seed_alone(data
 
 def test_the_test_images_play_no_part_and_the_seed_governs(data):
     trainer = ImageTrainer(data, max_epochs=2)
-    first = trainer.workbench.train(SMALL, 0).logits
+    first = trainer.runner.train(SMALL, 0).logits
     blanked = data.images.copy()
     blanked[trainer.splits.test] = 0
     trainer._recipe._data = trainer.data = replace(data, images=blanked)
-    assert (trainer.workbench.train(SMALL, 0).logits == first).all()
-    assert (trainer.workbench.train(SMALL, 1).logits != first).all()
+    assert (trainer.runner.train(SMALL, 0).logits == first).all()
+    assert (trainer.runner.train(SMALL, 1).logits != first).all()
 
 
 def test_any_depth_fits_any_size_and_any_batch(two_classes):
@@ -65,7 +65,7 @@ def test_any_depth_fits_any_size_and_any_batch(two_classes):
 
 def test_folds_score_every_development_image_once(data):
     trainer = ImageTrainer(data, max_epochs=3, folds=3)
-    trained = trainer.workbench.train(SMALL, 0)
+    trained = trainer.runner.train(SMALL, 0)
     assert len(trained.members) == 3 and trained.score > 0.9
     assert len(trained.logits) == len(data) - len(trainer.splits.test)
 

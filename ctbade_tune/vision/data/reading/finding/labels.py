@@ -128,11 +128,11 @@ def check_classes(samples: Collection[Sample]) -> None:
     by_key = defaultdict(list)
     for label in sorted({sample.label for sample in samples}, key=lambda text: (len(text), text)):
         by_key[spelling_key(label)].append(label)
-    if twins := [same for same in by_key.values() if len(same) > 1]:
-        cure = merge_option({other: first for first, *others in twins for other in others})
+    if duplicates := [same for same in by_key.values() if len(same) > 1]:
+        cure = merge_option({other: first for first, *others in duplicates for other in others})
         raise DataError(
             f"some labels differ only in case or punctuation; join them with {cure}, or merge "
-            f"them to names that differ more:{listing(list(map(repr, twins)))}"
+            f"them to names that differ more:{listing(list(map(repr, duplicates)))}"
         )
     within = defaultdict(set)
     for sample in samples:

@@ -147,8 +147,8 @@ def _without_nesting(samples: list[Sample]) -> list[Sample]:
         inner: dict[Folders, list[tuple[Sample, Sample | None]]] = defaultdict(list)
         for place, sample in by_place.items():
             if len(place) > depth + 1 and not split_in(place[depth])[0]:
-                twin = by_place.get(place[:depth] + place[depth + 1 :])
-                inner[place[: depth + 1]].append((sample, twin))
+                duplicate = by_place.get(place[:depth] + place[depth + 1 :])
+                inner[place[: depth + 1]].append((sample, duplicate))
         if nested := {folder for folder, pairs in inner.items() if _repeats(pairs)}:
             samples = [
                 replace(s, folders=s.folders[:depth] + s.folders[depth + 1 :])
@@ -160,11 +160,11 @@ def _without_nesting(samples: list[Sample]) -> list[Sample]:
 
 
 def _repeats(pairs: list[tuple[Sample, Sample | None]]) -> bool:
-    twins = [(inner, outer) for inner, outer in pairs if outer]
+    duplicates = [(inner, outer) for inner, outer in pairs if outer]
     # Class folders that were filled from a heap of files beside them are no nested copy.
-    if 2 * len(twins) < len(pairs) or not any(outer.folders for _, outer in twins):
+    if 2 * len(duplicates) < len(pairs) or not any(outer.folders for _, outer in duplicates):
         return False
-    probed = (twins[at] for at in spread(len(twins), 3))
+    probed = (duplicates[at] for at in spread(len(duplicates), 3))
     return all(_content(inner) == _content(outer) for inner, outer in probed)
 
 
