@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +16,23 @@ from ctbade_tune.classifier.cases import class_samples
 from ctbade_tune.classifier.retraining import Retrainings
 from ctbade_tune.classifier.selection import Choices, select
 from ctbade_tune.core.checks import check_among, check_whole
-from ctbade_tune.core.parameters import Parameter, is_number
+from ctbade_tune.core.direction import Directions
+from ctbade_tune.core.parameters import Params, is_number
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
 from ctbade_tune.results.report.classifier_page import classifier_summary, write_classifier_page
 from ctbade_tune.results.result import Result
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.options.initial import listed
+from ctbade_tune.study.trainer.outline import Outline, Parameters
+from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.study.tune import tune
-from ctbade_tune.vision.compat.resuming import StoredStudy
 from ctbade_tune.vision.data.audit import audit_images
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.trainer import ImageTrainer
 
 _KEPT_TRIALS = 20  # with their networks, for the ensemble to be picked from
-_FIRST_FINALISTS = 3
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -80,13 +81,14 @@ def tune_classifier(
         raise TypeError(f"trainer is {trainer!r}; give ImageTrainer(data)")
     check_whole("finalists", finalists)
     study["initial"] = listed(study.get("initial"))  # it is read twice
-    study["space"] = trainer.join_study(run_dir, study, lengthen=True)
+    outlined = {each.name: study[each.name] for each in fields(Outline) if each.name in study}
+    joined = trainer.plan(Outline(run_dir=run_dir, **outlined), lengthen=True)
+    trainer, study["space"] = trainer.serving(joined), joined.space
     classes = trainer.data.classes
     if positive is not None:
         check_among("positive class", positive, classes)
     index = None if positive is None else classes.index(positive)
-    if finalists is None and (stored := StoredStudy.find(run_dir)) and stored.is_of_first_release:
-        finalists = _FIRST_FINALISTS  # the job goes on as it began
+    finalists = finalists or joined.finalists
     if refit is None:
         refit = finalists is None and sensitivity is None and len(trainer.splits.folds) == 1
     choices = Choices(finalists, ensemble, refit, index, _checked_sensitivity(sensitivity, index))
@@ -114,22 +116,46 @@ def _checked_sensitivity(sensitivity: float | None, positive: int | None) -> flo
     return float(sensitivity)
 
 
-class _Job:
-    """The trainer, with a fuller ending. It ends inside `tune`, under the run folder's lock."""
+class _Job(Trainer):
+    """The study's trainer, with a fuller ending: inside `tune`, under the run folder's lock."""
+
+    is_built_in = has_preparation = True
 
     def __init__(
         self, trainer: ImageTrainer, choices: Choices, workers: Workers, progress: bool
     ) -> None:
         self._trainer, self._choices = trainer, choices
         self._workers, self._progress = workers, progress
-        self.direction, self.prior = trainer.direction, trainer.prior
-        self.max_epochs, self.fingerprint = trainer.max_epochs, trainer.fingerprint
+        self._fingerprint = trainer.fingerprint
+
+    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+        return self, outline.space
+
+    @property
+    def direction(self) -> Directions:
+        return self._trainer.direction
+
+    @property
+    def max_epochs(self) -> int:
+        return self._trainer.max_epochs
+
+    @property
+    def prior(self) -> Params:
+        return self._trainer.prior
+
+    @property
+    def fingerprint(self) -> dict[str, Any]:
+        return self._fingerprint
+
+    @property
+    def training_function(self) -> Train:
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers only train, and a Dask client cannot travel."""
         return {"_trainer": self._trainer}
 
-    def prepare(self, space: Mapping[str, Parameter]) -> None:
+    def prepare(self, space: Parameters) -> None:
         self._say(self._trainer.data.summary())
         self._audit = audit_images(self._trainer.data, self._trainer.splits)
         self._say(str(self._audit))
@@ -149,7 +175,7 @@ class _Job:
     def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
         return self._trainer(params, trial)
 
-    def conclude(self, result: Result) -> tuple[dict[str, str], dict[str, float]]:
+    def conclude(self, result: Result) -> Attachment:
         self._say("Making the final model, and an untuned one to compare it with")
         runner = self._trainer.runner
         store = Retrainings(runner, result, self._workers, self._say)

@@ -18,6 +18,7 @@ from ctbade_tune.results.result import Result
 from ctbade_tune.search.base import derive_rng
 from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
+from ctbade_tune.study.trainer.adapter import as_trainer
 from ctbade_tune.study.trial import Ending, Ticket, Trial
 from ctbade_tune.vision.models.model import DESCRIPTION
 from ctbade_tune.vision.training.runner import Trained, TrainingRunner
@@ -63,7 +64,8 @@ class Retrainings:
 
     def _train(self, jobs: list[Retraining]) -> None:
         tickets = [self._ticket(number, job) for number, job in enumerate(jobs)]
-        with closing(self._workers.executor(partial(_retrain, self._runner))) as executor:
+        trainer = as_trainer(partial(_retrain, self._runner))
+        with closing(self._workers.executor(trainer)) as executor:
             for count, ending in enumerate(run_all(executor, tickets), 1):
                 job = jobs[ending.number]
                 if ending.state == "failed":

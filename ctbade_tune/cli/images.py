@@ -129,25 +129,29 @@ def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
         raise
 
 
-def images(options: Namespace) -> None:
-    """tune a classifier, and write its model, metrics.json and report.html"""
-    from ctbade_tune.study.storage.state import stored_limits
-    from ctbade_tune.vision.compat.resuming import StoredStudy
+def _trainer_for_folder(options: Namespace) -> ImageTrainer:
     from ctbade_tune.vision.data.reading.samples import DataError
-    from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
+    from ctbade_tune.vision.training.joining import other_reading_rules
 
     try:
-        trainer = _trainer(options)
-    except DataError as refusal:
-        if not ((stored := StoredStudy.find(options.out)) and stored.may_have_first_rules):
-            raise
-        try:  # a study that began before such sets were refused
-            trainer = _trainer(options, rules=1)
-        except ValueError:
-            raise refusal from None
+        return _trainer(options)
+    except DataError:
+        for rules in other_reading_rules(options.out):
+            with suppress(ValueError):
+                return _trainer(options, rules=rules)
+        raise
+
+
+def images(options: Namespace) -> None:
+    """tune a classifier, and write its model, metrics.json and report.html"""
+    from ctbade_tune.study.storage.journal import JournalReader
+    from ctbade_tune.study.storage.state import read_header, stored_limits
+    from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
+
+    trainer, folder = _trainer_for_folder(options), Path(options.out).expanduser()
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
     limits = {name: (None, value) for name, value in most.items() if value is not None}
-    kept = stored_limits(Path(options.out).expanduser()) if StoredStudy.find(options.out) else {}
+    kept = stored_limits(folder) if read_header(JournalReader(folder)) else {}
     outcome = ctbade_tune.tune_classifier(
         trainer,
         options.out,

@@ -22,10 +22,11 @@ from ctbade_tune.search.base import Strategy
 from ctbade_tune.study.diagnostics.ranks import refuse_a_search_on_every_rank
 from ctbade_tune.study.engine.driver import Driver
 from ctbade_tune.study.engine.interruption import closing_status
-from ctbade_tune.study.options.initial import Initial
+from ctbade_tune.study.options.initial import Initial, listed
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
 from ctbade_tune.study.storage.state import detached
+from ctbade_tune.study.trainer.outline import Outline, space_for
 from ctbade_tune.study.trial import Trial
 
 # By run folder and thread.
@@ -66,7 +67,27 @@ class Study:
         resume_trials: bool = False,
         tracking: bool = True,
     ) -> None:
-        request = Request.among(locals())
+        initial = listed(initial)  # it may be a generator
+        outline = Outline(
+            run_dir=run_dir, direction=direction, limits=limits, initial=initial, prior=prior
+        )
+        request = Request(
+            space=space_for(space, outline),
+            direction=direction,
+            limits=limits,
+            max_epochs=max_epochs,
+            strategy=strategy,
+            seed=seed,
+            initial=initial,
+            prior=prior,
+            feasible=feasible,
+            run_dir=run_dir,
+            fingerprint=fingerprint,
+            keep_best=keep_best,
+            retry_failed=retry_failed,
+            resume_trials=resume_trials,
+            tracking=tracking,
+        )
         if seed is None:  # with one seed, ranks that are told the same ask the same
             refuse_a_search_on_every_rank()
         place = None if run_dir is None else (Path(run_dir).expanduser().resolve(), get_ident())

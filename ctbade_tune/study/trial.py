@@ -49,6 +49,7 @@ class Ticket:
     objectives: tuple[str, ...] = ()  # if there are several
     limits: Limits = field(default_factory=dict)
     fixed: tuple[str, ...] = ()  # limited metrics that are known not to change
+    run_dir: Path | None = None  # of its study
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,10 @@ class Trial:
         """A folder for this trial's files. The study keeps those of its best few trials."""
         self._ticket.directory.mkdir(parents=True, exist_ok=True)
         return self._ticket.directory
+
+    @property
+    def _run_dir(self) -> Path | None:
+        return self._ticket.run_dir
 
     def report(self, value: Any, epoch: int) -> None:
         """Note the validation score after `epoch`, counted from 0 or from 1.

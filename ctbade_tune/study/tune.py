@@ -23,11 +23,13 @@ from ctbade_tune.study.engine.interruption import closing_status, sigterm_as_exi
 from ctbade_tune.study.engine.progress import Progress
 from ctbade_tune.study.engine.schedule import Callback, Schedule, reopen_broken_trials
 from ctbade_tune.study.executors.choose import Workers
-from ctbade_tune.study.executors.running import Train, trial_argument
 from ctbade_tune.study.options.budget import Budget
 from ctbade_tune.study.options.initial import Initial, listed, what_fits
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
+from ctbade_tune.study.trainer.adapter import as_trainer
+from ctbade_tune.study.trainer.outline import Outline
+from ctbade_tune.study.trainer.protocol import Train, Trainer
 
 
 def tune(
@@ -97,15 +99,22 @@ def tune(
     >>> round(result.best_params["x"])
     2
     """
-    trial_argument(train)
-    if hasattr(train, "join_study"):
-        initial = listed(initial)  # it may be a generator
-        space = train.join_study(run_dir, locals())
-    space = getattr(train, "space", None) if space is None else space
+    initial = listed(initial)  # it may be a generator
+    outline = Outline(
+        run_dir=run_dir,
+        space=space,
+        direction=direction,
+        limits=limits,
+        max_epochs=max_epochs,
+        total_epochs=total_epochs,
+        initial=initial,
+        prior=prior,
+    )
+    trainer, space = as_trainer(train).for_study(outline)
     if space is None:
         raise TypeError("tune needs a space, such as {'lr': Float(1e-4, 1e-1, log=True)}")
-    direction = _agreed(train, "direction", direction)
-    max_epochs = _agreed(train, "max_epochs", max_epochs)
+    direction = _agreed("direction", direction, trainer.direction)
+    max_epochs = _agreed("max_epochs", max_epochs, trainer.max_epochs)
     budget = Budget(n_trials, total_epochs, timeout)
     budget.check(max_epochs)
     if reproducible and client is not None and n_workers is None:
@@ -114,26 +123,41 @@ def tune(
     workers.check()
     check_function("callback", callback, "result")
     direction = "minimize" if direction is None else direction
-    if prior is None and hasattr(train, "prior"):
-        prior = what_fits(train.prior, Space(space, feasible))
-    request = Request.among(locals())
+    if prior is None and trainer.prior is not None:
+        prior = what_fits(trainer.prior, Space(space, feasible))
+    request = Request(
+        space=space,
+        direction=direction,
+        limits=limits,
+        max_epochs=max_epochs,
+        strategy=strategy,
+        seed=seed,
+        initial=initial,
+        prior=prior,
+        feasible=feasible,
+        run_dir=run_dir,
+        fingerprint=fingerprint,
+        keep_best=keep_best,
+        retry_failed=retry_failed,
+        resume_trials=resume_trials,
+        tracking=tracking,
+    )
     refuse_a_search_on_every_rank()
     by_the_clock = timeout is not None and not reproducible
 
     with sigterm_as_exit():
-        if hasattr(train, "prepare"):
-            _fingerprinted(request, train).precheck()
-            train.prepare(space)
-        executor = workers.executor(train)
-        driver = Driver(_fingerprinted(request, train), train, by_the_clock)
+        if trainer.has_preparation:
+            _fingerprinted(request, trainer).precheck()
+            trainer.prepare(space)
+        executor = workers.executor(trainer)
+        driver = Driver(_fingerprinted(request, trainer), trainer, by_the_clock)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
             if driver.advisor:
                 driver.advisor.total_epochs = total_epochs
             reopen_broken_trials(driver, budget)
-            trains_here = client is None and budget.allows_another(driver.state, 0, driver.elapsed)
-            if trains_here and hasattr(train, "compute_shared_inputs"):
-                driver.off_the_clock(train.compute_shared_inputs)
+            if client is None and budget.allows_another(driver.state, 0, driver.elapsed):
+                driver.off_the_clock(trainer.compute_shared_inputs)
             with ExitStack() as working:
                 display = Progress(driver, budget) if progress else None
                 if display:
@@ -141,19 +165,18 @@ def tune(
                 working.callback(executor.close)
                 lag = int(n_workers or 1) if reproducible else None
                 Schedule(driver, executor, budget, lag, callback, display).run()
-            _conclude(train, driver)
+            _conclude(trainer, driver)
     return driver.result()
 
 
-def _fingerprinted(request: Request, train: Train) -> Request:
+def _fingerprinted(request: Request, trainer: Trainer) -> Request:
     """With the trainer's fingerprint as it is now, unless the caller gave one."""
     if request.fingerprint is not None:
         return request
-    return replace(request, fingerprint=getattr(train, "fingerprint", None))
+    return replace(request, fingerprint=trainer.fingerprint)
 
 
-def _agreed(train: Train, name: str, given: Any) -> Any:
-    own = getattr(train, name, None)
+def _agreed(name: str, given: Any, own: Any) -> Any:
     # Of several objectives, the trainer reports its own first.
     reordered = isinstance(own, Mapping) and given == own and [*given][:1] != [*own][:1]
     if given is not None and own is not None and (given != own or reordered):
@@ -164,11 +187,11 @@ def _agreed(train: Train, name: str, given: Any) -> Any:
     return own if given is None else given
 
 
-def _conclude(train: Train, driver: Driver) -> None:
-    """Attach the study's final product: what `train.conclude` makes, or the best trials' files."""
+def _conclude(trainer: Trainer, driver: Driver) -> None:
+    """Attach the study's final product: what the trainer makes, or the best trials' files."""
     state, folder = driver.state, driver.folder.path
-    if state.front and hasattr(train, "conclude"):
-        driver.attach(*train.conclude(driver.result()))
+    if state.front and (product := trainer.conclude(driver.result())):
+        driver.attach(*product)
         return
     files = {}
     for trial in state.front:

@@ -262,8 +262,8 @@ class TestStudiesOfTheFirstRelease:
             return ImageTrainer(draw_phantoms(40, 32), backbone=tiny_convnext(), max_epochs=1)
 
         first, options = trainer(), {"run_dir": "run", "fingerprint": fingerprint}
-        [(name, today)] = first._backbones.items()
-        first._take(first.data, first.splits, {name: today.as_stored(rules=1)})
+        [(name, today)] = first._own.backbones.items()
+        first._own = replace(first._own, backbones={name: today.as_stored(rules=1)})
         quiet_tune(first, None, n_trials=1, **options)
         quiet_tune(trainer(), None, n_trials=2, **options)
         assert load_model("run", backbone=tiny_convnext()).backbone.rules == 1

@@ -121,7 +121,5 @@ class MetricProcesses:
         """With new fits if they are due, which are left in `notes`."""
         processes = self.of(rows, measured, due := told >= self._fitted_at + REFIT_EVERY)
         if due:
-            notes.update(
-                gauged_at=told, gauges=[process and process.fit for process in processes]
-            )
+            notes.update(gauged_at=told, gauges=[process and process.fit for process in processes])
         return processes

@@ -18,7 +18,6 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -40,16 +39,10 @@ def is_users_file(path: str | None) -> bool:
     return not (installed or path.startswith((_OUR_FOLDER, _STANDARD_LIBRARY)))
 
 
-def is_ours(train: object) -> bool:
-    """Whether this library wrote the training function, as it did `ImageTrainer`."""
-    entry = _entry(train)
-    return isinstance(entry, FunctionType) and entry.__code__.co_filename.startswith(_OUR_FOLDER)
-
-
 def digests(train: object) -> Digests:
     """Of the function, the user's functions and classes that it names, and their constants."""
     found: dict[str, object] = {}
-    for path, function in [] if is_ours(train) else _functions(train):
+    for path, function in _functions(train):
         # The defaults of an inner function are often variables.
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
         numbers = [each for each in defaults if type(each) in (int, float)]
@@ -71,22 +64,6 @@ def changed_pieces(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
     """A piece that only one side has is no change by itself: its caller would differ too."""
     changed = [path for path in new if old.get(path, new[path]) != new[path]]
     return list(dict.fromkeys(path.split(" ", 1)[1].rpartition(" > ")[2] for path in changed))
-
-
-def may_choose_none(train: object) -> bool:
-    """Whether some function returns None on one path and a value on another."""
-    for _, function in _functions(train):
-        nones = values = 0
-        for before, step in pairwise(dis.get_instructions(function)):
-            if step.opname == "RETURN_CONST":
-                nones, values = nones + (step.argval is None), values + (step.argval is not None)
-            elif before.opname == "LOAD_CONST" and before.argval is None:
-                nones += step.opname in ("RETURN_VALUE", "JUMP_FORWARD")
-            else:
-                values += step.opname == "RETURN_VALUE"
-        if nones and values:
-            return True
-    return False
 
 
 def _entry(train: Any) -> Any:
@@ -111,7 +88,7 @@ def _functions(train: object) -> Iterator[tuple[str, FunctionType]]:
             continue
         if type(thing) is FunctionType and (
             is_users_file(thing.__globals__.get("__file__"))
-            or (thing is entry and not is_ours(train) and not hasattr(thing, "__wrapped__"))
+            or (thing is entry and not hasattr(thing, "__wrapped__"))
         ):
             yield path, thing
             members |= _referred_to(thing)

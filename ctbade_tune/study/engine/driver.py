@@ -28,7 +28,7 @@ from ctbade_tune.study.diagnostics.limit_watch import (
     freed_by_the_limits,
     warn_of_changed_limits,
 )
-from ctbade_tune.study.diagnostics.user_code import changed_pieces, digests, is_ours
+from ctbade_tune.study.diagnostics.user_code import changed_pieces, digests
 from ctbade_tune.study.engine.proposer import Proposer
 from ctbade_tune.study.options.feasibility import first_allowed
 from ctbade_tune.study.options.initial import read_initial, read_prior
@@ -40,15 +40,18 @@ from ctbade_tune.study.storage.state import StudyState, catch_up, read_header, s
 from ctbade_tune.study.tracking.link import MirrorLink
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
+from ctbade_tune.study.trainer.protocol import Trainer
 from ctbade_tune.study.trial import Ending, Ticket
 
 _log = logging.getLogger("ctbade_tune")
 
 
 class Driver:
-    """`train` is the training function, where there is one: a `Study` has none."""
+    """A `Study` has no `trainer`: its caller trains."""
 
-    def __init__(self, request: Request, train: object = None, by_the_clock: bool = False) -> None:
+    def __init__(
+        self, request: Request, trainer: Trainer | None = None, by_the_clock: bool = False
+    ) -> None:
         settings, lasting = request.checked_settings(), request.run_dir is not None
         self._resume_trials = request.resume_trials
         self.halted = False  # by the callback
@@ -77,10 +80,11 @@ class Driver:
             self._proposer = Proposer(state, goal, strategy, space, allowed, hints)
             if stored:
                 catch_up(state, reader, self._proposer.follow)
-            self._code = {} if train is None else digests(train)
+            built_in = trainer is not None and trainer.is_built_in
+            self._code = {} if trainer is None or built_in else digests(trainer.training_function)
             # Whether the user may have mended something since the last call was under way.
             self.follows_a_break = bool(state.closing or changed_pieces(state.code, self._code))
-            self.advisor = None if is_ours(train) else Advisor(state)
+            self.advisor = None if built_in else Advisor(state)
 
             # Everything has been checked; only now is anything written.
             if state.header["format"] < FORMAT:
@@ -192,6 +196,7 @@ class Driver:
             objectives=tuple(state.goal.objectives),
             limits=state.goal.limits,
             fixed=tuple(fixed),
+            run_dir=self.folder.path,
         )
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import queue
 from typing import Protocol, TypeVar
 
-from ctbade_tune.study.executors.running import Train, run_trial
+from ctbade_tune.study.executors.running import run_trial
+from ctbade_tune.study.trainer.protocol import Train
 from ctbade_tune.study.trial import Ending, OnReport, Ticket
 
 _WAIT_SECONDS = 0.2

@@ -11,9 +11,9 @@ from ctbade_tune.core.checks import check_seconds, check_whole, missing_extra
 from ctbade_tune.study.executors.base import Executor, InProcess
 from ctbade_tune.study.executors.local import LocalWorkers
 from ctbade_tune.study.executors.packing import pack
-from ctbade_tune.study.executors.running import Train
 from ctbade_tune.study.executors.snapshot import ProcessSnapshot
 from ctbade_tune.study.executors.worker import Job
+from ctbade_tune.study.trainer.protocol import Trainer
 
 
 @dataclass(frozen=True)
@@ -37,21 +37,21 @@ class Workers:
         elif sys.platform == "win32" and (self.n_workers or self.trial_timeout):
             raise ValueError("n_workers and trial_timeout need Linux or macOS; on Windows use WSL")
 
-    def executor(self, train: Train) -> Executor:
+    def executor(self, trainer: Trainer) -> Executor:
         count, timeout = self.n_workers, self.trial_timeout
         if self.client is not None:
             dask: Executor = _cluster().DaskWorkers(
                 self.client,
-                Job(pack(train, False), ProcessSnapshot.of_this_process()),
+                Job(pack(trainer, False), ProcessSnapshot.of_this_process()),
                 count,
                 timeout,
                 self.resources,
             )
             return dask
         if count is None and timeout is None:
-            return InProcess(train)
+            return InProcess(trainer.training_function)
         return LocalWorkers(
-            Job(pack(train, True), ProcessSnapshot.of_this_process()), count or 1, timeout
+            Job(pack(trainer, True), ProcessSnapshot.of_this_process()), count or 1, timeout
         )
 
 

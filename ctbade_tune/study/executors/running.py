@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import gc
-import inspect
 import traceback
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from ctbade_tune.errors import TrialStopped
-from ctbade_tune.study.diagnostics.user_code import may_choose_none
 from ctbade_tune.study.tracking.capture import active_trial_run
+from ctbade_tune.study.trainer.adapter import trial_argument
+from ctbade_tune.study.trainer.protocol import Train
 from ctbade_tune.study.trial import Ending, OnLog, OnReport, Ticket, Trial
-
-Train = Callable[..., Any]
 
 # A collection takes up to a tenth of a second, so it follows only trials that dwarf it.
 _COLLECT_AFTER_SECONDS = 2.0
@@ -23,32 +19,6 @@ _TRIAL_MEMBERS = (
     "A trial has number, params, seed, directory, log(name=value), check_limits() and "
     "report(value, epoch), which raises TrialStopped by itself."
 )
-
-
-def trial_argument(train: Train) -> str | None:
-    """How `train` takes the trial: by "position", by "keyword", or not at all."""
-    if not callable(train):
-        raise TypeError(f"train must be a function, got {train!r:.200}; call tune(train, space)")
-    try:
-        signature = inspect.signature(train)
-    except ValueError:  # built-in functions may have none
-        return None
-
-    def accepts(*args: None, **kwargs: None) -> bool:
-        try:
-            signature.bind(*args, **kwargs)
-        except TypeError:
-            return False
-        return True
-
-    if "trial" in signature.parameters and accepts(None, trial=None):
-        return "keyword"
-    # An optional second argument with another name is the user's own.
-    if accepts(None):
-        return None
-    if accepts(None, None):
-        return "position"
-    raise TypeError(f"train{signature} must take (params) or (params, trial)")
 
 
 def run_trial(
@@ -61,8 +31,8 @@ def run_trial(
         try:
             value = train(*args, **({"trial": trial} if style == "keyword" else {}))
             ending = trial._end(value)
-            if value is None and ending.misuse and may_choose_none(train):
-                ending = replace(ending, misuse=False)  # its way to fail a configuration
+            if value is None:  # it may be the function's way to fail a configuration
+                ending = replace(ending, misuse=False)
         except TrialStopped:
             ending = trial._end(stopped=True)
         except Exception as error:

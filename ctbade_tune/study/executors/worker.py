@@ -25,6 +25,7 @@ from ctbade_tune.study.executors.allocator import keep_freed_blocks, return_free
 from ctbade_tune.study.executors.devices import device_works
 from ctbade_tune.study.executors.running import run_trial
 from ctbade_tune.study.executors.snapshot import ProcessSnapshot
+from ctbade_tune.study.trainer.protocol import Trainer
 from ctbade_tune.study.trial import Ending, OnReport, Ticket, put_report
 
 _POLL_SECONDS = 0.1
@@ -159,7 +160,8 @@ def main() -> None:
 
 def _serve(channel: Connection) -> None:
     snapshot, salt = channel.recv()
-    packed_train, train = channel.recv_bytes(), None
+    packed = channel.recv_bytes()
+    trainer: Trainer | None = None
     sending = threading.Lock()  # a trial may log from several threads
 
     def send(message: object) -> None:
@@ -169,13 +171,13 @@ def _serve(channel: Connection) -> None:
     while True:
         ticket: Ticket = channel.recv()
         try:
-            if train is None:
-                train, packed_train = snapshot.load(packed_train, salt), b""
+            if trainer is None:
+                trainer, packed = snapshot.load(packed, salt), b""
             if ticket.mlflow_run:
                 import mlflow  # noqa: F401  (slow, so before the trial's clock starts)
-            if hasattr(train, "compute_shared_inputs"):  # outside the trial's clock too
-                train.compute_shared_inputs()
+            trainer.compute_shared_inputs()  # outside the trial's clock too
             send("began")
+            train = trainer.training_function
             ending = run_trial(train, ticket, lambda _, *report: send(report), send)
         except BaseException:
             ending = Ending(ticket.number, "failed", error=traceback.format_exc())

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +24,7 @@ from ctbade_tune.core.space import Feasible, Space
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.search.registry import check_trades_off, resolve
 from ctbade_tune.study.options.feasibility import first_allowed
-from ctbade_tune.study.options.initial import Initial, listed, read_initial, read_prior
+from ctbade_tune.study.options.initial import read_initial, read_prior
 from ctbade_tune.study.options.settings import Fingerprint, check_same_study
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import Event, JournalReader
@@ -39,7 +39,7 @@ class Request:
     max_epochs: int | None
     strategy: str | Strategy
     seed: int | None
-    initial: Initial | None
+    initial: Sequence[Mapping[str, Any] | TrialRecord]
     prior: Mapping[str, Any] | None
     feasible: Feasible | None
     run_dir: str | os.PathLike[str] | None
@@ -48,15 +48,6 @@ class Request:
     retry_failed: bool
     resume_trials: bool
     tracking: bool
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Request:
-        """Pick the options from a call's `locals()`."""
-        options = {field.name: arguments[field.name] for field in dataclasses.fields(cls)}
-        options["initial"] = listed(options["initial"])  # it is read twice, and may be a generator
-        if hasattr(space := options["space"], "fitted_to_study"):
-            options["space"] = space.fitted_to_study(options["run_dir"], options)
-        return cls(**options)
 
     def checked_settings(self) -> Event:
         """What the journal's first line stores, and a resume must match."""
@@ -102,8 +93,7 @@ class Request:
         """
         settings, space = self.checked_settings(), Space(self.space, self.feasible)
         # Copied trials are never refused, and would be warned of twice.
-        entries = listed(self.initial)
-        entries = [{} if isinstance(each, TrialRecord) else each for each in entries]
+        entries = [{} if isinstance(each, TrialRecord) else each for each in self.initial]
         given = read_initial(entries, space, 0, Goal(settings["direction"], {}))
         if self.prior is not None:
             given.append(read_prior(self.prior, space, 0))

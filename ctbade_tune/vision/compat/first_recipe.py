@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, Params
 from ctbade_tune.vision.training.recipes import FromScratch, ScanTransfer
@@ -17,7 +17,7 @@ class FirstRecipe(NamedTuple):
     defaults: Params
     lacks: tuple[str, ...]
 
-    def defaults_of(self, defaults: Params, trained: Params) -> Params:
+    def defaults_of(self, defaults: Params, trained: Mapping[str, Any]) -> Params:
         """A value that the study `trained` with was the user's, even if it is today's default."""
         ours = [
             name

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import json
 import sys
 import textwrap
 from pathlib import Path
@@ -235,5 +236,7 @@ class Experiment:
 
 def test_our_own_code_is_never_the_users():
     f = objectives.get("rastrigin", 2)
-    assert not digests(f)
+    quiet_tune(f, None, n_trials=1, run_dir="run")
+    events = map(json.loads, Path("run/journal.jsonl").read_text().splitlines())
+    assert [event["code"] for event in events if event["event"] == "open"] == [{}]
     assert len(digests(lambda params: f(params) + np.mean(f.bounds))) == 1

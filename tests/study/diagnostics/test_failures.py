@@ -197,7 +197,6 @@ def wrapping(trial):
         (wrapping, "score first"),
         (lambda trial: {"auc": 0.9}, "trial.log"),
         (lambda trial: (0.9, 0.1), "trial.log"),
-        (lambda trial: print(), "returned None"),
         (lambda trial: trial.report([0.1, 0.2], 1), "one number"),
         (lambda trial: trial.report(0.1, step=1), r"report\(value, epoch\)"),
         (lambda trial: trial.should_prune(), "raises TrialStopped by itself"),
@@ -210,6 +209,12 @@ def test_a_misuse_ends_the_call_at_the_first_trial(misstep, cure):
         quiet_tune(lambda params, trial: misstep(trial), n_trials=9, run_dir="run")
     assert len(load("run").trials) == 1
     assert states(quiet_tune(n_trials=2, run_dir="run")) == ["complete"] * 2
+
+
+def test_a_forgotten_return_ends_the_call_and_costs_no_budget():
+    with pytest.raises(StudyError, match=r"(?s)first 6 trials all failed.*returned None"):
+        quiet_tune(lambda params: None, n_trials=9, run_dir="run")
+    assert states(quiet_tune(n_trials=7, run_dir="run")) == ["complete"] * 7
 
 
 @pytest.mark.parametrize(("edited", "wasted"), [(lambda p: {"auc": 1}, 1), (lambda p: p["z"], 3)])

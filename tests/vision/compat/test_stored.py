@@ -11,6 +11,7 @@ import pytest
 
 from ctbade_tune import Float, StudyError, load, tune_classifier
 from ctbade_tune.cli import main
+from ctbade_tune.study.trainer.outline import Outline
 from ctbade_tune.vision import ImageTrainer, load_images, load_model
 from tests.helpers import FIXTURES, QUIET, quiet_tune
 
@@ -35,6 +36,10 @@ def state(trainer):
     return [trainer.data.classes, trainer.splits.test.tolist(), greys]
 
 
+def in_study(trainer, run_dir):
+    return trainer.for_study(Outline(run_dir=run_dir))[0]
+
+
 def resumed(trainer, run_dir, **options):
     return quiet_tune(trainer, None, **{"n_trials": 2, "run_dir": run_dir, **options})
 
@@ -45,12 +50,32 @@ def test_a_study_resumes_as_it_began_and_a_new_one_does_not(stored, name):
     trainer = trainer_of(load_images(stored[name]["source"], 16))
     today = state(trainer)
     assert today != began
-    assert len(resumed(trainer, f"{name}/run").trials) == 2 and state(trainer) == began
-    model = load_model(f"{name}/run")
-    assert (model.preprocess(trainer.data.paths) == trainer.data.images).all()
+    assert len(resumed(trainer, f"{name}/run").trials) == 2 and state(trainer) == today
+    served, model = in_study(trainer, f"{name}/run"), load_model(f"{name}/run")
+    assert state(served) == began
+    assert (model.preprocess(served.data.paths) == served.data.images).all()
     for budget in (1, 2):
         resumed(trainer, "new", n_trials=budget)
-        assert state(trainer) == today
+        assert state(in_study(trainer, "new")) == today
+
+
+def test_a_wrapped_trainer_that_has_joined_a_study_resumes_it(stored):
+    trainer = trainer_of(load_images("dicom/data", 16))
+    today, space = state(trainer), trainer.join_study("dicom/run")
+    assert state(trainer) == [stored["dicom"][key] for key in ("classes", "test", "greys")]
+    own = {name: getattr(trainer, name) for name in ("direction", "max_epochs", "fingerprint")}
+    options = {"n_trials": 2, "run_dir": "dicom/run", "n_workers": 1, **own}
+    result = quiet_tune(lambda params, trial: trainer(params, trial), space, **options)
+    assert [trial.state for trial in result.trials] == ["complete"] * 2
+    assert load_model("dicom/run/trials/0001").reading.rules == 1
+    assert state(in_study(trainer, "new")) == today
+
+
+def test_a_resume_leaves_the_trainer_as_it_was(stored):
+    trainer = trainer_of(load_images("dicom/data", 16))
+    before = dict(vars(trainer)), dict(trainer.defaults), dict(trainer.space), trainer.fingerprint
+    resumed(trainer, "dicom/run")
+    assert (vars(trainer), trainer.defaults, trainer.space, trainer.fingerprint) == before
 
 
 @pytest.mark.parametrize("name", [*CHANGED, "refused"])
@@ -112,7 +137,7 @@ def test_with_the_callers_own_fingerprint_and_splits(stored):
         first, again = edited(rules=1), edited()
         resumed(first, run_dir, n_trials=1, **options)
         resumed(again, run_dir, **options)
-        assert state(again) == state(first)
+        assert state(in_study(again, run_dir)) == state(first)
 
 
 def test_model_format_3_keeps_its_window_and_its_range(stored):

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from ctbade_tune import Choice, Float, Int, StudyError
+from ctbade_tune import Choice, Float, Int, Study, StudyError
 from ctbade_tune.vision import ImageTrainer, load_images, load_model
 from ctbade_tune.vision.metrics import auc
 from ctbade_tune.vision.models.backbones import Backbone
@@ -52,9 +52,35 @@ def test_the_test_images_play_no_part_and_the_seed_governs(data):
     first = trainer.runner.train(SMALL, 0).logits
     blanked = data.images.copy()
     blanked[trainer.splits.test] = 0
-    trainer._recipe._data = trainer.data = replace(data, images=blanked)
+    trainer.data = replace(data, images=blanked)
     assert (trainer.runner.train(SMALL, 0).logits == first).all()
     assert (trainer.runner.train(SMALL, 1).logits != first).all()
+
+
+def test_a_subclass_keeps_its_state_and_a_forwarding_wrapper_is_called(data):
+    class Counting(ImageTrainer):
+        calls = 0
+
+        def __call__(self, params, trial):
+            self.calls += 1
+            return super().__call__(params, trial)
+
+    class Negating:
+        def __getattr__(self, name):
+            return getattr(trainer, name)
+
+        def __call__(self, params, trial):
+            return -trainer(params, trial)
+
+    trainer = Counting(data, max_epochs=1, space={"width": Choice([2, 4])})
+    assert quiet_tune(trainer, None, n_trials=1).best_value > 0 and trainer.calls == 1
+    assert quiet_tune(Negating(), None, n_trials=1).best_value < 0 and trainer.calls == 2
+
+
+def test_a_study_of_your_own_loop_gets_the_small_ranges_too(data):
+    space = ImageTrainer(data).space
+    with Study(space, limits={"parameters": (None, 500)}, tracking=False) as study:
+        assert 2 in study.result.space["width"].values and 2 not in space["width"].values
 
 
 def test_any_depth_fits_any_size_and_any_batch(two_classes):

@@ -1,0 +1,1 @@
+"""What `tune` asks of the thing that trains."""

@@ -1,0 +1,96 @@
+"""A user's function, or an object with any of the documented attributes, as a `Trainer`."""
+
+from __future__ import annotations
+
+import inspect
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+from ctbade_tune.objectives.objective import Objective
+from ctbade_tune.study.trainer.outline import Outline, Parameters, space_for
+from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
+
+if TYPE_CHECKING:
+    from ctbade_tune.results.result import Result
+
+
+def as_trainer(train: Train) -> Trainer:
+    trial_argument(train)  # for its refusal
+    # By inheritance and not by shape: a wrapper that forwards attributes must itself be called.
+    return cast(Trainer, train) if Trainer in type(train).__mro__ else _Adapter(train)
+
+
+class _Adapter(Trainer):
+    def __init__(self, train: Train) -> None:
+        self._train: Any = train
+
+    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+        space = getattr(self._train, "space", None) if outline.space is None else outline.space
+        outline = replace(outline, direction=outline.direction or self.direction)
+        return self, None if space is None else space_for(space, outline)
+
+    @property
+    def direction(self) -> Any:
+        return getattr(self._train, "direction", None)
+
+    @property
+    def max_epochs(self) -> Any:
+        return getattr(self._train, "max_epochs", None)
+
+    @property
+    def prior(self) -> Any:
+        return getattr(self._train, "prior", None)
+
+    @property
+    def fingerprint(self) -> Any:
+        return getattr(self._train, "fingerprint", None)
+
+    @property
+    def is_built_in(self) -> bool:
+        return type(self._train) is Objective
+
+    @property
+    def has_preparation(self) -> bool:
+        return hasattr(self._train, "prepare")
+
+    def prepare(self, space: Parameters) -> None:
+        self._call_if_there("prepare", space)
+
+    def compute_shared_inputs(self) -> None:
+        self._call_if_there("compute_shared_inputs")
+
+    @property
+    def training_function(self) -> Train:
+        return cast(Train, self._train)
+
+    def conclude(self, result: Result) -> Attachment | None:
+        return cast(Attachment | None, self._call_if_there("conclude", result))
+
+    def _call_if_there(self, method: str, *arguments: object) -> object:
+        return getattr(self._train, method)(*arguments) if hasattr(self._train, method) else None
+
+
+def trial_argument(train: Train) -> str | None:
+    """How `train` takes the trial: by "position", by "keyword", or not at all."""
+    if not callable(train):
+        raise TypeError(f"train must be a function, got {train!r:.200}; call tune(train, space)")
+    try:
+        signature = inspect.signature(train)
+    except ValueError:  # built-in functions may have none
+        return None
+
+    def accepts(*args: None, **kwargs: None) -> bool:
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError:
+            return False
+        return True
+
+    if "trial" in signature.parameters and accepts(None, trial=None):
+        return "keyword"
+    # An optional second argument with another name is the user's own.
+    if accepts(None):
+        return None
+    if accepts(None, None):
+        return "position"
+    raise TypeError(f"train{signature} must take (params) or (params, trial)")

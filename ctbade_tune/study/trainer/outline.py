@@ -1,0 +1,41 @@
+"""The part of a call that a trainer, or its space, may adapt to before the study opens."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from ctbade_tune.core.direction import Directions
+from ctbade_tune.core.limits import Limits
+from ctbade_tune.core.parameters import Parameter
+
+RunDir: TypeAlias = str | os.PathLike[str] | None
+Parameters: TypeAlias = Mapping[str, Parameter]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outline:
+    """Keywords of `tune`, not yet checked. None stands for one that was left out."""
+
+    run_dir: RunDir = None
+    space: Parameters | None = None
+    direction: Directions | None = None
+    limits: Limits | None = None
+    max_epochs: int | None = None
+    total_epochs: int | None = None
+    initial: Sequence[Any] = ()
+    prior: Mapping[str, Any] | None = None
+
+
+class AdaptiveSpace(dict[str, Parameter]):
+    """A trainer's space whose ranges depend on the study, even where the trainer is wrapped."""
+
+    def for_study(self, outline: Outline) -> Parameters:
+        """The ranges to search. This space stays as it is."""
+        raise NotImplementedError
+
+
+def space_for(space: Parameters, outline: Outline) -> Parameters:
+    return space.for_study(outline) if isinstance(space, AdaptiveSpace) else space

@@ -1,0 +1,60 @@
+"""`Trainer`: all that `tune` and its workers ask of the thing that trains."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+if TYPE_CHECKING:  # a worker starts sooner without them
+    from ctbade_tune.core.direction import Directions
+    from ctbade_tune.results.result import Result
+    from ctbade_tune.study.options.settings import Fingerprint
+    from ctbade_tune.study.trainer.outline import Outline, Parameters
+
+Train: TypeAlias = Callable[..., Any]
+# For the parent MLflow run: {artifact name: path in the run folder}, and metrics.
+Attachment: TypeAlias = tuple[dict[str, str], Mapping[str, float]]
+
+
+class Trainer(Protocol):
+    """Our trainers inherit from this; `as_trainer` adapts anything else.
+
+    `tune` calls the methods in the order below. None as an attribute leaves it to the call.
+    """
+
+    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+        """The trainer that serves this study, and the space to search. This one stays as it is."""
+
+    @property
+    def direction(self) -> Directions | None: ...
+
+    @property
+    def max_epochs(self) -> int | None: ...
+
+    @property
+    def prior(self) -> Mapping[str, Any] | None:
+        """The values that fit the space are used."""
+
+    @property
+    def fingerprint(self) -> Fingerprint | None:
+        """Read again after `prepare`, which may set it."""
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether we wrote the training. Then it is watched neither for mistakes nor for edits."""
+
+    @property
+    def has_preparation(self) -> bool:
+        """If so, the call and the run folder are checked before `prepare` is paid for."""
+
+    def prepare(self, space: Parameters) -> None: ...
+
+    def compute_shared_inputs(self) -> None:
+        """Runs on each machine that trains, outside `timeout` and `trial_timeout`."""
+
+    @property
+    def training_function(self) -> Train:
+        """What a trial calls, with `(params)` or `(params, trial)`."""
+
+    def conclude(self, result: Result) -> Attachment | None:
+        """Make the study's final product. None stands for the best trials' files."""
