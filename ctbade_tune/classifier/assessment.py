@@ -23,7 +23,8 @@ from ctbade_tune.vision.metrics import (
     positives_needed,
 )
 from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS, count_parameters
-from ctbade_tune.vision.models.model import NOTICE, Classifier
+from ctbade_tune.vision.models.description import NOTICE
+from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.runner import TrainingRunner
 
 FORMAT = 2

@@ -18,7 +18,8 @@ from ctbade_tune.vision.data.fingerprints import Fingerprints, find_copies, fing
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import some
 from ctbade_tune.vision.metrics import evaluate, evaluate_by_patient
-from ctbade_tune.vision.models.model import NOTICE, Classifier
+from ctbade_tune.vision.models.description import NOTICE
+from ctbade_tune.vision.models.model import Classifier
 
 KIND = "evaluation"
 

@@ -19,16 +19,11 @@ from ctbade_tune.results.report.evaluation_page import evaluation_summary, write
 from ctbade_tune.study.storage.journal import JOURNAL
 from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.fingerprints import read_fingerprints
+from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
-from ctbade_tune.vision.data.reading.for_model import read_for_model
 from ctbade_tune.vision.models.backbones import BackboneSource
-from ctbade_tune.vision.models.model import (
-    DESCRIPTION,
-    WEIGHTS,
-    Classifier,
-    load_model,
-    model_folder,
-)
+from ctbade_tune.vision.models.description import DESCRIPTION, WEIGHTS, model_folder
+from ctbade_tune.vision.models.model import Classifier, load_model
 
 _METRICS, _REPORT = "metrics.json", "report.html"
 

@@ -20,7 +20,7 @@ from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.trainer.adapter import as_trainer
 from ctbade_tune.study.trial import Ending, Ticket, Trial
-from ctbade_tune.vision.models.model import DESCRIPTION
+from ctbade_tune.vision.models.description import DESCRIPTION
 from ctbade_tune.vision.training.runner import Trained, TrainingRunner
 
 _DIVERGED = "diverged"

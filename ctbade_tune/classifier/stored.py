@@ -14,6 +14,7 @@ import torch
 
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision.models.model import Classifier, read_model
+from ctbade_tune.vision.versions import complete_metrics
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -38,21 +39,19 @@ def trials_digest(result: Result) -> str:
 
 def finished_finalists(result: Result) -> list[int]:
     """Their numbers, if the stored model was made of these very trials."""
-    stored = stored_metrics(result.run_dir)
+    stored, digest = stored_metrics(result.run_dir), trials_digest(result)
     with suppress(LookupError, TypeError):
-        numbers, search = [each["trial"] for each in stored["finalists"]], stored["search"]
-        if "digest" in search:
-            return numbers if search["digest"] == trials_digest(result) else []
-        # The first release kept no digest, and always had the best trial among its finalists.
-        if search["trials"] == len(result.trials) and result.pareto_trials[0].number in numbers:
-            return numbers
+        best = result.pareto_trials[0].number
+        stored = complete_metrics(stored, len(result.trials), best, digest)
+        if stored["search"]["digest"] == digest:
+            return [each["trial"] for each in stored["finalists"]]
     return []
 
 
 def respecting_stored_model(
     model: Classifier, untuned: Classifier | None, result: Result
 ) -> tuple[Classifier, Classifier | None]:
-    """The same networks under the same wishes keep their decision, whichever release fitted it."""
+    """The same networks under the same wishes keep their stored decision."""
     folder = result.run_dir / "model"
     try:
         stored = read_model(folder)[0]

@@ -197,7 +197,7 @@ def predict(options: Namespace) -> None:
     from ctbade_tune.files import write_text
     from ctbade_tune.results.report.tables import csv_text
     from ctbade_tune.vision.metrics import mean_by
-    from ctbade_tune.vision.models.model import NOTICE
+    from ctbade_tune.vision.models.description import NOTICE
 
     model = vision.load_model(options.model, backbone=options.backbone)
     if options.patient is not None:

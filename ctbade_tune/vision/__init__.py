@@ -17,8 +17,8 @@ __all__ = [
 if TYPE_CHECKING:
     from ctbade_tune.vision.data.audit import audit_images
     from ctbade_tune.vision.data.imageset import ImageSet
+    from ctbade_tune.vision.data.loading import load_images
     from ctbade_tune.vision.data.phantoms import draw_phantoms
-    from ctbade_tune.vision.data.reading.loading import load_images
     from ctbade_tune.vision.models.model import Classifier, load_model
     from ctbade_tune.vision.training.trainer import ImageTrainer
 else:
@@ -29,7 +29,7 @@ else:
             "data.imageset": ["ImageSet"],
             "models.model": ["Classifier", "load_model"],
             "data.phantoms": ["draw_phantoms"],
-            "data.reading.loading": ["load_images"],
+            "data.loading": ["load_images"],
             "training.trainer": ["ImageTrainer"],
         },
     )

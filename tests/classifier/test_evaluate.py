@@ -20,8 +20,8 @@ from ctbade_tune.vision.data.fingerprints import (
     fingerprints_of,
     read_fingerprints,
 )
+from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
-from ctbade_tune.vision.data.reading.for_model import read_for_model
 from tests.classifier.test_job import small_trainer
 from tests.helpers import FIXTURES, QUIET
 from tests.vision.data.layouts import pacs_export

@@ -16,6 +16,7 @@ from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
 from ctbade_tune.vision.training.fitting import Fit
 from ctbade_tune.vision.training.runner import TrainingRunner
+from ctbade_tune.vision.versions import backbone_rules
 from tests.helpers import FIXTURES, QUIET, quiet_tune
 from tests.vision.models.test_backbones import tiny_convnext
 
@@ -263,7 +264,7 @@ class TestStudiesOfTheFirstRelease:
 
         first, options = trainer(), {"run_dir": "run", "fingerprint": fingerprint}
         [(name, today)] = first._own.backbones.items()
-        first._own = replace(first._own, backbones={name: today.as_stored(rules=1)})
+        first._own = replace(first._own, backbones={name: today.under(backbone_rules(1))})
         quiet_tune(first, None, n_trials=1, **options)
         quiet_tune(trainer(), None, n_trials=2, **options)
         assert load_model("run", backbone=tiny_convnext()).backbone.rules == 1

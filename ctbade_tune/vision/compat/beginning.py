@@ -18,12 +18,12 @@ from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.study.trainer.outline import Parameters, RunDir
 from ctbade_tune.vision.compat import first_recipe
 from ctbade_tune.vision.compat.first_recipe import FirstRecipe
+from ctbade_tune.vision.compat.first_rules.rules import FIRST_BACKBONE_RULES, FirstRules
 from ctbade_tune.vision.compat.ranges import changed_ranges
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.model import DESCRIPTION, Description
+from ctbade_tune.vision.models.description import DESCRIPTION, Description
 from ctbade_tune.vision.training.inputs import (
     BACKBONE,
     PIXELS,
@@ -88,8 +88,11 @@ class Beginning:
 
     def _backbone(self, given: Backbone) -> Backbone:
         digest = self.fingerprint.get(BACKBONE)
-        rules = self.models_backbone_rules if digest is None else None
-        return given.as_stored(digest=digest, rules=rules)
+        if digest is None:
+            by_first = self.models_backbone_rules == FIRST_BACKBONE_RULES.version
+            return given.under(FIRST_BACKBONE_RULES) if by_first else given
+        earlier = given.under(FIRST_BACKBONE_RULES)
+        return earlier if earlier is not given and earlier.digest() == digest else given
 
     def _earlier_data(self, given: TrainingInputs) -> tuple[ImageSet, Splits] | None:
         named = SPLITS in self.fingerprint
@@ -98,8 +101,8 @@ class Beginning:
         for rules in self.reading_rules:
             if not named and rules != self.models_reading_rules:
                 continue
-            with suppress(DataError):  # then the study was not made so
-                if data := given.data.by_first_rules():
+            with suppress(ValueError):  # those rules refuse it, so the study was not made so
+                if data := _read_again(given.data, rules):
                     splits = make_splits(data, given.folds, given.split_seed)
                     if not named or self._agrees(data, splits):
                         return data, splits
@@ -128,10 +131,23 @@ def began_with(run_dir: RunDir) -> Beginning | None:
         finalists=_FIRST_FINALISTS if of_first_release else None,
         recipes=first_recipe.CHANGED if of_first_release else (),
         unsearched={name: value for name, value in trained.items() if name not in space},
-        reading_rules=() if PIXELS in header["fingerprint"] else (1,),
+        reading_rules=() if PIXELS in header["fingerprint"] else (FirstRules.version,),
         models_reading_rules=model.reading.rules if model else None,
         models_backbone_rules=model.backbone_rules if model else None,
     )
+
+
+def _read_again(data: ImageSet, rules: int) -> ImageSet | None:
+    """The same source under other rules, with the caller's later edits if they fit."""
+    if not data.origin or data.reading.rules == rules:
+        return None
+    loaded = data.origin.loaded
+    if data.images is not loaded.images:
+        return None
+    earlier = data.origin.load(rules=rules)
+    editable = ("labels", "classes", "patients", "splits")
+    edits = {n: getattr(data, n) for n in editable if getattr(data, n) is not getattr(loaded, n)}
+    return replace(earlier, **edits) if not edits or earlier.paths == loaded.paths else None
 
 
 def _some_model(folder: Path) -> Description | None:

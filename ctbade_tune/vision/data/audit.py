@@ -15,6 +15,7 @@ from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import DataError, listing, tail
 from ctbade_tune.vision.data.shortcuts import Shortcuts, find_shortcuts
 from ctbade_tune.vision.data.splits import Splits, make_splits
+from ctbade_tune.vision.versions import reading_rules
 
 _IMBALANCE = 3.0
 _BLANK_BELOW = 10  # greys, from the darkest to the brightest
@@ -151,7 +152,7 @@ def _shortcut_findings(found: Shortcuts, data: ImageSet) -> list[str]:
         )
     for tag, usual in found.tags.items():
         values = "; ".join(f"{name}: {value}" for name, value in list(usual.items())[:6])
-        ignored = tag.startswith("Window") and data.reading.rules > 1
+        ignored = tag.startswith("Window") and reading_rules(data.reading.rules).one_scale
         ignored = ignored and all((f.tags or {}).get("Modality") == "CT" for f in data.files)
         effect = "A network may learn that in place of the finding."
         if ignored:

@@ -5,43 +5,27 @@ from __future__ import annotations
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctbade_tune.core.parameters import Ints
-from ctbade_tune.vision.data.account import Account, from_, paragraph
-from ctbade_tune.vision.data.greys import Pixels, Reading
-
-SPLITS = ("train", "val", "test")
-THUMBNAIL = 64
-
-
-class FileFacts(NamedTuple):
-    """What can be known of a file without looking at its picture."""
-
-    width: int
-    height: int
-    mode: str
-    format: str
-    extension: str
-    size: int
-    digest: str
-    frame: int | None = None  # in a volume
-    tags: dict[str, str] | None = None  # of a DICOM file
+from ctbade_tune.vision.data.account import from_, paragraph
+from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
+from ctbade_tune.vision.data.reading.samples import SPLITS
+from ctbade_tune.vision.data.reading.sources import read_in_memory
 
 
 class Origin(NamedTuple):
-    """A set as `load_images` gave it, and the same call under version 1 of the reading rules."""
+    """A set as `load_images` gave it, and the same call with any `rules=`."""
 
     loaded: ImageSet
-    by_first_rules: Callable[[], ImageSet]
+    load: Callable[..., ImageSet]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ImageSet:
+class ImageSet(LabelledImages):
     """What `load_images` gives. Every list has one entry for each sample.
 
     Attributes:
@@ -55,21 +39,6 @@ class ImageSet:
         plain: whether all are ordinary 8-bit pictures, which all reading rules read alike.
     """
 
-    images: Pixels
-    labels: Ints
-    classes: list[str]
-    paths: list[str]
-    patients: list[str]
-    splits: list[str]
-    thumbnails: Pixels
-    name: str
-    files: list[FileFacts] = field(default_factory=list)
-    skipped: list[str] = field(default_factory=list)
-    synthetic: bool = False
-    ties: list[str] = field(default_factory=list)
-    reading: Reading = field(default_factory=Reading)
-    plain: bool = True
-    account: Account = field(default_factory=Account)
     origin: Origin | None = None
 
     @staticmethod
@@ -92,9 +61,7 @@ class ImageSet:
             size: pixels a side; by default the images' own.
             window: says that the values are CT, and how to show them, as for `load_images`.
         """
-        from ctbade_tune.vision.data.reading.loading import from_arrays
-
-        return from_arrays(images, labels, patients, splits, size, window)
+        return ImageSet(**vars(read_in_memory(images, labels, patients, splits, size, window)))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -112,17 +79,6 @@ class ImageSet:
         """Follows the files' bytes and the labels, and not their place or the decoder's version."""
         content = "".join(facts.digest for facts in self.files).encode() or self.images.tobytes()
         return hashlib.sha256(content + repr(self.labels.tolist()).encode()).hexdigest()[:16]
-
-    def by_first_rules(self) -> ImageSet | None:
-        """As the first release read the same source, with the caller's later edits if they fit."""
-        if self.origin is None or self.images is not self.origin.loaded.images:
-            return None
-        loaded, earlier = self.origin.loaded, self.origin.by_first_rules()
-        editable = ("labels", "classes", "patients", "splits")
-        edits = {
-            n: getattr(self, n) for n in editable if getattr(self, n) is not getattr(loaded, n)
-        }
-        return replace(earlier, **edits) if not edits or earlier.paths == loaded.paths else None
 
     def summary(self) -> str:
         """What was understood: classes, counts, patients, splits, scale, and what was left out."""

@@ -8,8 +8,9 @@ from scipy.ndimage import gaussian_filter
 from ctbade_tune.core.checks import check_whole
 from ctbade_tune.core.parameters import Floats
 from ctbade_tune.vision.data.greys import Pixels
-from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet
+from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.decoding.pictures import resized
+from ctbade_tune.vision.data.reading.samples import THUMBNAIL
 
 _CLASSES = ["COVID-like (synthetic)", "clear (synthetic)"]
 _CANVAS = 64

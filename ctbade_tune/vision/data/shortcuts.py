@@ -15,7 +15,8 @@ from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
 from ctbade_tune.core.parameters import Floats, Ints
-from ctbade_tune.vision.data.imageset import THUMBNAIL, ImageSet
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.samples import THUMBNAIL
 from ctbade_tune.vision.data.splits import deal
 from ctbade_tune.vision.metrics import auc
 

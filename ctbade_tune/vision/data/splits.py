@@ -12,8 +12,8 @@ import numpy as np
 from ctbade_tune.core.checks import check_whole
 from ctbade_tune.core.parameters import Ints
 from ctbade_tune.vision.data.duplicates import Duplicate, find_duplicates, link_groups
-from ctbade_tune.vision.data.imageset import SPLITS, ImageSet
-from ctbade_tune.vision.data.reading.samples import DataError
+from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.samples import SPLITS, DataError
 
 _SHARES = {"train": 0.65, "val": 0.15, "test": 0.2}
 

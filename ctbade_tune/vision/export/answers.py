@@ -38,9 +38,9 @@ def table_of(probabilities: Floats, model: Classifier, decides: bool) -> Any:
 
 
 class _Answers(DataFrame):  # type: ignore[misc]
-    """As numbers it is its probabilities alone, since the first release's table had no more.
+    """As numbers it is its probabilities alone, so that `to_numpy()` and `idxmax(axis=1)` work.
 
-    So `to_numpy()` and `idxmax(axis=1)` still work. What is derived from it is a plain DataFrame.
+    What is derived from it is a plain DataFrame.
     """
 
     _decided = ""  # the name of that column

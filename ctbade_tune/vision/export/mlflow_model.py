@@ -14,8 +14,10 @@ from PIL import Image
 from ctbade_tune.vision.export.answers import decision_column
 from ctbade_tune.vision.export.bundle import requirements, write_code
 from ctbade_tune.vision.export.inputs import COLUMN
-from ctbade_tune.vision.export.tracing import TRACED, first_line, save_traced
-from ctbade_tune.vision.models.model import NOTICE, Classifier
+from ctbade_tune.vision.export.traced_model import TRACED, save_traced
+from ctbade_tune.vision.export.tracing import first_line
+from ctbade_tune.vision.models.description import NOTICE
+from ctbade_tune.vision.models.model import Classifier
 
 # MLflow copies them from a uv project in the working directory, and would then install that.
 _UV_FILES = ("uv.lock", "pyproject.toml", ".python-version")

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.core.parameters import Floats
 from ctbade_tune.files import replacing
+from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.export.tracing import (
     first_line,
     probe_images,
@@ -21,7 +23,9 @@ from ctbade_tune.vision.export.tracing import (
     takes_one_image,
     trace,
 )
-from ctbade_tune.vision.models.model import DESCRIPTION, NOTICE, WEIGHTS, Classifier
+from ctbade_tune.vision.metrics import Decision
+from ctbade_tune.vision.models.description import DESCRIPTION, NOTICE, WEIGHTS
+from ctbade_tune.vision.models.ensemble import Ensemble
 
 _INPUT, _OUTPUT, _BATCH = "images", "probabilities", "batch"
 _OPSET = 18
@@ -29,8 +33,28 @@ _MOST_WEIGHTS = 2.1e9  # bytes; protobuf's limit, less room for the graph
 _TOLERANCE = 1e-3
 
 
+class Exportable(Protocol):
+    """A `Classifier` on the CPU."""
+
+    @property
+    def classes(self) -> list[str]: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def channels(self) -> int: ...
+    @property
+    def synthetic(self) -> bool: ...
+    @property
+    def reading(self) -> Reading: ...
+    @property
+    def decision(self) -> Decision: ...
+    @property
+    def ensemble(self) -> Ensemble: ...
+    def probabilities(self, images: Pixels) -> Floats: ...
+
+
 class _Calibrated(nn.Module):
-    def __init__(self, model: Classifier) -> None:
+    def __init__(self, model: Exportable) -> None:
         super().__init__()
         self.ensemble, self.scale = model.ensemble, model.decision.scale
         self.offsets = nn.Buffer(torch.tensor(model.decision.offsets or 0.0, dtype=torch.float32))
@@ -39,12 +63,11 @@ class _Calibrated(nn.Module):
         return torch.softmax(self.scale * self.ensemble(images) + self.offsets, dim=1)
 
 
-def write_onnx(model: Classifier, path: Path) -> Path:
+def write_onnx(model: Exportable, path: Path) -> Path:
     if not all(map(find_spec, ("onnx", "onnxruntime", "onnxscript"))):
         raise missing_extra("onnx", "an export to ONNX")
     if path.is_dir() or path.name in (DESCRIPTION, WEIGHTS):
         raise ValueError(f"{path} is a folder or a model's own file; name a file like model.onnx")
-    model = replace(model, device="cpu")
     with replacing(path) as partial:
         partial.touch()  # an unwritable place is found before the work
         graph = _convert(model)
@@ -56,11 +79,11 @@ def write_onnx(model: Classifier, path: Path) -> Path:
     return path
 
 
-def _convert(model: Classifier) -> Any:
+def _convert(model: Exportable) -> Any:
     module = _Calibrated(model).eval()
     try:
         with quietly():
-            program = trace(module, torch.from_numpy(probe_images(model)))
+            program = trace(module, torch.from_numpy(probe_images(model.size, model.channels)))
             names: dict[str, Any] = {"input_names": [_INPUT], "output_names": [_OUTPUT]}
             converted: Any = torch.onnx.export(
                 program, (), **names, opset_version=_OPSET, dynamo=True, verbose=False
@@ -111,7 +134,7 @@ def _loop_over_images(graph: Any) -> None:
     graph.node.extend(nodes)
 
 
-def _metadata(model: Classifier) -> dict[str, Any]:
+def _metadata(model: Exportable) -> dict[str, Any]:
     positive = model.decision.positive
     return {
         "classes": model.classes,
@@ -123,10 +146,10 @@ def _metadata(model: Classifier) -> dict[str, Any]:
     }
 
 
-def _check(path: Path, model: Classifier) -> None:
+def _check(path: Path, model: Exportable) -> None:
     import onnxruntime
 
-    images, options = probe_images(model), onnxruntime.SessionOptions()
+    images, options = probe_images(model.size, model.channels), onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
     try:
         session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])

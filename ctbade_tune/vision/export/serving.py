@@ -8,7 +8,8 @@ from typing import Any
 
 from ctbade_tune.vision.export.answers import table_of
 from ctbade_tune.vision.export.inputs import read_inputs
-from ctbade_tune.vision.export.tracing import TRACED, first_line, load_traced
+from ctbade_tune.vision.export.traced_model import TRACED, load_traced
+from ctbade_tune.vision.export.tracing import first_line
 from ctbade_tune.vision.metrics import mean_by
 from ctbade_tune.vision.models.model import Classifier, load_model, read_model
 
@@ -24,7 +25,7 @@ class _Pyfunc:
 
 
 def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfunc:
-    """The first release's models have only "backbone" in their configuration."""
+    """Any key of the configuration may be absent."""
     config = model_config or {}
     root = Path(config["image_root"]).expanduser().resolve() if config.get("image_root") else None
     _let_a_server_take_tables()

@@ -15,14 +15,11 @@ import torch
 from torch import Tensor, nn
 
 from ctbade_tune.core.checks import check_among
+from ctbade_tune.vision.models.backbone_rules import BackboneRules
 from ctbade_tune.vision.models.networks import Network, Normalise, pooled
 from ctbade_tune.vision.models.randomness import seeded
 
 BackboneSource: TypeAlias = str | nn.Module
-
-# How a network is cut into stages. Models store the version, since their weights depend on it.
-# Version 1 gave all of torchvision's networks ImageNet's statistics, and ConvNeXt no last norm.
-RULES = 2
 
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _FAMILIES = (
@@ -64,13 +61,11 @@ class Backbone:
             if weights:
                 _load_weights(model, weights)
         mean, std = getattr(model, "mean", _IMAGENET_MEAN), getattr(model, "std", _IMAGENET_STD)
-        # Those of the first rules, which today's then amend.
-        first, *body = self._first_stages = [Normalise(mean, std), *_stages_of(model)]
+        self._usual = self._published = mean, std
         if not self.own:
-            first = Normalise(*_statistics(self.name, weights))
-        if norm := _last_norm(model):
-            body[-1] = nn.Sequential(body[-1], _PooledNorm(norm))
-        self.stages, self.rules = nn.Sequential(first, *body).eval(), RULES
+            self._published = _statistics(self.name, weights)
+        self._body, self._last_norm = _stages_of(model), _last_norm(model)
+        self.stages, self.rules = self._staged(BackboneRules()), BackboneRules.version
         try:
             self._widths = _widths_of(self.stages, size)
         except (RuntimeError, AttributeError, TypeError) as error:
@@ -116,17 +111,20 @@ class Backbone:
             digest.update(tensor.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
 
-    def as_stored(self, *, digest: str | None = None, rules: int | None = None) -> Backbone:
-        """This backbone as a stored study or model had it, known by its `digest` or its `rules`.
-
-        That is this very object, unless they are of the first rules and those made it differently.
-        """
-        if rules != 1 and digest is None:
+    def under(self, rules: BackboneRules) -> Backbone:
+        """As those rules cut it. That is this very object, unless they make it differently."""
+        if rules.version == self.rules:
             return self
-        earlier = copy.copy(self)
-        earlier.stages, earlier.rules = nn.Sequential(*self._first_stages).eval(), 1
-        then = earlier.digest()
-        return earlier if (rules == 1 or digest == then) and then != self.digest() else self
+        other = copy.copy(self)
+        other.stages, other.rules = self._staged(rules), rules.version
+        return self if other.digest() == self.digest() else other
+
+    def _staged(self, rules: BackboneRules) -> nn.Sequential:
+        first = Normalise(*(self._published if rules.published_statistics else self._usual))
+        body = list(self._body)
+        if rules.last_norm and self._last_norm:
+            body[-1] = nn.Sequential(body[-1], _PooledNorm(self._last_norm))
+        return nn.Sequential(first, *body).eval()
 
 
 class _PooledNorm(nn.Module):

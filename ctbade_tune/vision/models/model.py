@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,14 +21,20 @@ from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
 from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision
+from ctbade_tune.vision.models.description import (
+    DESCRIPTION,
+    FORMAT,
+    NOTICE,
+    WEIGHTS,
+    Description,
+    blaming_damage,
+    model_folder,
+)
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
 from ctbade_tune.vision.models.networks import Network, scratch_network, shared_stages
 from ctbade_tune.vision.models.randomness import seeded
-
-FORMAT = 3
-DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
-NOTICE = "A research tool, not a diagnostic device."
+from ctbade_tune.vision.versions import backbone_rules
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Images = np.ndarray | Paths
@@ -160,9 +165,9 @@ class Classifier:
 
         It is kept only if onnxruntime gets this model's probabilities from it.
         """
-        from ctbade_tune.vision.export.onnx_model import write_onnx
+        from ctbade_tune.vision.export.onnx_model import write_onnx  # slow to import
 
-        return write_onnx(self, Path(path).expanduser())
+        return write_onnx(replace(self, device="cpu"), Path(path).expanduser())
 
     def __repr__(self) -> str:
         return f"<Classifier of {self.classes}: {len(self.members)} networks at {self.size} px>"
@@ -189,67 +194,16 @@ def load_model(
             "backbone= (--backbone)"
         )
     rebuilt = Backbone(name if backbone is None else backbone, model.size, download=False)
-    return replace(model, backbone=rebuilt.as_stored(rules=stored.backbone_rules), device=device)
-
-
-def model_folder(path: str | os.PathLike[str]) -> Path:
-    given = Path(path).expanduser().absolute()
-    for place in given, given / "model", *[given.parent] * given.is_file():
-        if (place / DESCRIPTION).is_file():
-            return place
-    raise FileNotFoundError(f"{path} holds no model; give the folder that has {DESCRIPTION}")
-
-
-@dataclass(frozen=True)
-class Description:
-    """What model.json says, whichever its format."""
-
-    classes: list[str]
-    size: int
-    channels: int
-    members: list[Params]
-    backbone: dict[str, Any] | None
-    decision: Decision
-    synthetic: bool
-    reading: Reading
-
-    @classmethod
-    def read(cls, folder: Path) -> Description:
-        with _blaming_damage(folder):
-            stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
-            if stored["format"] <= FORMAT:
-                offsets = stored["decision"]["offsets"]
-                decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
-                is_early = stored["format"] < 3
-                reading = Reading(rules=1) if is_early else Reading.from_json(stored["reading"])
-                stored |= {"decision": decision, "reading": reading}
-                return cls(**{each.name: stored[each.name] for each in fields(cls)})
-        raise ValueError(
-            f"the model in {folder} has format version {stored['format']}, newer than the {FORMAT} "
-            "that this release reads; upgrade ctbade_tune"
-        )
-
-    @property
-    def backbone_rules(self) -> int | None:
-        """For `Backbone.as_stored`."""
-        return int(self.backbone.get("rules", 1)) if self.backbone else None
+    rules = backbone_rules(stored.backbone["rules"])
+    return replace(model, backbone=rebuilt.under(rules), device=device)
 
 
 def read_model(folder: Path) -> tuple[Classifier, Description]:
     """The classifier without its backbone, and the description, which names that."""
     stored = Description.read(folder)
-    with _blaming_damage(folder):
+    with blaming_damage(folder):
         weights = torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True)
         members = [Member(*pair) for pair in zip(stored.members, weights, strict=True)]
     facts = stored.classes, stored.size, stored.channels, members
     model = Classifier(*facts, None, stored.decision, stored.synthetic, None, stored.reading)
     return model, stored
-
-
-@contextmanager
-def _blaming_damage(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # torch raises many kinds on a damaged or hostile file
-        reason = type(error).__name__
-        raise ValueError(f"the model in {folder} is damaged ({reason}); copy it again") from error

@@ -11,6 +11,7 @@ from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
+from ctbade_tune.vision.versions import reading_rules
 
 # Keys of the fingerprint, which journals store.
 BACKBONE, PIXELS, SPLITS = "the backbone", "the pixels", "the splits"
@@ -55,5 +56,5 @@ def data_fingerprint(data: ImageSet, splits: Splits) -> dict[str, Any]:
         "the data set": f"{len(data)} images of {data.classes}, digest {data.digest}",
         "the image size": f"{data.size} px, {data.channels} channels",
         SPLITS: hashlib.sha256(repr(sides).encode()).hexdigest()[:16],
-        **({} if data.plain or reading.rules == 1 else {PIXELS: pixels}),
+        **({PIXELS: pixels} if reading_rules(reading.rules).one_scale and not data.plain else {}),
     }

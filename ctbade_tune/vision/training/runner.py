@@ -21,8 +21,9 @@ from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.export.mlflow_model import export
 from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.cost import cost_of
+from ctbade_tune.vision.models.description import DESCRIPTION, Description
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.model import DESCRIPTION, Classifier, Description, Member, read_model
+from ctbade_tune.vision.models.model import Classifier, Member, read_model
 from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.training.fitting import OPTIMIZERS, Fit
 from ctbade_tune.vision.training.recipes import Options, Recipe
@@ -47,7 +48,7 @@ class Trained(NamedTuple):
     score: float
     members: list[Member]
     logits: Floats
-    last: LastEpoch | None = None  # the first release did not keep it
+    last: LastEpoch | None = None  # None if a stored training lacks it
 
     def outputs(self, for_refit: bool) -> Floats:
         return self.last.validation if for_refit and self.last else self.logits

@@ -17,13 +17,14 @@ from ctbade_tune.study.trainer.outline import Outline, Parameters, RunDir
 from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.loading import load_images
+from ctbade_tune.vision.data.loading import load_images
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource
 from ctbade_tune.vision.models.cost import COSTS
+from ctbade_tune.vision.models.description import DESCRIPTION
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.model import DESCRIPTION, read_model
+from ctbade_tune.vision.models.model import read_model
 from ctbade_tune.vision.training.inputs import TrainingInputs
 from ctbade_tune.vision.training.joining import Joined, TrainerSpace, defaults_in, join
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from ctbade_tune.vision import ImageSet, audit_images, draw_phantoms, load_images
-from ctbade_tune.vision.data.imageset import FileFacts
+from ctbade_tune.vision.data.reading.samples import FileFacts
 from ctbade_tune.vision.data.splits import make_splits
 from tests.vision.images import save, texture
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,14 @@ from torchvision import models
 from torchvision.models.convnext import CNBlockConfig, ConvNeXt
 from torchvision.models.efficientnet import EfficientNet, FusedMBConvConfig
 
-from ctbade_tune.vision import load_model
+from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
+from ctbade_tune.vision.compat.beginning import began_with
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.model import Description
+from ctbade_tune.vision.models.description import Description
 from ctbade_tune.vision.models.networks import pooled
-from tests.helpers import FIXTURES
+from ctbade_tune.vision.training.inputs import BACKBONE
+from ctbade_tune.vision.versions import backbone_rules
+from tests.helpers import FIXTURES, quiet_tune
 from tests.vision.classifiers import PICTURES, classifier
 
 IMAGES = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
@@ -105,6 +109,13 @@ def test_a_published_file_with_statistics_of_its_own_is_known_by_its_checksum(na
     assert Backbone("vgg16", 32, "weights.pth").stages[0].std.max() == pytest.approx(1 / 255)
 
 
+def in_study_of(digest, backbone):
+    """The backbone that resumes a study whose fingerprint has that digest."""
+    quiet_tune(n_trials=1, run_dir=digest, fingerprint={BACKBONE: digest})
+    inputs = replace(ImageTrainer(draw_phantoms(40, 8))._own, backbones={"only": backbone})
+    return began_with(digest).inputs(inputs).backbones["only"]
+
+
 @pytest.mark.parametrize("rules", [1, 2])
 def test_a_stored_convnext_keeps_its_probabilities_and_its_digest(rules):
     folder = FIXTURES / f"backbone-rules-{rules}"
@@ -116,9 +127,9 @@ def test_a_stored_convnext_keeps_its_probabilities_and_its_digest(rules):
         assert found == pytest.approx(np.array(expected["probabilities"]), abs=1e-6)
         assert Description.read(each).backbone_rules == rules
     today = Backbone(tiny_convnext(), 32)
-    for known in ({"digest": expected["digest"]}, {"rules": rules}):
-        assert today.as_stored(**known).digest() == expected["digest"]
-    assert today.as_stored(digest="of other weights") is today
+    assert today.under(backbone_rules(rules)).digest() == expected["digest"]
+    assert in_study_of(expected["digest"], today).digest() == expected["digest"]
+    assert in_study_of("of other weights", today) is today
 
 
 def test_members_part_ways_where_the_features_are_one_tensor():
@@ -136,5 +147,5 @@ def test_members_part_ways_where_the_features_are_one_tensor():
 
 def test_only_backbones_that_changed_have_an_earlier_form(named):
     changed, same = (named(f"efficientnet_v2_{size}", tiny_efficientnet) for size in "ls")
-    assert same.as_stored(rules=1) is same and same.as_stored(digest=same.digest()) is same
-    assert torch.equal(changed.as_stored(rules=1).stages[0].mean, same.stages[0].mean)
+    assert same.under(backbone_rules(1)) is same and in_study_of(same.digest(), same) is same
+    assert torch.equal(changed.under(backbone_rules(1)).stages[0].mean, same.stages[0].mean)

@@ -9,21 +9,12 @@ from pathlib import Path
 
 from ctbade_tune.vision.compat.first_rules.decoding import looks_like_image
 from ctbade_tune.vision.data.reading.finding.folders import IMAGE_SUFFIXES
+from ctbade_tune.vision.data.reading.finding.tables.literal import split_named
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
 
 _MASK_FOLDERS = {"mask", "masks", "lung masks", "infection masks", "segmentations"}
-_SPLIT_SPELLINGS = {
-    "train": ("train", "training"),
-    "val": ("val", "valid", "validation", "dev"),
-    "test": ("test", "testing"),
-}
 
 _log = logging.getLogger("ctbade_tune")
-
-
-def split_named(name: str) -> str | None:
-    spelled = name.strip().lower()
-    return next((split for split, names in _SPLIT_SPELLINGS.items() if spelled in names), None)
 
 
 def is_sample(sample: Sample) -> bool:

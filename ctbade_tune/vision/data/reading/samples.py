@@ -6,8 +6,10 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+SPLITS = ("train", "val", "test")
+THUMBNAIL = 64
 LARGEST_FILE = 512 * 2**20
 
 _MOST_LISTED = 25
@@ -44,6 +46,20 @@ class Sample:
             return self.member[1].file_size, self.member[1].CRC
         status = self.path.stat()
         return status.st_size, status.st_mtime_ns
+
+
+class FileFacts(NamedTuple):
+    """What can be known of a file without looking at its picture."""
+
+    width: int
+    height: int
+    mode: str
+    format: str
+    extension: str
+    size: int
+    digest: str
+    frame: int | None = None  # in a volume
+    tags: dict[str, str] | None = None  # of a DICOM file
 
 
 def listing(lines: Sequence[str]) -> str:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ctbade_tune.vision.compat.first_rules import folders as first_rules
 from ctbade_tune.vision.data.account import Account, paragraph
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.assembling.assembly import describe_batch
@@ -18,10 +17,10 @@ from ctbade_tune.vision.data.reading.assembling.patients import (
 )
 from ctbade_tune.vision.data.reading.decoding.batch import decode_all
 from ctbade_tune.vision.data.reading.finding.folders import images_in_folder
-from ctbade_tune.vision.data.reading.finding.masks import find_masks
 from ctbade_tune.vision.data.reading.finding.memory import pictures_of
 from ctbade_tune.vision.data.reading.names import PATIENT_WORDS, letters_of
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+from ctbade_tune.vision.versions import reading_rules
 
 
 class NewImages(NamedTuple):
@@ -84,11 +83,7 @@ def read_new(
 def _in_folder(folder: Path, reading: Reading, account: Account) -> list[Sample]:
     start = len(folder.parts)
     found = [replace(s, folders=s.path.parts[start:-1]) for s in images_in_folder(folder)]
-    if reading.rules == 1:
-        others = {sample.path for sample in found if not first_rules.is_sample(sample)}
-    else:
-        others = find_masks(found, None)
-        account.leave_out("masks", sorted(others))
+    others = reading_rules(reading.rules).not_to_classify(found, account)
     found = [sample for sample in found if sample.path not in others]
     if len({sample.folders for sample in found}) > 1:
         return found

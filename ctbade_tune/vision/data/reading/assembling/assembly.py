@@ -1,4 +1,4 @@
-"""From labelled samples to an `ImageSet`, with an account of what was understood."""
+"""From labelled samples to decoded images, with an account of what was understood."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import WINDOWS, Reading
-from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.patients import Patients, find_patients
 from ctbade_tune.vision.data.reading.decoding.batch import Batch, decode_all
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
@@ -21,9 +21,11 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     PLAIN,
     STATED_BITS,
 )
-from ctbade_tune.vision.data.reading.finding.labels import check_classes, merge_option, number_form
+from ctbade_tune.vision.data.reading.finding.labels import merge_option, number_form
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
+from ctbade_tune.vision.data.reading.rules import ReadingRules
 from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+from ctbade_tune.vision.versions import reading_rules
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -40,17 +42,17 @@ class Wishes:
     matcher: Matcher | None = None  # for a model, whose `reading` is then kept as it is
 
     @property
-    def first_rules(self) -> bool:
-        """For classes and patients. A model's rules govern only its pixels."""
-        return self.reading.rules == 1 and not self.matcher
+    def labelling(self) -> ReadingRules:
+        """The rules for classes and patients. A model's own govern only its pixels."""
+        return ReadingRules() if self.matcher else reading_rules(self.reading.rules)
 
 
 def assemble(
     given: list[Sample], name: str, wishes: Wishes, account: Account, infer_patients: bool = True
-) -> ImageSet:
+) -> LabelledImages:
     given = wishes.matcher.pick(given, account) if wishes.matcher else given
     samples = [sample for sample in given if sample.label]
-    check_classes([] if wishes.first_rules or wishes.matcher else samples)
+    wishes.labelling.check_classes([] if wishes.matcher else samples)
     channels = None if wishes.color is None else 3 if wishes.color else 1
     batch = decode_all(
         samples,
@@ -77,13 +79,13 @@ def assemble(
     patients = Patients([sample.patient for sample in kept], [], account.patients_from)
     if wishes.reading.patient is False:
         patients = Patients([""] * len(kept), [], "")
-    elif infer_patients and not wishes.first_rules:
+    elif infer_patients and wishes.labelling.infers_patients:
         patients = find_patients(samples, batch.pictures, account.patients_from)
     account.patients_from = patients.source
     for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
         _log.warning("%s", line)
     numbers = {label: number for number, label in enumerate(classes)}
-    return ImageSet(
+    return LabelledImages(
         images=batch.images,
         labels=np.array([numbers[sample.label] for sample in kept], dtype=np.intp),
         classes=classes,
@@ -142,7 +144,7 @@ def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) ->
     window = f"CT in Hounsfield units under {name} window (centre {centre:g}, width {width:g})"
     ranges = " and ".join(f"{each.black:g} to {each.white:g}" for each in reading.ranges)
     words = {
-        PLAIN: "8 bits, as stored" if reading.rules > 1 else "by version 1 of the reading rules",
+        PLAIN: reading_rules(reading.rules).plain_scale,
         CT: window,
         OWN_WINDOW: "DICOM, each by its own window",
         STATED_BITS: "DICOM without a window, by its stated bits",

@@ -21,12 +21,11 @@ from ctbade_tune.files import cache_folder, check_room, replacing, write_text
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
 from ctbade_tune.vision.data.greys import Levels, Limits, Pixels, Reading, fit_ranges, limits_for
-from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts
 from ctbade_tune.vision.data.reading.decoding.formats.opened import PLAIN, Scan, spread
+from ctbade_tune.vision.data.reading.decoding.opening import read_header
 from ctbade_tune.vision.data.reading.decoding.pictures import (
     Decoded,
     decode,
-    read_header,
     with_channels,
 )
 from ctbade_tune.vision.data.reading.decoding.series import (
@@ -34,7 +33,13 @@ from ctbade_tune.vision.data.reading.decoding.series import (
     surplus_slices,
     viewers_pictures,
 )
-from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
+from ctbade_tune.vision.data.reading.samples import (
+    THUMBNAIL,
+    DataError,
+    FileFacts,
+    NoPicture,
+    Sample,
+)
 
 CACHE_ABOVE_BYTES = 64 * 2**20
 _CACHE_FORMAT = 2  # raise it when decoding changes

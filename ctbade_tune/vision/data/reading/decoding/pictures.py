@@ -1,4 +1,4 @@
-"""One file's bytes to 8-bit pictures. The format is known by content, never by name."""
+"""One sample to square 8-bit pictures."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from ctbade_tune.vision.compat.first_rules import decoding as first_rules
 from ctbade_tune.vision.data.greys import (
     Levels,
     Pixels,
@@ -20,16 +19,16 @@ from ctbade_tune.vision.data.greys import (
     measure,
     to_bytes,
 )
-from ctbade_tune.vision.data.imageset import THUMBNAIL, FileFacts
-from ctbade_tune.vision.data.reading.decoding.formats import dicom_header, nifti, ordinary
-from ctbade_tune.vision.data.reading.decoding.formats.dicom import open_dicom
-from ctbade_tune.vision.data.reading.decoding.formats.opened import FITTED, Opened, Scan
-from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
-
-HEAD_BYTES = 2048
+from ctbade_tune.vision.data.reading.decoding.formats.opened import FITTED, Scan
+from ctbade_tune.vision.data.reading.decoding.opening import open_sample
+from ctbade_tune.vision.data.reading.samples import (
+    THUMBNAIL,
+    FileFacts,
+    Sample,
+)
+from ctbade_tune.vision.versions import reading_rules
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-LFS_POINTER = b"version https://git-lfs"
 
 
 class Decoded(NamedTuple):
@@ -43,32 +42,8 @@ class Decoded(NamedTuple):
     scan: Scan | None
 
 
-def looks_like_image(head: bytes) -> bool:
-    return ordinary.is_ordinary(head) or dicom_header.is_dicom(head) or nifti.version_of(head) > 0
-
-
-def open_sample(sample: Sample, reading: Reading) -> tuple[Opened, bytes]:
-    if sample.array is not None:
-        return ordinary.open_array(sample.array), b""
-    content = sample.read()
-    if not content:
-        raise DataError("empty")
-    if content.startswith(LFS_POINTER):
-        raise DataError("a Git LFS pointer; install Git LFS and run `git lfs pull` in the clone")
-    if reading.rules == 1:
-        picture, mode, kind = first_rules.open_file(content)
-        return Opened([picture], mode, kind), content
-    if dicom_header.is_dicom(content):
-        return open_dicom(content, reading), content
-    if nifti.version_of(content):
-        return nifti.open_nifti(content, reading), content
-    if not sample.path.suffix and content.isascii() and b"\0" not in content:
-        raise NoPicture("text files")
-    return ordinary.open_ordinary(content, reading), content
-
-
 def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
-    opened, content = open_sample(sample, reading)
+    opened, content = open_sample(sample, reading, reading_rules(reading.rules).open_file)
     frames, levels = opened.frames, None
     if opened.scale == FITTED:
         levels = measure(frames)
@@ -94,16 +69,6 @@ def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
         levels,
         opened.scan,
     )
-
-
-def read_header(sample: Sample) -> Scan | None:
-    """None for all but sound DICOM images; `decode` says what is wrong with the others."""
-    try:
-        if sample.array is None and dicom_header.is_dicom(sample.read(HEAD_BYTES)):
-            return dicom_header.describe(dicom_header.parse(sample.read()))
-    except Exception:  # pydicom raises all kinds on damaged files
-        pass
-    return None
 
 
 def squared(picture: Image.Image, size: int) -> Image.Image:

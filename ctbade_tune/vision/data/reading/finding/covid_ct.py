@@ -14,11 +14,10 @@ from filelock import FileLock
 from tqdm import tqdm
 
 from ctbade_tune.files import cache_folder, replacing
-from ctbade_tune.vision.compat.first_rules.manifest import read_manifest
-from ctbade_tune.vision.data.imageset import SPLITS
 from ctbade_tune.vision.data.reading.finding.folders import images_in_archive, images_in_folder
+from ctbade_tune.vision.data.reading.finding.tables.literal import read_literally
 from ctbade_tune.vision.data.reading.finding.tables.table import read_lines
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing
+from ctbade_tune.vision.data.reading.samples import SPLITS, DataError, Sample, listing
 
 NAME = "covid-ct"
 _HOME = "https://raw.githubusercontent.com/UCSD-AI4H/COVID-CT/master"
@@ -36,10 +35,10 @@ def has_layout(root: Path) -> bool:
 def read_layout(root: Path) -> list[Sample]:
     """Patients come from a manifest.csv beside the lists, if there is one.
 
-    Its form is fixed, so it needs none of the later rules' searching.
+    Its form is fixed, so it needs no searching for columns or files.
     """
     manifest = root / "manifest.csv"
-    patients = {s.path: s.patient for s in read_manifest(manifest)} if manifest.exists() else {}
+    patients = {s.path: s.patient for s in read_literally(manifest)} if manifest.exists() else {}
     present, samples = images_in_folder(root), []
     for label in _CLASSES:
         folder = f"CT_{label}"

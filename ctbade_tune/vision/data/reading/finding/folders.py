@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 
 from ctbade_tune.vision.data.reading.decoding.formats import nifti
-from ctbade_tune.vision.data.reading.decoding.pictures import HEAD_BYTES, looks_like_image
+from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
 from ctbade_tune.vision.data.reading.names import split_in
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
 

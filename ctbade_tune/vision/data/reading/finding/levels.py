@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.reading.decoding.pictures import read_header
+from ctbade_tune.vision.data.reading.decoding.opening import read_header
 from ctbade_tune.vision.data.reading.names import (
     FOLD_WORDS,
     PATIENT_WORDS,

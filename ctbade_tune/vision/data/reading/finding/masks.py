@@ -11,7 +11,7 @@ import numpy as np
 
 from ctbade_tune.vision.data.greys import Reading, sorted_sample
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.reading.decoding.pictures import open_sample
+from ctbade_tune.vision.data.reading.decoding.opening import open_file, open_sample
 from ctbade_tune.vision.data.reading.names import letters_of, split_in, words
 from ctbade_tune.vision.data.reading.samples import Sample
 
@@ -123,7 +123,7 @@ def _are_drawn(group: Sequence[Sample]) -> bool:
 
 def _count_levels(sample: Sample) -> float:
     try:
-        opened = open_sample(sample, Reading(slices=5))[0]
+        opened = open_sample(sample, Reading(slices=5), open_file)[0]
     except Exception:  # reported when the set is decoded
         return np.inf
     values = sorted_sample([np.asarray(frame) for frame in opened.frames])

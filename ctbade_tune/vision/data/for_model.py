@@ -17,8 +17,9 @@ from ctbade_tune.vision.data.reading.assembling.assembly import Wishes
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
-from ctbade_tune.vision.data.reading.loading import checked_reading, read_source, table_options
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.sources import checked_reading, read_source, table_options
+from ctbade_tune.vision.versions import reading_rules
 
 
 class Model(Protocol):
@@ -63,17 +64,14 @@ def _read(
     class_level: int | None = None,
 ) -> ImageSet:
     asked = checked_reading(model.size, window, patient, slices, RULES)
-    if model.reading.rules == 1 and (window is not None or slices):
-        raise ValueError(
-            "this model reads files as the first release did: leave out window, slices"
-        )
+    reading_rules(model.reading.rules).check_model_options(window, slices)
     # The model's pattern for patients is not taken over: it describes another source's paths.
     reading = replace(model.reading, patient=patient, slices=asked.slices or model.reading.slices)
     if window is not None:
         reading = replace(reading, window=asked.window, deep_is_ct=True)
     wishes = Wishes(model.size, reading, model.channels == 3, skip_unreadable, progress, matcher)
     options = table_options(columns, where, image_root, encoding)
-    return read_source(source, wishes, options, matcher.merge, class_level)
+    return ImageSet(**vars(read_source(source, wishes, options, matcher.merge, class_level)))
 
 
 def _checked(data: ImageSet, model: Model) -> ImageSet:

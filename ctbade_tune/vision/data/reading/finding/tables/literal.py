@@ -1,16 +1,17 @@
-"""Samples from a CSV file with a header, a row for each, and every path as it is written."""
+"""Samples from a CSV file with a header, a row for each, and every path as it is written.
+
+It guesses nothing. The splits of stored studies depend on it, so what it gives must not change.
+"""
 
 from __future__ import annotations
 
 import os
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ctbade_tune.core.checks import check_among
-from ctbade_tune.vision.compat.first_rules.folders import split_named
 from ctbade_tune.vision.data.reading.finding.tables.table import (
     Table,
     column_key,
@@ -28,7 +29,17 @@ _USUAL_NAMES = {
     "patient": ("patient", "patientid", "subject", "subjectid"),
     "split": ("split", "subset", "set"),
 }
+_SPLIT_SPELLINGS = {
+    "train": ("train", "training"),
+    "val": ("val", "valid", "validation", "dev"),
+    "test": ("test", "testing"),
+}
 _UNKNOWN_PATIENT = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
+
+
+def split_named(name: str) -> str | None:
+    spelled = name.strip().lower()
+    return next((split for split, names in _SPLIT_SPELLINGS.items() if spelled in names), None)
 
 
 def matches(text: str, pattern: str) -> bool:
@@ -37,7 +48,7 @@ def matches(text: str, pattern: str) -> bool:
     return fnmatchcase(text.casefold(), literal)
 
 
-def read_manifest(
+def read_literally(
     path: Path,
     columns: Mapping[str, str] | None = None,
     where: Where | None = None,
@@ -98,11 +109,3 @@ def _locate(name: str, roots: list[Path]) -> Path:
     spellings = dict.fromkeys([forward, unicodedata.normalize("NFD", forward), name])
     places = [root / spelling for root in roots for spelling in spellings]
     return next(filter(os.path.isfile, places), places[0])
-
-
-def relabel(samples: list[Sample], merge: Mapping[str, str]) -> list[Sample]:
-    renamed = {
-        label: next((new for pattern, new in merge.items() if matches(label, pattern)), label)
-        for label in {sample.label for sample in samples} - {""}
-    }
-    return [replace(sample, label=renamed.get(sample.label, "")) for sample in samples]

@@ -1,92 +1,36 @@
-"""`load_images`: any supported source to an `ImageSet`."""
+"""The stages in order, for any supported source: finding samples, decoding, assembling."""
 
 from __future__ import annotations
 
 import os
 import tarfile
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ctbade_tune.core.checks import check_between, check_whole
-from ctbade_tune.vision.compat.first_rules import folders as first_folders
-from ctbade_tune.vision.compat.first_rules import manifest as first_manifest
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import RULES, Reading, window_of
-from ctbade_tune.vision.data.imageset import ImageSet, Origin
 from ctbade_tune.vision.data.reading.assembling.assembly import Wishes, assemble
+from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.patients import check_pattern, with_pattern
-from ctbade_tune.vision.data.reading.decoding.pictures import (
+from ctbade_tune.vision.data.reading.decoding.opening import (
     HEAD_BYTES,
     LFS_POINTER,
     looks_like_image,
 )
-from ctbade_tune.vision.data.reading.finding import covid_ct, folders, layout, memory
+from ctbade_tune.vision.data.reading.finding import covid_ct, folders, memory
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     TableOptions,
     Where,
-    read_manifest,
 )
 from ctbade_tune.vision.data.reading.samples import DataError, Sample
 
 _SOURCES = "a folder, a zip, a label file, an npz file"
-
-
-def load_images(
-    source: Any,
-    size: int = 64,
-    *,
-    columns: Mapping[str, str] | None = None,
-    where: Where | None = None,
-    merge: Mapping[str, str] | None = None,
-    image_root: str | os.PathLike[str] | None = None,
-    encoding: str | None = None,
-    color: bool | None = None,
-    skip_unreadable: bool = False,
-    progress: bool = True,
-    window: str | Sequence[float] | None = None,
-    patient: str | bool | None = None,
-    slices: int | None = None,
-    class_level: int | None = None,
-    rules: int = RULES,
-) -> ImageSet:
-    """Read labelled images, each stretched to `size` by `size` pixels.
-
-    Args:
-        source: class folders, a zip of them, a label file, an npz file, a DataFrame, a Dataset,
-            the COVID-CT layout, or "covid-ct" to download that set.
-        columns: a label file's own names for "path", "label", "patient" and "split".
-        where: keep only rows such as `{"view": ["PA", "AP*"]}`.
-        merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
-        image_root: where a label file's images are; by default in or below its folder.
-        encoding: of a label file that is neither Unicode nor Windows-1252.
-        color: by default a set is colour if more than one image in twenty is.
-        skip_unreadable: leave out missing, damaged and unlabelled files, and do not refuse.
-        window: for CT, a name such as "soft", or (centre, width); by default "lung".
-        patient: a regular expression that finds the patient in a path; False for no patients.
-        slices: so many of each volume or series, evenly spread; by default all.
-        class_level: which level of folders holds the classes, as a refusal lists them.
-        rules: 1 reads as the first release did, to resume a study on a set that is now refused.
-    """
-    reading = checked_reading(size, window, patient, slices, rules)
-    adds_nothing = reading == Reading(rules) and class_level is None
-    if rules == 1 and not adds_nothing:
-        raise ValueError("rules=1 knows no window, patient, slices or class_level; leave it out")
-    is_path = isinstance(source, str | os.PathLike)
-    source = _existing(source, progress) if is_path else source
-    options = table_options(columns, where, image_root, encoding)
-    wishes = Wishes(size, reading, color, skip_unreadable, progress)
-    data = read_source(source, wishes, options, merge or {}, class_level)
-    if rules == 1 or not (adds_nothing and is_path):
-        return data
-    first = replace(wishes, reading=Reading(1))
-    again = partial(read_source, source, first, options, merge or {}, None)
-    return replace(data, origin=Origin(data, again))
 
 
 def table_options(
@@ -105,17 +49,17 @@ def read_source(
     options: TableOptions,
     merge: Mapping[str, str],
     class_level: int | None,
-) -> ImageSet:
+) -> LabelledImages:
     check_whole("class_level", class_level)
     account, patient, root = Account(), wishes.reading.patient, options.image_root
     if not isinstance(source, str | os.PathLike):
-        if class_level or wishes.first_rules:
+        if class_level:
             raise ValueError("class_level and rules need files, not data in memory")
         samples = memory.read_object(source, options, wishes.reading.slices, account)
         samples = _with_patients(relabel(samples, merge, True, account), patient, root, account)
         return assemble(samples, type(source).__name__, wishes, account)
 
-    path = _existing(source, wishes.progress)
+    path = existing(source, wishes.progress)
     with ExitStack() as stack:
         archive = _archive(path, stack)
         is_table = path.is_file() and not archive
@@ -126,10 +70,7 @@ def read_source(
         if class_level and (is_table or (archive and memory.is_npz(archive))):
             raise ValueError(f"class_level needs a folder or a zip of folders, not {path}")
         samples = _samples_in(path, archive, options, class_level, wishes, account)
-        if wishes.first_rules:
-            samples = first_manifest.relabel(samples, merge)
-        else:
-            samples = relabel(samples, merge, is_table, account)
+        samples = wishes.labelling.relabel(samples, merge, is_table, account)
         samples = _with_patients(
             samples, patient, root or (path.parent if is_table else path), account
         )
@@ -138,9 +79,9 @@ def read_source(
         return assemble(samples, Path(os.path.normpath(path)).name, wishes, account, infer)
 
 
-def from_arrays(
+def read_in_memory(
     images: Any, labels: Any, patients: Any, splits: Any, size: int | None, window: Any
-) -> ImageSet:
+) -> LabelledImages:
     samples = memory.samples_of_arrays(images, labels, patients, splits)
     if size is None:
         sides = sorted(max(sample.array.shape[:2]) for sample in samples)
@@ -167,7 +108,7 @@ def checked_reading(
     )
 
 
-def _existing(source: str | os.PathLike[str], progress: bool) -> Path:
+def existing(source: str | os.PathLike[str], progress: bool) -> Path:
     path = Path(source).expanduser().absolute()
     if source == covid_ct.NAME and not path.exists():
         path = covid_ct.download(progress)
@@ -207,9 +148,7 @@ def _samples_in(
     account: Account,
 ) -> list[Sample]:
     if path.is_file() and not archive:
-        if wishes.first_rules:
-            return first_manifest.read_manifest(path, **vars(options))
-        return read_manifest(path, options, account)
+        return wishes.labelling.read_table(path, options, account)
     if archive and memory.is_npz(archive):
         account.classes_from = account.splits_from = account.patients_from = "the arrays"
         return memory.read_npz(path, archive, wishes.reading.slices)
@@ -218,9 +157,7 @@ def _samples_in(
         account.patients_from = "manifest.csv"
         return covid_ct.read_layout(path)
     found = folders.images_in_archive(archive, path) if archive else folders.images_in_folder(path)
-    if wishes.first_rules:
-        return first_folders.label_by_folder(found, path)
-    return layout.label_by_folder(found, path, class_level, account, wishes.matcher)
+    return wishes.labelling.label_by_folder(found, path, class_level, account, wishes.matcher)
 
 
 def _with_patients(

@@ -1,0 +1,72 @@
+"""Version 1 of the reading rules and of the backbone rules, as values for today's code."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from ctbade_tune.vision.compat.first_rules import decoding, folders
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.greys import Reading
+from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened
+from ctbade_tune.vision.data.reading.finding.matching import Matcher
+from ctbade_tune.vision.data.reading.finding.tables.literal import matches, read_literally
+from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions
+from ctbade_tune.vision.data.reading.rules import ReadingRules
+from ctbade_tune.vision.data.reading.samples import Sample
+from ctbade_tune.vision.models.backbone_rules import BackboneRules
+
+FIRST_BACKBONE_RULES = BackboneRules(1, published_statistics=False, last_norm=False)
+
+
+class FirstRules(ReadingRules):
+    version = 1
+    one_scale = infers_patients = False
+    plain_scale = "by version 1 of the reading rules"
+
+    def check_options(self, reading: Reading, class_level: int | None, in_memory: bool) -> None:
+        if reading != Reading(self.version) or class_level is not None:
+            raise ValueError(
+                "rules=1 knows no window, patient, slices or class_level; leave it out"
+            )
+        if in_memory:
+            raise ValueError("class_level and rules need files, not data in memory")
+
+    def check_model_options(self, window: object, slices: int | None) -> None:
+        if window is not None or slices:
+            raise ValueError(
+                "this model reads files as the first release did: leave out window, slices"
+            )
+
+    def read_table(self, path: Path, options: TableOptions, account: Account) -> list[Sample]:
+        return read_literally(path, **vars(options))
+
+    def label_by_folder(
+        self,
+        found: list[Sample],
+        root: Path,
+        class_level: int | None,
+        account: Account,
+        matcher: Matcher | None,
+    ) -> list[Sample]:
+        return folders.label_by_folder(found, root)
+
+    def relabel(
+        self, samples: list[Sample], merge: Mapping[str, str], is_table: bool, account: Account
+    ) -> list[Sample]:
+        renamed = {
+            label: next((new for pattern, new in merge.items() if matches(label, pattern)), label)
+            for label in {sample.label for sample in samples} - {""}
+        }
+        return [replace(sample, label=renamed.get(sample.label, "")) for sample in samples]
+
+    def check_classes(self, samples: list[Sample]) -> None:
+        """Any were taken."""
+
+    def not_to_classify(self, found: list[Sample], account: Account) -> set[Path]:
+        return {sample.path for sample in found if not folders.is_sample(sample)}
+
+    def open_file(self, sample: Sample, content: bytes, reading: Reading) -> Opened:
+        picture, mode, kind = decoding.open_file(content)
+        return Opened([picture], mode, kind)

@@ -1,0 +1,85 @@
+"""`load_images`: any supported source to an `ImageSet`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ctbade_tune.vision.data.greys import RULES
+from ctbade_tune.vision.data.imageset import ImageSet, Origin
+from ctbade_tune.vision.data.reading.assembling.assembly import Wishes
+from ctbade_tune.vision.data.reading.finding.tables.manifest import (
+    Where,
+)
+from ctbade_tune.vision.data.reading.sources import (
+    checked_reading,
+    existing,
+    read_source,
+    table_options,
+)
+from ctbade_tune.vision.versions import reading_rules
+
+
+def load_images(
+    source: Any,
+    size: int = 64,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Where | None = None,
+    merge: Mapping[str, str] | None = None,
+    image_root: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
+    color: bool | None = None,
+    skip_unreadable: bool = False,
+    progress: bool = True,
+    window: str | Sequence[float] | None = None,
+    patient: str | bool | None = None,
+    slices: int | None = None,
+    class_level: int | None = None,
+    rules: int = RULES,
+) -> ImageSet:
+    """Read labelled images, each stretched to `size` by `size` pixels.
+
+    Args:
+        source: class folders, a zip of them, a label file, an npz file, a DataFrame, a Dataset,
+            the COVID-CT layout, or "covid-ct" to download that set.
+        columns: a label file's own names for "path", "label", "patient" and "split".
+        where: keep only rows such as `{"view": ["PA", "AP*"]}`.
+        merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
+        image_root: where a label file's images are; by default in or below its folder.
+        encoding: of a label file that is neither Unicode nor Windows-1252.
+        color: by default a set is colour if more than one image in twenty is.
+        skip_unreadable: leave out missing, damaged and unlabelled files, and do not refuse.
+        window: for CT, a name such as "soft", or (centre, width); by default "lung".
+        patient: a regular expression that finds the patient in a path; False for no patients.
+        slices: so many of each volume or series, evenly spread; by default all.
+        class_level: which level of folders holds the classes, as a refusal lists them.
+        rules: the version of the reading rules; docs/upgrading.md says when to name one.
+    """
+    reading = checked_reading(size, window, patient, slices, rules)
+    is_path = isinstance(source, str | os.PathLike)
+    reading_rules(rules).check_options(reading, class_level, in_memory=not is_path)
+    source = existing(source, progress) if is_path else source
+    options = table_options(columns, where, image_root, encoding)
+    wishes = Wishes(size, reading, color, skip_unreadable, progress)
+    data = ImageSet(**vars(read_source(source, wishes, options, merge or {}, class_level)))
+    if not is_path:
+        return data
+    again = partial(
+        load_images,
+        source,
+        size,
+        **vars(options),
+        merge=merge,
+        color=color,
+        skip_unreadable=skip_unreadable,
+        progress=progress,
+        window=window,
+        patient=patient,
+        slices=slices,
+        class_level=class_level,
+    )
+    return replace(data, origin=Origin(data, again))

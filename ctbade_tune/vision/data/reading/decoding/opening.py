@@ -1,0 +1,52 @@
+"""A file's bytes to its frames. The format is known by content, never by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ctbade_tune.vision.data.greys import Reading
+from ctbade_tune.vision.data.reading.decoding.formats import dicom_header, nifti, ordinary
+from ctbade_tune.vision.data.reading.decoding.formats.dicom import open_dicom
+from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened, Scan
+from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
+
+HEAD_BYTES = 2048
+LFS_POINTER = b"version https://git-lfs"
+
+
+def looks_like_image(head: bytes) -> bool:
+    return ordinary.is_ordinary(head) or dicom_header.is_dicom(head) or nifti.version_of(head) > 0
+
+
+def open_file(sample: Sample, content: bytes, reading: Reading) -> Opened:
+    if dicom_header.is_dicom(content):
+        return open_dicom(content, reading)
+    if nifti.version_of(content):
+        return nifti.open_nifti(content, reading)
+    if not sample.path.suffix and content.isascii() and b"\0" not in content:
+        raise NoPicture("text files")
+    return ordinary.open_ordinary(content, reading)
+
+
+def open_sample(
+    sample: Sample, reading: Reading, opener: Callable[[Sample, bytes, Reading], Opened]
+) -> tuple[Opened, bytes]:
+    """Its frames, and its file's bytes."""
+    if sample.array is not None:
+        return ordinary.open_array(sample.array), b""
+    content = sample.read()
+    if not content:
+        raise DataError("empty")
+    if content.startswith(LFS_POINTER):
+        raise DataError("a Git LFS pointer; install Git LFS and run `git lfs pull` in the clone")
+    return opener(sample, content, reading), content
+
+
+def read_header(sample: Sample) -> Scan | None:
+    """None for all but sound DICOM images; `decode` says what is wrong with the others."""
+    try:
+        if sample.array is None and dicom_header.is_dicom(sample.read(HEAD_BYTES)):
+            return dicom_header.describe(dicom_header.parse(sample.read()))
+    except Exception:  # pydicom raises all kinds on damaged files
+        pass
+    return None

@@ -1,0 +1,12 @@
+"""How a network is cut into stages. Models store the version, since their weights depend on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class BackboneRules:
+    version: int = 2
+    published_statistics: bool = True  # of torchvision's weights, in place of ImageNet's
+    last_norm: bool = True  # the one that ConvNeXt keeps in its classifier
