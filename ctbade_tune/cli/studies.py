@@ -7,7 +7,6 @@ import socket
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +50,6 @@ def report(options: Namespace) -> None:
 def ui(options: Namespace) -> None:
     """start MLflow on this machine only, on the store that holds the study"""
     from ctbade_tune.core.checks import check_between
-    from ctbade_tune.files import cache_folder
     from ctbade_tune.study.tracking import ui_app
     from ctbade_tune.study.tracking.destination import is_server, runs_page, sqlite_file
     from ctbade_tune.study.tracking.sync import experiment_of, store_of, sync
@@ -72,9 +70,7 @@ def ui(options: Namespace) -> None:
     env = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
     env["MLFLOW_BACKEND_STORE_URI"] = uri
     serve = ["server", "--host", "127.0.0.1", "--port", str(options.port), "--workers", "1"]
-    with suppress(OSError):  # without a cache folder, the plain server will do
-        ui_app.register_in(folder := cache_folder() / "ui")
-        env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(folder)]))
+    if ui_app.is_registered():  # else the plain server will do
         serve += ["--app-name", ui_app.NAME]
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", *serve], env)
 

@@ -24,7 +24,7 @@ from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from tests.classifier.test_job import small_trainer
 from tests.helpers import FIXTURES, QUIET
-from tests.vision.data.layouts import pacs_export
+from tests.vision.data.reading.layouts import pacs_export
 from tests.vision.images import cures, save, texture
 
 JOB = FIXTURES / "job-with-fingerprints"

@@ -11,8 +11,8 @@ import pytest
 
 from ctbade_tune.cli import images, main
 from ctbade_tune.vision import load_images, load_model
-from tests.vision.data.layouts import ct, pacs_export
-from tests.vision.data.test_scans import VOLUME, nifti
+from tests.vision.data.reading.layouts import ct, pacs_export
+from tests.vision.data.reading.test_scans import VOLUME, nifti
 
 RELEASED = {
     "images d --out o": "--column --where --merge --image-root --encoding --skip-unreadable --out "

@@ -6,10 +6,9 @@ choice, which is at first GenAI. So this server's start page stores the choice o
 
 from __future__ import annotations
 
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
-
-from ctbade_tune.files import write_text
 
 NAME = "ctbade-tune"
 _KEEP_VIEW = (
@@ -18,11 +17,9 @@ _KEEP_VIEW = (
 )
 
 
-def register_in(folder: Path) -> None:
-    """`mlflow server --app-name` takes an entry point, which it finds if its path has `folder`."""
-    record = folder / "ctbade_tune_ui-0.dist-info"
-    write_text(record / "METADATA", "Metadata-Version: 2.1\nName: ctbade_tune_ui\nVersion: 0\n")
-    write_text(record / "entry_points.txt", f"[mlflow.app]\n{NAME} = {__name__}:create_app\n")
+def is_registered() -> bool:
+    """`mlflow server --app-name` takes an entry point, which installing this package makes."""
+    return NAME in entry_points(group="mlflow.app").names
 
 
 def create_app() -> Any:

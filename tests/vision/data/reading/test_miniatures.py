@@ -7,7 +7,7 @@ import pytest
 
 from ctbade_tune.vision import audit_images, load_images
 from ctbade_tune.vision.data.splits import make_splits
-from tests.vision.data.layouts import LAYOUTS, grey, hounsfield
+from tests.vision.data.reading.layouts import LAYOUTS, grey, hounsfield
 from tests.vision.images import counts, cures, patients, refusal, sides
 
 

@@ -8,8 +8,8 @@ import pytest
 from openpyxl import Workbook
 
 from ctbade_tune.vision import load_images
-from tests.vision.data.layouts import write
-from tests.vision.data.test_layouts import tree
+from tests.vision.data.reading.layouts import write
+from tests.vision.data.reading.test_layouts import tree
 from tests.vision.images import counts, cures, patients, refusal, sides
 
 N = range(12)

@@ -22,8 +22,8 @@ from ctbade_tune.vision.data.reading.decoding import batch
 from ctbade_tune.vision.data.reading.decoding.formats import dicom_codecs
 from ctbade_tune.vision.data.reading.decoding.pictures import decode
 from ctbade_tune.vision.data.reading.samples import NoPicture, Sample
-from tests.vision.data.layouts import ct, dicom, grey, hounsfield, write
-from tests.vision.data.test_miniatures import lung
+from tests.vision.data.reading.layouts import ct, dicom, grey, hounsfield, write
+from tests.vision.data.reading.test_miniatures import lung
 from tests.vision.images import counts, patients, refusal, texture
 
 HU = hounsfield("one").round()
