@@ -13,8 +13,10 @@ import numpy as np
 
 from ctbade_tune.vision.data.account import from_, paragraph
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
-from ctbade_tune.vision.data.reading.samples import SPLITS
+from ctbade_tune.vision.data.reading.samples import SPLITS, THUMBNAIL
 from ctbade_tune.vision.data.reading.sources import read_in_memory
+
+__all__ = ["SPLITS", "THUMBNAIL", "ImageSet", "Origin"]
 
 
 class Origin(NamedTuple):
