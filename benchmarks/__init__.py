@@ -1,7 +1,6 @@
 """Measurements behind the figures in docs/. Run each from the top of the checkout."""
 
 import os
-import sys
 
 # Set before NumPy, torch or MLflow load. One thread a process keeps the comparisons even.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -9,6 +8,3 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["MLFLOW_MODEL_CATALOG_URI"] = ""
 os.environ["HF_HUB_OFFLINE"] = "1"  # Syne Tune imports the hub's client
-
-if _folder := os.environ.get("CTBADE_EARLIER"):  # set by earlier.py
-    sys.path.insert(0, _folder)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import json
 import os
 import shutil
@@ -16,10 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.common import CACHE, ROOT, SHARED, cached, digest, publish, table
+from benchmarks.harness.cache import Selection, cached, source_digest
+from benchmarks.harness.paths import CACHE, ROOT, SHARED
+from benchmarks.harness.tables import publish
 from ctbade_tune import load, tune_classifier
 from ctbade_tune.vision import ImageTrainer
-from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch
 
 LITE0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
 CORES, TRIALS, SEEDS, DEMO_SEEDS = 2, 15, 3, 5
@@ -85,18 +85,14 @@ def row(name: str, runs: list[dict[str, Any]]) -> list[object]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--processes", type=int, default=1, help="0 only reads the cache")
-    parser.add_argument("--only", default="", help="run just the jobs with this in their name")
-    options = parser.parse_args()
+    selection = Selection.from_command_line(__doc__, processes=1)
+    code = source_digest("ctbade_tune/**/*.py", "examples/*.py", "benchmarks/classifiers.py")
     runs = {name: [partial(run, job, seed) for seed in range(SEEDS)] for name, job in JOBS.items()}
     runs["`make demo`, synthetic"] = [partial(demo, seed) for seed in range(DEMO_SEEDS)]
     rows = []
     for name, seeds in runs.items():
-        recipe = TRANSFERS.get(JOBS[name].transfer if name in JOBS else None, FromScratch)
-        key = f"classifiers/{name}-{digest([recipe.space, recipe.defaults, TRIALS])}"
-        processes = min(options.processes, options.only in name)  # each run takes both cores
-        if done := cached({f"{key}/{seed}": each for seed, each in enumerate(seeds)}, processes):
-            rows.append(row(name, list(done.values())))
+        jobs = {f"classifiers/{name}-{code}/{seed}": each for seed, each in enumerate(seeds)}
+        done = cached(jobs, min(selection.processes_for(name), 1))  # each run takes both cores
+        rows.append(row(name, list(done.values())) if len(done) == len(jobs) else [name])
     header = ["images", "test AUC", "by seed", "untuned", "gain by seed", "most minutes"]
-    publish("training.md", "classifiers", table(header, rows))
+    publish("training.md", "classifiers", header, rows)

@@ -9,7 +9,8 @@ from PIL import Image
 from scipy.special import softmax
 from scipy.stats import norm
 
-from benchmarks.common import SHARED, publish, table
+from benchmarks.harness.paths import SHARED
+from benchmarks.harness.tables import publish
 from ctbade_tune.vision import load_images
 from ctbade_tune.vision.data.fingerprints import find_copies, fingerprints_of
 from ctbade_tune.vision.data.imageset import THUMBNAIL
@@ -78,6 +79,6 @@ if __name__ == "__main__":
         [*setting[:3], "{} and {}".format(*setting[3]), *(f"{c:.2f}" for c in coverage(*setting))]
         for setting in SETTINGS
     ]
-    publish("evaluation.md", "coverage", table([*header, "AUC", "sensitivity", "gain"], rows))
+    publish("evaluation.md", "coverage", [*header, "AUC", "sensitivity", "gain"], rows)
     rows = [copies_found(name) for name in ("covid-xray", "covid-ct")]
-    publish("evaluation.md", "copies", table(["set", *COPIES, "other images"], rows))
+    publish("evaluation.md", "copies", ["set", *COPIES, "other images"], rows)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from benchmarks.common import publish, table
+from benchmarks.harness.tables import publish
 from ctbade_tune import minimize, objectives
 
 GENERATIONS = 300
@@ -56,4 +56,4 @@ def compare(dimension: int) -> list[object]:
 
 if __name__ == "__main__":
     header = ["dimensions", "CTbADE", "SciPy", "ratio", "peak memory added by a generation"]
-    publish("paper.md", "speed", table(header, [compare(10), compare(30)]))
+    publish("paper.md", "speed", header, [compare(10), compare(30)])

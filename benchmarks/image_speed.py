@@ -16,7 +16,8 @@ from torch.utils.data import DataLoader
 from torchvision import datasets
 from torchvision.transforms import v2
 
-from benchmarks.common import SHARED, publish, table
+from benchmarks.harness.paths import SHARED
+from benchmarks.harness.tables import publish
 from ctbade_tune.vision import ImageTrainer, audit_images, load_images
 from ctbade_tune.vision.models.networks import scratch_network
 
@@ -45,7 +46,7 @@ def plain_loop(trainer: ImageTrainer) -> None:
             optimizer.step()
 
 
-def training_speed() -> str:
+def training_speed() -> None:
     """The trainer's time includes its validation passes; the plain loop makes none."""
     trainer = ImageTrainer(XRAY, max_epochs=EPOCHS)
     trainer({"depth": 1, "width": 1})  # torch warms up
@@ -55,7 +56,8 @@ def training_speed() -> str:
         loop()
         rates.append(EPOCHS * len(trainer.splits.folds[0][0]) / (time.process_time() - started))
     header = ["`ImageTrainer`, images/s", "`ImageFolder` loop, images/s", "ratio"]
-    return table(header, [[f"{rates[0]:.0f}", f"{rates[1]:.0f}", f"{rates[0] / rates[1]:.1f}"]])
+    row = [f"{rates[0]:.0f}", f"{rates[1]:.0f}", f"{rates[0] / rates[1]:.1f}"]
+    publish("training.md", "training-speed", header, [row])
 
 
 def write_many(root: Path) -> None:
@@ -69,7 +71,7 @@ def write_many(root: Path) -> None:
             crop.save(root / source.parent.name / f"{source.stem}-{copy}.jpg")
 
 
-def reading_speed() -> str:
+def reading_speed() -> None:
     with tempfile.TemporaryDirectory() as folder:
         root, os.environ["CTBADE_CACHE"] = Path(folder, "images"), f"{folder}/cache"
         write_many(root)
@@ -90,7 +92,7 @@ def reading_speed() -> str:
         f"{audit:.1f} s",
         f"{held:.0%}",
     ]
-    return table(header, [[f"{len(data):,}", *cells]])
+    publish("images.md", "reading-speed", header, [[f"{len(data):,}", *cells]])
 
 
 if __name__ == "__main__":
@@ -104,5 +106,5 @@ if __name__ == "__main__":
             profiled({})
         print(profile.key_averages().table(sort_by="self_cpu_time_total", row_limit=12))
     else:
-        publish("training.md", "training-speed", training_speed())
-        publish("images.md", "reading-speed", reading_speed())
+        training_speed()
+        reading_speed()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import contextlib
 import logging
 import multiprocessing
@@ -18,7 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import CACHE, ROOT, SHARED, cached, digest, publish, table
+from benchmarks.harness.cache import Selection, cached, source_digest
+from benchmarks.harness.paths import SHARED
+from benchmarks.harness.tables import publish, published
 from ctbade_tune import Float, Study, StudyError, load, objectives, tune
 
 QUIET = {"tracking": False, "progress": False, "seed": 0}
@@ -111,8 +112,7 @@ def kill_one_study(mode: str, seed: int) -> dict[str, int]:
 
 def kills() -> Rows:
     """Each study is stored as it ends, so an interrupted run goes on, unless the code changed."""
-    sources = [Path(__file__), *sorted(ROOT.glob("ctbade_tune/s*/**/*.py"))]
-    version, rows = digest([path.read_text() for path in sources]), []
+    version, rows = source_digest("benchmarks/robustness.py", "ctbade_tune/s*/**/*.py"), []
     for mode in KILL_MODES:
         total = Counter()
         while total["kills"] < KILLS // len(KILL_MODES):
@@ -120,11 +120,12 @@ def kills() -> Rows:
             job = {f"robustness/{version}/{mode}-{seed}": partial(kill_one_study, mode, seed)}
             total.update(*cached(job).values())
         outcome = (
-            f"{total['lost']} finished trials lost, {total['repeated']} repeated; "
+            f"in {total['kills']} kills, {total['lost']} finished trials lost and "
+            f"{total['repeated']} repeated; "
             f"{total['studies'] - total['unlike']} of {total['studies']} studies the same as "
             f"unbroken ones; {total['epochs again'] / total['kills']:.1f} epochs begun again a kill"
         )
-        rows.append((f"{total['kills']} SIGKILLs at random moments: {mode}", outcome))
+        rows.append((f"SIGKILLs at random moments: {mode}", outcome))
     return rows
 
 
@@ -228,13 +229,10 @@ def long_study() -> Rows:
 PARTS = {part.__name__: part for part in (kills, workers, cluster, tracking, long_study)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"only rerun: {', '.join(PARTS)}")
-    rerun, rows = parser.parse_args().parts or list(PARTS), []
-    for name, part in PARTS.items():
-        if name in rerun:
-            (CACHE / "robustness" / f"{name}.json").unlink(missing_ok=True)
+    selection = Selection.from_command_line(f"{__doc__} Its parts: {', '.join(PARTS)}.")
+    header, table = ["measurement", "result"], ("workers.md", "robustness")
+    for part in (part for name, part in PARTS.items() if selection.processes_for(name)):
+        rows = {name: row["result"] for name, row in published(*table).items()}
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            for found in cached({f"robustness/{name}": part}, int(name in rerun)).values():
-                rows += found
-    publish("workers.md", "robustness", table(["measurement", "result"], rows))
+            rows.update(part())
+        publish(*table, header, rows.items())

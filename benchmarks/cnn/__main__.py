@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import argparse
 from collections import defaultdict
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import earlier
 from benchmarks.cnn import tuners
-from benchmarks.cnn.scoring import BUDGETS
 from benchmarks.cnn.tasks import DEVELOPMENT, HELD_OUT, MARKS, load_task
-from benchmarks.cnn.tuners import DEFAULT, EARLIER, RANDOM_STOPPING
-from benchmarks.common import DOCS, Tuner, publish, table
+from benchmarks.harness.cache import Selection
+from benchmarks.harness.paths import DOCS
+from benchmarks.harness.tables import KEEP, publish, published, with_interval
+from benchmarks.harness.tuners import DEFAULT, Tuner, label_with_seeds
 
 PAGE = "cnn-benchmark.md"
 TASKS = DEVELOPMENT + HELD_OUT
-AT_MARKS = [BUDGETS.index(mark) for mark in MARKS]
 BEST_LOOKING = "best_trial in place of recommended_trial"
 COLOURS = {
     DEFAULT: "#1f66a8",
@@ -27,19 +25,19 @@ COLOURS = {
     "DEHB": "#2e8b57",
     "SMAC3": "#8e6bb8",
     "Syne Tune ASHACQR": "#8c564b",
-    RANDOM_STOPPING: "#888888",
+    tuners.RANDOM_STOPPING: "#888888",
 }
+PANELS = {"held out": HELD_OUT, "development": DEVELOPMENT}
 
 Runs = dict[str, np.ndarray]  # by task; then by seed and budget
 
 
-def gather(entrants: list[Tuner], processes: int) -> dict[str, dict[str, Runs]]:
+def gather(entrants: list[Tuner], selection: Selection) -> dict[str, dict[str, Runs]]:
     """By the budget's unit, then by label."""
     scores: dict[str, dict[str, Runs]] = defaultdict(lambda: defaultdict(dict))
     for tuner in entrants:
-        for task, runs in tuner.results(TASKS, processes).items():
-            names = runs[0] if runs else ()
-            regrets = {name: np.array([run[name] for run in runs]) for name in names}
+        for task, runs in tuner.results(TASKS, selection).items():
+            regrets = {name: np.array([run[name] for run in runs]) for name in runs[0]}
             if tuner.label == DEFAULT and "epochs" in regrets:
                 scores["epochs"][BEST_LOOKING][task] = regrets["best-looking"]
             for unit in regrets.keys() - {"best-looking"}:
@@ -47,88 +45,72 @@ def gather(entrants: list[Tuner], processes: int) -> dict[str, dict[str, Runs]]:
     return scores
 
 
-def curve(runs: Runs, tasks: list[str]) -> np.ndarray:
-    return np.mean([runs[task].mean(axis=0) for task in tasks if task in runs], axis=0)
+def at_marks(runs: Runs, tasks: list[str]) -> str | None:
+    regrets = [runs[task].mean(axis=0) for task in tasks if task in runs]
+    return ", ".join(f"{regret:.3f}" for regret in np.mean(regrets, axis=0)) if runs else KEEP
 
 
-def at_marks(runs: Runs, tasks: list[str]) -> str:
-    return ", ".join(f"{regret:.3f}" for regret in curve(runs, tasks)[AT_MARKS])
+def overall(runs: Runs, tasks: list[str], digits: int = 3) -> str | None:
+    """The mean over the three budgets."""
+    by_seed = [runs[task].mean(axis=1) for task in tasks if task in runs]
+    return with_interval(np.array(by_seed), digits) if runs else KEEP
 
 
-def overall(runs: Runs, tasks: list[str], digits: int = 3) -> str:
-    """The mean over the three budgets, with its 95 % interval over seeds for these very tasks."""
-    by_seed = np.array([runs[task][:, AT_MARKS].mean(axis=1) for task in tasks if task in runs])
-    error = np.sqrt(by_seed.var(axis=1, ddof=1).sum() / by_seed.shape[1]) / len(by_seed)
-    return f"{by_seed.mean():.{digits}f} ± {1.96 * error:.{digits}f}"
-
-
-def comparison(scores: dict[str, Runs], labels: list[str]) -> str:
-    header = ["tuner (seeds)", "held out, at 5, 10, 20", "mean", "development", "mean", "all"]
+def publish_comparison(unit: str, scores: dict[str, Runs], labels: list[str]) -> None:
+    columns = [f"{panel}, {what}" for panel in PANELS for what in ("at 5, 10, 20", "mean")]
     rows = [
         [
-            f"{label} ({len(scores[label][TASKS[0]])})",
-            *(
-                cell(scores[label], t)
-                for t in (HELD_OUT, DEVELOPMENT)
-                for cell in (at_marks, overall)
-            ),
+            label_with_seeds(label, scores[label]),
+            *(cell(scores[label], t) for t in PANELS.values() for cell in (at_marks, overall)),
             overall(scores[label], TASKS),
         ]
         for label in labels
     ]
-    return table(header, rows)
+    publish(PAGE, unit, ["tuner (seeds)", *columns, "all"], rows)
 
 
-def by_task(scores: dict[str, Runs], peers: list[str]) -> str:
-    labels, rows = [DEFAULT, "without stopping", EARLIER], []
+def publish_tasks(scores: dict[str, Runs], peers: list[str]) -> None:
+    labels, column, rows = [DEFAULT, "without stopping"], "the best peer there", []
     for name in HELD_OUT + DEVELOPMENT:
         task = load_task(name)
-        best = min(peers, key=lambda peer: curve(scores[peer], [name])[AT_MARKS].mean())
+        rivals = [f"{overall(scores[peer], [name], 2)}, {peer}" for peer in peers if scores[peer]]
+        standing = published(PAGE, "tasks")[name][column]
+        if not scores[standing.split(", ", 1)[1]]:  # that peer did not run again
+            rivals.append(standing)
+        best = min(rivals, key=lambda cell: float(cell.split()[0]))
         leaders = np.argsort([-max(run.curve, default=0) for run in task.runs], kind="stable")[:10]
-        cells = [overall(scores[label], [name], 2) for label in [*labels, best]]
-        rows.append(
-            [name, *cells[:-1], f"{cells[-1]}, {best}", f"{task.regrets[leaders].mean():.2f}"]
-        )
-    return table(["task", *labels, "the best peer there", "ten best by validation"], rows)
+        cells = [overall(scores[label], [name], 2) for label in labels]
+        rows.append([name, *cells, best, f"{task.regrets[leaders].mean():.2f}"])
+    publish(PAGE, "tasks", ["task", *labels, column, "ten best by validation"], rows)
 
 
-def draw(scores: dict[str, Runs]) -> None:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    panels = {"Four held-out CNN tasks": HELD_OUT, "Four development CNN tasks": DEVELOPMENT}
-    for axes, (title, tasks) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+def draw() -> None:
+    """From the page's own table, so that the two always agree."""
+    figure, table = Figure(figsize=(11, 4.2), layout="constrained"), published(PAGE, "epochs")
+    for axes, panel in zip(figure.subplots(1, 2), PANELS, strict=True):
         for label, colour in COLOURS.items():
+            regrets = list(map(float, table[label][f"{panel}, at 5, 10, 20"].split(",")))
             width = 2.6 if label == DEFAULT else 1.2
-            axes.plot(BUDGETS, curve(scores[label], tasks), ".-", c=colour, label=label, lw=width)
+            axes.plot(MARKS, regrets, ".-", c=colour, label=label, lw=width)
         axes.set(xlabel="epochs, in whole trainings", ylabel="test regret (lower is better)")
-        axes.set(xticks=BUDGETS, ylim=(0, 1))
-        axes.set_title(title, loc="left", fontweight="bold")
+        axes.set(xticks=MARKS, ylim=(0, 0.7))
+        axes.set_title(f"Four CNN tasks, {panel}", loc="left", fontweight="bold")
         axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper right")
+    axes.legend(frameon=False, loc="upper right", ncols=2)
     figure.savefig(DOCS / "figures" / "cnn-regret.png", dpi=100)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--processes", type=int, default=2, help="0 only reads the cache")
-    processes = parser.parse_args().processes
-    if earlier.IS_LOADED:
-        gather(tuners.earlier_tuners(), processes)
-        return
-    earlier.run_on_earlier_release("benchmarks.cnn")
-    scores = gather(tuners.own_tuners() + tuners.peer_tuners(), processes)
-    for unit, more in gather(tuners.earlier_tuners(), 0).items():
-        scores[unit].update(more)
-    epochs, seconds = scores["epochs"], scores["seconds"]
-    peers = [*(tuner.label for tuner in tuners.peer_tuners()), RANDOM_STOPPING, "random"]
-    publish(PAGE, "epochs", comparison(epochs, [DEFAULT, EARLIER, *peers]))
-    publish(PAGE, "seconds", comparison(seconds, [DEFAULT, "without thrift", EARLIER, *peers]))
-    publish(PAGE, "tasks", by_task(epochs, peers))
-    variants = [label for label in epochs if label not in (DEFAULT, EARLIER, *peers)]
-    rows = [
-        [v, at_marks(epochs[v], TASKS), overall(epochs[v], TASKS)] for v in [DEFAULT, *variants]
-    ]
-    publish(PAGE, "ablation", table(["all eight tasks", "at 5, 10, 20", "mean"], rows))
-    draw(epochs)
+    own, others = tuners.own_tuners(), tuners.peer_tuners()
+    scores = gather(own + others, Selection.from_command_line(__doc__))
+    epochs, peers = scores["epochs"], [tuner.label for tuner in others]
+    publish_comparison("epochs", epochs, [DEFAULT, *peers])
+    publish_comparison("seconds", scores["seconds"], [DEFAULT, own[-1].label, *peers])
+    publish_tasks(epochs, peers)
+    variants = [DEFAULT, BEST_LOOKING, *(tuner.label for tuner in own[2:-1])]
+    rows = [[v, at_marks(epochs[v], TASKS), overall(epochs[v], TASKS)] for v in variants]
+    publish(PAGE, "ablation", ["all eight tasks", "at 5, 10, 20", "mean"], rows)
+    draw()
 
 
 if __name__ == "__main__":

@@ -9,18 +9,17 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.cnn.scoring import BUDGETS, Regrets
+from benchmarks.cnn.scoring import Regrets
 from benchmarks.cnn.tasks import MARKS, Meter, Params, Task, load_task
-from ctbade_tune import Result, Trial, tune
+from ctbade_tune import Trial, tune
+from ctbade_tune.search.operators import latin_hypercube
+from ctbade_tune.search.screened.search import ScreenedSearch
 
 _SEARCH = "ctbade_tune.search"
 _MINUTE = 60.0  # on the study's clock, a usual training
 
 
 def _without(part: str) -> Any:
-    from ctbade_tune.search.operators import latin_hypercube
-    from ctbade_tune.search.screened.search import ScreenedSearch
-
     def hypercube(search: Any, rng: np.random.Generator) -> np.ndarray:
         return latin_hypercube(rng, 4, len(search._space))
 
@@ -28,7 +27,7 @@ def _without(part: str) -> Any:
         "stopping": patch(f"{_SEARCH}.stopping.StoppingRule.thresholds", lambda *_: []),
         "middle": patch.object(ScreenedSearch, "first_points", hypercube),
         "track": patch.object(ScreenedSearch, "track_figures", lambda _: {"F": 0.6, "CR": 0.8}),
-        "thrift": patch(f"{_SEARCH}.screened._COST_EXPONENT", 0.0),
+        "cost": patch(f"{_SEARCH}.screened.search._COST_EXPONENT", 0.0),
     }[part]
 
 
@@ -42,8 +41,6 @@ def run_ours(
     name: str,
     seed: int,
     unit: str,
-    strategy: str = "screened",
-    stop: bool = True,
     without: str | None = None,
     prior: str | None = None,
 ) -> Regrets:
@@ -74,7 +71,7 @@ def run_ours(
         if without:
             altered.enter_context(_without(without))
         result = tune(
-            train, task.space, max_epochs=task.epochs if stop else None, strategy=strategy,
+            train, task.space, max_epochs=task.epochs,
             seed=seed, tracking=False, progress=False, **options,
         )  # fmt: skip
 
@@ -82,7 +79,5 @@ def run_ours(
         so_far = replace(result, trials=result.trials[: np.searchsorted(spent, budget, "right")])
         return task.look_up(so_far.recommended_trial.params) if so_far.best_trials(1) else None
 
-    best_looking = [meter.regret(meter.best_looking(unit, budget)) for budget in BUDGETS]
-    if not hasattr(Result, "recommended_trial"):  # the earlier release
-        return {unit: best_looking}
-    return {unit: [meter.regret(recommended(b)) for b in BUDGETS], "best-looking": best_looking}
+    best_looking = [meter.regret(meter.best_looking(unit, budget)) for budget in MARKS]
+    return {unit: [meter.regret(recommended(b)) for b in MARKS], "best-looking": best_looking}

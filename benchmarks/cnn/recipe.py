@@ -4,15 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from benchmarks import earlier
 from ctbade_tune.vision import ImageSet, ImageTrainer
+from ctbade_tune.vision.compat.first_recipe import SCANS, SCRATCH
 
 
 def first_releases_trainer(data: ImageSet, **options: Any) -> ImageTrainer:
-    if earlier.IS_LOADED:
-        return ImageTrainer(data, **options)
-    from ctbade_tune.vision.compat.first_recipe import SCANS, SCRATCH
-
     trainer = ImageTrainer(data, mixed_precision=False, **options)
     if "backbone" not in options or options.get("transfer") == "scans":
         first = SCANS if "backbone" in options else SCRATCH

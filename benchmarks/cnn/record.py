@@ -14,7 +14,7 @@ from scipy.special import log_softmax
 
 from benchmarks.cnn.grids import GRIDS, TABLES, Grid
 from benchmarks.cnn.recipe import first_releases_trainer
-from benchmarks.common import ROOT, SHARED
+from benchmarks.harness.paths import ROOT, SHARED
 from ctbade_tune import Choice
 from ctbade_tune.vision import ImageSet, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from benchmarks.cnn.tasks import Meter, load_task
+from benchmarks.cnn.tasks import MARKS, Meter, load_task
 
 Regrets = dict[str, list[float]]  # by the unit of the budget, "epochs" or "seconds"
-BUDGETS = (2, 3, 5, 7, 10, 15, 20)
 
 
-def run_peer(drive: Callable[..., None], task: str, seed: int, **settings: Any) -> Regrets:
+def run_peer(task: str, seed: int, drive: Callable[..., None], **settings: Any) -> Regrets:
     """A peer knows nothing of the budget, so one run serves both units."""
     meter = Meter(load_task(task))
     drive(meter, seed, **settings)
     return {
-        unit: [meter.regret(meter.best_looking(unit, budget)) for budget in BUDGETS]
+        unit: [meter.regret(meter.best_looking(unit, budget)) for budget in MARKS]
         for unit in meter.spent
     }

@@ -5,16 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cache, partial
-from importlib.metadata import version
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.common import Tuner, digest
-from benchmarks.fronts.tasks import RECORDED, TABULAR, TRIALS, Costed, load_costed
-from benchmarks.tuners.ours import QUIET
+from benchmarks.fronts.tasks import TRIALS, Costed, load_costed
+from benchmarks.harness.tuners import DEFAULT, QUIET, Tuner, own_revision, peer_revision
 from benchmarks.tuners.peers import optuna_study, suggest
-from benchmarks.tuners.runs import DEFAULT
 from benchmarks.tuners.tasks import Meter, Params
 from ctbade_tune import Trial, TrialStopped, tune
 from ctbade_tune.search.stopping import StoppingRule
@@ -72,9 +69,7 @@ def optuna(meter: Meter, costed: Costed, seed: int, goal: str, sampler: str) -> 
     def objective(trial: Any) -> Any:
         params = suggest(trial, meter.space)
         loss, cost = meter.train(params), costed.cost(params)
-        if math.isnan(
-            loss
-        ):  # diverged; told as an error of 1, since Optuna learns nothing from NaN
+        if math.isnan(loss):  # diverged; Optuna learns nothing from NaN
             loss = 1.0
         if goal == "front":
             return loss, cost
@@ -85,7 +80,7 @@ def optuna(meter: Meter, costed: Costed, seed: int, goal: str, sampler: str) -> 
     study.optimize(objective, n_trials=TRIALS)
 
 
-def run_once(drive: Callable[..., None], task: str, seed: int, **settings: Any) -> dict[str, Any]:
+def run_once(task: str, seed: int, drive: Callable[..., None], **settings: Any) -> dict[str, Any]:
     """`trained` has a row for each whole training: the loss seen, cost, true loss, and spent."""
     costed = load_costed(task)
     meter = Meter(costed.task, seed)
@@ -94,21 +89,10 @@ def run_once(drive: Callable[..., None], task: str, seed: int, **settings: Any) 
     return {"trained": rows, "own_seconds": own_seconds, "trials": len(meter.tried)}
 
 
-def _tuner(label: str, drive: Callable, revision: str, seeds: int, **settings: Any) -> Tuner:
-    folder = "-".join([drive.__name__, *map(str, settings.values()), revision])
-    return Tuner(label, f"fronts/{folder}", partial(run_once, drive, **settings), seeds)
-
-
-@cache
-def own_revision() -> str:
-    """Changes whenever our search behaves otherwise, on a few runs that use all of its parts."""
-    runs = [run_once(ours, TABULAR[0], 0, goal=goal) for goal in ("front", "limit")]
-    runs.append(run_once(ours_stopping, RECORDED[0], 0, rule="ours"))
-    return digest([run["trained"] for run in runs])
-
-
 def peer_tuners(goal: str) -> list[Tuner]:
-    peer = partial(_tuner, drive=optuna, revision=version("optuna"), goal=goal)
+    peer = partial(
+        Tuner.of, run=run_once, drive=optuna, revision=peer_revision("optuna"), goal=goal
+    )
     return [
         peer("Optuna TPE", seeds=SEEDS, sampler="TPESampler"),
         peer("Optuna NSGA-II", seeds=SEEDS, sampler="NSGAIISampler"),
@@ -118,11 +102,11 @@ def peer_tuners(goal: str) -> list[Tuner]:
 
 
 def own_tuner(goal: str) -> Tuner:
-    return _tuner(DEFAULT, ours, own_revision(), SEEDS, goal=goal)
+    return Tuner.of(DEFAULT, run_once, own_revision(), SEEDS, drive=ours, goal=goal)
 
 
 def stopping_tuners() -> list[Tuner]:
     return [
-        _tuner(label, ours_stopping, own_revision(), STOPPING_SEEDS, rule=rule)
+        Tuner.of(label, run_once, own_revision(), STOPPING_SEEDS, drive=ours_stopping, rule=rule)
         for rule, label in RULES.items()
     ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import csv
 from collections import Counter
 from functools import cache
@@ -11,11 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from benchmarks.common import DOCS, SHARED, publish, table
+from benchmarks.harness.cache import Selection
+from benchmarks.harness.paths import DOCS, SHARED
+from benchmarks.harness.tables import KEEP, publish, publish_text
 from benchmarks.paper import runs
 from ctbade_tune.objectives import NAMES
 
 PAGE = "paper.md"
+STRATEGIES = runs.PAPER_STRATEGIES
 SOLVED = 1e-8
 PLOTTED = ["f3", "f11", "f13", "f14", "f23", "f27"]
 VERDICTS = {
@@ -27,7 +29,7 @@ VERDICTS = {
 
 
 @cache
-def published() -> dict[tuple[int, str, str], tuple[float, float]]:
+def printed() -> dict[tuple[int, str, str], tuple[float, float]]:
     with (SHARED / "published" / "ctbade-tables.csv").open() as file:
         return {
             (int(row["dimension"]), row["function"], row["strategy"]): (
@@ -54,31 +56,31 @@ def publish_protocol(columns: dict[tuple[int, str], dict[str, np.ndarray]]) -> N
     for (dimension, strategy), curves in columns.items():
         tally = Counter()
         for function, curve in curves.items():
-            theirs = published()[dimension, function, strategy]
+            theirs = printed()[dimension, function, strategy]
             mark = verdict(curve[:, -1], *theirs)
             tally[mark] += 1
             cells[dimension, strategy, function] = (
                 f"{curve[:, -1].mean():.2g} / {theirs[0]:.2g} {mark}"
             )
-        tallies.append([dimension, strategy, len(curve), *(tally[mark] for mark in VERDICTS)])
+        counts = [runs.RUNS[dimension], *(tally[mark] for mark in VERDICTS)] if curves else []
+        tallies.append([dimension, strategy, *counts])
     header = ["dimensions", "strategy", "runs", *(f"{m} {text}" for m, text in VERDICTS.items())]
-    publish(PAGE, "verdicts", table(header, tallies))
-    for name, keys in (
-        ("ten", [k for k in columns if k[0] == 10]),
-        ("more", [k for k in columns if k[0] > 10]),
-    ):
-        rows = [[function, *(cells[*key, function] for key in keys)] for function in NAMES]
-        publish(PAGE, name, table(["", *(f"{s}, n = {d}" for d, s in keys)], rows))
+    publish(PAGE, "verdicts", header, tallies, keys=2)
+    for dimension in runs.GENERATIONS:
+        rows = [[f, *(cells.get((dimension, s, f), KEEP) for s in STRATEGIES)] for f in NAMES]
+        publish(PAGE, f"n = {dimension}", [f"n = {dimension}", *STRATEGIES], rows)
 
-    strategies = runs.PAPER_STRATEGIES
-    ours = [[columns[10, s][f][:, -1].mean() for s in strategies] for f in NAMES]
-    theirs = [[abs(published()[10, f, s][0]) for s in strategies] for f in NAMES]
-    rows = [["the paper", *standing(np.array(theirs))], ["our runs", *standing(np.array(ours))]]
-    publish(
-        PAGE,
-        "standing",
-        table(["CTbADE at n = 10", "alone the best", "tied for best", "the worst"], rows),
-    )
+
+def publish_standing(columns: dict[tuple[int, str], dict[str, np.ndarray]]) -> None:
+    rows = []
+    for n in runs.GENERATIONS:
+        theirs = [[abs(printed()[n, f, s][0]) for s in STRATEGIES] for f in NAMES]
+        rows += [[n, "the paper", *standing(np.array(theirs))], [n, "our runs"]]
+        if all(columns[n, s] for s in STRATEGIES):
+            ours = [[columns[n, s][f][:, -1].mean() for s in STRATEGIES] for f in NAMES]
+            rows[-1] += standing(np.array(ours))
+    header = ["dimensions", "CTbADE in", "alone the best", "tied for best", "the worst"]
+    publish(PAGE, "standing", header, rows, keys=2)
 
 
 def standing(means: np.ndarray) -> list[int]:
@@ -91,8 +93,8 @@ def draw(curves: dict) -> None:
     figure = Figure(figsize=(11, 6), layout="constrained")
     generations = np.linspace(1, runs.GENERATIONS[10], runs.CURVE_POINTS)
     for axes, function in zip(figure.subplots(2, 3).flat, PLOTTED, strict=True):
-        for strategy in runs.PAPER_STRATEGIES:
-            mean = curves[function, strategy].mean(axis=0)
+        for strategy in STRATEGIES:
+            mean = curves[strategy][function].mean(axis=0)
             axes.plot(generations, np.log10(np.where(mean > 0, mean, np.nan)), label=strategy)
         axes.set_title(f"{function} {NAMES[function]}", loc="left", fontweight="bold")
         axes.set(xlabel="generation", ylabel="log10 of the mean error", xlim=(0, generations[-1]))
@@ -137,32 +139,23 @@ def publish_shifted(errors: dict) -> None:
         "p",
     ]
     friedman = stats.friedmanchisquare(*nine.T).pvalue
-    publish(
-        PAGE,
-        "shifted",
-        f"{table(header, rows)}\n\nFriedman's test on the nine: p = {friedman:.1g}.",
-    )
+    publish(PAGE, "shifted", header, rows)
+    publish_text(PAGE, "friedman", f"Friedman's test on the nine: p = {friedman:.1g}.")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--processes", type=int, default=2, help="0 only reads the cache")
-    parser.add_argument("--large-runs", type=int, default=30, help="at 20 and 30 dimensions")
-    parser.add_argument(
-        "--large-ctbade-only", action="store_true", help="leave the rivals out there"
-    )
-    options, columns = parser.parse_args(), {}
-    for dimension in runs.GENERATIONS:
-        large = dimension > 10
-        strategies = ["ctbade"] if large and options.large_ctbade_only else runs.PAPER_STRATEGIES
-        count = options.large_runs if large else 30
-        curves = runs.paper_results(dimension, strategies, count, options.processes)
-        for (function, strategy), curve in curves.items():
-            columns.setdefault((dimension, strategy), {})[function] = curve
-        if not large:
-            draw(curves)
+    selection = Selection.from_command_line(__doc__)
+    columns = {
+        (n, s): runs.paper_results(n, s, selection.processes_for(f"{s} n={n}"))
+        for n in runs.GENERATIONS
+        for s in STRATEGIES
+    }
     publish_protocol(columns)
-    publish_shifted(runs.shifted_results(options.processes))
+    publish_standing(columns)
+    if all(columns[10, s] for s in STRATEGIES):
+        draw({s: columns[10, s] for s in STRATEGIES})
+    if errors := runs.shifted_results(selection.processes_for("shifted")):
+        publish_shifted(errors)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import cached, digest
+from benchmarks.harness.cache import cached, digest
 from ctbade_tune import minimize, objectives
 from ctbade_tune.search import DESAP, JADE, CTbADE
 
 GENERATIONS = {10: 5_000, 20: 10_000, 30: 15_000}
+RUNS = {10: 30, 20: 10, 30: 10}
 PAPER_STRATEGIES = ["ctbade", "de", "jde", "code", "epsde"]
 CURVE_POINTS = 100
 
@@ -67,26 +68,27 @@ def revision(label: str, function: str) -> str:
     return digest(probe.population.round(6).tolist())
 
 
-def paper_results(dimension: int, strategies: list[str], runs: int, processes: int) -> dict:
-    """{(function, strategy): curves, one row a run}."""
-    cells = [(function, strategy) for function in objectives.NAMES for strategy in strategies]
+def paper_results(dimension: int, strategy: str, processes: int) -> dict[str, np.ndarray]:
+    """{function: curves, one row a run}, or nothing if a run is missing."""
+    seeds = range(RUNS[dimension])
     keys = {
-        (f, s, seed): f"paper/{dimension}/{s}/{f}-{revision(s, f)}/{seed}"
-        for seed in range(runs)
-        for f, s in cells
+        (f, seed): f"paper/{dimension}/{strategy}/{f}-{revision(strategy, f)}/{seed}"
+        for seed in seeds
+        for f in objectives.NAMES
     }
-    jobs = {key: partial(paper_run, s, f, dimension, seed) for (f, s, seed), key in keys.items()}
+    jobs = {key: partial(paper_run, strategy, f, dimension, s) for (f, s), key in keys.items()}
     done = cached(jobs, processes)
-    seeds = [seed for seed in range(runs) if all(keys[f, s, seed] in done for f, s in cells)]
-    return {(f, s): np.array([done[keys[f, s, seed]] for seed in seeds]) for f, s in cells if seeds}
+    whole = len(done) == len(keys)
+    return {f: np.array([done[keys[f, s]] for s in seeds]) for f in objectives.NAMES if whole}
 
 
 def shifted_results(processes: int) -> dict:
-    """{(function, label): errors, one a run}."""
+    """{(function, label): errors, one a run}, or nothing if a run is missing."""
     keys = {
         (f, label): f"paper/shifted/{label}/{f}-{revision(label, f)}"
         for f in objectives.NAMES
         for label in [*NINE, *VARIANTS]
     }
     done = cached({key: partial(shifted_runs, s, f) for (f, s), key in keys.items()}, processes)
-    return {cell: np.array(done[key]) for cell, key in keys.items() if key in done}
+    whole = len(done) == len(keys)
+    return {cell: np.array(done[key]) for cell, key in keys.items() if whole}

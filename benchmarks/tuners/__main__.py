@@ -1,140 +1,102 @@
-"""Run every tuner that has changed, and write the tables and plots of docs/benchmarks.md."""
+"""Run every tuner that has changed, and write the tables of docs/benchmarks.md."""
 
 from __future__ import annotations
 
-import argparse
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from benchmarks.common import DOCS, publish, table
+from benchmarks.harness.cache import Selection
+from benchmarks.harness.tables import KEEP, publish, publish_text, published, with_interval
+from benchmarks.harness.tuners import DEFAULT, Runs, label_with_seeds
 from benchmarks.tuners.ours import ABLATIONS
-from benchmarks.tuners.runs import DEFAULT, SUITES, own_tuners, peer_tuners
-from benchmarks.tuners.tasks import EPOCHS, TRAININGS, TRIALS
+from benchmarks.tuners.runs import SUITES, own_tuners, peer_tuners
+from benchmarks.tuners.tasks import EPOCHS
 
 PAGE = "benchmarks.md"
 MARKS = {"whole": [25, 50, 100], "rough": [25, 50, 100], "stopping": [390, 780, 1560]}
+BASELINES = ["CTbADE as published", "random"]
 SHOWN = {
-    "whole": [DEFAULT, "Optuna GP", "Optuna TPE", "CTbADE as published", "random"],
-    "stopping": [
-        DEFAULT,
-        "Optuna GP, median",
-        "Optuna TPE, Hyperband",
-        "DEHB",
-        "CTbADE as published",
-        "random",
-    ],
-}
-COLOURS = {
-    DEFAULT: "#1f66a8",
-    "Optuna GP": "#e08214",
-    "Optuna TPE": "#c0392b",
-    "CTbADE as published": "#8e6bb8",
-    "random": "#888888",
+    "whole": [DEFAULT, "Optuna GP", "Optuna TPE", *BASELINES],
+    "stopping": [DEFAULT, "Optuna GP, median", "Optuna TPE, Hyperband", "DEHB", *BASELINES],
 }
 
 
 @dataclass
 class Scores:
     suite: str
-    runs: dict[str, list[dict]]
+    runs: Runs
 
     def regrets(self, family: str = "") -> np.ndarray:
         """By task, seed and step."""
-        length = TRAININGS * EPOCHS if self.suite == "stopping" else TRIALS
+        length = MARKS[self.suite][-1]
         chosen = [runs for task, runs in self.runs.items() if task.startswith(family)]
         return np.array([[run["regrets"][:length] for run in runs] for runs in chosen])
 
-    def curve(self, family: str = "") -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and half of its 95 % interval over seeds, for these very tasks."""
-        regrets = self.regrets(family)
-        tasks, seeds, _ = regrets.shape
-        if seeds == 1:
-            return regrets.mean(axis=(0, 1)), np.zeros(regrets.shape[2])
-        error = np.sqrt(regrets.var(axis=1, ddof=1).sum(axis=0) / seeds) / tasks
-        return regrets.mean(axis=(0, 1)), 1.96 * error
+    def cells(self, family: str = "") -> list[str | None]:
+        marks = MARKS[self.suite]
+        if not self.runs:
+            return [KEEP] * len(marks)
+        return [with_interval(self.regrets(family)[:, :, at - 1]) for at in marks]
 
-    def cells(self, family: str = "") -> list[str]:
-        mean, half = self.curve(family)
-        marks = [(mean[at - 1], half[at - 1]) for at in MARKS[self.suite]]
-        return [f"{value:.3f}" + f" ± {error:.3f}" * bool(error) for value, error in marks]
-
-    def brief(self, family: str) -> str:
-        return ", ".join(cell.split()[0] for cell in self.cells(family))
+    def brief(self, family: str) -> str | None:
+        return ", ".join(cell.split()[0] for cell in self.cells(family)) if self.runs else KEEP
 
     def values(self, key: str) -> list[float]:
         return [run[key] for runs in self.runs.values() for run in runs]
 
 
-def main_table(scores: dict[str, Scores], suite: str) -> str:
-    ours, unit, rows = scores[DEFAULT].curve()[0], EPOCHS if suite == "stopping" else 1, []
+def in_trainings(steps: int, suite: str) -> str:
+    return f"{steps / (EPOCHS if suite == 'stopping' else 1):.3g}"
+
+
+def budgets(suite: str) -> list[str]:
+    return [f"{in_trainings(at, suite)} trainings" for at in MARKS[suite]]
+
+
+def publish_suite(scores: dict[str, Scores], suite: str) -> None:
+    header = ["tuner (seeds)", *budgets(suite), "trainings we need for its last regret", "own time"]
+    rows = []
     for label in SHOWN[suite]:
-        each = scores[label]
-        level = np.flatnonzero(ours <= each.curve()[0][-1])
-        needed = (
-            ""
-            if label == DEFAULT
-            else f"{(level[0] + 1) / unit:.3g}"
-            if len(level)
-            else "not reached"
-        )
-        seconds = f"{np.mean(each.values('own_seconds')):.2f} s"
-        rows.append([f"{label} ({each.regrets().shape[1]})", *each.cells(), needed, seconds])
-    marks = [f"{at / unit:g} trainings" for at in MARKS[suite]]
-    return table(
-        ["tuner (seeds)", *marks, "trainings we need for its last regret", "own time"], rows
-    )
+        each, needed = scores[label], KEEP
+        if label != DEFAULT and scores[DEFAULT].runs:
+            last = each.cells()[-1] or published(PAGE, suite)[label][budgets(suite)[-1]]
+            ours = scores[DEFAULT].regrets().mean(axis=(0, 1))
+            level = np.flatnonzero(ours <= float(last.split()[0]))
+            needed = in_trainings(level[0] + 1, suite) if len(level) else "not reached"
+        seconds = f"{np.mean(each.values('own_seconds')):.2f} s" if each.runs else KEEP
+        rows.append([label_with_seeds(label, each.runs), *each.cells(), needed, seconds])
+    publish(PAGE, suite, header, rows)
 
 
-def family_table(scores: dict[str, Scores], labels: list[str]) -> str:
-    families = dict.fromkeys(task.split("/")[0] for task in scores[DEFAULT].runs)
-    return table(
-        ["", *labels], [[f, *(scores[name].brief(f) for name in labels)] for f in families]
-    )
+def publish_families(name: str, scores: dict[str, Scores], labels: list[str]) -> None:
+    families = dict.fromkeys(task.split("/")[0] for task in SUITES[scores[DEFAULT].suite]())
+    rows = [[family, *(scores[label].brief(family) for label in labels)] for family in families]
+    publish(PAGE, name, ["", *labels], rows)
 
 
-def draw(scores: dict[str, Scores]) -> None:
-    figure = Figure(figsize=(5.5, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for label in SHOWN["whole"]:
-        mean, half = scores[label].curve()
-        spent, colour = np.arange(1, len(mean) + 1), COLOURS[label]
-        axes.plot(
-            spent, mean, color=colour, label=label, linewidth=2.4 if label == DEFAULT else 1.3
-        )
-        axes.fill_between(spent, mean - half, mean + half, color=colour, alpha=0.15, linewidth=0)
-    axes.set(xlabel="cost, in whole trainings", ylabel="regret (lower is better)")
-    axes.set(xlim=(0, TRIALS), ylim=(0, 0.5))
-    axes.set_title("Whole trainings, 14 tasks", loc="left", fontweight="bold")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper right")
-    figure.savefig(DOCS / "figures" / "regret.png", dpi=100)
+def publish_variants(name: str, scores: dict[str, Scores], labels: list[str]) -> None:
+    rows = [[label, *scores[label].cells()] for label in [DEFAULT, *labels]]
+    publish(PAGE, name, ["", *budgets(scores[DEFAULT].suite)], rows)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--processes", type=int, default=2, help="0 only reads the cache")
-    processes = parser.parse_args().processes
+    selection = Selection.from_command_line(__doc__)
     scores: dict[str, dict[str, Scores]] = {suite: {} for suite in MARKS}
     for suite, tuner in own_tuners() + peer_tuners():
-        scores[suite][tuner.label] = Scores(suite, tuner.results(SUITES[suite](), processes))
+        scores[suite][tuner.label] = Scores(suite, tuner.results(SUITES[suite](), selection))
     whole, stopping = scores["whole"], scores["stopping"]
 
-    publish(PAGE, "whole", main_table(whole, "whole"))
-    publish(PAGE, "families", family_table(whole, SHOWN["whole"][:3]))
-    publish(PAGE, "stopping", main_table(stopping, "stopping"))
-    publish(PAGE, "rough", family_table(scores["rough"], [DEFAULT, "Optuna TPE"]))
-    header = ["", "25 trainings", "50", "100"]
-    ways = [DEFAULT, "four in flight", "CTbADESampler in Optuna"]
-    closest = min(whole["four in flight"].values("closest"))
-    text = table(header, [[label, *whole[label].cells()] for label in ways])
-    text += f"\n\nThe closest two in flight differed by {closest:.1%} of a parameter's range."
-    publish(PAGE, "ways", text)
-    text = table(header, [[label, *whole[label].cells()] for label in [DEFAULT, *ABLATIONS]])
-    rows = [[label, *stopping[label].cells()] for label in (DEFAULT, "without stopping")]
-    publish(PAGE, "ablation", f"{text}\n\n{table(['', '7.5 trainings', '15', '30'], rows)}")
-    draw(whole)
+    publish_suite(whole, "whole")
+    publish_suite(stopping, "stopping")
+    publish_families("families", whole, SHOWN["whole"][:3])
+    publish_families("rough", scores["rough"], [DEFAULT, "Optuna TPE"])
+    publish_variants("ways", whole, ["four in flight", "CTbADESampler in Optuna"])
+    publish_variants("ablation", whole, list(ABLATIONS))
+    publish_variants("unstopped", stopping, ["without stopping"])
+    if gaps := whole["four in flight"].values("closest"):
+        text = f"The closest two in flight differed by {min(gaps):.1%} of a parameter's range."
+        publish_text(PAGE, "closest", text)
 
 
 if __name__ == "__main__":

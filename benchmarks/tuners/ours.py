@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.harness.tuners import QUIET
 from benchmarks.tuners.tasks import EPOCHS, TRAININGS, TRIALS, Meter, Params
 from ctbade_tune import Study, Trial, tune
 from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints
 from ctbade_tune.search.screened.search import ScreenedSearch
 from ctbade_tune.search.screened.strategy import Screened
-
-QUIET = {"tracking": False, "progress": False}
 
 
 class NoSurrogate(ScreenedSearch):

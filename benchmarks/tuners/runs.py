@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
-from benchmarks.common import Tuner, digest
+from benchmarks.harness.tuners import DEFAULT, Tuner, own_revision, peer_revision
 from benchmarks.tuners import ours, peers
 from benchmarks.tuners.rough import load_any, rough_names
 from benchmarks.tuners.tasks import Meter, all_names, lcbench_names
 
-DEFAULT = "screened CTbADE"
 SUITES = {"whole": all_names, "stopping": lcbench_names, "rough": rough_names}
 
 
-def run_once(drive: Callable[..., Any], task: str, seed: int, **settings: Any) -> dict[str, Any]:
+def run_once(task: str, seed: int, drive: Callable[..., Any], **settings: Any) -> dict[str, Any]:
     meter = Meter(load_any(task), seed)
     own_seconds, extras = meter.time(partial(drive, meter, seed, **settings))
     regrets = [round(regret, 6) for regret in meter.regrets]
@@ -36,13 +34,11 @@ def _tuner(
     settings: dict[str, Any] | None = None,
     seeds: int = 20,
 ) -> tuple[str, Tuner]:
-    settings = settings or {}
-    folder = "-".join([drive.__name__, *map(str, settings.values()), revision])
-    return suite, Tuner(label, f"tuners/{folder}", partial(run_once, drive, **settings), seeds)
+    return suite, Tuner.of(label, run_once, revision, seeds, drive=drive, **(settings or {}))
 
 
 def peer_tuners() -> list[tuple[str, Tuner]]:
-    optuna, whole, stopping = version("optuna"), peers.optuna_whole, peers.optuna_stopping
+    optuna, whole, stopping = peer_revision("optuna"), peers.optuna_whole, peers.optuna_stopping
     tpe, gp = {"sampler": "TPESampler"}, {"sampler": "GPSampler"}
     return [
         _tuner("whole", "Optuna TPE", whole, optuna, tpe),
@@ -50,25 +46,10 @@ def peer_tuners() -> list[tuple[str, Tuner]]:
         _tuner(
             "stopping", "Optuna TPE, Hyperband", stopping, optuna, tpe | {"pruner": "hyperband"}
         ),
-        _tuner("stopping", "DEHB", peers.dehb_stopping, version("dehb")),
+        _tuner("stopping", "DEHB", peers.dehb_stopping, peer_revision("dehb")),
         _tuner("whole", "Optuna GP", whole, optuna, gp, seeds=5),
-        _tuner("stopping", "Optuna GP, median", stopping, optuna, gp | {"pruner": "median"}, 5),
+        _tuner("stopping", "Optuna GP, median", stopping, optuna, gp | {"pruner": "median"}, 1),
     ]
-
-
-def own_revision() -> str:
-    """Changes whenever our search behaves otherwise, on a few runs that use all of its parts."""
-    probes = [
-        (ours.ours_whole, "conditional/LCBench/3945", ["screened"]),
-        (ours.ours_whole, "failing/LCBench/3945", ["screened"]),
-        (ours.ours_whole, "LCBench/3945", ["ctbade"]),
-        (ours.ours_stopping, "LCBench/3945", ["screened", True]),
-        (ours.ours_in_flight, "LCBench/3945", [4]),
-    ]
-    meters = [Meter(load_any(task), 0) for _, task, _ in probes]
-    for meter, (drive, _, settings) in zip(meters, probes, strict=True):
-        drive(meter, 0, *settings)
-    return digest([meter.tried for meter in meters])
 
 
 def own_tuners() -> list[tuple[str, Tuner]]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.common import SHARED
+from benchmarks.harness.paths import SHARED
 from ctbade_tune import Choice, Float, Int
 
 EPOCHS = 52

@@ -1,4 +1,4 @@
-"""`prior=`, and the search's thrift under a timeout."""
+"""`prior=`, and cost-aware acquisition under a timeout."""
 
 import gc
 import time

@@ -1,0 +1,1 @@
+"""What all benchmarks share: their folders, a cache of runs, tuners, and the docs' tables."""

@@ -1,0 +1,46 @@
+"""The harness that writes the docs' tables."""
+
+import pytest
+
+from benchmarks.harness import cache, paths
+from benchmarks.harness.cache import Selection
+from benchmarks.harness.tables import KEEP, publish, published
+from benchmarks.harness.tuners import Tuner
+
+HEADER = ["tuner", "early", "late"]
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    monkeypatch.setattr(paths, "DOCS", tmp_path)
+    monkeypatch.setattr(cache, "CACHE", tmp_path / "cache")
+    (tmp_path / "page.md").write_text("before\n<!-- scores -->\n<!-- /scores -->\nafter\n")
+    publish("page.md", "scores", HEADER, [["ours (5)", 1, 2], ["peer (3)", 3, 4]])
+    return tmp_path / "page.md"
+
+
+def test_rerunning_one_part_keeps_the_other_rows_and_cells(page):
+    publish("page.md", "scores", HEADER, [["ours (9)", KEEP, 7], ["peer"], ["never run"]])
+    rows = [list(row.values()) for row in published("page.md", "scores").values()]
+    assert rows == [["ours (9)", "1", "7"], ["peer (3)", "3", "4"]]
+    assert page.read_text().startswith("before\n") and page.read_text().endswith("\nafter\n")
+
+
+def test_a_table_needs_its_place_on_the_page(page):
+    with pytest.raises(ValueError, match="<!-- other -->"):
+        publish("page.md", "other", HEADER, [])
+
+
+def test_only_selected_tuners_run_and_a_new_revision_is_not_served_from_the_cache(page):
+    calls = []
+
+    def run(task, seed, scale):
+        calls.append((task, seed))
+        return seed * scale
+
+    def results(revision, *only):
+        return Tuner.of("ours", run, revision, 2, scale=3).results(["a"], Selection(1, [*only]))
+
+    assert results("old", "peer") == {} and not calls
+    assert results("old") == results("old", "peer") == {"a": [0, 3]} and len(calls) == 2
+    assert results("new", "peer") == {}
