@@ -25,6 +25,7 @@ class _Adapter(Trainer):
         self._train: Any = train
 
     def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+        self._call_if_there("join_study", outline.run_dir)  # it may forward to an ImageTrainer
         space = getattr(self._train, "space", None) if outline.space is None else outline.space
         outline = replace(outline, direction=outline.direction or self.direction)
         return self, None if space is None else space_for(space, outline)

@@ -71,6 +71,22 @@ def test_a_wrapped_trainer_that_has_joined_a_study_resumes_it(stored):
     assert state(in_study(trainer, "new")) == today
 
 
+def test_a_wrapper_that_forwards_attributes_resumes_with_no_more_said(stored):
+    class Wrapper:
+        def __init__(self, trainer):
+            self.trainer = trainer
+
+        def __getattr__(self, name):
+            return getattr(self.trainer, name)
+
+        def __call__(self, params, trial):
+            return self.trainer(params, trial)
+
+    result = resumed(Wrapper(trainer_of(load_images("dicom/data", 16))), "dicom/run")
+    assert [trial.state for trial in result.trials] == ["complete"] * 2
+    assert load_model("dicom/run/trials/0001").reading.rules == 1
+
+
 def test_a_resume_leaves_the_trainer_as_it_was(stored):
     trainer = trainer_of(load_images("dicom/data", 16))
     before = dict(vars(trainer)), dict(trainer.defaults), dict(trainer.space), trainer.fingerprint
