@@ -15,3 +15,7 @@ class StudyMismatch(StudyError, ValueError):
 
 class SpaceExhausted(StudyError):
     """Every configuration of a discrete space has been handed out."""
+
+
+class DataError(ValueError):
+    """A user's images or table cannot be used as they are."""

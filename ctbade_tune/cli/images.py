@@ -130,7 +130,7 @@ def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
 
 
 def _trainer_for_folder(options: Namespace) -> ImageTrainer:
-    from ctbade_tune.vision.data.reading.samples import DataError
+    from ctbade_tune.errors import DataError
     from ctbade_tune.vision.training.joining import other_reading_rules
 
     try:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.core.parameters import Ints
+from ctbade_tune.errors import DataError
 from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.samples import DataError, listing, tail
+from ctbade_tune.vision.data.reading.samples import listing, tail
 from ctbade_tune.vision.data.shortcuts import Shortcuts, find_shortcuts
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.versions import reading_rules

@@ -11,13 +11,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import RULES, Pixels, Reading
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.assembling.assembly import Wishes
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.samples import Sample
 from ctbade_tune.vision.data.reading.sources import checked_reading, read_source, table_options
 from ctbade_tune.vision.versions import reading_rules
 

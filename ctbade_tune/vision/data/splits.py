@@ -11,9 +11,10 @@ import numpy as np
 
 from ctbade_tune.core.checks import check_whole
 from ctbade_tune.core.parameters import Ints
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.duplicates import Duplicate, find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.samples import SPLITS, DataError
+from ctbade_tune.vision.data.reading.samples import SPLITS
 
 _SHARES = {"train": 0.65, "val": 0.15, "test": 0.2}
 

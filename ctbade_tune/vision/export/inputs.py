@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from pandas import DataFrame
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
 from ctbade_tune.vision.data.reading.decoding.pictures import decode, with_channels
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.samples import Sample
 from ctbade_tune.vision.models.model import Classifier, is_pixels
 
 COLUMN = "image"

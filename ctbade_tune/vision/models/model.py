@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 from ctbade_tune.core.parameters import Floats, Params
+from ctbade_tune.errors import DataError
 from ctbade_tune.files import replacing, write_text
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.decoding.pictures import resized, with_channels
-from ctbade_tune.vision.data.reading.samples import DataError
 from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
 from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision

@@ -9,10 +9,10 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.reading.decoding.formats.opened import TOO_LARGE, check_extent
 from ctbade_tune.vision.data.reading.decoding.formats.ordinary import FORMATS, is_ordinary
-from ctbade_tune.vision.data.reading.samples import DataError
 
 _DICOM_WITHOUT_PREAMBLE = (b"\x08\0\0\0", b"\x08\0\x05\0", b"\x08\0\x08\0", b"\x08\0\x16\0")
 

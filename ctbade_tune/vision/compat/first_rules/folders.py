@@ -7,10 +7,11 @@ import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.compat.first_rules.decoding import looks_like_image
 from ctbade_tune.vision.data.reading.finding.folders import IMAGE_SUFFIXES
 from ctbade_tune.vision.data.reading.finding.tables.literal import split_named
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.samples import Sample
 
 _MASK_FOLDERS = {"mask", "masks", "lung masks", "infection masks", "segmentations"}
 

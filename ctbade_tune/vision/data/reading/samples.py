@@ -8,15 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ctbade_tune.errors import DataError
+
 SPLITS = ("train", "val", "test")
 THUMBNAIL = 64
 LARGEST_FILE = 512 * 2**20
 
 _MOST_LISTED = 25
-
-
-class DataError(ValueError):
-    """The images or their manifest cannot be used as they are."""
 
 
 class NoPicture(DataError):

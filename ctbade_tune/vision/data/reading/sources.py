@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.core.checks import check_between, check_whole
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import RULES, Reading, window_of
 from ctbade_tune.vision.data.reading.assembling.assembly import Wishes, assemble
@@ -28,7 +29,7 @@ from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     TableOptions,
     Where,
 )
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.samples import Sample
 
 _SOURCES = "a folder, a zip, a label file, an npz file"
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account, paragraph
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.assembling.assembly import describe_batch
@@ -19,7 +20,7 @@ from ctbade_tune.vision.data.reading.decoding.batch import decode_all
 from ctbade_tune.vision.data.reading.finding.folders import images_in_folder
 from ctbade_tune.vision.data.reading.finding.memory import pictures_of
 from ctbade_tune.vision.data.reading.names import PATIENT_WORDS, letters_of
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+from ctbade_tune.vision.data.reading.samples import Sample, listing, some
 from ctbade_tune.vision.versions import reading_rules
 
 

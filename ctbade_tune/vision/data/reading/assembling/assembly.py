@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import WINDOWS, Reading
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
@@ -24,7 +25,7 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
 from ctbade_tune.vision.data.reading.finding.labels import merge_option, number_form
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.rules import ReadingRules
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+from ctbade_tune.vision.data.reading.samples import Sample, listing, some
 from ctbade_tune.vision.versions import reading_rules
 
 _log = logging.getLogger("ctbade_tune")

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.decoding.batch import Picture
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.split_folders import shared_start
@@ -19,7 +20,7 @@ from ctbade_tune.vision.data.reading.names import (
     letters_of,
     words,
 )
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.samples import Sample
 
 _UNKNOWN = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
 _PLACEHOLDER = re.compile(r"anon\w*?(?<!\d)|0+|x+|removed|patient|no ?id", re.IGNORECASE)

@@ -17,6 +17,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 import numpy as np
 from tqdm import tqdm
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.files import cache_folder, check_room, replacing, write_text
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
@@ -33,13 +34,7 @@ from ctbade_tune.vision.data.reading.decoding.series import (
     surplus_slices,
     viewers_pictures,
 )
-from ctbade_tune.vision.data.reading.samples import (
-    THUMBNAIL,
-    DataError,
-    FileFacts,
-    NoPicture,
-    Sample,
-)
+from ctbade_tune.vision.data.reading.samples import THUMBNAIL, FileFacts, NoPicture, Sample
 
 CACHE_ABOVE_BYTES = 64 * 2**20
 _CACHE_FORMAT = 2  # raise it when decoding changes

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import Reading
 from ctbade_tune.vision.data.reading.decoding.formats import dicom_header, nifti, ordinary
 from ctbade_tune.vision.data.reading.decoding.formats.dicom import open_dicom
 from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened, Scan
-from ctbade_tune.vision.data.reading.samples import DataError, NoPicture, Sample
+from ctbade_tune.vision.data.reading.samples import NoPicture, Sample
 
 HEAD_BYTES = 2048
 LFS_POINTER = b"version https://git-lfs"

@@ -13,11 +13,12 @@ from pathlib import Path
 from filelock import FileLock
 from tqdm import tqdm
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.files import cache_folder, replacing
 from ctbade_tune.vision.data.reading.finding.folders import images_in_archive, images_in_folder
 from ctbade_tune.vision.data.reading.finding.tables.literal import read_literally
 from ctbade_tune.vision.data.reading.finding.tables.table import read_lines
-from ctbade_tune.vision.data.reading.samples import SPLITS, DataError, Sample, listing
+from ctbade_tune.vision.data.reading.samples import SPLITS, Sample, listing
 
 NAME = "covid-ct"
 _HOME = "https://raw.githubusercontent.com/UCSD-AI4H/COVID-CT/master"

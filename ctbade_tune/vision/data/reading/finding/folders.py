@@ -7,10 +7,11 @@ import re
 import zipfile
 from pathlib import Path
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.decoding.formats import nifti
 from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
 from ctbade_tune.vision.data.reading.names import split_in
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.vision.data.reading.samples import Sample
 
 _MOST_MEMBERS = 1_000_000
 _MOST_EXPANSION = 100  # times the archive's size, checked above _SMALL_ARCHIVE

@@ -12,9 +12,10 @@ from dataclasses import replace
 from decimal import Decimal
 from fnmatch import fnmatchcase
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.names import beside_split, names_a_control, split_in
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+from ctbade_tune.vision.data.reading.samples import Sample, listing, some
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?"}
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.folders import label_files
@@ -20,7 +21,7 @@ from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.split_folders import Folders, shared_start, take_splits
 from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions, read_manifest
 from ctbade_tune.vision.data.reading.names import split_in
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
+from ctbade_tune.vision.data.reading.samples import Sample, some
 
 _NESTED_WITHIN = 3  # levels
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.decoding.opening import read_header
 from ctbade_tune.vision.data.reading.names import (
@@ -21,7 +22,7 @@ from ctbade_tune.vision.data.reading.names import (
     split_in,
     words,
 )
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, listing, some
+from ctbade_tune.vision.data.reading.samples import Sample, listing, some
 
 Level = dict[str, list[Sample]]  # by the name of their folder at one depth
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.finding.labels import (
     matches,
@@ -15,7 +16,7 @@ from ctbade_tune.vision.data.reading.finding.labels import (
     spelling_key,
 )
 from ctbade_tune.vision.data.reading.names import names_a_control
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
+from ctbade_tune.vision.data.reading.samples import Sample, some
 
 _MOST_SUGGESTED = 6
 

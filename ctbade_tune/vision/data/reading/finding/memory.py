@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.tables.columns import USUAL_NAMES, find_columns
@@ -25,7 +26,7 @@ from ctbade_tune.vision.data.reading.finding.tables.manifest import (
 )
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, cell_text
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of, words
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
+from ctbade_tune.vision.data.reading.samples import Sample, some
 
 LARGEST_ARRAY = 16 * 2**30
 

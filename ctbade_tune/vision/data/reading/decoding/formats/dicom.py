@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import (
     AIR,
     Limits,
@@ -40,7 +41,6 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     check_extent,
     spread,
 )
-from ctbade_tune.vision.data.reading.samples import DataError
 
 _RESCALE = "PixelValueTransformationSequence"
 

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.decoding.formats.opened import Scan
-from ctbade_tune.vision.data.reading.samples import DataError, NoPicture
+from ctbade_tune.vision.data.reading.samples import NoPicture
 
 _WITHOUT_PREAMBLE = (
     b"\x08\0\0\0", b"\x08\0\x05\0", b"\x08\0\x08\0", b"\x08\0\x12\0", b"\x08\0\x16\0",

@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from ctbade_tune.core.checks import missing_extra
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import Reading, ct_limits, sorted_sample, to_bytes
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     CT,
@@ -21,7 +22,6 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     check_extent,
     spread,
 )
-from ctbade_tune.vision.data.reading.samples import DataError
 
 SUFFIXES = (".nii", ".nii.gz")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ctbade_tune.vision.data.reading.samples import DataError
+from ctbade_tune.errors import DataError
 
 MOST_PIXELS = 80_000_000
 MOST_VOXELS = 400_000_000

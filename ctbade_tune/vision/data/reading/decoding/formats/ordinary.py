@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import Reading
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     FITTED,
@@ -17,7 +18,6 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     check_extent,
     spread,
 )
-from ctbade_tune.vision.data.reading.samples import DataError
 
 FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF")
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key
@@ -18,7 +19,7 @@ from ctbade_tune.vision.data.reading.names import (
     splits_of,
     words,
 )
-from ctbade_tune.vision.data.reading.samples import SPLITS, DataError, listing, some
+from ctbade_tune.vision.data.reading.samples import SPLITS, listing, some
 
 USUAL_NAMES = {
     "path": ("path", "filepath", "imagepath", "filename", "file", "image", "imagename"),

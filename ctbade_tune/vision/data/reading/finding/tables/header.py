@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 
+from ctbade_tune.text_files import HEADER_WITHIN, Rows
 from ctbade_tune.vision.data.reading.finding.tables.locating import Finder, has_image_suffix
-from ctbade_tune.vision.data.reading.finding.tables.table import HEADER_WITHIN, Rows, Table, spaced
+from ctbade_tune.vision.data.reading.finding.tables.table import Table, spaced
 
 _PROBED = 500  # rows
 

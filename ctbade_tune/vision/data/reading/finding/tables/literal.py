@@ -12,14 +12,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ctbade_tune.core.checks import check_among
-from ctbade_tune.vision.data.reading.finding.tables.table import (
-    Table,
-    column_key,
-    delimited,
-    read_text,
-    under_header,
-)
-from ctbade_tune.vision.data.reading.samples import DataError, Sample
+from ctbade_tune.errors import DataError
+from ctbade_tune.text_files import delimited, read_text
+from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key, under_header
+from ctbade_tune.vision.data.reading.samples import Sample
 
 Where = Mapping[str, str | Sequence[str]]
 

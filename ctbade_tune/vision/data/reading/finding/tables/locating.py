@@ -10,12 +10,13 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.folders import IMAGE_SUFFIXES, is_hidden
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.masks import mentions_masks, stem_of
 from ctbade_tune.vision.data.reading.names import split_in, words
-from ctbade_tune.vision.data.reading.samples import DataError, listing
+from ctbade_tune.vision.data.reading.samples import listing
 
 Parts = tuple[str, ...]
 Lookup = Callable[[str], list[Path]]

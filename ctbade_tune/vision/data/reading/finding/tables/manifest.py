@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ctbade_tune.core.checks import check_among
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.finding.labels import matches
 from ctbade_tune.vision.data.reading.finding.masks import find_masks
@@ -28,7 +29,7 @@ from ctbade_tune.vision.data.reading.finding.tables.table import (
     under_header,
 )
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of
-from ctbade_tune.vision.data.reading.samples import DataError, Sample, some
+from ctbade_tune.vision.data.reading.samples import Sample, some
 
 Where = Mapping[str, str | Sequence[str]]
 

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import json
 import re
 import unicodedata
@@ -15,19 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.core.checks import missing_extra
-from ctbade_tune.vision.data.reading.samples import DataError
-
-HEADER_WITHIN = 20  # rows; a title and notes may stand above it
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
-
-
-Rows = list[tuple[int, list[str]]]  # with their line numbers
+from ctbade_tune.errors import DataError
+from ctbade_tune.text_files import HEADER_WITHIN, Rows, delimited, read_text
 
 
 @dataclass(frozen=True)
@@ -59,10 +45,6 @@ def readings_of(path: Path, encoding: str | None) -> tuple[list[Rows], bool]:
     if path.suffix.lower() in (".json", ".jsonl"):
         return [_records(text, path)], guessed
     return delimited(text, path), guessed
-
-
-def delimited(text: str, path: Path) -> list[Rows]:
-    return [_rows(text, delimiter, path) for delimiter in ",;\t|"]
 
 
 def spaced(rows: Rows) -> Rows:
@@ -127,30 +109,3 @@ def _records(text: str, path: Path) -> Rows:
 def _numbered(rows: Iterable[Iterable[Any]]) -> Rows:
     texts = ((number, list(map(cell_text, cells))) for number, cells in enumerate(rows, 1))
     return [row for row in texts if any(row[1])]
-
-
-def _rows(text: str, delimiter: str, path: Path) -> Rows:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise DataError(f"{path}, line {reader.line_num}: {error}; check its quotes") from None
-    return [row for row in rows if any(row[1])]
-
-
-def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
-    content, guessed = path.read_bytes(), False
-    chosen = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if chosen is None and 4 * content.count(0) > len(content):
-        chosen = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(chosen or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if chosen:
-            raise DataError(f"cannot read {path} as {chosen}: {error}; set encoding=") from None
-        text, guessed = content.decode("utf-8", errors="replace"), True
-        # One stray byte in UTF-8 must not garble every other accent.
-        if 2 * text.count("\ufffd") >= len(re.findall(r"[^\x00-\x7f]", text)):
-            text = content.decode("cp1252", errors="replace")
-    text = re.sub("[\0\ufeff\u200b\x1a]", "", text)  # invisible marks that exports leave behind
-    return unicodedata.normalize("NFC", text), guessed
