@@ -1,17 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := core objectives search/screened search/surrogate search/test_stopping.py study/options \
+	study/test_tune.py study/test_limits.py study/storage/test_journal.py results/test_findings.py
 
 export MLFLOW_DISABLE_TELEMETRY := true
 export MLFLOW_MODEL_CATALOG_URI :=
 
-.PHONY: demo test lint benchmark-setup
+.PHONY: demo test quick lint benchmark-setup
 
 demo: $(VENV)/has-library
 	$(BIN)/python examples/covid_classifier.py
 
 test: $(VENV)/has-dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The search, the study and its storage: all that needs no images, servers or clusters.
+quick: $(VENV)/has-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
