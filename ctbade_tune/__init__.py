@@ -9,6 +9,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Choice",
     "Float",
+    "History",
     "Int",
     "Result",
     "SpaceExhausted",
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from ctbade_tune.errors import SpaceExhausted, StudyError, TrialStopped
     from ctbade_tune.results.result import Result
     from ctbade_tune.search.minimization import minimize
+    from ctbade_tune.study.options.earlier.history import History
     from ctbade_tune.study.storage.state import load
     from ctbade_tune.study.study import Study
     from ctbade_tune.study.trial import Trial
@@ -48,6 +50,7 @@ else:
             "core.records": ["TrialRecord"],
             "results.result": ["Result"],
             "search.minimization": ["minimize"],
+            "study.options.earlier.history": ["History"],
             "study.storage.state": ["load"],
             "study.tune": ["tune"],
             "study.study": ["Study"],

@@ -37,7 +37,7 @@ class NoTrendNorExploration(ScreenedSearch):
 
     def __init__(self, space, seed, hints):
         super().__init__(space, seed, hints)
-        self._kernel.trend_variance = 0.0
+        self._kernel.terms = lambda rows, features: np.zeros((len(rows), 1))
 
 
 ABLATIONS = {

@@ -144,14 +144,13 @@ def _trainer_for_folder(options: Namespace) -> ImageTrainer:
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
-    from ctbade_tune.study.storage.journal import JournalReader
-    from ctbade_tune.study.storage.state import read_header, stored_limits
+    from ctbade_tune.study.storage.state import latest_options
     from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
 
     trainer, folder = _trainer_for_folder(options), Path(options.out).expanduser()
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
     limits = {name: (None, value) for name, value in most.items() if value is not None}
-    kept = stored_limits(folder) if read_header(JournalReader(folder)) else {}
+    kept, _ = latest_options(folder)
     outcome = ctbade_tune.tune_classifier(
         trainer,
         options.out,
@@ -160,6 +159,7 @@ def images(options: Namespace) -> None:
         ensemble=not options.single,
         refit=options.refit,
         limits={**kept, **limits},
+        learn_from=options.learn_from,
         n_trials=options.trials,
         timeout=options.timeout,
         seed=options.seed,
@@ -239,6 +239,8 @@ def add_commands(commands: Any) -> None:
     add("--trials", type=int, default=30, metavar="N", help="default: 30")
     add("--timeout", type=float, metavar="SECONDS", help="start no trial after this")
     add("--seed", type=int)
+    earlier = "an earlier run folder, or a CSV file of trials, to guide the search; repeatable"
+    add("--learn-from", action="append", metavar="SOURCE", help=earlier)
     add("--positive", metavar="CLASS", help="the class that sensitivity refers to")
     add("--p", dest="positive", help=SUPPRESS)
     add("--sensitivity", type=float, metavar="SHARE", help="set the threshold for it, such as 0.95")

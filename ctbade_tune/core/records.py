@@ -49,6 +49,8 @@ class TrialRecord:
     duration: float = field(default=0.0, compare=False)
     search: Mapping[str, Any] = field(default_factory=dict, repr=False)
     metrics: dict[str, float] = field(default_factory=dict)
+    # Of its study's data, so that its score is never taken for one on other data.
+    _fingerprint: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def epochs(self) -> int:

@@ -10,6 +10,7 @@ from ctbade_tune.core.goal import Goal
 from ctbade_tune.core.limits import Limits, describe_limits, describe_misses, excess
 from ctbade_tune.core.parameters import Parameter, Params
 from ctbade_tune.core.records import TrialRecord, trial_folder
+from ctbade_tune.core.sources import Source
 from ctbade_tune.errors import StudyError
 from ctbade_tune.terminal import printable
 
@@ -27,6 +28,7 @@ class StudyRecord:
     max_epochs: int | None
     run_dir: Path
     limits: Limits = field(default_factory=dict, kw_only=True)
+    sources: tuple[Source, ...] = field(default=(), kw_only=True)
 
     @property
     def goal(self) -> Goal:

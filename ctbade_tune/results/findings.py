@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, is_number
+from ctbade_tune.core.parameters import Choice, Float, Floats, Int, Parameter, is_number
 from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.core.space import Space
 from ctbade_tune.core.study_record import StudyRecord
@@ -79,8 +79,9 @@ class Findings:
             return ""
         return (
             f"The best trials press against the space: {'; '.join(map(str, self.bounds))}. If a "
-            "range can be wider, go on with it in a new run_dir: initial=result.trials carries "
-            "these trials over untrained, and they count toward the budget."
+            "range can be wider, go on with it in a new run_dir: if nothing else changes, "
+            "initial=result.trials carries these trials over untrained, and they count toward the "
+            "budget; otherwise use learn_from=result."
         )
 
 
@@ -94,6 +95,24 @@ def findings_of(study: StudyRecord) -> Findings:
     ranks = study.goal.accepts
     others = [each for each in study.trials if each.value is not None and not ranks(each)]
     seen = most_telling(complete + sorted(others, key=lambda trial: trial.loss(direction)))
+    with one_blas_thread():
+        rows, posterior = fitted_posterior(study, seen, Kernel(space))
+        smooth = posterior.predict(rows)[0]
+        earned = _ROUGHNESS / (_ROUGHNESS + posterior.noise)
+        expected = smooth + earned * (posterior.observed - smooth)
+        order = [i for i in np.argsort(expected, kind="stable") if ranks(seen[i])]
+        ranking = [seen[index] for index in order]
+        enough = len(seen) >= _FEWEST_FOR_BOUNDS
+        bounds = list(_pressed(space, rows[order[:_LEADERS]], posterior)) if enough else []
+    ranked = {trial.number for trial in ranking}
+    return Findings(ranking + [each for each in complete if each.number not in ranked], bounds)
+
+
+def fitted_posterior(
+    study: StudyRecord, seen: list[TrialRecord], kernel: Kernel
+) -> tuple[Floats, Posterior]:
+    """These trials' rows, and the surrogate that they give."""
+    space, direction = Space(study.space), study.goal.first
     rows = np.array([space.encode(trial.params) for trial in seen])
     outcomes = [
         outcome_of(
@@ -105,19 +124,9 @@ def findings_of(study: StudyRecord) -> Findings:
         )
         for row, trial in zip(rows, seen, strict=True)
     ]
-    with one_blas_thread():
-        curves, kernel = Curves(outcomes, len(rungs_of(study.max_epochs))), Kernel(space)
-        settings = kernel.refit(rows, curves, kernel.prior, _FIT_STEPS)
-        posterior = Posterior(kernel, settings, rows, curves, rows[:0])
-        smooth = posterior.predict(rows)[0]
-        earned = _ROUGHNESS / (_ROUGHNESS + posterior.noise)
-        expected = smooth + earned * (posterior.observed - smooth)
-        order = [i for i in np.argsort(expected, kind="stable") if ranks(seen[i])]
-        ranking = [seen[index] for index in order]
-        enough = len(seen) >= _FEWEST_FOR_BOUNDS
-        bounds = list(_pressed(space, rows[order[:_LEADERS]], posterior)) if enough else []
-    ranked = {trial.number for trial in ranking}
-    return Findings(ranking + [each for each in complete if each.number not in ranked], bounds)
+    curves = Curves(outcomes, len(rungs_of(study.max_epochs)))
+    settings = kernel.refit(rows, curves, kernel.prior, _FIT_STEPS)
+    return rows, Posterior(kernel, settings, rows, curves, rows[:0])
 
 
 def _pressed(space: Space, leaders: Any, posterior: Posterior) -> Iterator[Bound]:

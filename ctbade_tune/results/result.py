@@ -39,14 +39,23 @@ class Result(StudyRecord):
         """
         return self._findings.ranking[0] if self._findings.ranking else self.best_trial
 
+    @cached_property
+    def _learning(self) -> list[str]:
+        if not self.sources:
+            return []
+        from ctbade_tune.results.learning import describe_learning
+
+        return describe_learning(self)
+
     def summary(self) -> str:
-        """The counts and the best trial; then any other recommendation, and ranges too narrow."""
+        """The counts and the best trial; any other recommendation; ranges that are too narrow; and
+        how much each earlier study has helped."""
         if self.goal.objectives:
-            return super().summary()
+            return "\n".join([super().summary(), *self._learning])
         text, findings = super().summary(), self._findings
         if findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
             text += f"; allowing for luck, trial {pick.number} ({pick.value:.6g}) is recommended"
-        return f"{text}\n{findings.advice}".rstrip()
+        return "\n".join(filter(None, [text, findings.advice, *self._learning]))
 
     def to_dataframe(self) -> DataFrame:
         """A row for each trial, with a column `params.<name>` for each parameter."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.sources import Source
 from ctbade_tune.core.space import Space
 
 
@@ -54,6 +55,7 @@ class Hints:
 
     max_epochs: int | None = None
     prior: Floats | None = None  # NaN where the user expects nothing
+    sources: tuple[Source, ...] = ()  # earlier studies
     by_the_clock: bool = False  # the budget is time, so cheap trials are worth more
     costs: int = 0  # how many objectives follow the first
     limits: tuple[tuple[float | None, float | None], ...] = ()  # (least, most)
@@ -77,6 +79,7 @@ class Strategy(ABC):
 
     name: ClassVar[str]
     trades_off: ClassVar[bool] = False  # it takes several objectives, and limits
+    learns_from_sources: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, space: Space, seed: int, hints: Hints) -> Search: ...

@@ -22,6 +22,7 @@ from ctbade_tune.search.base import Strategy
 from ctbade_tune.study.diagnostics.ranks import refuse_a_search_on_every_rank
 from ctbade_tune.study.engine.driver import Driver
 from ctbade_tune.study.engine.interruption import closing_status
+from ctbade_tune.study.options.earlier.sources import listed_sources
 from ctbade_tune.study.options.initial import Initial, listed
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
@@ -58,6 +59,7 @@ class Study:
         strategy: str | Strategy = "screened",
         seed: int | None = None,
         initial: Initial | None = None,
+        learn_from: Any = None,
         prior: Mapping[str, Any] | None = None,
         feasible: Feasible | None = None,
         run_dir: str | os.PathLike[str] | None = None,
@@ -79,6 +81,7 @@ class Study:
             strategy=strategy,
             seed=seed,
             initial=initial,
+            learn_from=listed_sources(learn_from),
             prior=prior,
             feasible=feasible,
             run_dir=run_dir,

@@ -24,6 +24,7 @@ from ctbade_tune.study.engine.progress import Progress
 from ctbade_tune.study.engine.schedule import Callback, Schedule, reopen_broken_trials
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.options.budget import Budget
+from ctbade_tune.study.options.earlier.sources import listed_sources
 from ctbade_tune.study.options.initial import Initial, listed, what_fits
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
@@ -45,6 +46,7 @@ def tune(
     strategy: str | Strategy = "screened",
     seed: int | None = None,
     initial: Initial | None = None,
+    learn_from: Any = None,
     prior: Mapping[str, Any] | None = None,
     feasible: Feasible | None = None,
     callback: Callback | None = None,
@@ -69,7 +71,7 @@ def tune(
             docs/api.md describes its optional methods `prepare` and `conclude`.
         n_trials, total_epochs, timeout: budgets for the whole study, over all resumes. Give at
             least one; the first reached ends it. Trials under way at the timeout still finish,
-            and with a timeout the search prefers trials that are quick for their expected gain.
+            and if their seconds differ thirtyfold, the search then prefers the quick ones.
         direction: "minimize" (the default) or "maximize". Or a dict of two to four objectives,
             as in {"auc": "maximize", "ms": "minimize"}; then `train` returns a dict of them.
         limits: {name: (least, most)} for logged metrics or objectives, with None for an open
@@ -77,6 +79,8 @@ def tune(
         max_epochs: the length of a whole training. Giving it turns early stopping on.
         strategy: a name, or an object from `ctbade_tune.search`.
         initial: configurations to try first, or another study's `trials` to copy.
+        learn_from: earlier studies that guide the search, though their scores may not hold: run
+            folders, results, Optuna studies, or `History` tables. A resume keeps them.
         prior: where you expect good values, for any of the parameters. It is trained first and
             draws the early trials toward it. By default, what fits of `train.prior`.
         feasible: `feasible(params)` says what may be trained. The rest costs no budget.
@@ -133,6 +137,7 @@ def tune(
         strategy=strategy,
         seed=seed,
         initial=initial,
+        learn_from=listed_sources(learn_from),
         prior=prior,
         feasible=feasible,
         run_dir=run_dir,

@@ -13,6 +13,7 @@ from ctbade_tune.search.base import Outcome
 
 _PULL = 20.0  # on the squared distance, divided by the number of trials as in πBO
 _AFTER_DEFEAT = 0.5
+_NARROWING, _NARROWEST_AT = 1.4, 14  # for each trial that it stands; and after how many it turns
 _OTHER_CHOICE = 0.25  # as a squared distance
 
 
@@ -47,7 +48,12 @@ class Prior:
     def log_weight(self, rows: Floats) -> Floats | float:
         if not self.given:
             return 0.0
-        return -_PULL * _AFTER_DEFEAT**self._defeats / len(self._told) * self._distances(rows)
+        told = len(self._told)
+        pull = _PULL * _AFTER_DEFEAT**self._defeats / told
+        if self.leads:
+            # Close to a good point, half of all steps gain. If none does, it is a local optimum.
+            pull *= _NARROWING ** max(min(told, 3 * _NARROWEST_AT - 2 * told), 0)
+        return -pull * self._distances(rows)
 
     def _distances(self, rows: Floats) -> Floats:
         gaps = (rows[:, self._named] - self._values) ** 2

@@ -18,6 +18,7 @@ from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints, Outcome, Proposal, derive_rng
 from ctbade_tune.search.operators import binomial, draw_below, latin_hypercube, pick_others, rand_1
 from ctbade_tune.search.screened.cost import cost_slopes
+from ctbade_tune.search.screened.opening import NEAR_COPY, near_the_middle, portfolio
 from ctbade_tune.search.screened.prior import Prior, beats_on_loss
 from ctbade_tune.search.surrogate.curves import Curves, rungs_of
 from ctbade_tune.search.surrogate.gaussian_process import (
@@ -26,6 +27,7 @@ from ctbade_tune.search.surrogate.gaussian_process import (
     Posterior,
     most_telling,
 )
+from ctbade_tune.search.surrogate.transfer import TransferKernel
 from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
 
 _FIRST_POINTS, _FIRST_POINTS_WITH_MIDDLE = 4, 3
@@ -34,8 +36,8 @@ _FEWEST_PARENTS = 3
 _HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
 _ROUNDS, _CANDIDATES = 4, 150
 _REDRAWN_COORDINATES = 2.0
-_NEAR_COPY = 0.05  # of every parameter's range
-_MIDDLE = (0.4, 0.6)
+# With earlier studies: the trial that checks them, and how exploration grows to its usual size.
+_CHECK_AT, _FIRST_EXPLORATION, _USUAL_FROM = 5, 0.4, 12
 _COST_EXPONENT = 0.5  # the power of its seconds that a trial's acquisition value is divided by
 
 Score = Callable[[Floats], Floats]  # rates rows, the higher the better
@@ -51,7 +53,11 @@ class ScreenedSearch:
         self._rungs = len(rungs_of(hints.max_epochs))
         self._prior = Prior(space, hints.prior, self.beats)
         self._first_points = self.first_points(derive_rng(seed, "design"))
-        self._kernel = Kernel(space)
+        self._transfer = TransferKernel(space, hints.sources) if hints.sources else None
+        self._kernel = self._transfer or Kernel(space)
+        if self._transfer:
+            learnt = portfolio(space, self._transfer, derive_rng(seed, "portfolio"))
+            self._first_points = np.vstack([learnt, self._first_points])
         self._settings, self._fitted_at = self._kernel.prior, 0
         self._track: ConvergenceTrack | None = None
         self._vectors: list[Floats] = []  # with the inactive genes, which offspring inherit
@@ -64,11 +70,9 @@ class ScreenedSearch:
         dimension = len(self._space)
         if not (self._rungs or self._prior.given):
             return latin_hypercube(rng, _FIRST_POINTS, dimension)
-        # The first trials run in full and are the yardstick of the rest, and people draw their
-        # ranges around what they expect to work. A prior takes the very first turn.
+        # The first trials run in full and are the yardstick of the rest. A prior takes the first.
         points = latin_hypercube(rng, _FIRST_POINTS_WITH_MIDDLE, dimension)
-        middle = np.where(self._space.unordered, points[0], rng.uniform(*_MIDDLE, dimension))
-        points[int(self._prior.given)] = middle
+        points[int(self._prior.given)] = near_the_middle(self._space, points[0], rng)
         return points
 
     def tell(self, outcome: Outcome) -> None:
@@ -80,6 +84,8 @@ class ScreenedSearch:
         self._rows.append(row)
         self._outcomes.append(outcome)
         self._prior.observe(vectors[0], outcome)
+        if self._transfer:
+            self._transfer.trials = len(self._rows)
         # A fit travels in the notes, so that a resumed study need not fit everything again.
         if notes.get("fitted_at", 0) > self._fitted_at and len(notes["fit"]) == len(self._settings):
             self._settings, self._fitted_at = np.array(notes["fit"]), notes["fitted_at"]
@@ -100,20 +106,46 @@ class ScreenedSearch:
     def has_two_results(self) -> bool:
         return self._ranking[1][0] < np.inf
 
+    @property
+    def exploration_now(self) -> float:
+        """Earlier studies have explored already, so it starts by refining what they found."""
+        grown = min(len(self._rows) / _USUAL_FROM, 1.0) if self._transfer else 1.0
+        return self.exploration * (1 - (1 - _FIRST_EXPLORATION) * (1 - grown))
+
+    def _cold_opening(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal | None:
+        told = len(self._rows)
+        if told >= 2 and self._prior.leads:  # it has beaten the middle, so the rest is needless
+            return None
+        if told + len(pending) < len(self._first_points):
+            return Proposal(self._first_points[told + len(pending)])
+        if told < _FEWEST_PARENTS or not self.has_two_results():
+            return Proposal(rng.random(len(self._space)))
+        return None
+
+    def _warm_opening(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal | None:
+        """The portfolio, until there is one result to go on from."""
+        proposals = [*(outcome.proposal for outcome in self._outcomes), *pending]
+        anywhere = rng.random(len(self._space))
+        taken, told = sum("portfolio" in each.notes for each in proposals), len(self._rows)
+        has_loss = told and self._ranking[0][0] < np.inf
+        if not (taken and (has_loss or (told > 1 and self.has_two_results()))):
+            rest = [*self._first_points[taken:], anywhere]
+            return Proposal(rest[0], {"portfolio": taken})
+        if len(proposals) == _CHECK_AT:  # only a trial elsewhere can show that the sources mislead
+            return Proposal(near_the_middle(self._space, anywhere, rng))
+        return None
+
     def ask(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal:
+        if opening := (self._warm_opening if self._transfer else self._cold_opening)(rng, pending):
+            return opening
         told, dimension = len(self._rows), len(self._space)
-        # A prior that has beaten the middle makes the last first point needless.
-        if told < 2 or not self._prior.leads:
-            if told + len(pending) < len(self._first_points):
-                return Proposal(self._first_points[told + len(pending)])
-            if told < _FEWEST_PARENTS or not self.has_two_results():
-                return Proposal(rng.random(dimension))
         in_flight = np.array([each.vector for each in pending]).reshape(-1, dimension)
         notes = self.track_figures()
         score = self.scorer(self._space.canonical(self._space.snap(in_flight)), notes, rng)
 
         parents = np.array([self._vectors[index] for index in self.ranking()[:_POPULATION]])
-        parents = np.vstack([parents, self._first_points[told:_FEWEST_PARENTS]])
+        first_parents = slice(0 if self._transfer else told, _FEWEST_PARENTS)
+        parents = np.vstack([parents, self._first_points[first_parents]])
         elite, elite_scores = parents[:0], np.empty(0)
         for _ in range(_ROUNDS):
             bred = self._space.snap(self.breed(parents, notes["F"], notes["CR"], rng))
@@ -158,7 +190,7 @@ class ScreenedSearch:
             None,
         )
         if self._hints.by_the_clock:
-            seen = [index for _, index in most_telling(self._ranking)]
+            seen = sorted(index for _, index in most_telling(self._ranking))
             rows = np.array([self._rows[index] for index in seen])
             slopes = cost_slopes(features(rows), [self._outcomes[index] for index in seen])
 
@@ -169,7 +201,7 @@ class ScreenedSearch:
                 scores -= _COST_EXPONENT * features(candidates) @ slopes
             if len(in_flight):
                 distances = np.abs(candidates[:, None] - in_flight).max(axis=2).min(axis=1)
-                scores[distances < _NEAR_COPY] = -np.inf
+                scores[distances < NEAR_COPY] = -np.inf
             return scores
 
         return score
@@ -179,7 +211,7 @@ class ScreenedSearch:
         posterior = self.posterior(most_telling(self.ranking()), in_flight, notes)
         # Predicted and not observed: an observed best is partly noise, or of a short training.
         best = posterior.predict(posterior.rows)[0].min(keepdims=True)
-        return lambda rows: posterior.log_improvements(rows, best, self.exploration)[:, 0]
+        return lambda rows: posterior.log_improvements(rows, best, self.exploration_now)[:, 0]
 
     def posterior(
         self, seen: list[int], in_flight: Floats, notes: dict[str, Any], least_gap: float = 0.0

@@ -15,7 +15,7 @@ class Screened(Strategy):
     """The default. One set of settings serves every task, so it has no options."""
 
     name = "screened"
-    trades_off = True
+    trades_off = learns_from_sources = True
 
     def start(self, space: Space, seed: int, hints: Hints) -> Search:
         kind = TradeoffSearch if hints.costs or hints.limits else ScreenedSearch

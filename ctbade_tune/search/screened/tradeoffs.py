@@ -123,7 +123,7 @@ class TradeoffSearch(ScreenedSearch):
         budgets = _Budgets(costs, rows[rivals], levels[rivals], poor, rng)
 
         def score(candidates: Floats) -> Floats:
-            gains = posterior.log_improvements(candidates, budgets.bests, self.exploration)
+            gains = posterior.log_improvements(candidates, budgets.bests, self.exploration_now)
             top = gains.max(axis=1)
             total = (np.exp(gains - top[:, None]) * budgets.chances(candidates)).sum(axis=1)
             return np.asarray(top + np.log(total + 1e-300) + log_chance(candidates))

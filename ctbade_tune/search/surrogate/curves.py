@@ -60,6 +60,14 @@ class Step(NamedTuple):
     trials: int  # that it was learnt from
 
 
+class OneLayer:
+    """Standardised values with no curves, in the form that the surrogate takes."""
+
+    def __init__(self, values: Floats) -> None:
+        self.order, self.reached = np.arange(len(values)), np.ones((len(values), 1), bool)
+        self.surprises, self.steps = values[:, None], [Step(0.0, 0.0, 1.0, len(values))]
+
+
 class Curves:
     """Some outcomes at each level that they reached, with the poor end of the scale compressed.
 

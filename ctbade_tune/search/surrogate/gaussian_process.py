@@ -1,4 +1,4 @@
-"""The Gaussian process that screens offspring: a linear trend plus a Matérn 5/2 kernel.
+"""The Gaussian process that screens offspring: a trend plus a Matérn 5/2 kernel.
 
 It is written out here because scikit-learn's has no priors on its settings, no distance for
 choices, and no way to take only a few steps from the last fit.
@@ -7,11 +7,12 @@ It has a layer for each step of the curves, which learns where in the space that
 or worse than usual, from the trials that took it. The layers share a kernel, and each has a
 leading block of the rows, so one factorisation serves them all.
 
-The covariance of two configurations with features f and g is
+The covariance of two configurations with features f and g, and trend terms s and t, is
 
-    k(f, g) = amplitude * Matern52(|(f - g) / lengths|) + trend_variance * f . g
+    k = amplitude * Matern52(|(f - g) / lengths|) + s . t
 
-and an observation adds `noise`. The mean is 0, and the losses are standardised.
+and an observation adds `noise`. The losses are standardised. The terms are scaled so that their
+weights have a variance of 1, about a mean that is 0 unless earlier studies say otherwise.
 
 Notation, with the arrays' shapes:
 
@@ -21,6 +22,7 @@ Notation, with the arrays' shapes:
     L           layers; 1 without early stopping
     rows        (n, d) or (m, d): points of the unit cube, with inactive coordinates at 0.5
     features    (n, w): the rows, centred, with choices one-hot
+    terms       (n, t): of the trend: a slope for each feature, a constant, and one bowl
     settings    (d + 2,): the logarithms of the lengths, the amplitude and the noise
     surprises   (n, L): the targets of each layer, longest trial first
     reached     (n, L): which of them exist
@@ -49,6 +51,7 @@ from ctbade_tune.search.surrogate.curves import Step
 _LENGTH, _CHOICE_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 0.6
 _AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
 _NOISE, _NOISE_SPREAD = 0.02, 1.5
+_SLOPE_VARIANCE, _BOWL_VARIANCE, _BOWL_PARAMETERS = 0.4, 10.0, 7
 _JITTER, _FACTORISATIONS = 1e-6, 6  # each further attempt adds ten times the jitter
 _PENDING_NOISE = 1e-4
 REFIT_EVERY, _FIT_STEPS = 3, 4  # trials between fits, and the steps of each
@@ -87,6 +90,12 @@ def _layer_weights(curves: Layers) -> Floats:
     return np.asarray(weights / math.sqrt(weights @ weights))
 
 
+def _unexpected(curves: Layers, means: Floats) -> tuple[Floats, float]:
+    """Each layer's surprises less its part of the prior mean; and where that mean is centred."""
+    centre = float(means.sum()) / len(means)
+    return curves.surprises - np.outer(means - centre, _layer_weights(curves)), centre
+
+
 def _matern(squared: Floats) -> tuple[Floats, Floats]:
     """The kernel at these squared distances, and the factor that its derivative needs."""
     distance = np.sqrt(5 * squared)
@@ -117,10 +126,10 @@ def _inverse_factor(covariance: Floats, noise: float | Floats) -> Floats:
 class Kernel:
     """Its `settings` are logarithms: a length for each column, the amplitude, and the noise."""
 
-    trend_variance = 0.4
-
     def __init__(self, space: Space) -> None:
         self._unordered = space.unordered
+        self._curved = ~space.unordered & ((space.levels == 0) | (space.levels > 2))
+        self._bowl = math.sqrt(_BOWL_VARIANCE / max(self._curved.sum() / _BOWL_PARAMETERS, 1))
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _LENGTH)
         self.prior = np.log([*lengths, _AMPLITUDE, _NOISE])
         self._spread = np.array([_LENGTH_SPREAD] * len(space) + [_AMPLITUDE_SPREAD, _NOISE_SPREAD])
@@ -139,6 +148,18 @@ class Kernel:
         hot = (np.floor(spread * self._width) == self._level) * math.sqrt(0.5)
         return np.where(self._one_hot, hot, spread) - self._centre
 
+    def terms(self, rows: Floats, features: Floats) -> Floats:
+        """Slopes alone are least in a corner, so with many parameters a search would go there.
+
+        The bowl is shared by all parameters. So a few trials tell whether the ends of the ranges
+        are worse than their middles, and with it each slope places an optimum.
+        """
+        bowl = self._bowl * ((rows - 0.5) ** 2 - 1 / 12) @ self._curved
+        return np.column_stack([math.sqrt(_SLOPE_VARIANCE) * features, bowl, np.ones(len(rows))])
+
+    def prior_mean(self, terms: Floats) -> Floats:
+        return np.zeros(len(terms))
+
     def misfits(self, rows: Floats, columns: Floats, settings: Floats) -> Floats:
         """For each column of results, its negative log likelihood but for a common term."""
         features = self.features(rows)
@@ -146,7 +167,8 @@ class Kernel:
         amplitude, noise = np.exp(settings[-2:])
         norms = (scaled**2).sum(axis=1)
         shape = _matern(np.abs(norms[:, None] + norms - 2 * scaled @ scaled.T))[0]
-        covariance = amplitude * shape + self.trend_variance * features @ features.T
+        terms = self.terms(rows, features)
+        covariance = amplitude * shape + terms @ terms.T
         squares = ((_inverse_factor(covariance, noise) @ columns) ** 2).sum(axis=0)
         return np.asarray(len(rows) / 2 * np.log(squares + 1e-12))  # each at its best amplitude
 
@@ -159,14 +181,14 @@ class Kernel:
         count, width = rows.shape
         gaps = (rows.T[:, :, None] - rows.T[:, None, :]).reshape(width, -1) ** 2
         gaps[self._unordered] = gaps[self._unordered] > 0
-        features = self.features(rows)
-        trend = self.trend_variance * features @ features.T
+        terms = self.terms(rows, self.features(rows))
+        trend, (targets, _) = terms @ terms.T, _unexpected(curves, self.prior_mean(terms))
 
         def cost(logs: Floats) -> tuple[float, Floats]:
             weights, (amplitude, noise) = np.exp(-2 * logs[:width]), np.exp(logs[width:])
             shape, slope = _matern((weights @ gaps).reshape(count, count))
             factor = _inverse_factor(amplitude * shape + trend, noise)
-            whitened = (factor @ curves.surprises) * curves.reached
+            whitened = (factor @ targets) * curves.reached
             alpha = factor.T @ whitened
             # Eq. 5.8 and 5.9, over the layers and with the priors' terms.
             residual = (factor.T * row_shares) @ factor - (alpha * shares) @ alpha.T
@@ -203,42 +225,56 @@ class Posterior:
         # Pending rows come first, as they are in every layer.
         known, count = np.vstack([pending, rows[curves.order]]), len(pending)
         self.rows = known
-        self._features = kernel.features(known)
-        self._scaled = self._features * self._scales
+        self._scaled, self._terms = self._inputs(known)
         self._norms = (self._scaled**2).sum(axis=1)
-        covariance = self._covariance(self._features)
+        covariance = self._covariance(self._scaled, self._terms)
         told = _inverse_factor(covariance[count:, count:].copy(), self.noise)
         noises = np.where(np.arange(len(known)) < count, _PENDING_NOISE, self.noise)
         self._factor = _inverse_factor(covariance, noises) if count else told
         weights = _layer_weights(curves)
         self.observed = (curves.surprises @ weights)[curves.order.argsort()]  # on the same scale
-        whitened = ((told @ curves.surprises) * curves.reached) @ weights
+        targets, self._centre = _unexpected(curves, kernel.prior_mean(self._terms[count:]))
+        whitened = ((told @ targets) * curves.reached) @ weights
         self._alpha = np.append(np.zeros(count), told.T @ whitened)
         self._row_shares = np.append(np.ones(count), curves.reached @ weights**2)
 
-    def _covariance(self, features: Floats) -> Floats:
-        scaled = features * self._scales
+    @property
+    def term_weights(self) -> Floats:
+        """How far the trials have moved the weight of each term from its prior mean."""
+        return np.asarray(self._alpha @ self._terms)
+
+    def _inputs(self, rows: Floats) -> tuple[Floats, Floats]:
+        features = self._kernel.features(rows)
+        return features * self._scales, self._kernel.terms(rows, features)
+
+    def _covariance(self, scaled: Floats, terms: Floats) -> Floats:
         squared = (scaled**2).sum(axis=1)[:, None] + self._norms - 2 * scaled @ self._scaled.T
-        trend = (self._kernel.trend_variance * features) @ self._features.T
-        covariance: Floats = self._amplitude * _matern(np.abs(squared))[0] + trend
+        covariance: Floats = self._amplitude * _matern(np.abs(squared))[0] + terms @ self._terms.T
         return covariance
+
+    def _mean(self, covariance: Floats, terms: Floats) -> Floats:
+        return covariance @ self._alpha + self._kernel.prior_mean(terms) - self._centre
+
+    def mean(self, rows: Floats) -> Floats:
+        scaled, terms = self._inputs(rows)
+        return self._mean(self._covariance(scaled, terms), terms)
 
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation, without the noise (eq. 2.25 and 2.26)."""
-        features = self._kernel.features(rows)
-        covariance = self._covariance(features)
-        variance = self._amplitude + self._kernel.trend_variance * (features**2).sum(axis=1)
+        scaled, terms = self._inputs(rows)
+        covariance = self._covariance(scaled, terms)
+        variance = self._amplitude + (terms**2).sum(axis=1)
         variance -= (covariance @ self._factor.T) ** 2 @ self._row_shares
-        return covariance @ self._alpha, np.sqrt(np.maximum(variance, 1e-10))
+        return self._mean(covariance, terms), np.sqrt(np.maximum(variance, 1e-10))
 
     def lead(self, one: Floats, other: Floats) -> float:
         """By how many deviations of their difference the first row is expected to be better."""
-        features = self._kernel.features(np.array([one, other]))
-        gap, covariance = features[1] - features[0], np.diff(self._covariance(features), axis=0)[0]
-        alike = _matern(np.array(((gap * self._scales) ** 2).sum()))[0]
-        variance = 2 * self._amplitude * (1 - alike) + self._kernel.trend_variance * gap @ gap
-        variance -= (self._factor @ covariance) ** 2 @ self._row_shares
-        return float(covariance @ self._alpha / math.sqrt(max(variance, 1e-10)))
+        scaled, terms = self._inputs(np.array([one, other]))
+        covariance = self._covariance(scaled, terms)
+        alike = _matern((np.diff(scaled, axis=0) ** 2).sum(axis=1))[0][0]
+        variance = 2 * self._amplitude * (1 - alike) + (np.diff(terms, axis=0) ** 2).sum()
+        variance -= (self._factor @ np.diff(covariance, axis=0)[0]) ** 2 @ self._row_shares
+        return float(np.diff(self._mean(covariance, terms))[0] / math.sqrt(max(variance, 1e-10)))
 
     def log_improvements(self, rows: Floats, targets: Floats, exploration: float) -> Floats:
         """The logarithm of each row's expected improvement on each target.

@@ -12,16 +12,22 @@ from scipy.special import log_ndtr
 from ctbade_tune.core.parameters import Floats
 from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints
-from ctbade_tune.search.surrogate.curves import Step
+from ctbade_tune.search.surrogate.curves import OneLayer
 from ctbade_tune.search.surrogate.gaussian_process import REFIT_EVERY, Kernel, Posterior
 from ctbade_tune.search.surrogate.scales import LARGEST, Scale, bounded, extent, scales_for
 
-_TREND_VARIANCE = 4.0  # a size or a time follows a few parameters, and almost in a line
+_SLOPE_VARIANCE = 4.0
 _LEAST_NOISE = 1e-4
 
 
-class _Layer:
-    """Measurements on a scale, in the form that the surrogate takes."""
+class _MetricKernel(Kernel):
+    def terms(self, rows: Floats, features: Floats) -> Floats:
+        """A size or a time follows a few parameters, and almost in a line."""
+        return math.sqrt(_SLOPE_VARIANCE) * features
+
+
+class _Layer(OneLayer):
+    """Measurements on a scale."""
 
     def __init__(self, values: Floats, scale: Scale) -> None:
         levels = scale(values)
@@ -29,9 +35,7 @@ class _Layer:
         levels -= self.centre
         spread = math.sqrt(levels @ levels / len(levels))
         self.spread = spread if spread > 1e-12 else 1e-3
-        self.order, self.reached = np.arange(len(values)), np.ones((len(values), 1), bool)
-        self.surprises = levels[:, None] / self.spread
-        self.steps = [Step(0.0, 0.0, 1.0, len(values))]
+        super().__init__(levels / self.spread)
 
 
 class MetricProcess:
@@ -90,8 +94,7 @@ class MetricProcesses:
     """One for each cost, and then for each limited metric. Their fits travel in the notes."""
 
     def __init__(self, space: Space, hints: Hints) -> None:
-        self._kernel = Kernel(space)
-        self._kernel.trend_variance = _TREND_VARIANCE
+        self._kernel = _MetricKernel(space)
         self._fits: list[list[float] | None] = [None] * (hints.costs + len(hints.limits))
         self._fitted_at = 0
 

@@ -139,11 +139,10 @@ class Advisor:
 def warn_of_changed_code(pieces: list[str], state: StudyState) -> None:
     _log.warning(
         "the training code has changed since the %d stored trials (in: %s), so old and new scores "
-        "may not compare. If the change affects them, use a new run_dir; "
-        "initial=[t.params for t in load(old_run_dir).%s] tries the best again.",
+        "may not compare. If the change affects them, use a new run_dir, with learn_from= naming "
+        "this one.",
         len(state.finished),
         ", ".join(pieces[:5]),
-        "pareto_trials" if state.goal.objectives else "best_trials(3)",
     )
 
 

@@ -76,7 +76,7 @@ def warn_of_changed_limits(old: Limits, state: StudyState, run_dir: Path) -> Non
     if lacking := sum(not each.metrics.keys() >= state.goal.limits.keys() for each in complete):
         message += (
             f" {lacking} of them have not logged all of that and cannot be the best; a new run_dir "
-            "with initial=old.trials trains them again."
+            "with learn_from= naming this one starts from what they found."
         )
     bare = [t.number for t in state.front if not trial_folder(run_dir, t.number).exists()]
     if bare and (run_dir / "trials").exists():

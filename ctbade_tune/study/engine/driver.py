@@ -9,12 +9,12 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ctbade_tune.core.direction import SIGNS
-from ctbade_tune.core.goal import Goal
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.core.records import TrialRecord, trial_folder
 from ctbade_tune.core.space import Space
@@ -31,12 +31,11 @@ from ctbade_tune.study.diagnostics.limit_watch import (
 from ctbade_tune.study.diagnostics.user_code import changed_pieces, digests
 from ctbade_tune.study.engine.proposer import Proposer
 from ctbade_tune.study.options.feasibility import first_allowed
-from ctbade_tune.study.options.initial import read_initial, read_prior
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import check_same_study, new_header
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
-from ctbade_tune.study.storage.state import StudyState, catch_up, read_header, stored_limits
+from ctbade_tune.study.storage.state import StudyState, catch_up, read_header
 from ctbade_tune.study.tracking.link import MirrorLink
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
@@ -55,25 +54,29 @@ class Driver:
         settings, lasting = request.checked_settings(), request.run_dir is not None
         self._resume_trials = request.resume_trials
         self.halted = False  # by the callback
+        header, known = new_header(settings), None
+        if request.run_dir is not None and not Path(request.run_dir).expanduser().exists():
+            # Now, so that a refusal leaves no folder behind.
+            known = request.knowledge(header, Space(request.space, request.feasible))
         with ExitStack() as opening:
             self.folder = RunFolder(request.run_dir, request.keep_best)
             opening.callback(self.folder.release)
             reader = JournalReader(self.folder.path)
             stored = read_header(reader)
-            self.state = state = stored or StudyState(new_header(settings))
+            self.state = state = stored or StudyState(header)
             check_same_study(state.header, settings, self.folder.path)
             self._space = space = Space(state.space.parameters, request.feasible)
-            limits = request.checked_limits()
-            if limits is None:
-                limits = stored_limits(self.folder.path) if stored else {}
-            goal = Goal(state.goal.direction, limits)
-            given = read_initial(request.initial, space, state.seed, goal)
-            prior = None
+            if stored or not known:
+                known = request.knowledge(state.header, space)
+            goal, limits, given, prior = known.goal, known.goal.limits, known.given, None
             if request.prior is not None:
-                expected = read_prior(request.prior, space, state.seed)
-                given += [expected] if request.prior else []
                 prior = space.encode(request.prior, np.full(len(space), np.nan))
-            hints = Hints(max_epochs=state.max_epochs, prior=prior, by_the_clock=by_the_clock)
+            hints = Hints(
+                max_epochs=state.max_epochs,
+                prior=prior,
+                sources=known.sources,
+                by_the_clock=by_the_clock,
+            )
             vectors = [each.vector for each in given]
             allowed = [first_allowed(space, state.seed, vectors)] if space.feasible else []
             strategy = resolve(request.strategy)
@@ -101,6 +104,10 @@ class Driver:
             tracking = self.mirror and asdict(self.mirror.destination)
             old_limits = state.goal.limits
             self._record("open", tracking=tracking, code=self._code, limits=limits)
+            if known.sources != state.sources:
+                self._record("learn", flush=True, sources=[s.describe() for s in known.sources])
+            for warning in known.warnings:
+                _log.warning("%s", warning)
             self.limit_watch = LimitWatch(state)
             if limits != old_limits and state.finished:
                 warn_of_changed_limits(old_limits, state, self.folder.path)

@@ -20,15 +20,31 @@ from ctbade_tune.core.goal import Goal
 from ctbade_tune.core.limits import Limits, read_limits
 from ctbade_tune.core.parameters import Parameter, plain
 from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.sources import Source
 from ctbade_tune.core.space import Feasible, Space
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.search.registry import check_trades_off, resolve
+from ctbade_tune.study.options.earlier.sources import read_sources
+from ctbade_tune.study.options.earlier.translation import source_of
+from ctbade_tune.study.options.earlier.trials import of_records
 from ctbade_tune.study.options.feasibility import first_allowed
-from ctbade_tune.study.options.initial import read_initial, read_prior
+from ctbade_tune.study.options.initial import Given, read_initial, read_prior
 from ctbade_tune.study.options.settings import Fingerprint, check_same_study
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import Event, JournalReader
-from ctbade_tune.study.storage.state import read_header
+from ctbade_tune.study.storage.state import latest_options, read_header
+
+_GUIDES = "initial="  # the name of the source that its stale trials make
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What a call knows before it trains: `initial=`, `prior=` and `learn_from=`, checked."""
+
+    goal: Goal
+    given: list[Given]
+    sources: tuple[Source, ...]
+    warnings: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +56,7 @@ class Request:
     strategy: str | Strategy
     seed: int | None
     initial: Sequence[Mapping[str, Any] | TrialRecord]
+    learn_from: Sequence[Any] | None
     prior: Mapping[str, Any] | None
     feasible: Feasible | None
     run_dir: str | os.PathLike[str] | None
@@ -56,6 +73,11 @@ class Request:
         several = not isinstance(self.direction, str)
         if self.checked_limits() or several:
             check_trades_off(strategy, "several objectives" if several else "limits=")
+        if self.learn_from and not strategy.learns_from_sources:
+            raise ValueError(
+                f"strategy {strategy.name!r} cannot use learn_from=; use the default strategy, or "
+                "give the earlier best parameters as initial="
+            )
         check_whole("max_epochs", self.max_epochs)
         check_whole("seed", self.seed, 0)
         check_whole("keep_best", self.keep_best, 0)
@@ -86,28 +108,43 @@ class Request:
         """They are no part of the settings: a resume may change them, and None keeps them."""
         return None if self.limits is None else read_limits(self.limits)
 
+    def knowledge(self, settings: Event, space: Space) -> Knowledge:
+        """Limits and sources that the call leaves out are those of the run folder."""
+        folder = None if self.run_dir is None else Path(self.run_dir).expanduser()
+        limits, stored = latest_options(folder) if folder else ({}, ())
+        wanted = self.checked_limits()
+        goal = Goal(settings["direction"], limits if wanted is None else wanted)
+        learns = resolve(self.strategy).learns_from_sources
+        carried = read_initial(self.initial, space, settings, goal, learns)
+        if self.prior is not None:
+            expected = read_prior(self.prior, space, settings["seed"] or 0)
+            carried.given += [expected] if self.prior else []
+        sources, warnings = list(stored), list[str]()
+        if self.learn_from is not None:
+            sources, warnings = read_sources(self.learn_from, stored, space, goal, folder)
+        if carried.guides and all(source.name != _GUIDES for source in sources):
+            trials = of_records(carried.guides, goal.first, goal)
+            sources.append(source_of(_GUIDES, trials, space, goal.limits))
+        usable = tuple(source for source in sources if source.trials)
+        return Knowledge(goal, carried.given, usable, carried.warnings + warnings)
+
     def precheck(self) -> None:
         """Refuse what opening the study would, before a trainer's costly `prepare`.
 
         Without a `fingerprint` none is compared, since `prepare` may set it.
         """
         settings, space = self.checked_settings(), Space(self.space, self.feasible)
-        # Copied trials are never refused, and would be warned of twice.
-        entries = [{} if isinstance(each, TrialRecord) else each for each in self.initial]
-        given = read_initial(entries, space, 0, Goal(settings["direction"], {}))
-        if self.prior is not None:
-            given.append(read_prior(self.prior, space, 0))
+        if self.run_dir is not None and Path(self.run_dir).expanduser().exists():
+            with ExitStack() as held:
+                folder = RunFolder(self.run_dir, self.keep_best)
+                held.callback(folder.release)
+                if stored := read_header(JournalReader(folder.path)):
+                    if self.fingerprint is None:
+                        settings["fingerprint"] = stored.header["fingerprint"]
+                    check_same_study(stored.header, settings, folder.path)
+        given = self.knowledge(settings, space).given
         if self.feasible:
             first_allowed(space, self.seed or 0, [each.vector for each in given])
-        if self.run_dir is None or not Path(self.run_dir).expanduser().exists():
-            return
-        with ExitStack() as held:
-            folder = RunFolder(self.run_dir, self.keep_best)
-            held.callback(folder.release)
-            if stored := read_header(JournalReader(folder.path)):
-                if self.fingerprint is None:
-                    settings["fingerprint"] = stored.header["fingerprint"]
-                check_same_study(stored.header, settings, folder.path)
 
 
 def _as_json(value: Any) -> Any:

@@ -27,7 +27,8 @@ def check_same_study(header: Event, settings: Event, run_dir: Path) -> None:
     if differences := list(_differences(header, settings)):
         raise StudyMismatch(
             f"{run_dir} holds a study with other settings: {'; '.join(differences)}. Restore them "
-            "to resume, or use a new run_dir; initial=load(old_run_dir).trials carries trials over."
+            f"to resume, or use a new run_dir with learn_from={str(run_dir)!r} (--learn-from), so "
+            "that the old trials guide the search."
         )
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import flush_descriptor, flush_to_disk, replacing
 
-FORMAT = 2
+FORMAT = 3
 JOURNAL = "journal.jsonl"
 
 Event = dict[str, Any]
@@ -78,7 +78,7 @@ class JournalReader:
 def upgrade(run_dir: Path, header: Event) -> None:
     """Raise an older journal's version, so that its release refuses what we add, and says why.
 
-    The lines of format 1 are valid in format 2, so only the first changes, and not its length.
+    The lines of older formats are still valid, so only the first changes, and not its length.
     """
     path = run_dir / JOURNAL
     first, line_break, rest = path.read_bytes().partition(b"\n")

@@ -13,6 +13,7 @@ from ctbade_tune.core.goal import Goal
 from ctbade_tune.core.limits import Limits, read_limits
 from ctbade_tune.core.parameters import Params, plain
 from ctbade_tune.core.records import SEARCH_FIGURES, TrialRecord
+from ctbade_tune.core.sources import Source
 from ctbade_tune.core.space import Space
 from ctbade_tune.core.tracebacks import kind_of
 from ctbade_tune.errors import StudyError
@@ -57,6 +58,7 @@ class StudyState:
         self.max_epochs: int | None = header["max_epochs"]
         self.seed: int = header["seed"]
         self.was_limited = False
+        self.sources: tuple[Source, ...] = ()
         self.handed_out = 0
         self.unfinished: dict[int, Start] = {}
         self.finished: dict[int, TrialRecord] = {}  # in the order of finishing
@@ -94,6 +96,8 @@ class StudyState:
                 self.closing, self.code = None, event.get("code", {})
                 self.tracking = event["tracking"] or self.tracking
                 self._limit(read_limits(event.get("limits", {})))
+            case "learn":
+                self.sources = _sources_of(event)
             case "start":
                 self._start(event)
             case "finish":
@@ -150,6 +154,7 @@ class StudyState:
             start.search,
             # One NaN object for all, so that equal records compare equal.
             {k: math.nan if math.isnan(v) else v for k, v in event.get("metrics", {}).items()},
+            self.header["fingerprint"],
         )
         self.epochs_spent += self.charge(record)
         self.awaits_callback = True
@@ -203,6 +208,7 @@ class StudyState:
             run_dir,
             folder_owner,
             limits=dict(self.goal.limits),
+            sources=self.sources,
         )
 
 
@@ -235,10 +241,15 @@ def catch_up(
             then(event)
 
 
-def stored_limits(run_dir: Path) -> Limits:
-    """Those of the latest call."""
-    calls = [event for event in JournalReader(run_dir).events() if event["event"] == "open"]
-    return read_limits(calls[-1].get("limits", {})) if calls else {}
+def _sources_of(event: Event) -> tuple[Source, ...]:
+    return tuple(Source(**fields) for fields in event.get("sources", ()))
+
+
+def latest_options(run_dir: Path) -> tuple[Limits, tuple[Source, ...]]:
+    """The limits and the sources, which a resume keeps unless it gives others."""
+    reader = JournalReader(run_dir)
+    last = {event["event"]: event for event in reader.events()} if reader.path.exists() else {}
+    return read_limits(last.get("open", {}).get("limits", {})), _sources_of(last.get("learn", {}))
 
 
 def open_existing(run_dir: Path) -> tuple[StudyState, JournalReader]:

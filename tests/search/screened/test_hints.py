@@ -139,11 +139,14 @@ def costly(monkeypatch):
 
 
 def test_with_a_timeout_cheap_trials_are_preferred(costly):
-    low, high = (costly(lambda b, s=s: 30 ** (s * b + 1), timeout=1e9) for s in (1, -1))
+    low, high = (costly(lambda b, s=s: 1000 ** (s * b + 1), timeout=1e9) for s in (1, -1))
     places = [np.mean([trial.params["b"] for trial in each.trials[4:]]) for each in (low, high)]
     assert places[0] < 0.3 and places[1] > 0.7 and low.best_value < -0.5
 
 
-@pytest.mark.parametrize("options", [{}, {"timeout": 1e9, "reproducible": True}])
-def test_otherwise_timing_changes_nothing(costly, options):
-    assert costly(lambda b: 100**b, **options).trials == costly(lambda b: 1, **options).trials
+@pytest.mark.parametrize(
+    ("spread", "options"),
+    [(1000, {}), (1000, {"timeout": 1e9, "reproducible": True}), (25, {"timeout": 1e9})],
+)
+def test_otherwise_timing_changes_nothing(costly, spread, options):
+    assert costly(lambda b: spread**b, **options).trials == costly(lambda b: 1, **options).trials

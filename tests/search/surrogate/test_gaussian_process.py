@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern
+from sklearn.gaussian_process.kernels import DotProduct, Matern
 
 from ctbade_tune import Choice, Float, Int
 from ctbade_tune.core.space import Space
@@ -34,14 +34,29 @@ def trials(seed, max_epochs=None, count=15):
     return rows, Curves(outcomes, len(rungs_of(max_epochs))), settings
 
 
+class Split(Matern):
+    """Matérn on the features, times the first "length"; plus a dot product on the trend's terms."""
+
+    def __call__(self, x, y=None, eval_gradient=False):
+        y, width = x if y is None else y, len(self.length_scale) - 1
+        shape = Matern(self.length_scale[1:], nu=2.5)(x[:, :width], y[:, :width])
+        return self.length_scale[0] * shape + DotProduct(0.0)(x[:, width:], y[:, width:])
+
+    def diag(self, x):
+        return self(x).diagonal().copy()
+
+
+def inputs(kernel, rows):
+    features = kernel.features(rows)
+    return np.hstack([features, kernel.terms(rows, features)])
+
+
 def reference(kernel, settings, features, targets, noise=None):
     lengths, amplitude, usual = np.exp(settings[:-2]), *np.exp(settings[-2:])
-    covariance = ConstantKernel(amplitude) * Matern(lengths[kernel.columns], nu=2.5)
-    covariance += ConstantKernel(kernel.trend_variance) * DotProduct(0.0)
+    covariance = Split(np.append(amplitude, lengths[kernel.columns]))
     alpha = (usual if noise is None else noise) + 1e-6
-    with np.errstate(divide="ignore"):  # it takes the logarithm of that 0
-        model = GaussianProcessRegressor(covariance, alpha=alpha, optimizer=None)
-        return model.fit(features, targets)
+    model = GaussianProcessRegressor(covariance, alpha=alpha, optimizer=None)
+    return model.fit(features, targets)
 
 
 @pytest.mark.parametrize("max_epochs", [None, 8])
@@ -60,7 +75,7 @@ def test_the_likelihood_is_scikit_learns(seed):
     cost = kernel.negative_log_posterior(rows, curves)
 
     def gap(logs):
-        model = reference(kernel, logs, kernel.features(rows), curves.surprises[:, 0])
+        model = reference(kernel, logs, inputs(kernel, rows), curves.surprises[:, 0])
         of_prior = (((logs - kernel.prior) / kernel._spread) ** 2).sum() / 2
         return cost(logs)[0] - of_prior + model.log_marginal_likelihood_value_
 
@@ -73,13 +88,13 @@ def test_the_posterior_is_scikit_learns(seed, pending):
     (rows, curves, settings), kernel = trials(seed), Kernel(SPACE)
     new = SPACE.snap(np.random.default_rng(9).random((20, len(SPACE))))
     posterior = Posterior(kernel, settings, rows, curves, new[:pending])
-    model = reference(kernel, settings, kernel.features(rows), curves.surprises[:, 0])
+    model = reference(kernel, settings, inputs(kernel, rows), curves.surprises[:, 0])
     if pending:  # they score as predicted, and almost without noise
-        believed = model.predict(kernel.features(new[:pending]))
+        believed = model.predict(inputs(kernel, new[:pending]))
         noise = np.append([np.exp(settings[-1])] * len(rows), [1e-4] * pending)
-        features = kernel.features(np.vstack([rows, new[:pending]]))
+        features = inputs(kernel, np.vstack([rows, new[:pending]]))
         model = reference(kernel, settings, features, np.append(curves.surprises, believed), noise)
-    mean, covariance = model.predict(kernel.features(new), return_cov=True)
+    mean, covariance = model.predict(inputs(kernel, new), return_cov=True)
     assert posterior.predict(new)[0] == pytest.approx(mean, abs=1e-6)
     assert posterior.predict(new)[1] == pytest.approx(np.sqrt(covariance.diagonal()), abs=1e-6)
     spread = np.sqrt(covariance[4, 4] + covariance[5, 5] - 2 * covariance[4, 5])
@@ -94,9 +109,9 @@ def test_layers_are_separate_processes_whose_sum_is_the_last_loss():
     mean = variance = 0.0
     for layer, weight in enumerate(weights / np.linalg.norm(weights)):
         took = curves.reached[:, layer]
-        features = kernel.features(rows[curves.order][took])
+        features = inputs(kernel, rows[curves.order][took])
         model = reference(kernel, settings, features, curves.surprises[took, layer])
-        its_mean, deviation = model.predict(kernel.features(new), return_std=True)
+        its_mean, deviation = model.predict(inputs(kernel, new), return_std=True)
         mean, variance = mean + weight * its_mean, variance + (weight * deviation) ** 2
     found = Posterior(kernel, settings, rows, curves, rows[:0]).predict(new)
     assert len(weights) == 4 and not curves.reached.all()

@@ -33,7 +33,7 @@ def test_a_journal_cut_at_any_byte_resumes_to_the_same_study():
         (lambda lines: lines[:2] + lines[3:], "line 3 .* without having started"),
         (lambda lines: lines[:4] + lines[2:], "line 5 .* out of turn"),
         (lambda lines: lines[1:], "settings should come first"),
-        (lambda lines: [lines[0].replace(b'"format":2', b'"format":3')], "version 3.*upgrade"),
+        (lambda lines: [lines[0].replace(b'"format":3', b'"format":4')], "version 4.*upgrade"),
     ],
 )
 def test_other_damage_is_refused_and_left_as_it_is(damage, message):
@@ -163,7 +163,7 @@ def test_format_1_opens_whole_and_resumes(line_end, caplog):
     resumed = quiet_tune(with_curve, n_trials=13, max_epochs=8, run_dir="run")
     assert resumed.trials[:9] == stored.trials and resumed.trials[9].params == stored.unfinished[9]
     first, rest = JOURNAL.read_bytes().split(b"\n", 1)
-    assert json.loads(first)["format"] == 2 and rest.startswith(before.split(b"\n", 1)[1])
+    assert json.loads(first)["format"] == 3 and rest.startswith(before.split(b"\n", 1)[1])
     assert load("run").trials == resumed.trials and not caplog.records
 
 
@@ -192,3 +192,14 @@ def test_format_2_opens_whole_and_resumes():
     assert resumed.trials[: len(found)] == stored.trials
     went_on = resumed.trials[len(found)]
     assert (went_on.value, went_on.curve, went_on.metrics) == (7.0, [(1, -9.0)], {"size": 2.0})
+
+
+def test_format_3_opens_whole_and_resumes_without_its_source():
+    shutil.copytree(FIXTURES / "run-format-3", "run")
+    stored = load("run")
+    expected = json.loads((FIXTURES / "run-format-3.json").read_text())
+    found = [[t.number, t.params, t.value, t.state, t.curve] for t in stored.trials]
+    assert json.loads(json.dumps(found)) == expected["trials"]
+    assert [source.describe() for source in stored.sources] == expected["sources"]
+    resumed = quiet_tune(with_curve, n_trials=6, max_epochs=8, run_dir="run", learn_from="old")
+    assert resumed.trials[:4] == stored.trials and resumed.sources == stored.sources

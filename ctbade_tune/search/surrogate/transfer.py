@@ -1,0 +1,72 @@
+"""Earlier studies as terms of the new study's trend.
+
+Each has a Gaussian process of its own, fitted to the normal scores of its ranks (as in Salinas et
+al., 2020). The new losses are expected to follow the mean of their forecasts. That mean is one
+term, and each source's departure from it another, so the trials correct the weight of each.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.sources import Source
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.surrogate.curves import OneLayer
+from ctbade_tune.search.surrogate.gaussian_process import Kernel, Posterior
+
+_FIT_STEPS = 10
+_TRUST, _HALVED_AT = 2.0, 10  # the prior weight of their mean, and the trials that halve it
+
+
+class SourceProcess:
+    """`vectors` are its trials, best first and within the cube, with NaN for what it lacked."""
+
+    def __init__(self, space: Space, source: Source) -> None:
+        rows = np.array(source.rows, float)
+        self.scores, self._lacks = np.array(source.scores), np.isnan(rows[0])
+        rows[:, self._lacks] = 0.5
+        inside = space.snap(rows)
+        self.vectors = np.where(self._lacks | (space.unordered & (rows < 0)), np.nan, inside)
+        rows = np.where(space.active(inside), rows, 0.5)
+        kernel, layer = Kernel(space), OneLayer(self.scores)
+        settings = kernel.refit(rows, layer, kernel.prior, _FIT_STEPS).round(3)
+        self._posterior = Posterior(kernel, settings, rows, layer, rows[:0])
+
+    def forecast(self, rows: Floats) -> Floats:
+        return self._posterior.mean(np.where(self._lacks, 0.5, rows))
+
+
+class TransferKernel(Kernel):
+    """Set `trials` to the number told: the more there are, the less is taken on trust."""
+
+    def __init__(self, space: Space, sources: Sequence[Source]) -> None:
+        super().__init__(space)
+        self.processes = [SourceProcess(space, source) for source in sources]
+        self.trials = 0
+
+    @property
+    def _trust(self) -> float:
+        return _TRUST / (1 + (self.trials / _HALVED_AT) ** 2)
+
+    def forecasts(self, rows: Floats) -> Floats:
+        """A column for each source."""
+        return np.column_stack([process.forecast(rows) for process in self.processes])
+
+    def terms(self, rows: Floats, features: Floats) -> Floats:
+        forecasts = self.forecasts(rows)
+        mean = forecasts.mean(axis=1, keepdims=True)
+        departures = (forecasts - mean) / math.sqrt(len(self.processes))
+        return np.hstack([super().terms(rows, features), departures, mean])
+
+    def prior_mean(self, terms: Floats) -> Floats:
+        return self._trust * terms[:, -1]
+
+    def source_weights(self, posterior: Posterior) -> Floats:
+        """The factor of each source's forecast in the posterior's mean."""
+        count = len(self.processes)
+        own, shared = posterior.term_weights[-count - 1 : -1], posterior.term_weights[-1]
+        return np.asarray((self._trust + shared) / count + (own - own.mean()) / math.sqrt(count))

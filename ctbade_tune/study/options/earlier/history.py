@@ -1,0 +1,166 @@
+"""`History`: earlier trainings in a DataFrame or a CSV file."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.core.checks import check_among
+from ctbade_tune.core.direction import SIGNS, Direction
+from ctbade_tune.core.goal import Goal
+from ctbade_tune.errors import DataError
+from ctbade_tune.study.options.earlier.cells import is_blank, number_in
+from ctbade_tune.study.options.earlier.trials import EarlierTrial
+from ctbade_tune.study.tracking.text import mlflow_key, some_of
+from ctbade_tune.text_files import HEADER_WITHIN, delimited, read_text
+
+_PARAMETER_PREFIXES = ("params.", "params_", "")
+_METRIC_PREFIXES = ("", "metrics.", "metrics_", "values_", "user_attrs_")
+_UNFINISHED = {"running", "waiting", "scheduled", "killed", "fail", "failed"}
+# Scores compare within one study. Elsewhere the data, or the metric, may have been another.
+_STUDY_COLUMNS = ("experiment_id", "tags.ctbade.study")
+_RUN_KIND, _PARENT_RUN = "tags.ctbade.attempt", "study"
+
+Row = tuple[str, Sequence[Any]]  # its label, and its cells
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Earlier trainings for `learn_from=`, one in each row of a table.
+
+    Args:
+        table: a DataFrame, such as `mlflow.search_runs()` gives, or the path of a CSV file. The
+            column of a parameter `lr` is named `lr`, `params.lr` or `params_lr`.
+        value: the column of scores. They may be on any scale, since only their order counts.
+        direction: "minimize" or "maximize"; by default that of the new study.
+
+    >>> import pandas as pd
+    >>> from ctbade_tune import Float, tune
+    >>> table = pd.DataFrame({"x": [-4, -2, 0, 2, 4], "accuracy": [0.5, 0.6, 0.7, 0.9, 0.7]})
+    >>> earlier = History(table, value="accuracy", direction="maximize")
+    >>> train, space = lambda params: abs(params["x"] - 2), {"x": Float(-5, 5)}
+    >>> result = tune(train, space, n_trials=1, learn_from=earlier, tracking=False)
+    >>> round(result.best_params["x"])
+    2
+    """
+
+    table: Any
+    value: str = "value"
+    direction: Direction | None = None
+
+    def __post_init__(self) -> None:
+        """A file is not opened yet: a study resumes without it."""
+        if not (is_frame(self.table) or isinstance(self.table, str | os.PathLike)):
+            raise TypeError(
+                f"History got a {type(self.table).__name__}; give a DataFrame or the path of a CSV "
+                "file. A list of dicts becomes one by pandas.DataFrame(rows)"
+            )
+        if not isinstance(self.value, str):
+            raise TypeError(f"value={self.value!r:.200} must be the name of the column of scores")
+        if self.direction is not None:
+            check_among("direction", self.direction, SIGNS)
+
+
+def is_frame(given: object) -> bool:
+    """Without importing pandas."""
+    return hasattr(given, "itertuples") and hasattr(given, "columns")
+
+
+def studies_in(
+    history: History, name: str, parameters: list[str], goal: Goal
+) -> list[list[EarlierTrial]]:
+    """The trials of each study that the table tells apart."""
+    header, rows = _cells(history, parameters)
+    score = _column(header, history.value, _METRIC_PREFIXES)
+    if score is None:
+        raise DataError(
+            f"{name} has no column {history.value!r}; name the scores with History(table, "
+            f"value=...), among: {some_of(sorted(header, key=lambda c: 'metrics' not in c))}"
+        )
+    others = [column * (at != score) for at, column in enumerate(header)]
+    columns = _columns(others, parameters, _PARAMETER_PREFIXES)
+    if not columns:
+        raise DataError(
+            f"{name} has no column for any of the parameters {parameters}; rename some of its "
+            f"columns: {some_of(sorted(header, key=lambda c: 'params' not in c))}"
+        )
+    limited = _columns(header, goal.limits, _METRIC_PREFIXES)
+    states = _columns(others, {"state", "status"} - {*parameters}, [""])
+    marks = _columns(header, [*_STUDY_COLUMNS, _RUN_KIND], [""])
+    sign, studies = SIGNS[history.direction or goal.first], defaultdict(list)
+    for label, cells in rows:
+        flaw, loss, metrics = None, math.nan, {}
+        if len(cells) != len(header):
+            flaw, cells = "with more cells than the header", [""] * len(header)
+        if _RUN_KIND in marks and cells[marks[_RUN_KIND]] == _PARENT_RUN:
+            continue
+        try:
+            loss = sign * number_in(cells[score])
+        except ValueError:
+            flaw = f"whose {header[score]!r} is no plain number"
+        for column, at in states.items():
+            if (state := str(cells[at]).split(".")[-1]).lower() in _UNFINISHED:
+                flaw = f"whose {column!r} is {state}"
+        for metric, at in limited.items():
+            with suppress(ValueError):
+                metrics[metric] = number_in(cells[at])
+        params = {parameter: cells[at] for parameter, at in columns.items()}
+        of_study = [cells[marks[mark]] for mark in _STUDY_COLUMNS if mark in marks]
+        key = tuple("" if is_blank(cell) else str(cell) for cell in of_study)
+        studies[key].append(EarlierTrial(label, params, loss, metrics, flaw))
+    return list(studies.values())
+
+
+def _cells(history: History, parameters: list[str]) -> tuple[list[str], list[Row]]:
+    if is_frame(frame := history.table):
+        rows = [(f"row {index}", cells) for index, *cells in frame.itertuples(name=None)]
+        return list(map(str, frame.columns)), list(rows)
+    path = Path(history.table).expanduser()
+    try:
+        readings = delimited(read_text(path, None)[0], path)
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}; give a CSV file") from error
+
+    def likeness(cells: list[str]) -> tuple[int, int]:
+        named = len(_columns(cells, parameters, _PARAMETER_PREFIXES))
+        return named + (_column(cells, history.value, _METRIC_PREFIXES) is not None), len(cells)
+
+    tops = [(rows, at) for rows in readings for at in range(min(len(rows), HEADER_WITHIN))]
+    if not tops:
+        raise DataError(f"{path} is empty; give a CSV file with a row for each training")
+    lines, at = max(tops, key=lambda top: likeness(top[0][top[1]][1]))
+    header = lines[at][1]
+    return header, [
+        (f"line {number}", _fitted(cells, len(header)))
+        for number, cells in lines[at + 1 :]
+        if cells != header
+    ]
+
+
+def _fitted(cells: list[str], width: int) -> list[str]:
+    """Spreadsheets drop empty cells at the end of a row, or add some."""
+    return cells if any(cells[width:]) else [*cells, *[""] * width][:width]
+
+
+def _columns(header: list[str], names: Iterable[str], prefixes: Sequence[str]) -> dict[str, int]:
+    found = {name: _column(header, name, prefixes) for name in names}
+    return {name: at for name, at in found.items() if at is not None}
+
+
+def _column(header: list[str], name: str, prefixes: Sequence[str]) -> int | None:
+    """By its exact spelling; failing that, in any case."""
+    wanted = [prefix + key for prefix in prefixes for key in (name, mlflow_key(name))]
+    for fold in (str, str.casefold):
+        folded = [fold(column) for column in header]
+        for column in map(fold, wanted):
+            if folded.count(column) > 1 and fold is str:
+                raise DataError(f"the table has several columns {column!r}; keep one")
+            if folded.count(column) == 1:
+                return folded.index(column)
+    return None

@@ -1,0 +1,101 @@
+"""Earlier trials as a `Source`: in the new study's cube, and on a scale that any study shares."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+from scipy.special import ndtri
+
+from ctbade_tune.core.limits import Limits, beyond
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.sources import Source
+from ctbade_tune.core.space import Space
+from ctbade_tune.search.surrogate.gaussian_process import most_telling
+from ctbade_tune.study.options.earlier.cells import OTHER_CHOICE, coordinate
+from ctbade_tune.study.options.earlier.trials import NO_SCORE, EarlierTrial
+from ctbade_tune.study.tracking.text import some_of
+
+_NAMED = 5  # of the rows that are left out for one reason
+_DIGITS = 6
+
+
+def source_of(name: str, trials: list[EarlierTrial], space: Space, limits: Limits) -> Source:
+    """It has no rows if none can be used."""
+    used, rows, unused = [], [], defaultdict(list)
+    for trial in trials:
+        try:
+            rows.append(_row(trial, space))
+            used.append(trial)
+        except ValueError as flaw:
+            unused[str(flaw)].append(trial.label)
+    left_out = [
+        f"{len(labels)} {flaw} ({', '.join(labels[:_NAMED])}{', ...' * (len(labels) > _NAMED)})"
+        for flaw, labels in unused.items()
+    ]
+    if not used:
+        return Source(name, [], [], 0, left_out, [])
+    scores = _normal_scores(used, limits)
+    kept = most_telling(np.argsort(scores, kind="stable").tolist())
+    filled = _filled(np.array(rows), space)[kept].round(_DIGITS)
+    foreign = np.isnan(filled[0]) & ~np.isnan(rows).all(axis=0)
+    left_out += [f"its {n!r}, with none of today's values" for n in compress(space.names, foreign)]
+    stored = [[None if math.isnan(at) else at for at in row] for row in filled.tolist()]
+    remarks = list(_remarks(np.array(rows), space))
+    return Source(name, stored, scores[kept].round(_DIGITS).tolist(), len(used), left_out, remarks)
+
+
+def _remarks(rows: Floats, space: Space) -> Iterator[str]:
+    """These are usual after a change of space, but may also be a misspelling."""
+    if lacked := list(compress(space.names, np.isnan(rows).all(axis=0))):
+        yield f"without {some_of(lacked)}"
+    for (name, parameter), column in zip(space.parameters.items(), rows.T, strict=True):
+        blanks, others = np.isnan(column).sum(), (column == OTHER_CHOICE).sum()
+        if 0 < blanks < len(rows) and not parameter.when:
+            yield f"{blanks} with a blank {name!r}"
+        if 0 < others < len(rows) - blanks:
+            yield f"{others} with another {name!r} than today's"
+
+
+def _row(trial: EarlierTrial, space: Space) -> list[float]:
+    """Raises ValueError with the reason why it cannot be used."""
+    if trial.flaw or not math.isfinite(trial.loss):
+        raise ValueError(trial.flaw or NO_SCORE)
+    row = []
+    for name, parameter in space.parameters.items():
+        try:
+            row.append(coordinate(parameter, trial.params[name]))
+        except KeyError:
+            row.append(math.nan)
+        except (ValueError, OverflowError):
+            raise ValueError(f"whose {name!r} is no plain number") from None
+    if all(math.isnan(at) or at == OTHER_CHOICE for at in row):
+        raise ValueError(f"with no value for any of {space.names!r:.200}")
+    return row
+
+
+def _normal_scores(trials: list[EarlierTrial], limits: Limits) -> Floats:
+    """Those known to miss the new study's limits rank last. Equals share their rank."""
+    keys = [(bool(beyond(limits, _known(trial))), trial.loss) for trial in trials]
+    _, places, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    return np.asarray(ndtri((counts.cumsum() - counts / 2)[places.ravel()] / len(trials)))
+
+
+def _known(trial: EarlierTrial) -> dict[str, float]:
+    return {name: value for name, value in trial.metrics.items() if not math.isnan(value)}
+
+
+def _filled(rows: Floats, space: Space) -> Floats:
+    """A blank becomes the usual value. A column with no value of today's stays NaN."""
+    for at, column in enumerate(rows.T):
+        known = column[~np.isnan(column) & (column != OTHER_CHOICE)]
+        if not len(known):
+            column[:] = np.nan
+        elif space.unordered[at]:
+            column[np.isnan(column)] = OTHER_CHOICE
+        else:
+            column[np.isnan(column) | (column == OTHER_CHOICE)] = np.median(known)
+    return rows
