@@ -105,10 +105,13 @@ def main() -> None:
     scores = gather(own + others, Selection.from_command_line(__doc__))
     epochs, peers = scores["epochs"], [tuner.label for tuner in others]
     publish_comparison("epochs", epochs, [DEFAULT, *peers])
-    publish_comparison("seconds", scores["seconds"], [DEFAULT, own[-1].label, *peers])
+    publish_comparison("seconds", scores["seconds"], [DEFAULT, *peers])
     publish_tasks(epochs, peers)
-    variants = [DEFAULT, BEST_LOOKING, *(tuner.label for tuner in own[2:-1])]
-    rows = [[v, at_marks(epochs[v], TASKS), overall(epochs[v], TASKS)] for v in variants]
+    variants = [DEFAULT, BEST_LOOKING, *(tuner.label for tuner in own[2:])]
+    rows = [
+        [label_with_seeds(v, epochs[v]), at_marks(epochs[v], TASKS), overall(epochs[v], TASKS)]
+        for v in variants
+    ]
     publish(PAGE, "ablation", ["all eight tasks", "at 5, 10, 20", "mean"], rows)
     draw()
 

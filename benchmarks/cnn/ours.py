@@ -27,7 +27,6 @@ def _without(part: str) -> Any:
         "stopping": patch(f"{_SEARCH}.stopping.StoppingRule.thresholds", lambda *_: []),
         "middle": patch.object(ScreenedSearch, "first_points", hypercube),
         "track": patch.object(ScreenedSearch, "track_figures", lambda _: {"F": 0.6, "CR": 0.8}),
-        "cost": patch(f"{_SEARCH}.screened.search._COST_EXPONENT", 0.0),
     }[part]
 
 

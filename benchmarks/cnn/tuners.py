@@ -8,6 +8,7 @@ from typing import Any
 from benchmarks.cnn import peers
 from benchmarks.cnn.ours import run_ours
 from benchmarks.cnn.scoring import run_peer
+from benchmarks.harness.cache import source_digest
 from benchmarks.harness.tuners import DEFAULT, Tuner, own_revision, peer_revision
 
 RANDOM_STOPPING = "random, median rule"
@@ -34,14 +35,15 @@ def peer_tuners() -> list[Tuner]:
 
 
 def own_tuners() -> list[Tuner]:
-    ours = partial(Tuner.of, run=run_ours, revision=own_revision(), seeds=SEEDS, unit="epochs")
+    revision = own_revision() + source_digest("ctbade_tune/search/screened/cost.py")
+    ours = partial(Tuner.of, run=run_ours, revision=revision, seeds=SEEDS, unit="epochs")
+    variant = partial(ours, seeds=20)
     return [
         ours(DEFAULT),
         ours(DEFAULT, unit="seconds"),
-        ours("without stopping", without="stopping"),
-        ours("a good prior", prior="best"),
-        ours("a bad prior", prior="worst"),
-        ours("without the start in the middle", without="middle"),
-        ours("without the track", without="track"),
-        ours("without cost-aware acquisition", unit="seconds", without="cost"),
+        variant("without stopping", without="stopping"),
+        variant("a good prior", prior="best"),
+        variant("a bad prior", prior="worst"),
+        variant("without the start in the middle", without="middle"),
+        variant("without the track", without="track"),
     ]

@@ -76,7 +76,7 @@ def publish_families(name: str, scores: dict[str, Scores], labels: list[str]) ->
 
 
 def publish_variants(name: str, scores: dict[str, Scores], labels: list[str]) -> None:
-    rows = [[label, *scores[label].cells()] for label in [DEFAULT, *labels]]
+    rows = [[label_with_seeds(n, scores[n].runs), *scores[n].cells()] for n in [DEFAULT, *labels]]
     publish(PAGE, name, ["", *budgets(scores[DEFAULT].suite)], rows)
 
 

@@ -1,0 +1,1 @@
+"""Learning from earlier studies, with one task left out at a time."""
