@@ -26,7 +26,7 @@ def grad_cam(model: Classifier, images: Pixels, classes: Ints) -> Floats:
         with torch.no_grad():
             for depth, stage in enumerate(network.stages, 1):
                 output = stage(output)
-                if depth > 1 and output.ndim == 4 and output.shape[2] >= _SMALLEST_MAP:
+                if depth > 1 and output.ndim == 4 and min(output.shape[2:]) >= _SMALLEST_MAP:
                     features, cut = output.clone(), depth
         if features is None:
             continue

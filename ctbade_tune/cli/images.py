@@ -245,7 +245,10 @@ def add_commands(commands: Any) -> None:
     add("--p", dest="positive", help=SUPPRESS)
     add("--sensitivity", type=float, metavar="SHARE", help="set the threshold for it, such as 0.95")
     add("--se", dest="seed", type=int, help=SUPPRESS)
-    sources = "a torchvision network, or file.py:function; repeat it for the search to choose"
+    sources = (
+        "a hub name such as timm/resnet18.a1_in1k, its folder, a torchvision name, "
+        "file.py:function, or none; repeat it for the search to choose"
+    )
     add("--backbone", action="append", metavar="NAME", help=sources)
     add("--weights", action="append", metavar="FILE", help="of each backbone; default: a download")
     add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")

@@ -8,7 +8,8 @@ from __future__ import annotations
 from typing import Any
 
 from ctbade_tune.vision.compat import formats
-from ctbade_tune.vision.compat.first_rules.rules import FIRST_BACKBONE_RULES, FirstRules
+from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES
+from ctbade_tune.vision.compat.first_rules.rules import FirstRules
 from ctbade_tune.vision.data.reading.rules import ReadingRules
 from ctbade_tune.vision.models.backbone_rules import BackboneRules
 
@@ -18,7 +19,7 @@ def reading_rules(version: int) -> ReadingRules:
 
 
 def backbone_rules(version: int) -> BackboneRules:
-    return FIRST_BACKBONE_RULES if version == FIRST_BACKBONE_RULES.version else BackboneRules()
+    return EARLIER_BACKBONE_RULES.get(version, BackboneRules())
 
 
 def complete_description(stored: dict[str, Any]) -> dict[str, Any]:

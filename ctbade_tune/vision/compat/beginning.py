@@ -17,8 +17,9 @@ from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.study.trainer.outline import Parameters, RunDir
 from ctbade_tune.vision.compat import first_recipe
+from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES
 from ctbade_tune.vision.compat.first_recipe import FirstRecipe
-from ctbade_tune.vision.compat.first_rules.rules import FIRST_BACKBONE_RULES, FirstRules
+from ctbade_tune.vision.compat.first_rules.rules import FirstRules
 from ctbade_tune.vision.compat.ranges import changed_ranges
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.splits import Splits, make_splits
@@ -89,10 +90,15 @@ class Beginning:
     def _backbone(self, given: Backbone) -> Backbone:
         digest = self.fingerprint.get(BACKBONE)
         if digest is None:
-            by_first = self.models_backbone_rules == FIRST_BACKBONE_RULES.version
-            return given.under(FIRST_BACKBONE_RULES) if by_first else given
-        earlier = given.under(FIRST_BACKBONE_RULES)
-        return earlier if earlier is not given and earlier.digest() == digest else given
+            rules = EARLIER_BACKBONE_RULES.get(self.models_backbone_rules or 0)
+            return given.under(rules) if rules else given
+        digests = str(digest).split(", ")
+        if given.digest() not in digests:
+            for rules in EARLIER_BACKBONE_RULES.values():
+                with suppress(ValueError):  # those rules refuse it, so the study was not made so
+                    if (earlier := given.under(rules)).digest() in digests:
+                        return earlier
+        return given
 
     def _earlier_data(self, given: TrainingInputs) -> tuple[ImageSet, Splits] | None:
         named = SPLITS in self.fingerprint

@@ -1,4 +1,4 @@
-"""Keys that the first release's files lack."""
+"""Keys that earlier releases' files lack."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ def with_rules(description: dict[str, Any]) -> dict[str, Any]:
     if description["format"] < 3:
         description = description | {"reading": asdict(Reading(rules=1))}
     if backbone := description["backbone"]:
-        description = description | {"backbone": {"rules": 1, **backbone}}
+        description = description | {"backbone": {"rules": 1, "blueprint": None, **backbone}}
     return description
 
 

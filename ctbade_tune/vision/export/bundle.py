@@ -63,8 +63,8 @@ def _files_of(dotted: Sequence[str]) -> Iterator[str]:
                 yield file.as_posix()
 
 
-def requirements(with_torchvision: bool) -> list[str]:
-    pins = [_pinned(name) for name in (*_ALWAYS, *["torchvision"] * with_torchvision)]
+def requirements(*libraries: str) -> list[str]:
+    pins = [_pinned(name) for name in dict.fromkeys([*_ALWAYS, *libraries])]
     for name in _WHERE_PRESENT:
         with suppress(PackageNotFoundError):
             pins.append(_pinned(name))

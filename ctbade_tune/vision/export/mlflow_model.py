@@ -1,4 +1,4 @@
-"""A classifier's folder as an MLflow model that needs neither this package nor a backbone's."""
+"""A classifier's folder as an MLflow model that needs neither this package nor the hub."""
 
 from __future__ import annotations
 
@@ -38,10 +38,12 @@ def export(model: Classifier, folder: Path) -> None:
         loader_module=__name__,  # until the code is there
         mlflow_model=description,
         input_example=[_example()],
-        pip_requirements=requirements(with_torchvision=backbone is not None),
+        pip_requirements=requirements(*(["torchvision", backbone.library] if backbone else [])),
         metadata={"notice": NOTICE},
         model_config={
-            "backbone": backbone.name if backbone and ":" in backbone.name else None,
+            "backbone": backbone.name
+            if backbone and backbone.own and ":" in backbone.name
+            else None,
             "prediction": True,
             "image_root": None,
         },

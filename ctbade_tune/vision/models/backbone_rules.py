@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class BackboneRules:
-    version: int = 2
+    version: int = 3
     published_statistics: bool = True  # of torchvision's weights, in place of ImageNet's
     last_norm: bool = True  # the one that ConvNeXt keeps in its classifier
+    by_watching: bool = True  # a module of timm or transformers, or one whose channels come last

@@ -5,43 +5,49 @@ from __future__ import annotations
 import copy
 import hashlib
 import os
-import re
 import runpy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib import import_module
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from ctbade_tune.core.checks import check_among
+from ctbade_tune.vision.models import torchvision_models
 from ctbade_tune.vision.models.backbone_rules import BackboneRules
-from ctbade_tune.vision.models.networks import Network, Normalise, pooled
+from ctbade_tune.vision.models.networks import Network, Normalise, Recolour, pooled
+from ctbade_tune.vision.models.pretrained import libraries, staging
+from ctbade_tune.vision.models.pretrained.libraries import Blueprint, Preprocessing
 from ctbade_tune.vision.models.randomness import seeded
 
 BackboneSource: TypeAlias = str | nn.Module
 
-_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-_FAMILIES = (
-    "resne",
-    "wide_resnet",
-    "regnet",
-    "efficientnet",
-    "mobilenet",
-    "densenet",
-    "convnext",
-    "vgg",
-)
-_HEADS = ("fc.", "classifier.")
-_CONVNEXT_NORM = "classifier.0."
+# Attention is ruined at the rates that suit convolutions with batch normalisation.
+_RATE_OF_TRANSFORMERS = 0.05
 
 
-def is_torchvision(source: BackboneSource) -> bool:
-    return isinstance(source, str) and ":" not in source
+def is_own(source: BackboneSource) -> bool:
+    """Whether it is the user's code, which a saved model cannot bring with it."""
+    return not isinstance(source, str) or (":" in source and not _is_folder(source))
+
+
+def _is_only_a_folder(name: str) -> bool:
+    from torchvision import models
+
+    return _is_folder(name) and name not in models.list_models()
+
+
+def _is_folder(name: str) -> bool:
+    return (Path(name).expanduser() / "config.json").is_file()
 
 
 class Backbone:
-    """A torchvision name, a module, or "file.py:function" or "module:function" that makes one."""
+    """From a name of torchvision's or of the hub, a model's folder, a module, or a function that
+    makes one, as "file.py:function" or "module:function".
+
+    With a `blueprint`, or without `download`, a named one has random weights.
+    """
 
     def __init__(
         self,
@@ -49,30 +55,81 @@ class Backbone:
         size: int,
         weights: str | os.PathLike[str] | None = None,
         download: bool = True,
+        blueprint: Blueprint | None = None,
     ) -> None:
         self.name = source if isinstance(source, str) else type(source).__name__
-        self.own = not is_torchvision(source)
+        self.own, self.blueprint, self._size = not blueprint and is_own(source), blueprint, size
         with seeded(0):
-            model = (
-                _own_module(source)
-                if self.own
-                else _torchvision(self.name, download and not weights)
-            )
+            model, self._published = self._made(source, weights, download)
+        # The parts alone are kept, since a classifier can be most of a network.
+        self._listed = torchvision_models.listed_stages(model.eval())
+        self._last_norm = torchvision_models.last_norm(model)
+        self._of_library = model if libraries.library_of(model) else None
+        stated = {name: getattr(model, name) for name in ("mean", "std") if hasattr(model, name)}
+        self._stated = Preprocessing(**stated) if stated else None
+        self.stage_rate = 1.0
+        self._cut(BackboneRules())
+
+    def _made(
+        self, source: BackboneSource, weights: str | os.PathLike[str] | None, download: bool
+    ) -> tuple[nn.Module, Preprocessing | None]:
+        name = self.name
+        if self.blueprint:
+            channels = self.blueprint["channels"]  # the statistics are among the saved weights
+            blank = Preprocessing([0.0] * channels, [1.0] * channels, list(range(channels)))
+            return libraries.rebuild(self.blueprint, self._size), blank
+        # A plain word is torchvision's, as it always was, unless that has no such network.
+        if not self.own and (Path(name).name != name or _is_only_a_folder(name)):
             if weights:
-                _load_weights(model, weights)
-        mean, std = getattr(model, "mean", _IMAGENET_MEAN), getattr(model, "std", _IMAGENET_STD)
-        self._usual = self._published = mean, std
-        if not self.own:
-            self._published = _statistics(self.name, weights)
-        self._body, self._last_norm = _stages_of(model), _last_norm(model)
-        self.stages, self.rules = self._staged(BackboneRules()), BackboneRules.version
+                raise ValueError(f"{name} brings its own weights; leave weights={weights!r} out")
+            model, preprocessing, blueprint = libraries.load(name, self._size)
+            self.blueprint = blueprint | {"channels": len(preprocessing.mean)}
+            return model, preprocessing
+        if self.own:
+            model = _own_module(source)
+        else:
+            model = torchvision_models.torchvision_model(name, download and not weights)
+        if weights:
+            torchvision_models.load_weights(model, weights)
+        if self.own:
+            return model, None
+        return model, Preprocessing(*torchvision_models.published_statistics(name, weights))
+
+    def _cut(self, rules: BackboneRules) -> None:
         try:
-            self._widths = _widths_of(self.stages, size)
-        except (RuntimeError, AttributeError, TypeError) as error:
+            with seeded(0):
+                self.stages, self.rules = nn.Sequential(*self._staged(rules)).eval(), rules.version
+                self._widths = _widths_of(self.stages, self._size)
+        except (RuntimeError, AttributeError, TypeError, AssertionError, ValueError) as error:
             raise ValueError(
-                f"backbone {self.name!r} must map (N, 3, {size}, {size}) images to one tensor of "
-                f"features, but failed: {error}"
+                f"backbone {self.name!r} must map (N, 3, {self._size}, {self._size}) images to one "
+                f"tensor of features, but failed: {error}. It may need another size (--size)"
             ) from None
+
+    def _staged(self, rules: BackboneRules) -> list[nn.Module]:
+        pixels = torch.rand(3, self._size, self._size, 3).permute(0, 3, 1, 2)
+        if rules.by_watching and (model := self._of_library) is not None:
+            first = Recolour(
+                *(self._published or self._stated or libraries.preprocessing_of(model))
+            )
+            stages = staging.stages_of(libraries.Features(model), first(pixels))
+            norms = (nn.modules.batchnorm._BatchNorm, nn.GroupNorm)
+            attends = not any(isinstance(layer, norms) for layer in model.modules())
+            self.stage_rate = _RATE_OF_TRANSFORMERS if attends else 1.0
+            return [first, *stages]
+        published = self._published if rules.published_statistics else None
+        mean, std, _ = published or self._stated or Preprocessing()
+        normalise, stages, self.stage_rate = Normalise(mean, std), list(self._listed), 1.0
+        if rules.last_norm and self._last_norm:
+            stages[-1] = nn.Sequential(stages[-1], torchvision_models.PooledNorm(self._last_norm))
+        if rules.by_watching and self.own:
+            stages = staging.with_maps(stages, normalise(pixels[:2]), tokens=False)
+        return [normalise, *stages]
+
+    @property
+    def library(self) -> str:
+        """The package that builds it again."""
+        return str(self.blueprint["library"]) if self.blueprint else "torchvision"
 
     def cut_at(self, frozen: float) -> int:
         """How many stages a frozen share stands for, the normalisation included."""
@@ -93,12 +150,14 @@ class Backbone:
     def network(self, classes: int, params: Mapping[str, Any]) -> Network:
         kept = self.kept(params.get("dropped", 0))
         stages = list(copy.deepcopy(self.stages[:kept]))
-        return Network(stages, self._widths[kept], classes, params)
+        network = Network(stages, self._widths[kept], classes, params)
+        network.stage_rate = self.stage_rate
+        return network
 
     def runs_in_half(self, size: int) -> bool:
-        """Some operators refuse mixed types, so the user's own module is tried."""
+        """Some operators refuse mixed types, so all but torchvision's are tried."""
         try:
-            if self.own:
+            if self.own or self.blueprint:
                 with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
                     self.stages(_blank(size)[:1])
         except (RuntimeError, TypeError):
@@ -116,30 +175,8 @@ class Backbone:
         if rules.version == self.rules:
             return self
         other = copy.copy(self)
-        other.stages, other.rules = self._staged(rules), rules.version
+        other._cut(rules)
         return self if other.digest() == self.digest() else other
-
-    def _staged(self, rules: BackboneRules) -> nn.Sequential:
-        first = Normalise(*(self._published if rules.published_statistics else self._usual))
-        body = list(self._body)
-        if rules.last_norm and self._last_norm:
-            body[-1] = nn.Sequential(body[-1], _PooledNorm(self._last_norm))
-        return nn.Sequential(first, *body).eval()
-
-
-class _PooledNorm(nn.Module):
-    """A LayerNorm that belongs after the pooling, done before it so that Grad-CAM has a map."""
-
-    def __init__(self, norm: nn.LayerNorm) -> None:
-        super().__init__()
-        self.weight, self.bias, self.eps = norm.weight, norm.bias, norm.eps
-
-    def forward(self, features: Tensor) -> Tensor:
-        means = features.mean((2, 3), keepdim=True)
-        centre = means.mean(1, keepdim=True)
-        variance = (means - centre).square().mean(1, keepdim=True)
-        scale = self.weight.view(-1, 1, 1) * (variance + self.eps).rsqrt()
-        return (features - centre) * scale + self.bias.view(-1, 1, 1)
 
 
 def _blank(size: int) -> Tensor:
@@ -171,101 +208,3 @@ def _own_module(source: BackboneSource) -> nn.Module:
     if not isinstance(module, nn.Module):
         raise TypeError(f"a backbone must be a name or a torch module, got {module!r:.200}")
     return copy.deepcopy(module).cpu().float()
-
-
-def _torchvision(name: str, download: bool) -> nn.Module:
-    from torchvision import models
-
-    check_among(
-        "backbone", name, [m for m in models.list_models(models) if m.startswith(_FAMILIES)]
-    )
-    try:
-        model: nn.Module = models.get_model(name, weights="DEFAULT" if download else None)
-    except OSError as error:
-        url = models.get_model_weights(name).DEFAULT.url
-        raise ValueError(
-            f"cannot download the weights of {name} ({error}); fetch {url} elsewhere and give "
-            "the file as weights= (--weights)"
-        ) from None
-    return model
-
-
-def _statistics(
-    name: str, file: str | os.PathLike[str] | None
-) -> tuple[Sequence[float], Sequence[float]]:
-    """The mean and deviation of the published weights that `file` is, or else of the default."""
-    from torchvision import models
-
-    published = models.get_model_weights(name)
-    wanted = published.DEFAULT.transforms()
-    for weights in published if file else ():
-        other = weights.transforms()
-        if (other.mean, other.std) != (wanted.mean, wanted.std) and _is_from(weights.url, file):
-            return other.mean, other.std
-    return wanted.mean, wanted.std
-
-
-def _is_from(url: str, file: Any) -> bool:
-    """A published file's name ends in the start of its checksum."""
-    with open(file, "rb") as opened:
-        checksum = hashlib.file_digest(opened, "sha256").hexdigest()
-    return checksum.startswith(url.removesuffix(".pth").rpartition("-")[2])
-
-
-def _load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """The file's own classifier is not needed, so it may have any number of classes."""
-    try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
-    except FileNotFoundError:
-        raise
-    except Exception:
-        state = None
-    state = state.get("state_dict", state) if isinstance(state, Mapping) else None
-    if not isinstance(state, Mapping):
-        raise ValueError(f"{path} is not a file of weights; save one by torch.save(m.state_dict())")
-    # DataParallel's prefix, and the dotted names in torchvision's published DenseNet files.
-    renamed = {
-        re.sub(r"(denselayer\d+\.[a-z]+)\.(\d)", r"\1\2", key.removeprefix("module.")): tensor
-        for key, tensor in state.items()
-    }
-    body = {key: tensor for key, tensor in renamed.items() if not key.startswith(_HEADS)}
-    norm = {key: tensor for key, tensor in renamed.items() if key.startswith(_CONVNEXT_NORM)}
-    # Where the file's whole classifier was replaced, those keys are a linear layer's.
-    if _last_norm(model) and all(tensor.ndim == 1 for tensor in norm.values()):
-        body |= norm
-    try:
-        missing, unexpected = model.load_state_dict(body, strict=False)
-        misfits = [key for key in missing if not key.startswith(_HEADS)] + unexpected
-    except RuntimeError as error:
-        misfits = str(error).split("\n\t")[1:]
-    if misfits:
-        raise ValueError(f"the weights in {path} are for another network; see {misfits[0]!r:.200}")
-
-
-def _family(model: nn.Module) -> str | None:
-    return type(model).__name__ if type(model).__module__.startswith("torchvision") else None
-
-
-def _last_norm(model: Any) -> nn.LayerNorm | None:
-    """ConvNeXt keeps the norm of its features in its classifier."""
-    if _family(model) != "ConvNeXt" or not isinstance(model.classifier, nn.Sequential):
-        return None
-    first = next(iter(model.classifier), None)
-    return first if isinstance(first, nn.LayerNorm) else None
-
-
-def _stages_of(model: Any) -> list[nn.Module]:
-    """An `nn.Sequential`'s children are its stages; a module of unknown build is one stage."""
-    family = _family(model)
-    if family == "ResNet":
-        stem = nn.Sequential(model.conv1, model.bn1, model.relu, model.maxpool)
-        return [stem, *model.layer1, *model.layer2, *model.layer3, *model.layer4]
-    if family == "RegNet":
-        return [model.stem, *(block for stage in model.trunk_output for block in stage)]
-    if family and family.lower().startswith(_FAMILIES):
-        groups = [list(part) if type(part) is nn.Sequential else [part] for part in model.features]
-        stages = [stage for group in groups for stage in group]
-        if family == "DenseNet":  # its last activation is in `forward`
-            stages[-1] = nn.Sequential(stages[-1], nn.ReLU())
-        return stages
-    return list(model) if isinstance(model, nn.Sequential) else [model]

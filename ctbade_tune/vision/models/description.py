@@ -15,7 +15,7 @@ from ctbade_tune.vision.data.greys import Reading
 from ctbade_tune.vision.metrics import Decision
 from ctbade_tune.vision.versions import complete_description
 
-FORMAT = 3
+FORMAT = 4
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
 NOTICE = "A research tool, not a diagnostic device."
 

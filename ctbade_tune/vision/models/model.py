@@ -20,7 +20,7 @@ from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.decoding.pictures import resized, with_channels
 from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
 from ctbade_tune.vision.metrics import Decision, mean_by
-from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_torchvision
+from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_own
 from ctbade_tune.vision.models.description import (
     DESCRIPTION,
     FORMAT,
@@ -147,7 +147,7 @@ class Classifier:
         with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:
             torch.save([member.weights for member in self.members], file)
         backbone = self.backbone and {
-            key: getattr(self.backbone, key) for key in ("name", "own", "rules")
+            key: getattr(self.backbone, key) for key in ("name", "own", "rules", "blueprint")
         }
         description = {
             "format": FORMAT,
@@ -187,15 +187,28 @@ def load_model(
     model, stored = read_model(folder)
     if stored.backbone is None:
         return replace(model, device=device)
-    name = stored.backbone["name"]
-    if backbone is None and (stored.backbone["own"] or not is_torchvision(name)):
+    name, blueprint = stored.backbone["name"], stored.backbone["blueprint"]
+    if backbone is None and (stored.backbone["own"] or (is_own(name) and not blueprint)):
         raise ValueError(
             f"the model is built on your own backbone {name!r}; give it again as "
             "backbone= (--backbone)"
         )
-    rebuilt = Backbone(name if backbone is None else backbone, model.size, download=False)
-    rules = backbone_rules(stored.backbone["rules"])
-    return replace(model, backbone=rebuilt.under(rules), device=device)
+    source = name if backbone is None or blueprint else backbone
+    try:
+        rebuilt = Backbone(source, model.size, download=False, blueprint=blueprint)
+        rules = backbone_rules(stored.backbone["rules"])
+        model = replace(model, backbone=rebuilt.under(rules), device=device)
+        if blueprint:
+            model.networks  # noqa: B018 (so that it fails now, if at all)
+    except (LookupError, RuntimeError, TypeError, ValueError) as error:
+        if not blueprint:
+            raise
+        made_with = f"{blueprint['library']}=={blueprint['version']}"
+        raise ValueError(
+            f"cannot build {name} for the model in {folder} ({error!r:.200}); install {made_with}, "
+            "with which it was made"
+        ) from error
+    return model
 
 
 def read_model(folder: Path) -> tuple[Classifier, Description]:

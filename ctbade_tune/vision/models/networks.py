@@ -27,6 +27,21 @@ class Normalise(nn.Module):
         return (images - self.mean) / self.std
 
 
+class Recolour(Normalise):
+    """For a network whose colours come in another order, or that has one channel."""
+
+    order: Tensor
+
+    def __init__(self, mean: Sequence[float], std: Sequence[float], order: Sequence[int]) -> None:
+        super().__init__(mean, std)
+        self.register_buffer("order", torch.tensor(order))
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.shape[1] == 3:
+            images = images[:, self.order] if len(self.order) == 3 else images.mean(1, keepdim=True)
+        return super().forward(images)
+
+
 def pooled(features: Tensor) -> Tensor:
     return features.mean(dim=(2, 3)) if features.ndim == 4 else features.flatten(1)
 
@@ -43,6 +58,7 @@ class Network(nn.Module):
     ) -> None:
         super().__init__()
         self.flip_tta = uses_flip_tta(params)
+        self.stage_rate = 1.0  # of the head's learning rate
         self.stages = nn.Sequential(*stages)
         self.head = nn.Sequential(nn.Dropout(params["dropout"]), nn.Linear(width, classes))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,17 +60,21 @@ class Fit:
     def _make_optimizers(self) -> tuple[torch.optim.Optimizer, Muon]:
         """With all their state, since a step that runs out of memory cannot be repeated."""
         network, kind = self.network, self._params["optimizer"]
-        weights = [*network.stages[self._feed.start :].parameters(), *network.head.parameters()]
-        tuned = [weight for weight in weights if weight.requires_grad]
+        stages = [w for w in network.stages[self._feed.start :].parameters() if w.requires_grad]
+        tuned = [*stages, *network.head.parameters()]
         rate, decay = self._params["lr"], self._params["weight_decay"]
         fused, with_muon = self._device.fuses_optimizers, kind == "muon"
         muon = Muon([each for each in tuned if with_muon and suits_muon(each)], decay, self._device)
         others = [each for each in tuned if not (with_muon and suits_muon(each))]
+        # The head's two weights come last. `share` is each group's part of the rate.
+        groups: list[dict[str, Any]]
+        groups = [{"params": others[:-2], "share": network.stage_rate}, {"params": others[-2:]}]
+        groups = [group for group in groups if group["params"]]
         if kind != "sgd":
-            return _adamw_with_state(others, rate, decay, fused), muon
+            return _adamw_with_state(groups, rate, decay, fused), muon
         # With momentum 0.9 this shrinks the weights about as fast as AdamW does.
         rate, decay = rate * _SGD_RATE_FACTOR, decay / (10 * _SGD_RATE_FACTOR)
-        sgd = torch.optim.SGD(others, rate, 0.9, weight_decay=decay, nesterov=True, fused=fused)
+        sgd = torch.optim.SGD(groups, rate, 0.9, weight_decay=decay, nesterov=True, fused=fused)
         for weight in others:  # torch leaves it unset if the first step overflows in float16
             sgd.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
         return sgd, muon
@@ -82,10 +87,11 @@ class Fit:
                 norm.momentum = max(_NORM_MOMENTUM, 1 / (1 + self._step))
             self._device.persist(partial(self._gradients, rows), partial(self._relieve, len(rows)))
             rate = self._rate * _rate_factor((self._step + 0.5) / self._steps)
-            self._optimizer.param_groups[0]["lr"] = rate
+            for group in self._optimizer.param_groups:
+                group["lr"] = rate * group.get("share", 1.0)
             self._scaler.step(self._optimizer)
             self._scaler.update()
-            self._muon.step(rate)
+            self._muon.step(rate * self.network.stage_rate)
             self._step += 1
 
     def _gradients(self, rows: Ints) -> None:
@@ -140,13 +146,14 @@ class Fit:
 
 
 def _adamw_with_state(
-    weights: list[nn.Parameter], rate: float, decay: float, fused: bool
+    groups: list[dict[str, Any]], rate: float, decay: float, fused: bool
 ) -> torch.optim.Optimizer:
     """torch makes the state in the first step, so take one that changes nothing, and forget it."""
-    adamw = torch.optim.AdamW(weights, rate, weight_decay=decay, fused=fused)
-    adamw.param_groups[0]["lr"] = 0.0
-    for weight in weights:
-        weight.grad = torch.zeros_like(weight)
+    adamw = torch.optim.AdamW(groups, rate, weight_decay=decay, fused=fused)
+    for group in adamw.param_groups:
+        group["lr"] = 0.0
+        for weight in group["params"]:
+            weight.grad = torch.zeros_like(weight)
     adamw.step()
     adamw.zero_grad()
     for state in adamw.state.values():

@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 from ctbade_tune.core.checks import check_among, check_between, check_flag, check_whole
@@ -42,8 +43,8 @@ class ImageTrainer(Trainer):
         max_epochs: by default 20 from scratch, which `tune_classifier` raises for a small set;
             with a backbone 4, or 8 for "scans".
         metric: "auc", "accuracy" or "balanced_accuracy", on the validation images.
-        backbone: a torchvision name, a module, or "file.py:function" that returns one. Among a
-            list of them the search chooses.
+        backbone: a timm or transformers model by its hub name or folder, a torchvision name, a
+            module, or "file.py:function" that returns one. Among a list of them the search chooses.
         weights: a local file for the backbone, in place of torchvision's download; or a list.
         transfer: how the backbone is trained. "general" keeps it whole; "scans", for CT and X-ray
             images, leaves out its last stages and trains longer on larger images.
@@ -239,6 +240,7 @@ class ImageTrainer(Trainer):
 
 def usual_size(backbone: object, transfer: str) -> int:
     check_among("transfer", transfer, TRANSFERS)
+    backbone = None if backbone == ["none"] else backbone
     if backbone is None and transfer != "general":
         raise ValueError(f"transfer={transfer!r} needs backbone=, the pretrained network to train")
     return FromScratch.size if backbone is None else TRANSFERS[transfer].size
@@ -246,6 +248,8 @@ def usual_size(backbone: object, transfer: str) -> int:
 
 def _paired(backbone: Any, weights: Any) -> list[tuple[BackboneSource, _File]]:
     sources, files = _as_list(backbone), _as_list(weights or None)
+    sources = [] if sources == ["none"] else sources
+    sources = [str(Path(s).absolute()) if isinstance(s, os.PathLike) else s for s in sources]
     if files and not sources:
         raise ValueError(f"weights={weights!r} needs backbone=, the network they are for")
     if files and len(files) != len(sources):

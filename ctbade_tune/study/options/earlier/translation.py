@@ -50,7 +50,7 @@ def source_of(name: str, trials: list[EarlierTrial], space: Space, limits: Limit
 
 def _remarks(rows: Floats, space: Space) -> Iterator[str]:
     """These are usual after a change of space, but may also be a misspelling."""
-    if lacked := list(compress(space.names, np.isnan(rows).all(axis=0))):
+    if lacked := list(compress(space.names, map(all, np.isnan(rows).T))):
         yield f"without {some_of(lacked)}"
     for (name, parameter), column in zip(space.parameters.items(), rows.T, strict=True):
         blanks, others = np.isnan(column).sum(), (column == OTHER_CHOICE).sum()

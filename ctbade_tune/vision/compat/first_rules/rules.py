@@ -1,4 +1,4 @@
-"""Version 1 of the reading rules and of the backbone rules, as values for today's code."""
+"""Version 1 of the reading rules, as a value for today's code."""
 
 from __future__ import annotations
 
@@ -15,9 +15,6 @@ from ctbade_tune.vision.data.reading.finding.tables.literal import matches, read
 from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions
 from ctbade_tune.vision.data.reading.rules import ReadingRules
 from ctbade_tune.vision.data.reading.samples import Sample
-from ctbade_tune.vision.models.backbone_rules import BackboneRules
-
-FIRST_BACKBONE_RULES = BackboneRules(1, published_statistics=False, last_norm=False)
 
 
 class FirstRules(ReadingRules):

@@ -1,0 +1,1 @@
+"""Image models of timm and transformers: their files, their preprocessing and their stages."""

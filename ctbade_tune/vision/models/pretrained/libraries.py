@@ -1,0 +1,221 @@
+"""timm's and transformers' image models behind one interface. No code comes with their files."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctbade_tune.vision.models.pretrained import hub
+
+TIMM, TRANSFORMERS = "timm", "transformers"
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+# With these, a configuration could make its library fetch or unpickle something.
+_UNSAFE_KEYS = ("pretrained", "checkpoint", "auto_map", "implementation", "quantization", "kernels")
+
+# JSON data that builds the network again: "library", "version", "config", "channels".
+Blueprint = dict[str, Any]
+
+_log = logging.getLogger("ctbade_tune")
+
+
+class Preprocessing(NamedTuple):
+    """Of pixels from 0 to 1. One mean stands for a network of one channel."""
+
+    mean: Sequence[float] = IMAGENET_MEAN
+    std: Sequence[float] = IMAGENET_STD
+    order: Sequence[int] = (0, 1, 2)  # of the colours
+
+
+def library_of(model: nn.Module) -> str | None:
+    base = getattr(sys.modules.get("transformers.modeling_utils"), "PreTrainedModel", None)
+    if base and isinstance(model, base):
+        return TRANSFORMERS
+    from_timm = any(kind.__module__.startswith("timm.") for kind in type(model).__mro__)
+    return TIMM if from_timm and hasattr(model, "forward_features") else None
+
+
+def load(name: str, size: int) -> tuple[nn.Module, Preprocessing, Blueprint]:
+    folder = hub.folder_of(name)
+    config = hub.read_json(folder / hub.CONFIG)
+    library = TIMM if hub.is_timm(config) else TRANSFORMERS
+    try:
+        model = _timm(config, size, folder) if library == TIMM else _transformers(config, folder)
+    except Exception as error:  # both raise all kinds on files that do not fit
+        raise ValueError(
+            f"{library} cannot load {name} as an image model ({error!r:.300}). Models that bring "
+            f"their own code are not run; upgrade {library}, or load it yourself and give the "
+            "module as backbone="
+        ) from error
+    if library == TRANSFORMERS:
+        config = json.loads(_vision_part(model).config.to_json_string(use_diff=False))
+        config = {key: value for key, value in config.items() if "label" not in key}
+    blueprint = {"library": library, "version": version(library), "config": _safe(config)}
+    return model, preprocessing_of(model, folder), blueprint
+
+
+def rebuild(blueprint: Blueprint, size: int) -> nn.Module:
+    """With random weights."""
+    config = blueprint["config"]
+    return _timm(config, size) if blueprint["library"] == TIMM else _transformers(config)
+
+
+def _safe(config: Any) -> Any:
+    if not isinstance(config, dict):
+        return config
+    return {
+        key: _safe(value)
+        for key, value in config.items()
+        if key == "pretrained_cfg" or not (key[:1] == "_" or any(k in key for k in _UNSAFE_KEYS))
+    }
+
+
+def _timm(config: dict[str, Any], size: int, folder: Path | None = None) -> nn.Module:
+    import timm
+
+    config, name = _safe(config), config["architecture"]
+    if ":" in name or not timm.is_model(name):
+        raise LookupError(f"no architecture {name!r}")
+    given = config.get("pretrained_cfg", config)
+    kept = ("mean", "std", "input_size", "fixed_input_size", "first_conv", "classifier")
+    settings = {key: given[key] for key in kept if key in given}
+    arguments = config.get("model_args", {}) | {"num_classes": 0}
+    arguments.setdefault("in_chans", settings.get("input_size", [3])[0])
+    if config.get("global_pool") is not None:
+        arguments.setdefault("global_pool", config["global_pool"])
+    if settings.get("fixed_input_size"):
+        arguments["img_size"] = size  # timm then resamples the position embeddings
+    if folder:
+        settings |= {"file": str(folder / hub.WEIGHTS), "first_conv": None}
+    model: nn.Module = timm.create_model(name, bool(folder), settings, **arguments)
+    return model
+
+
+def _transformers(config: dict[str, Any], folder: Path | None = None) -> nn.Module:
+    import transformers
+
+    described = transformers.CONFIG_MAPPING[config["model_type"]].from_dict(_safe(config))
+    model: nn.Module
+    with _quietly():
+        if folder is None:
+            model = transformers.AutoModel.from_config(described, trust_remote_code=False)
+            return model.float()
+        model, account = transformers.AutoModel.from_pretrained(
+            folder,
+            config=described,
+            use_safetensors=True,
+            trust_remote_code=False,
+            local_files_only=True,
+            output_loading_info=True,
+        )
+    if lacking := sorted(key for key in account["missing_keys"] if "pooler" not in key):
+        raise LookupError(f"its file lacks weights, such as {lacking[0]}")
+    return model.float()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """transformers draws a bar, and reports the classifier that we leave out."""
+    from transformers.utils import logging as own
+
+    level, had_bar = own.get_verbosity(), own.is_progress_bar_enabled()
+    own.set_verbosity_error()
+    own.disable_progress_bar()
+    try:
+        yield
+    finally:
+        own.set_verbosity(level)
+        if had_bar:
+            own.enable_progress_bar()
+
+
+def _vision_part(model: Any) -> Any:
+    """Without a classifier, or the text half of a model such as CLIP."""
+    for name in ("base_model", "vision_model"):
+        part: Any = getattr(model, name, None)
+        if isinstance(part, nn.Module) and library_of(part) and "pixel_values" in _arguments(part):
+            model = part
+    return model
+
+
+def _arguments(model: nn.Module) -> set[str]:
+    return set(inspect.signature(model.forward).parameters)
+
+
+class Features(nn.Module):
+    """A library's model from preprocessed pixels to its last map or tokens, before any pooling."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self._from_timm = library_of(model) == TIMM
+        self.model = model if self._from_timm else _vision_part(model)
+        self._takes = _arguments(self.model)
+        if "noise" in self._takes:  # a masked autoencoder, which is to see the whole image
+            self.model.config.mask_ratio = 0.0
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        if self._from_timm:
+            return cast(Tensor, self.model.forward_features(pixels))
+        options: dict[str, Any] = {"interpolate_pos_encoding": True}
+        if "noise" in self._takes:  # by which it would shuffle its patches
+            patches = (pixels.shape[2] // self.model.config.patch_size) ** 2
+            options["noise"] = torch.arange(patches, device=pixels.device).expand(
+                pixels.shape[0], -1
+            )
+        taken = {name: value for name, value in options.items() if name in self._takes}
+        return cast(Tensor, self.model(pixel_values=pixels, **taken)[0])
+
+
+def preprocessing_of(model: Any, folder: Path | None = None) -> Preprocessing:
+    """The one that it was trained with."""
+    if library_of(model) == TIMM:
+        settings = getattr(model, "pretrained_cfg", {})
+        found = Preprocessing(
+            settings.get("mean", IMAGENET_MEAN), settings.get("std", IMAGENET_STD)
+        )
+        channels = getattr(model, "in_chans", settings.get("input_size", [3])[0])
+    else:
+        found = _probed(folder or model.name_or_path)
+        channels = getattr(_vision_part(model).config, "num_channels", 3)
+    if channels == 1:
+        return Preprocessing([float(np.mean(found.mean))], [float(np.mean(found.std))], [0])
+    return found._replace(
+        mean=np.resize(found.mean, 3).tolist(), std=np.resize(found.std, 3).tolist()
+    )
+
+
+def _probed(place: Path | str) -> Preprocessing:
+    """What its image processor makes of plain colours, which no family's options can hide."""
+    import transformers
+    from PIL import Image
+
+    colours = [(0, 0, 0), (255, 255, 255), (255, 0, 0), (0, 255, 0), (0, 0, 255), (51, 51, 51)]
+    with suppress(OSError, ValueError), _quietly():
+        processor = transformers.AutoImageProcessor.from_pretrained(
+            place, local_files_only=True, trust_remote_code=False
+        )
+        made = processor([Image.new("RGB", (64, 64), c) for c in colours], return_tensors="pt")
+        pixels = made["pixel_values"].double().numpy()
+        black, white, *pure, grey = pixels[:, :, pixels.shape[2] // 2, pixels.shape[3] // 2]
+        if (white > black).all() and np.allclose(
+            grey, black + (white - black) / 5, rtol=0.01, atol=0.01
+        ):
+            std = 1 / (white - black)
+            return Preprocessing((-black * std).tolist(), std.tolist(), np.argmax(pure, 0).tolist())
+    _log.warning(
+        "found no plain %s for %s, so ImageNet's mean and deviation are used; for others, give a "
+        "module with the attributes `mean` and `std`",
+        hub.PREPROCESSOR,
+        place or "the backbone",
+    )
+    return Preprocessing()

@@ -1,0 +1,185 @@
+"""Any network as a row of stages, each of which takes and gives maps of (N, C, H, W).
+
+Tokens travel as a map one cell wide, and the last stage lays them out as the image's grid.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ctbade_tune.vision.models.pretrained.chain import Call, calls_of, first_of, longest_chain
+
+_AS_IT_IS, _CHANNELS_LAST, _TOKENS, _GRID = range(4)
+
+
+class Stage(nn.Module):
+    def __init__(self, body: nn.Module, takes: int, gives: int) -> None:
+        super().__init__()
+        self.body, self._takes, self._gives = body, takes, gives
+        self.register_buffer("layouts", torch.tensor([takes, gives]))  # for the digest to tell
+
+    def forward(self, maps: Tensor) -> Tensor:
+        if self._takes != _AS_IT_IS:
+            maps = maps.permute(0, 2, 3, 1).contiguous()
+        output: Tensor = self.body(maps.squeeze(2) if self._takes == _TOKENS else maps)
+        if self._gives == _AS_IT_IS:
+            return output
+        if self._gives == _GRID:
+            output = _as_grid(output)
+        return (output.unsqueeze(2) if output.ndim == 3 else output).permute(0, 3, 1, 2)
+
+
+def _as_grid(tokens: Tensor) -> Tensor:
+    """Every cell also holds the class token, so pooling gives it beside the patches' mean."""
+    side = math.isqrt(tokens.shape[1])
+    patches = tokens[:, -(side**2) :]
+    if tokens.shape[1] > side**2:
+        patches = torch.cat([patches, tokens[:, :1].expand_as(patches)], 2)
+    return torch.unflatten(patches, 1, (side, side))
+
+
+class _Link(nn.Module):
+    """A module with the other arguments of its call, such as a grid's shape or its rotations."""
+
+    def __init__(self, call: Call) -> None:
+        super().__init__()
+        self.module, self._named = call.module, not call.args
+        first, *others = [*call.kwargs] if self._named else [None, *call.kwargs]
+        self._first, self._args = first, self._held(call.args[1:])
+        self._kwargs = {name: self._held(call.kwargs[str(name)]) for name in others}
+
+    def _held(self, value: Any) -> Any:
+        """A tensor becomes a buffer, which is saved and moved with the weights."""
+        if isinstance(value, Tensor):
+            self.register_buffer(name := f"given_{len(self._buffers)}", value.clone())
+            return _Buffer(name)
+        return tuple(map(self._held, value)) if isinstance(value, tuple | list) else value
+
+    def _given(self, held: Any) -> Any:
+        if isinstance(held, _Buffer):
+            return getattr(self, held)
+        return tuple(map(self._given, held)) if isinstance(held, tuple) else held
+
+    def forward(self, features: Tensor) -> Any:
+        kwargs = {str(name): self._given(value) for name, value in self._kwargs.items()}
+        if self._named:
+            return first_of(self.module(**{str(self._first): features}, **kwargs))
+        return first_of(self.module(features, *self._given(self._args), **kwargs))
+
+
+class _Buffer(str):
+    pass
+
+
+class _Reached(Exception):
+    pass
+
+
+class _OnTheWay(nn.Module):
+    """A module that `_Reached` leaves through. torch's tracer must not see it being called."""
+
+    def __init__(self, inner: nn.Module, is_end: bool) -> None:
+        super().__init__()
+        self.inner, self._is_end = inner, is_end
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._is_end:
+            raise _Reached(next(iter([*args, *kwargs.values()])))
+        return self.inner.forward(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        inner = vars(self).get("_modules", {}).get("inner")
+        if inner is None or name.startswith("__"):  # as while it is copied
+            raise AttributeError(name)
+        return inner if name == "inner" else getattr(inner, name)
+
+
+class _Stem(nn.Module):
+    """A copy of the network that stops where the chain begins, and has no weights beyond."""
+
+    def __init__(self, calls: list[Call], end: Call) -> None:
+        super().__init__()
+        at = next(place for place, call in enumerate(calls) if call is end)
+        earlier = {id(call.module) for call in calls[:at]}
+        later = [call.module for call in calls[at:] if id(call.module) not in earlier]
+        weights = [each for module in later for each in (*module.parameters(), *module.buffers())]
+        network, memo = calls[0].module, dict.fromkeys(map(id, weights))  # each copied as None
+        self.network = copy.deepcopy(network, memo)
+        on_the_way = {call.name for call in calls if f"{end.name}.".startswith(f"{call.name}.")}
+        for name in sorted(on_the_way, key=len, reverse=True):
+            parent, _, own = name.rpartition(".")
+            wrapped = _OnTheWay(self.network.get_submodule(name), name == end.name)
+            self.network.get_submodule(parent).register_module(own, wrapped)
+
+    def forward(self, pixels: Tensor) -> Any:
+        try:
+            return self.network.forward(pixels)
+        except _Reached as reached:
+            return reached.args[0]
+
+
+def stages_of(network: nn.Module, batch: Tensor) -> list[nn.Module]:
+    """As many as give the network's own output. `batch` has three different images or more."""
+    calls = calls_of(network.eval(), batch[:1].clone())
+    chain = longest_chain(calls[0])
+    with torch.no_grad():
+        expected = network(batch[1:].clone())
+        # A link's other arguments may depend on the image. Then the chain begins after that one.
+        for start in [at for at, call in enumerate(chain) if at == 0 or _begins_stage(call)]:
+            with suppress(Exception):
+                bodies = _bodies(calls, chain[start:])
+                found = nn.Sequential(*bodies)(batch[1:].clone())
+                if torch.allclose(found, expected, rtol=1e-3, atol=1e-4 * expected.abs().max()):
+                    return with_maps(bodies, batch[:1], tokens=True)
+    return with_maps([network], batch[:1], tokens=True)
+
+
+def _begins_stage(call: Call) -> bool:
+    """Norms and activations stay with the layer before."""
+    has_filters = any(weight.ndim > 1 for weight in call.module.parameters())
+    return has_filters and call.input is not None and call.input.tensor.ndim in (3, 4)
+
+
+def _bodies(calls: list[Call], chain: list[Call]) -> list[nn.Module]:
+    chain = chain[next(at for at, call in enumerate(chain) if _begins_stage(call)) :]
+    from_pixels = calls[0].input is not None and calls[0].input.is_(chain[0].input)
+    bodies: list[Any] = [] if from_pixels else [_Stem(calls, chain[0])]
+    for call in chain:
+        if _begins_stage(call):
+            bodies.append(nn.Sequential())
+        bodies[-1].append(_Link(call))
+    return [body.eval() for body in bodies]
+
+
+def with_maps(bodies: Sequence[nn.Module], batch: Tensor, tokens: bool) -> list[nn.Module]:
+    """Those whose channels come last are wrapped; with `tokens`, so are those that give tokens."""
+    layouts, output = [_AS_IT_IS], batch.clone()
+    with torch.no_grad():
+        for body in bodies:
+            output = body(output)
+            layouts.append(_layout(output, layouts[-1], tokens))
+    if layouts[-1] == _TOKENS:
+        layouts[-1] = _GRID
+    return [
+        Stage(body, takes, gives) if takes or gives else body
+        for body, takes, gives in zip(bodies, layouts, layouts[1:], strict=False)
+    ]
+
+
+def _layout(output: object, before: int, tokens: bool) -> int:
+    """Images are square, so the two equal sides of a map are its height and width."""
+    if not isinstance(output, Tensor) or output.ndim not in (3, 4):
+        return _AS_IT_IS
+    if output.ndim == 3:
+        return _TOKENS if tokens else _AS_IT_IS
+    _, first, second, third = output.shape
+    if first == second == third:
+        return _CHANNELS_LAST if before == _CHANNELS_LAST else _AS_IT_IS
+    return _CHANNELS_LAST if first == second else _AS_IT_IS
