@@ -37,13 +37,12 @@ def peer_tuners() -> list[Tuner]:
 def own_tuners() -> list[Tuner]:
     revision = own_revision() + source_digest("ctbade_tune/search/screened/cost.py")
     ours = partial(Tuner.of, run=run_ours, revision=revision, seeds=SEEDS, unit="epochs")
-    variant = partial(ours, seeds=20)
     return [
         ours(DEFAULT),
         ours(DEFAULT, unit="seconds"),
-        variant("without stopping", without="stopping"),
-        variant("a good prior", prior="best"),
-        variant("a bad prior", prior="worst"),
-        variant("without the start in the middle", without="middle"),
-        variant("without the track", without="track"),
+        ours("without stopping", without="stopping"),
+        ours("a good prior", prior="best"),
+        ours("a bad prior", prior="worst"),
+        ours("without the start in the middle", without="middle"),
+        ours("without the track", without="track"),
     ]

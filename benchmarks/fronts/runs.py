@@ -17,7 +17,7 @@ from ctbade_tune import Trial, TrialStopped, tune
 from ctbade_tune.search.stopping import StoppingRule
 from ctbade_tune.search.surrogate.curves import rungs_of
 
-SEEDS, STOPPING_SEEDS = 20, 40  # settings were chosen on seeds from 100 on
+SEEDS, STOPPING_SEEDS = 20, 100  # settings were chosen on seeds from 100 on
 RULES = {
     "none": "without stopping",
     "ours": "with stopping",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,16 +56,17 @@ def budgets(suite: str) -> list[str]:
 
 def publish_suite(scores: dict[str, Scores], suite: str) -> None:
     header = ["tuner (seeds)", *budgets(suite), "trainings we need for its last regret", "own time"]
-    rows = []
+    rows, kept = [], published(PAGE, suite)
     for label in SHOWN[suite]:
         each, needed = scores[label], KEEP
         if label != DEFAULT and scores[DEFAULT].runs:
-            last = each.cells()[-1] or published(PAGE, suite)[label][budgets(suite)[-1]]
+            last = each.cells()[-1] or kept[label][budgets(suite)[-1]]
             ours = scores[DEFAULT].regrets().mean(axis=(0, 1))
             level = np.flatnonzero(ours <= float(last.split()[0]))
             needed = in_trainings(level[0] + 1, suite) if len(level) else "not reached"
         seconds = f"{np.mean(each.values('own_seconds')):.2f} s" if each.runs else KEEP
-        rows.append([label_with_seeds(label, each.runs), *each.cells(), needed, seconds])
+        name = label_with_seeds(label, each.runs) if each.runs else kept[label][header[0]]
+        rows.append([name, *each.cells(), needed, seconds])
     publish(PAGE, suite, header, rows)
 
 
@@ -84,7 +85,8 @@ def main() -> None:
     selection = Selection.from_command_line(__doc__)
     scores: dict[str, dict[str, Scores]] = {suite: {} for suite in MARKS}
     for suite, tuner in own_tuners() + peer_tuners():
-        scores[suite][tuner.label] = Scores(suite, tuner.results(SUITES[suite](), selection))
+        named = replace(tuner, label=f"{suite}: {tuner.label}")  # so that either selects it
+        scores[suite][tuner.label] = Scores(suite, named.results(SUITES[suite](), selection))
     whole, stopping = scores["whole"], scores["stopping"]
 
     publish_suite(whole, "whole")

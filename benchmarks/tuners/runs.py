@@ -66,11 +66,15 @@ def own_tuners() -> list[tuple[str, Tuner]]:
         _tuner("rough", DEFAULT, ours.ours_whole, now, default, seeds=10),
         stopping(DEFAULT, "screened", True),
         stopping("without stopping", "screened", False),
-        _tuner("whole", "four in flight", ours.ours_in_flight, now, {"count": 4}, 5),
-        _tuner("whole", "CTbADESampler in Optuna", peers.optuna_whole, now, sampler, 5),
+        _tuner("whole", "four in flight", ours.ours_in_flight, now, {"count": 4}),
+        _tuner("whole", "CTbADESampler in Optuna", peers.optuna_whole, now, sampler),
         _tuner("whole", "CTbADE as published", ours.ours_whole, now, {"strategy": "ctbade"}),
         _tuner("whole", "random", ours.ours_whole, now, {"strategy": "random"}),
         stopping("CTbADE as published", "ctbade", True),
         stopping("random", "random", True),
-        *(_tuner("whole", n, ours.ours_whole, now, {"strategy": n}, 5) for n in ours.ABLATIONS),
+        *(
+            # The track's effect is the smallest, so it gets the most seeds.
+            _tuner("whole", n, ours.ours_whole, now, {"strategy": n}, 20 if "track" in n else 10)
+            for n in ours.ABLATIONS
+        ),
     ]

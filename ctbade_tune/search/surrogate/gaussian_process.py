@@ -22,7 +22,7 @@ Notation, with the arrays' shapes:
     L           layers; 1 without early stopping
     rows        (n, d) or (m, d): points of the unit cube, with inactive coordinates at 0.5
     features    (n, w): the rows, centred, with choices one-hot
-    terms       (n, t): of the trend: a slope for each feature, a constant, and one bowl
+    terms       (n, t): of the trend: a slope for each feature; if many, a bowl and a constant
     settings    (d + 2,): the logarithms of the lengths, the amplitude and the noise
     surprises   (n, L): the targets of each layer, longest trial first
     reached     (n, L): which of them exist
@@ -52,6 +52,7 @@ _LENGTH, _CHOICE_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 0.6
 _AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
 _NOISE, _NOISE_SPREAD = 0.02, 1.5
 _SLOPE_VARIANCE, _BOWL_VARIANCE, _BOWL_PARAMETERS = 0.4, 10.0, 7
+_MANY = 10  # parameters; with fewer, trials can afford the corners, and the bowl only slows them
 _JITTER, _FACTORISATIONS = 1e-6, 6  # each further attempt adds ten times the jitter
 _PENDING_NOISE = 1e-4
 REFIT_EVERY, _FIT_STEPS = 3, 4  # trials between fits, and the steps of each
@@ -126,8 +127,8 @@ def _inverse_factor(covariance: Floats, noise: float | Floats) -> Floats:
 class Kernel:
     """Its `settings` are logarithms: a length for each column, the amplitude, and the noise."""
 
-    def __init__(self, space: Space) -> None:
-        self._unordered = space.unordered
+    def __init__(self, space: Space, always_bowl: bool = False) -> None:
+        self._unordered, self._has_bowl = space.unordered, always_bowl or len(space) >= _MANY
         self._curved = ~space.unordered & ((space.levels == 0) | (space.levels > 2))
         self._bowl = math.sqrt(_BOWL_VARIANCE / max(self._curved.sum() / _BOWL_PARAMETERS, 1))
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _LENGTH)
@@ -154,8 +155,11 @@ class Kernel:
         The bowl is shared by all parameters. So a few trials tell whether the ends of the ranges
         are worse than their middles, and with it each slope places an optimum.
         """
+        slopes = math.sqrt(_SLOPE_VARIANCE) * features
+        if not self._has_bowl:
+            return slopes
         bowl = self._bowl * ((rows - 0.5) ** 2 - 1 / 12) @ self._curved
-        return np.column_stack([math.sqrt(_SLOPE_VARIANCE) * features, bowl, np.ones(len(rows))])
+        return np.column_stack([slopes, bowl, np.ones(len(rows))])
 
     def prior_mean(self, terms: Floats) -> Floats:
         return np.zeros(len(terms))

@@ -32,7 +32,7 @@ class SourceProcess:
         inside = space.snap(rows)
         self.vectors = np.where(self._lacks | (space.unordered & (rows < 0)), np.nan, inside)
         rows = np.where(space.active(inside), rows, 0.5)
-        kernel, layer = Kernel(space), OneLayer(self.scores)
+        kernel, layer = Kernel(space, always_bowl=True), OneLayer(self.scores)
         settings = kernel.refit(rows, layer, kernel.prior, _FIT_STEPS).round(3)
         self._posterior = Posterior(kernel, settings, rows, layer, rows[:0])
 
@@ -44,7 +44,7 @@ class TransferKernel(Kernel):
     """Set `trials` to the number told: the more there are, the less is taken on trust."""
 
     def __init__(self, space: Space, sources: Sequence[Source]) -> None:
-        super().__init__(space)
+        super().__init__(space, always_bowl=True)
         self.processes = [SourceProcess(space, source) for source in sources]
         self.trials = 0
 

@@ -30,7 +30,7 @@ def trials(seed, max_epochs=None, count=15):
         curve = [(e, floor + (1 + rng.random()) / e) for e in range(1, epochs + 1)]
         loss, stopped = min(value for _, value in curve), epochs < (max_epochs or 1)
         outcomes.append(outcome_of(Proposal(row), loss, curve, stopped, max_epochs))
-    settings = Kernel(SPACE).prior + rng.normal(0, 0.5, len(SPACE) + 2)
+    settings = Kernel(SPACE, always_bowl=True).prior + rng.normal(0, 0.5, len(SPACE) + 2)
     return rows, Curves(outcomes, len(rungs_of(max_epochs))), settings
 
 
@@ -63,7 +63,7 @@ def reference(kernel, settings, features, targets, noise=None):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_gradient_is_that_of_finite_differences(seed, max_epochs):
     rows, curves, settings = trials(seed, max_epochs)
-    cost = Kernel(SPACE).negative_log_posterior(rows, curves)
+    cost = Kernel(SPACE, always_bowl=True).negative_log_posterior(rows, curves)
     steps = np.eye(len(settings)) * 1e-5
     slopes = [(cost(settings + step)[0] - cost(settings - step)[0]) / 2e-5 for step in steps]
     assert cost(settings)[1] == pytest.approx(slopes, abs=1e-5)
@@ -71,7 +71,7 @@ def test_the_gradient_is_that_of_finite_differences(seed, max_epochs):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_likelihood_is_scikit_learns(seed):
-    (rows, curves, settings), kernel = trials(seed), Kernel(SPACE)
+    (rows, curves, settings), kernel = trials(seed), Kernel(SPACE, always_bowl=True)
     cost = kernel.negative_log_posterior(rows, curves)
 
     def gap(logs):
@@ -85,7 +85,7 @@ def test_the_likelihood_is_scikit_learns(seed):
 @pytest.mark.parametrize("pending", [0, 2])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_posterior_is_scikit_learns(seed, pending):
-    (rows, curves, settings), kernel = trials(seed), Kernel(SPACE)
+    (rows, curves, settings), kernel = trials(seed), Kernel(SPACE, always_bowl=True)
     new = SPACE.snap(np.random.default_rng(9).random((20, len(SPACE))))
     posterior = Posterior(kernel, settings, rows, curves, new[:pending])
     model = reference(kernel, settings, inputs(kernel, rows), curves.surprises[:, 0])
@@ -102,7 +102,7 @@ def test_the_posterior_is_scikit_learns(seed, pending):
 
 
 def test_layers_are_separate_processes_whose_sum_is_the_last_loss():
-    (rows, curves, settings), kernel = trials(0, 8), Kernel(SPACE)
+    (rows, curves, settings), kernel = trials(0, 8), Kernel(SPACE, always_bowl=True)
     new = SPACE.snap(np.random.default_rng(9).random((20, len(SPACE))))
     slopes = [step.slope for step in curves.steps]
     weights = np.array([s.scatter * np.prod(slopes[at + 1 :]) for at, s in enumerate(curves.steps)])
@@ -120,7 +120,7 @@ def test_layers_are_separate_processes_whose_sum_is_the_last_loss():
 
 
 def test_a_refit_makes_the_settings_more_probable():
-    (rows, curves, settings), kernel = trials(0, 8), Kernel(SPACE)
+    (rows, curves, settings), kernel = trials(0, 8), Kernel(SPACE, always_bowl=True)
     cost = kernel.negative_log_posterior(rows, curves)
     assert cost(kernel.refit(rows, curves, settings))[0] < cost(settings)[0] - 0.5
 
