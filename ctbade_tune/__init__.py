@@ -12,6 +12,7 @@ __all__ = [
     "History",
     "Int",
     "Result",
+    "Script",
     "SpaceExhausted",
     "Study",
     "StudyError",
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from ctbade_tune.core.records import TrialRecord
     from ctbade_tune.errors import SpaceExhausted, StudyError, TrialStopped
     from ctbade_tune.results.result import Result
+    from ctbade_tune.scripts.script import Script
     from ctbade_tune.search.minimization import minimize
     from ctbade_tune.study.options.earlier.history import History
     from ctbade_tune.study.storage.state import load
@@ -49,6 +51,7 @@ else:
             "core.parameters": ["Choice", "Float", "Int"],
             "core.records": ["TrialRecord"],
             "results.result": ["Result"],
+            "scripts.script": ["Script"],
             "search.minimization": ["minimize"],
             "study.options.earlier.history": ["History"],
             "study.storage.state": ["load"],

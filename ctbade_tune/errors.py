@@ -19,3 +19,11 @@ class SpaceExhausted(StudyError):
 
 class DataError(ValueError):
     """A user's images or table cannot be used as they are."""
+
+
+class TrialFailed(Exception):
+    """Fails a trial with this message, and no traceback. A `misuse` would fail every trial."""
+
+    def __init__(self, message: str, misuse: bool = False) -> None:
+        super().__init__(message)
+        self.misuse = misuse

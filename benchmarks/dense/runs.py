@@ -50,7 +50,9 @@ def from_prior(name: str, seed: int, tuner: str) -> dict[str, float]:
     meter = Meter(instance.task, seed)
     if tuner == TPE:
         study = optuna_study("TPESampler", seed)
-        study.enqueue_trial(instance.prior)
+        ordered = {n: k for n, k in meter.space.items() if getattr(k, "ordered", False)}
+        indexes = {name: kind.values.index(instance.prior[name]) for name, kind in ordered.items()}
+        study.enqueue_trial(instance.prior | indexes)
         study.optimize(lambda trial: meter.train(suggest(trial, meter.space)), PRIOR_TRIALS)
     else:
         options = {"n_trials": PRIOR_TRIALS, "prior": instance.prior, "seed": seed}

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from ctbade_tune import __version__
-from ctbade_tune.cli import export, images, studies
+from ctbade_tune.cli import export, images, scripts, studies
 from ctbade_tune.errors import StudyError
 
 
@@ -22,10 +22,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="ctbade-tune", description="Tune hyperparameters with CTbADE.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    scripts.add_commands(commands)
     images.add_commands(commands)
     export.add_commands(commands)
     studies.add_commands(commands)
-    options = parser.parse_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    end = words.index("--") if words[:1] == ["run"] and "--" in words else len(words)
+    options = parser.parse_args(words[:end])
+    options.script = words[end + 1 :]  # argparse would drop a further -- from it
     try:
         return int(options.run(options) or 0)
     except KeyboardInterrupt:

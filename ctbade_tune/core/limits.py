@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ctbade_tune.core.parameters import is_sequence
 from ctbade_tune.terminal import printable
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
@@ -24,7 +25,7 @@ def read_limits(given: Any) -> Limits:
             raise ValueError(f"limits needs the names of metrics as its keys, got {name!r}")
         about = f"limits[{name!r}] is {ends!r:.200}"
         pair = ends.tolist() if isinstance(ends, np.ndarray) else ends
-        if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(_is_end, pair))):
+        if not (is_sequence(pair) and len(pair) == 2 and all(map(_is_end, pair))):
             raise ValueError(f"{about}; give (least, most) as numbers, with None for an open end")
         least = -math.inf if pair[0] is None else float(pair[0])
         most = math.inf if pair[1] is None else float(pair[1])

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,9 +28,12 @@ def plain(value: Any) -> Any:
     """Turn NumPy scalars into Python ones and lists into tuples, at any depth."""
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, list | tuple):
-        return tuple(plain(item) for item in value)
-    return value
+    return tuple(map(plain, value)) if is_sequence(value) else value
+
+
+def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
+    """Any but text: a list, a tuple, a range, or OmegaConf's."""
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
 def is_number(value: object) -> bool:
@@ -212,7 +215,7 @@ class Choice(_Levels):
     when: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.values, list | tuple | range | np.ndarray):
+        if is_sequence(self.values) or isinstance(self.values, np.ndarray):
             object.__setattr__(self, "values", plain(list(self.values)))
 
     def flaw(self) -> str | None:

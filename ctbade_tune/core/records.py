@@ -15,6 +15,7 @@ State: TypeAlias = Literal["complete", "stopped", "failed"]
 Curve: TypeAlias = list[tuple[int, float]]
 
 SEARCH_FIGURES = ("F", "CR", "reversals")
+LIVE_LOG = "ctbade-output.log"  # in a running trial's folder; at its end it moves to logs/
 
 
 def epochs_in(curve: Curve) -> int:

@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctbade_tune.core.parameters import Choice, Float, Floats, Int, Mask, Parameter, Params, plain
+from ctbade_tune.core.parameters import (
+    Choice,
+    Float,
+    Floats,
+    Int,
+    Mask,
+    Parameter,
+    Params,
+    is_sequence,
+    plain,
+)
 
 Feasible = Callable[[Params], object]
 
@@ -84,12 +94,20 @@ class Space:
 
     def allows(self, params: Params) -> bool:
         try:
-            return self.feasible is None or bool(self.feasible(dict(params)))
+            answer = self.feasible is None or self.feasible(dict(params))
+            several = isinstance(answer, tuple | Iterator) or _lists_flags(answer)
+            allowed = several or bool(answer)
         except Exception as error:
             raise ValueError(
                 f"feasible= raised {error!r} for {params}; it must answer for every configuration"
                 + ", and inactive parameters are absent" * self.conditional
             ) from error
+        if several:  # which would always count as true
+            raise ValueError(
+                f"feasible= returned {answer!r:.200}; it must return True or False. Join several "
+                "conditions by `and`"
+            )
+        return allowed
 
     def allows_vector(self, vector: Floats) -> bool:
         return self.feasible is None or self.allows(self.decode(vector))
@@ -165,7 +183,7 @@ class Space:
                 raise ValueError(f"{about}, which is not in the space; it has {self.names}")
             if not parent.levels:
                 raise ValueError(f"{about}, which is continuous; depend on a Choice or an Int")
-            listed = values if isinstance(values, list | tuple | set | range) else [values]
+            listed = values if is_sequence(values) or isinstance(values, Set) else [values]
             if not listed:
                 raise ValueError(f"{about} but lists no value of it; give at least one")
             try:
@@ -194,6 +212,10 @@ class Space:
                             f"parameter {self.names[column]!r} can never be active: its conditions "
                             f"need different values of {self.names[ancestor]!r}; loosen one"
                         )
+
+
+def _lists_flags(answer: object) -> bool:
+    return isinstance(answer, list) and any(isinstance(each, bool | np.bool_) for each in answer)
 
 
 def configuration_key(params: Mapping[str, Any]) -> str:

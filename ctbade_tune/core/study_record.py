@@ -29,6 +29,15 @@ class StudyRecord:
     run_dir: Path
     limits: Limits = field(default_factory=dict, kw_only=True)
     sources: tuple[Source, ...] = field(default=(), kw_only=True)
+    _latest: int | None = field(default=None, kw_only=True, compare=False)
+
+    @property
+    def latest_trial(self) -> TrialRecord:
+        """The one that finished last, which with workers need not be `trials[-1]`."""
+        for trial in self.trials:
+            if trial.number == self._latest:
+                return trial
+        raise StudyError("no trial has finished yet")
 
     @property
     def goal(self) -> Goal:

@@ -26,7 +26,9 @@ def kind_of(error: str) -> str:
 
 
 def blames_device(error: str) -> bool:
-    return any(_DEVICE_WORDS.search(line) for line in _messages(error))
+    """What a script has printed before its traceback does not count."""
+    before, _, after = error.partition("Traceback (most recent call last):")
+    return any(_DEVICE_WORDS.search(line) for line in _messages(after or before))
 
 
 def blames_machine(kind: str) -> bool:

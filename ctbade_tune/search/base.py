@@ -88,3 +88,8 @@ class Strategy(ABC):
 def derive_rng(seed: int, purpose: str, index: int = 0) -> Generator:
     """A generator that depends on its arguments alone, and so is the same after a resume."""
     return np.random.default_rng([seed, int.from_bytes(purpose.encode()), index])
+
+
+def training_seed(seed: int, number: int) -> int:
+    """That of a study's trial."""
+    return int(derive_rng(seed, "training", number).integers(2**31))

@@ -209,7 +209,8 @@ class Trial:
         if number is None or not number.is_integer() or number < 0:
             raise self._misuse(
                 f"epoch={epoch!r:.200} must be an integer of at least 0; call "
-                "trial.report(value, epoch), with the score first"
+                "trial.report(value, epoch), with the score first. If you evaluate by steps, count "
+                "the evaluations: see docs/recipes.md"
             )
         # A resumed trial may go back, as far as its checkpoint lies.
         if self._reports and number < self._curve[-1][0]:

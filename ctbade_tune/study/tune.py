@@ -113,6 +113,8 @@ def tune(
         total_epochs=total_epochs,
         initial=initial,
         prior=prior,
+        n_workers=n_workers,
+        client=client,
     )
     trainer, space = as_trainer(train).for_study(outline)
     if space is None:

@@ -9,6 +9,7 @@ from statistics import fmean
 
 from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.core.space import Space
 from ctbade_tune.study.storage.state import StudyState
 
 _TRIALS_WATCHED = 30  # such a mistake shows early or never
@@ -138,12 +139,23 @@ class Advisor:
 
 def warn_of_changed_code(pieces: list[str], state: StudyState) -> None:
     _log.warning(
-        "the training code has changed since the %d stored trials (in: %s), so old and new scores "
-        "may not compare. If the change affects them, use a new run_dir, with learn_from= naming "
+        "the training code or a setting has changed since the %d stored trials (in: %s), so old "
+        "and new scores may not compare."
+        " If the change affects them, use a new run_dir, with learn_from= naming "
         "this one.",
         len(state.finished),
         ", ".join(pieces[:5]),
     )
+
+
+def warn_of_forbidden_best(state: StudyState, space: Space) -> None:
+    if numbers := [trial.number for trial in state.front if not space.allows(trial.params)]:
+        _log.warning(
+            "feasible= now forbids the stored trials %s, which are still the best. Choose among "
+            "best_trials() by your rule, or start a new run_dir with initial=result.trials, which "
+            "leaves them out.",
+            numbers,
+        )
 
 
 def _value_and_scores(record: TrialRecord) -> tuple[float, list[float]]:

@@ -25,6 +25,8 @@ def _rank_and_size() -> tuple[int, int]:
         return group.get_rank(), group.get_world_size()
     rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or "0"
     size = os.environ.get("WORLD_SIZE", "")
+    if not size:  # under srun; a batch script has SLURM_NTASKS too, but is alone
+        rank, size = (os.environ.get(n, "") for n in ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"))
     return (int(rank), int(size)) if rank.isdigit() and size.isdigit() else (0, 1)
 
 
@@ -35,7 +37,7 @@ def refuse_a_search_on_every_rank() -> None:
         return
     job = [
         os.getppid(),
-        *map(os.environ.get, ("MASTER_ADDR", "MASTER_PORT", "TORCHELASTIC_RUN_ID")),
+        *map(os.environ.get, ("MASTER_ADDR", "MASTER_PORT", "TORCHELASTIC_RUN_ID", "SLURM_JOB_ID")),
     ]
     sign = Path(tempfile.gettempdir(), f"ctbade-ranks-{zlib.crc32(repr(job).encode()):08x}")
     if rank:
@@ -49,11 +51,11 @@ def refuse_a_search_on_every_rank() -> None:
         )
         return
     raise StudyError(
-        f"this is rank {rank} of {size} in a distributed job (DDP or torchrun), and every rank "
-        "would search alone, training one model with different parameters. Start the script once, "
-        "with plain python, and start the ranks inside the training function: in Lightning by "
+        f"this is rank {rank} of {size} in a distributed job (DDP, torchrun or srun), and every "
+        "rank would search alone, training one model with different parameters. Start the script "
+        "once, with plain python, and start the ranks in the training function: in Lightning by "
         "strategy='ddp_spawn', or use devices=1 and n_workers. See docs/recipes.md. For studies "
-        "that are meant to be apart, unset WORLD_SIZE."
+        "that are meant to be apart, unset WORLD_SIZE and SLURM_STEP_NUM_TASKS."
     )
 
 

@@ -16,12 +16,13 @@ import sys
 import sysconfig
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+from ctbade_tune.study.diagnostics.user_settings import Words, settings_in
 from ctbade_tune.study.storage.state import Digests
 
 _OUR_FOLDER = str(Path(__file__).parents[2]) + os.sep
@@ -39,10 +40,20 @@ def is_users_file(path: str | None) -> bool:
     return not (installed or path.startswith((_OUR_FOLDER, _STANDARD_LIBRARY)))
 
 
-def digests(train: object) -> Digests:
-    """Of the function, the user's functions and classes that it names, and their constants."""
-    found: dict[str, object] = {}
-    for path, function in _functions(train):
+def digests(train: object, tuned: Collection[str] = ()) -> Digests:
+    """Of the function, the user's functions and classes that it names, and their constants.
+
+    Also of the settings that they read, other than the `tuned` ones.
+    """
+    reached = list(_reached(train))
+    functions = [(path, thing) for path, thing, is_code in reached if is_code]
+    words = Words([function.__code__ for _, function in functions], tuned)
+    found = {
+        f"{path}.{name}": value
+        for path, thing, _ in reached
+        for name, value in settings_in(thing, words)
+    }
+    for path, function in functions:
         # The defaults of an inner function are often variables.
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
         numbers = [each for each in defaults if type(each) in (int, float)]
@@ -72,8 +83,11 @@ def _entry(train: Any) -> Any:
     return train if isinstance(train, FunctionType) else type(train).__call__
 
 
-def _functions(train: object) -> Iterator[tuple[str, FunctionType]]:
-    """Breadth first, so that each is met by its shortest path. It runs none of the user's code."""
+def _reached(train: object) -> Iterator[tuple[str, Any, bool]]:
+    """Each object's path, itself, and whether it is a function of the user's.
+
+    Breadth first, so that each is met by its shortest path. It runs none of the user's code.
+    """
     entry = _entry(train)
     waiting = deque([("the function", entry), ("the function", train)])
     seen: dict[int, object] = {}
@@ -86,11 +100,12 @@ def _functions(train: object) -> Iterator[tuple[str, FunctionType]]:
         # A method beside the function may hold the call itself, and so the budget.
         if type(thing) is FunctionType and thing is not entry and "tune" in thing.__code__.co_names:
             continue
-        if type(thing) is FunctionType and (
+        is_code = type(thing) is FunctionType and (
             is_users_file(thing.__globals__.get("__file__"))
             or (thing is entry and not hasattr(thing, "__wrapped__"))
-        ):
-            yield path, thing
+        )
+        yield path, thing, is_code
+        if is_code:
             members |= _referred_to(thing)
         waiting += [(f"{path} > {name}", each) for name, each in members.items()]
 
@@ -99,7 +114,8 @@ def _members(thing: Any) -> dict[str, Any]:
     """What may hold more of the user's code."""
     kind = type(thing)
     if kind is functools.partial:
-        return {"func": thing.func, **thing.keywords, **_members(thing.args)}
+        given = {f"argument {at}": each for at, each in enumerate(thing.args) if not callable(each)}
+        return {"func": thing.func, **thing.keywords, **_members(thing.args), **given}
     if kind is MethodType:
         return {thing.__func__.__name__: thing.__func__, "self": thing.__self__}
     if kind is property:

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,13 @@ from ctbade_tune.core.records import TrialRecord, trial_folder
 from ctbade_tune.core.space import Space
 from ctbade_tune.errors import StudyError
 from ctbade_tune.results.result import Result
-from ctbade_tune.search.base import Hints, Proposal, derive_rng
+from ctbade_tune.search.base import Hints, Proposal, training_seed
 from ctbade_tune.search.registry import resolve
-from ctbade_tune.study.diagnostics.advice import Advisor, warn_of_changed_code
+from ctbade_tune.study.diagnostics.advice import (
+    Advisor,
+    warn_of_changed_code,
+    warn_of_forbidden_best,
+)
 from ctbade_tune.study.diagnostics.limit_watch import (
     LimitWatch,
     freed_by_the_limits,
@@ -36,7 +40,7 @@ from ctbade_tune.study.options.settings import check_same_study, new_header
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
 from ctbade_tune.study.storage.state import StudyState, catch_up, read_header
-from ctbade_tune.study.tracking.link import MirrorLink
+from ctbade_tune.study.tracking.link import MirrorLink, can_track
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
 from ctbade_tune.study.trainer.protocol import Trainer
@@ -59,7 +63,7 @@ class Driver:
             # Now, so that a refusal leaves no folder behind.
             known = request.knowledge(header, Space(request.space, request.feasible))
         with ExitStack() as opening:
-            self.folder = RunFolder(request.run_dir, request.keep_best)
+            self.folder = RunFolder(request.run_dir, request.keep_best, request.resume_trials)
             opening.callback(self.folder.release)
             reader = JournalReader(self.folder.path)
             stored = read_header(reader)
@@ -84,7 +88,9 @@ class Driver:
             if stored:
                 catch_up(state, reader, self._proposer.follow)
             built_in = trainer is not None and trainer.is_built_in
-            self._code = {} if trainer is None or built_in else digests(trainer.training_function)
+            self._code = {}
+            if trainer is not None and not built_in:
+                self._code = trainer.code or digests(trainer.training_function, space.names)
             # Whether the user may have mended something since the last call was under way.
             self.follows_a_break = bool(state.closing or changed_pieces(state.code, self._code))
             self.advisor = None if built_in else Advisor(state)
@@ -98,7 +104,8 @@ class Driver:
                 self._journal.append(state.header, flush=True)
             self._clock_zero = time.monotonic() - state.elapsed
             self._given = deque(each for each in given if not each.record)
-            self.mirror = MirrorLink(self.folder.path, lasting) if request.tracking else None
+            tracks = request.tracking and can_track(self.folder.path, lasting)
+            self.mirror = MirrorLink(self.folder.path, lasting) if tracks else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
             tracking = self.mirror and asdict(self.mirror.destination)
@@ -114,6 +121,7 @@ class Driver:
             # New limits, or ones that nothing meets, may be a slip, so stored models stay.
             if limits == old_limits and (state.front or not limits):
                 self.folder.prune(state, list(state.finished.values()))
+            warn_of_forbidden_best(state, space)
             if pieces := changed_pieces(state.working_code or {}, self._code):
                 warn_of_changed_code(pieces, state)
             if request.resume_trials and not lasting:
@@ -148,7 +156,8 @@ class Driver:
         state = self.state
         if numbers:
             for number in numbers:
-                self._clear(number)
+                if not (self._resume_trials and number in state.failures):
+                    self._clear(number)
             refund = sum(state.failures[n].seconds for n in numbers if n in state.failures)
             self._clock_zero += min(refund, self.elapsed)
             self._record("retry", flush=True, numbers=numbers)
@@ -192,7 +201,7 @@ class Driver:
         return Ticket(
             number,
             params,
-            int(derive_rng(state.seed, "training", number).integers(2**31)),
+            training_seed(state.seed, number),
             trial_folder(self.folder.path, number),
             SIGNS[state.goal.first],
             state.max_epochs,
@@ -223,11 +232,17 @@ class Driver:
     def _finish(self, ending: Ending, copied: bool = False) -> TrialRecord:
         if ending.state == "failed":
             self.folder.check_room()
+        if log := self.folder.keep_log(ending.number):
+            if self.mirror:
+                self.mirror.add_file(ending.number, log, "output.log")
+            if ending.error and (tail := _end_of(log)) and tail[-80:] not in ending.error:
+                ending = replace(ending, error=f"{tail}\n{ending.error}")  # as after a timeout
         self.folder.flush_trial(ending.number)
         error = ending.error and without_credentials(ending.error)
         self._record("finish", flush=True, **{**vars(ending), "error": error}, copied=copied)
         record = self.state.finished[ending.number]
-        self.folder.report_file(ending.number).unlink(missing_ok=True)
+        if not (self._resume_trials and ending.state == "failed"):
+            self.folder.report_file(ending.number).unlink(missing_ok=True)
         self.folder.prune(self.state, [record])
         return record
 
@@ -288,3 +303,8 @@ class Driver:
         self._proposer.follow(event)
         if self.mirror:
             self.mirror.wake()
+
+
+def _end_of(log: Path) -> str:
+    lines = log.read_bytes()[-4000:].decode(errors="replace").splitlines()
+    return "\n".join(line[:500] for line in lines[-10:])

@@ -10,6 +10,10 @@ from contextlib import contextmanager
 from types import FrameType
 
 
+class _Terminated(SystemExit):
+    pass
+
+
 def closing_status(error: BaseException | None) -> str:
     if error is None:
         return "finished"
@@ -28,7 +32,7 @@ def sigterm_as_exit() -> Iterator[None]:
     def leave(number: int, frame: FrameType | None) -> None:
         if os.getpid() != owner:  # a forked child has nothing of ours to clean up
             os._exit(128 + number)
-        raise SystemExit(128 + number)
+        raise _Terminated(128 + number)
 
     signal.signal(signal.SIGTERM, leave)
     try:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import logging
+import os
+import platform
 import queue
 import shutil
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count, islice
 from pathlib import Path
 from typing import Any
@@ -43,6 +47,15 @@ def check_cluster(client: object, resources: Mapping[str, float] | None) -> None
         raise TypeError(f"client={client!r} must be a distributed.Client; use Client(address)")
     if not all(is_number(need) and need > 0 for need in dict(resources or {}).values()):
         raise ValueError(f"resources={resources!r} must hold amounts above 0, as in {{'GPU': 1}}")
+    if "Windows" in [platform.system(), *_ask(client, platform.system, None).values()]:
+        raise ValueError("client= needs Linux or macOS on the driver and on every worker; use WSL")
+
+
+def _ask(client: Client, question: Callable[[], Any], workers: list[str] | None) -> dict[str, Any]:
+    """The answers of those workers that give one."""
+    with suppress(OSError):
+        return dict(client.run(question, workers=workers, on_error="ignore"))
+    return {}
 
 
 class DaskWorkers:
@@ -63,6 +76,7 @@ class DaskWorkers:
         self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._slots: int | None = None
         self._seating: Seating = {}
+        self._gpu_lists: dict[str, Any] = {}
         self._counted_at = 0.0
         self._sign: Path | None = None
         self._warned_of_disk = False
@@ -72,7 +86,11 @@ class DaskWorkers:
             if self._client.status == "closed":
                 raise _cluster_lost("the client is closed")
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
-            self._seating = _seat(workers, self._needs, self._seating)
+            if new := [address for address in workers if address not in self._gpu_lists]:
+                self._gpu_lists |= _ask(
+                    self._client, partial(os.getenv, "CUDA_VISIBLE_DEVICES"), new
+                )
+            self._seating = _seat(workers, self._needs, self._seating, self._gpu_lists)
             total = sum(len(seats) for seats, _ in self._seating.values())
             if total == 0 and self._slots != 0:
                 offering = f" that offers {self._needs}" if self._needs else ""
@@ -166,20 +184,30 @@ def _set_by_script(env: dict[str, str]) -> dict[str, str]:
     }
 
 
-def _seat(workers: Mapping[str, Any], needs: Mapping[str, float], before: Seating) -> Seating:
-    """Number the slots of each machine, across its workers. Those that stay keep their numbers."""
-    machines: dict[str, dict[str, Sequence[int]]] = {}
+def _seat(
+    workers: Mapping[str, Any],
+    needs: Mapping[str, float],
+    before: Seating,
+    gpu_lists: Mapping[str, Any],
+) -> Seating:
+    """Number the slots that share a machine's list of GPUs. Those that stay keep their numbers.
+
+    dask-cuda gives each worker a list that begins with its own, so each counts from 0.
+    """
+    groups: dict[tuple[str, Any], dict[str, Sequence[int]]] = {}
+    on_machine = Counter[str]()
     for address in sorted(workers, key=lambda address: address not in before):
         worker = workers[address]
         if slots := slots_of(worker["nthreads"], worker["resources"], needs):
-            machine = machines.setdefault(worker["host"], {})
-            taken = {seat for seats in machine.values() for seat in seats}
+            group = groups.setdefault((worker["host"], gpu_lists.get(address)), {})
+            taken = {seat for seats in group.values() for seat in seats}
             free = list(islice((seat for seat in count() if seat not in taken), slots))
-            machine[address] = before[address][0] if address in before else free
+            group[address] = before[address][0] if address in before else free
+            on_machine[worker["host"]] += len(group[address])
     return {
-        address: (seats, sum(map(len, machine.values())))
-        for machine in machines.values()
-        for address, seats in machine.items()
+        address: (seats, on_machine[host])
+        for (host, _), group in groups.items()
+        for address, seats in group.items()
     }
 
 

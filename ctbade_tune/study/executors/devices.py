@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Mapping
 
 from ctbade_tune.threads import usable_cores
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_OF_A_RANK = re.compile(
+    r"SLURM_(NTASKS|NTASKS_PER_NODE|NPROCS|PROCID|LOCALID|NODEID|STEP_NUM_TASKS)"
+    r"|(LOCAL_|GROUP_|NODE_)?(RANK|WORLD_SIZE)|OMPI_COMM_WORLD_\w+|PMI_(RANK|SIZE)"
+    r"|TORCHELASTIC_\w+"
+)
 
 
 def visible_gpus() -> list[str]:
@@ -50,3 +57,8 @@ def gpu_environment(index: int, gpus: list[str], gpus_each: int) -> dict[str, st
     """For the slot `index` of a machine, whose slots take its GPUs in turn."""
     turns = range(index * gpus_each, index * gpus_each + min(gpus_each, len(gpus)))
     return {"CUDA_VISIBLE_DEVICES": ",".join(gpus[n % len(gpus)] for n in turns)} if gpus else {}
+
+
+def as_own_job(env: Mapping[str, str]) -> dict[str, str]:
+    """Without what would make a trial take itself for one rank of the job that hosts the study."""
+    return {name: value for name, value in env.items() if not _OF_A_RANK.fullmatch(name)}

@@ -22,7 +22,7 @@ from ctbade_tune.children import kill_child, start_child
 from ctbade_tune.core.records import Curve
 from ctbade_tune.core.tracebacks import blames_device
 from ctbade_tune.study.executors.allocator import keep_freed_blocks, return_freed_blocks
-from ctbade_tune.study.executors.devices import device_works
+from ctbade_tune.study.executors.devices import as_own_job, device_works
 from ctbade_tune.study.executors.running import run_trial
 from ctbade_tune.study.executors.snapshot import ProcessSnapshot
 from ctbade_tune.study.trainer.protocol import Trainer
@@ -116,7 +116,7 @@ class Worker:
                 process = self._process = start_child(
                     __name__,
                     str(end),
-                    env=self.env,
+                    env=as_own_job(self.env),
                     path=snapshot.path,
                     flags=snapshot.flags,
                     pass_fds=[end],

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import Timeout
 
-from ctbade_tune.core.records import TrialRecord, trial_folder
+from ctbade_tune.core.records import LIVE_LOG, TrialRecord, trial_folder
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import TemporaryFolder, flush_to_disk
 from ctbade_tune.study.storage.journal import JOURNAL
@@ -23,13 +23,18 @@ _REPORTS = "under-way"
 class RunFolder:
     """Held by one driver at a time. Without a `run_dir` it is temporary."""
 
-    def __init__(self, run_dir: str | os.PathLike[str] | None, keep_best: int | None) -> None:
+    def __init__(
+        self,
+        run_dir: str | os.PathLike[str] | None,
+        keep_best: int | None,
+        keep_failed: bool = False,
+    ) -> None:
         self.temporary = None
         if run_dir is None:
             self.temporary = TemporaryFolder()
             run_dir = self.temporary.path
         self.path = Path(run_dir).expanduser().absolute()
-        self._keep_best = keep_best
+        self._keep_best, self._keep_failed = keep_best, keep_failed
         self._kept: list[TrialRecord] = []
         self._lock = driver_lock(self.path)
         for name in ("trials", "outbox", "model"):
@@ -63,6 +68,14 @@ class RunFolder:
         shutil.rmtree(trial_folder(self.path, number), ignore_errors=True)
         self.report_file(number).unlink(missing_ok=True)
 
+    def keep_log(self, number: int) -> Path | None:
+        """Move a script's output to where it outlasts the trial's other files."""
+        live = trial_folder(self.path, number) / LIVE_LOG
+        if not live.exists():
+            return None
+        (self.path / "logs").mkdir(exist_ok=True)
+        return live.replace(self.path / "logs" / f"{live.parent.name}.log")
+
     def flush_trial(self, number: int) -> None:
         """Before the journal calls a trial finished, its files must be on the disk."""
         folder = trial_folder(self.path, number)
@@ -83,7 +96,10 @@ class RunFolder:
         """Remove the files of all but the best few, now that these trials have also finished."""
         if self._keep_best is None:
             return
-        candidates = self._kept + finished
+        # A failed trial's checkpoint serves its retry.
+        candidates = self._kept + [
+            r for r in finished if r.state != "failed" or not self._keep_failed
+        ]
         # Under other limits the best may have lost their files, and then hold no place.
         complete = [
             record

@@ -209,6 +209,7 @@ class StudyState:
             folder_owner,
             limits=dict(self.goal.limits),
             sources=self.sources,
+            _latest=next(reversed(self.finished), None),
         )
 
 

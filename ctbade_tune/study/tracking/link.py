@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import uuid
@@ -37,6 +40,30 @@ class _State(Enum):
     GONE = auto()
 
 
+def can_track(run_dir: Path, lasting: bool) -> bool:
+    """False, with a warning, for a local store that cannot be written to. MLflow would hang."""
+    import mlflow
+
+    if (database := sqlite_file(mlflow.get_tracking_uri())) is None:
+        return True
+    try:
+        tempfile.TemporaryFile(dir=next(filter(Path.exists, database.parents))).close()
+        # Not by opening it: closing any handle on it would drop this process's SQLite locks.
+        if database.exists() and not os.access(database, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    except OSError as error:
+        later = f", and run: ctbade-tune sync {quoted(str(run_dir))}" * lasting
+        _log.warning(
+            "MLflow is left out, since %s cannot be written to (%s). Set MLFLOW_TRACKING_URI to "
+            "sqlite:////a/writable/folder/mlflow.db%s",
+            database,
+            error.strerror,
+            later,
+        )
+        return False
+    return True
+
+
 class MirrorLink:
     def __init__(self, run_dir: Path, lasting: bool) -> None:
         self._run_dir, self._lasting = run_dir, lasting
@@ -65,6 +92,13 @@ class MirrorLink:
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
         spool.post(outbox.outbox_of(self._run_dir, number) / outbox.CURVE, [epoch, value])
+
+    def add_file(self, number: int, file: Path, name: str) -> None:
+        """As an artifact of a trial that is about to finish."""
+        with suppress(OSError):
+            folder = outbox.outbox_of(self._run_dir, number) / outbox.ARTIFACTS
+            folder.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, folder / name)
 
     def run_for(self, number: int) -> RunTarget:
         """The trial's run; a stand-in for it while the mirror is behind."""

@@ -154,7 +154,14 @@ class StudyRuns:
         self.client.set_terminated(run_id, status, milliseconds(at))
 
     def delete(self, run_id: str) -> None:
-        self.client.delete_run(run_id)
+        """Or mark it as superseded, for a user who may edit runs but not delete them."""
+        try:
+            self.client.delete_run(run_id)
+        except MlflowException as error:
+            if error.error_code != "PERMISSION_DENIED":
+                raise
+            self.client.set_tag(run_id, "state", "superseded")
+            self.client.set_terminated(run_id, "KILLED")
 
 
 def _parts(batch: Batch) -> Iterator[tuple[str, Batch]]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import os
 import re
 import zlib
 
 _LONGEST_KEY = 250
 _LONGEST_VALUE = 6000
 _MOST_NAMED = 20
+# MLflow takes colons except on Windows.
+_REFUSED_IN_KEYS = r"[^\w\-. /]|\.\." if os.name == "nt" else r"[^\w\-. /:]|\.\."
 _USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]*:[^\s@]*@")
 _SECRET_OPTION = re.compile(
     r"(?i)([?&;][\w.-]*(?:password|pwd|token|secret|key|sig)\w*=)[^\s&;'\"]+"
@@ -22,7 +25,7 @@ def without_credentials(text: str) -> str:
 def mlflow_key(name: str) -> str:
     """The name itself if MLflow takes it; else a near spelling that no other name shares."""
     # Keys may become paths in some stores, so slashes and dots must not lead anywhere.
-    parts = re.sub(r"[^\w\-. /]|\.\.", "_", name).split("/")
+    parts = re.sub(_REFUSED_IN_KEYS, "_", name).split("/")
     safe = "/".join("_" if part in ("", ".") else part for part in parts)
     if safe == name and len(name) <= _LONGEST_KEY:
         return name

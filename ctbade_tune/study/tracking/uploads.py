@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from mlflow.entities import LoggedModelStatus
@@ -18,6 +19,7 @@ from ctbade_tune.study.tracking.runs import StudyRuns
 from ctbade_tune.study.tracking.text import describe_failure
 
 MODEL_FILE = "MLmodel"
+REQUEST_TIMEOUT, _UPLOAD_SECONDS = "MLFLOW_HTTP_REQUEST_TIMEOUT", 110
 _DIGEST_TAG = "ctbade.digest"
 _SECONDS_OF_FAILURES = 20.0  # an artifact store that is away may take that long for each file
 
@@ -78,22 +80,37 @@ class Uploads:
             self._runs.log(run_id, name, Batch(models_made={model.model_id: 0}))
         if model.status != LoggedModelStatus.READY:
             self._announce(Working(uploading=True))
-            client.log_model_artifacts(model.model_id, str(folder))
+            with _patiently():
+                client.log_model_artifacts(model.model_id, str(folder))
             client.finalize_logged_model(model.model_id, "READY")
         return str(model.model_id)
 
     def _failure_of(self, run_id: str, file: Path, folder: str | None) -> str:
         """Why the upload fails; "" if it does not. It raises where the tracking store is away."""
-        for _ in range(2):
+        for attempt in range(2):
             self._announce(Working(uploading=True))
             try:
-                self._client.log_artifact(run_id, str(file), folder)
+                with _patiently() if attempt else nullcontext():  # now that the store has answered
+                    self._client.log_artifact(run_id, str(file), folder)
             except Exception as error:
                 failure = describe_failure(error)
                 self._runs.check_alive(run_id)
             else:
                 return ""
         return failure
+
+
+@contextmanager
+def _patiently() -> Iterator[None]:
+    """A server may acknowledge a file only once it has passed it on. The process is our own."""
+    usual = os.environ.get(REQUEST_TIMEOUT)
+    if usual is not None:
+        os.environ[REQUEST_TIMEOUT] = str(max(int(usual), _UPLOAD_SECONDS))
+    try:
+        yield
+    finally:
+        if usual is not None:
+            os.environ[REQUEST_TIMEOUT] = usual
 
 
 def _digest(folder: Path) -> str:

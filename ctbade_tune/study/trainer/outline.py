@@ -27,6 +27,8 @@ class Outline:
     total_epochs: int | None = None
     initial: Sequence[Any] = ()
     prior: Mapping[str, Any] | None = None
+    n_workers: int | None = None
+    client: Any = None
 
 
 class AdaptiveSpace(dict[str, Parameter]):

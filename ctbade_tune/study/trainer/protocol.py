@@ -44,6 +44,11 @@ class Trainer(Protocol):
         """Whether we wrote the training. Then it is watched neither for mistakes nor for edits."""
 
     @property
+    def code(self) -> dict[str, str] | None:
+        """Digests by which a resume tells an edit. None leaves that to the function's bytecode."""
+        return None
+
+    @property
     def has_preparation(self) -> bool:
         """If so, the call and the run folder are checked before `prepare` is paid for."""
 

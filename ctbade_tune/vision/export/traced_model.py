@@ -53,7 +53,7 @@ def _save(program: ExportedProgram, path: Path) -> None:
         # They name this machine's files and objects, so the same model would differ each time.
         for key in ("stack_trace", "from_node"):
             node.meta.pop(key, None)
-    program.example_inputs = None
+    program._example_inputs = None  # its property has no setter in torch 2.6
     with path.open("wb") as file:
         torch.export.save(program, file)
 

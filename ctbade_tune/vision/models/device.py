@@ -141,5 +141,5 @@ def _native_half(where: torch.device) -> torch.dtype | None:
 
 def _is_out_of_memory(error: RuntimeError) -> bool:
     """MPS, cuBLAS and cuDNN raise plain errors for it."""
-    words = "out of memory", "_ALLOC_FAILED"
+    words = "out of memory", "_ALLOC_FAILED", "DEVICE_ALLOCATION_FAILED"
     return isinstance(error, torch.OutOfMemoryError) or any(each in str(error) for each in words)

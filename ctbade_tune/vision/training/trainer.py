@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -105,6 +106,12 @@ class ImageTrainer(Trainer):
 
     def plan(self, outline: Outline, lengthen: bool = False) -> Joined:
         """What it would use in that study. With `lengthen`, a small set gets more epochs."""
+        has_own_gpu = (outline.n_workers or 1) > 1 or outline.client is not None
+        if has_own_gpu and (index := re.fullmatch(r"cuda:([1-9]\d*)", str(self._device))):
+            raise ValueError(
+                f"device={self._device!r} does not go with workers, which each see one GPU, as "
+                f"cuda:0; leave it out, and set CUDA_VISIBLE_DEVICES={index[1]} to keep to that one"
+            )
         prior = self.serving(None).prior if outline.prior is None else outline.prior
         space = self.space if outline.space is None else outline.space
         outline = replace(outline, direction=self.direction, prior=prior)

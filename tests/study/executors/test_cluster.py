@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from ctbade_tune import StudyError
+from ctbade_tune import Script, StudyError
 from ctbade_tune.threads import usable_cores
 from tests.helpers import (
     alive,
@@ -222,3 +222,25 @@ def test_losing_the_cluster_ends_the_call_and_fails_no_trial(client):
             study.result(60)
         wait_until(lambda: not alive(stuck), 30)
     assert {trial.state for trial in quiet_tune(n_trials=2, run_dir="run").trials} == {"complete"}
+
+
+def test_workers_whose_lists_of_gpus_are_rotated_get_one_each(client, monkeypatch):
+    def train(params):
+        time.sleep(0.5)
+        return int(os.environ["CUDA_VISIBLE_DEVICES"])
+
+    with ExitStack() as running:
+        for gpus in ("0,1", "1,0"):  # as dask-cuda sets them
+            monkeypatch.setenv("CUDA_VISIBLE_DEVICES", gpus)
+            running.enter_context(worker(client, "--nthreads", "1"))
+        client.wait_for_workers(2)
+        assert {t.value for t in quiet_tune(train, n_trials=2, client=client).trials} == {0, 1}
+        script = Script([sys.executable, "-c", "print('gpu: 1')"], "gpu")
+        assert quiet_tune(script, n_trials=1, client=client, run_dir="run").best_value == 1
+    assert "gpu: 1\n" in Path("run/logs/0000.log").read_text()
+
+
+def test_windows_is_refused_before_any_trial(client, monkeypatch):
+    monkeypatch.setattr("platform.system", lambda: "Windows")
+    with pytest.raises(ValueError, match="use WSL"):
+        quiet_tune(n_trials=1, client=client)

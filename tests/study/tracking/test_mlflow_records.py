@@ -10,14 +10,16 @@ from pathlib import Path
 import mlflow
 import numpy as np
 import pytest
+import requests
 from mlflow.entities import Metric
+from mlflow.utils.rest_utils import verify_rest_response
 
-from ctbade_tune import StudyError
+from ctbade_tune import Study, StudyError
 from ctbade_tune.study.tracking import capture, messages
 from ctbade_tune.study.tracking.destination import current_destination, how_to_open
 from ctbade_tune.study.tracking.mirror import Mirror
 from ctbade_tune.study.tracking.runs import StudyRuns
-from tests.helpers import bowl, checkpointing, quiet_tune, run_python, study_runs
+from tests.helpers import SPACE, bowl, checkpointing, quiet_tune, run_python, study_runs
 from tests.study.tracking.test_tracking import history
 
 
@@ -238,3 +240,39 @@ threading.Thread.start = lambda t: (start if t._target is service._listen else l
 service.main()
 """
     assert subprocess.run([sys.executable, "-c", code, "run"], input=b"").returncode == 0
+
+
+def test_a_user_who_may_not_delete_runs_gets_every_trial(store, monkeypatch):
+    def forbidden(self, run_id):
+        answer = requests.Response()
+        answer.status_code, answer._content = 403, b"Permission denied"
+        verify_rest_response(answer, "/api/2.0/mlflow/runs/delete")
+
+    with Study(SPACE, run_dir="run", seed=0, tracking=False) as study:
+        study.ask()
+    mirror_here(monkeypatch)
+    monkeypatch.setattr(mlflow.MlflowClient, "delete_run", forbidden)
+    quiet_tune(n_trials=3, run_dir="run")
+    assert mirror_here(monkeypatch) == mirror_here(monkeypatch) == []
+    states = sorted(run.data.tags["state"] for run in study_runs(store)[1])
+    assert states == ["complete"] * 3 + ["superseded"]
+
+
+def test_an_upload_that_is_acknowledged_late_arrives(store, monkeypatch):
+    upload = mlflow.MlflowClient.log_artifact
+
+    def after_four_seconds(*arguments):
+        if int(os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"]) < 4:
+            raise requests.Timeout
+        upload(*arguments)
+
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "3")
+    monkeypatch.setattr(mlflow.MlflowClient, "log_artifact", after_four_seconds)
+    quiet_tune(n_trials=1, run_dir="run")
+    assert mirror_here(monkeypatch) == [] and os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] == "3"
+
+
+def test_a_colon_stays_in_a_key(store, monkeypatch):
+    quiet_tune(lambda p, trial: trial.log({"val:loss": 2}) or 1, n_trials=1, run_dir="run")
+    mirror_here(monkeypatch)
+    assert study_runs(store)[1][0].data.metrics["val:loss"] == 2

@@ -14,6 +14,7 @@ from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.training.feeds import PixelFeed
 from ctbade_tune.vision.training.fitting import Fit
 from ctbade_tune.vision.training.muon import Muon
+from tests.helpers import quiet_tune
 from tests.vision.training.test_scan_transfer import small_backbone
 
 CPU, META = torch.device("cpu"), torch.device("meta")
@@ -227,3 +228,18 @@ def test_sgd_has_its_momentum_before_a_step_that_may_overflow(data):
     optimizer = fit_on(Device(CPU), ImageTrainer(data), {"optimizer": "sgd"})._optimizer
     weights = optimizer.param_groups[0]["params"]
     assert not any(optimizer.state[weight]["momentum_buffer"].any() for weight in weights)
+
+
+def test_cudnn_9s_words_for_a_lack_of_memory_are_known():
+    def work():
+        raise RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED")
+
+    with pytest.raises(MemoryError):
+        Device.choose("cpu").persist(work, lambda: False)
+
+
+def test_a_numbered_gpu_is_refused_with_several_workers():
+    trainer = ImageTrainer(draw_phantoms(40, 8))
+    trainer._device = "cuda:1"
+    with pytest.raises(ValueError, match="CUDA_VISIBLE_DEVICES=1"):
+        quiet_tune(trainer, None, n_trials=1, n_workers=2)

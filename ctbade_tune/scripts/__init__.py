@@ -1,0 +1,1 @@
+"""Any training script as a trainer: its sweep file, its command, its process and its scores."""

@@ -1,0 +1,70 @@
+"""One run of a command, under its guard."""
+
+from __future__ import annotations
+
+import os
+import selectors
+import socket
+import subprocess
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ctbade_tune.errors import TrialFailed
+
+_GUARD = str(Path(__file__).with_name("guard.py"))
+
+
+def run_command(
+    line: Sequence[str],
+    env: Mapping[str, str],
+    folder: Path | None,
+    on_output: Callable[[str, bytes], None],
+    others: Mapping[Any, Callable[[], None]],
+) -> int:
+    """Gives the exit status. However this ends, all that the command has started has ended too.
+
+    `on_output` gets the stream's name and a piece of it, which is empty at its end. Each of
+    `others` is called when its socket can be read.
+    """
+    ours, theirs = socket.socketpair()
+    with theirs:
+        guard = subprocess.Popen(
+            [sys.executable, "-I", "-S", _GUARD, *line],
+            stdin=theirs,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env=env,
+            cwd=folder,
+            start_new_session=True,
+        )
+    with guard, ours, selectors.DefaultSelector() as selector:
+        streams = {guard.stdout: "stdout", guard.stderr: "stderr"}
+
+        def read(stream: Any) -> None:
+            piece = os.read(stream.fileno(), 2**16)
+            name = streams[stream] if piece else streams.pop(stream)
+            if not piece:
+                selector.unregister(stream)
+            on_output(name, piece)
+
+        for source, action in {**{s: partial(read, s) for s in streams}, **others}.items():
+            selector.register(source, selectors.EVENT_READ, action)  # type: ignore[arg-type]
+        try:
+            while streams:
+                for key, _ in selector.select():
+                    key.data()
+        except BaseException:
+            with suppress(OSError):
+                ours.send(b"!")
+            guard.communicate()
+            raise
+        answer = ours.recv(4096).decode()
+    if not answer:
+        raise TrialFailed("the process that watches the script was killed")
+    if not answer.lstrip("-").isdigit():
+        raise TrialFailed(f"cannot start {answer}; check the command", misuse=True)
+    return int(answer)

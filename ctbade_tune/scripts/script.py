@@ -1,0 +1,161 @@
+"""`Script`: a command as a training function."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import logging
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from ctbade_tune.core.direction import Directions
+from ctbade_tune.core.parameters import Params
+from ctbade_tune.files import write_text
+from ctbade_tune.results.result import Result
+from ctbade_tune.scripts.command import Command, Place, check_command
+from ctbade_tune.scripts.running import run_script
+from ctbade_tune.scripts.scores import compiled
+from ctbade_tune.scripts.sweep import Sweep, read_sweep
+from ctbade_tune.search.base import training_seed
+from ctbade_tune.study.trainer.outline import Outline, Parameters
+from ctbade_tune.study.trainer.protocol import Train, Trainer
+from ctbade_tune.study.trial import Trial
+
+_CODE = (".py", ".sh", ".yaml", ".yml", ".json", ".toml", ".R", ".jl")
+
+_log = logging.getLogger("ctbade_tune")
+
+
+class Script(Trainer):
+    """A training function for `tune` that runs a command, and reads its scores from its output.
+
+    Args:
+        command: its words. Each parameter is appended as `--name=value`, unless a word holds
+            `{name}`. `{trial.directory}`, `{trial.seed}` and `{trial.number}` are filled in too.
+        metric: the name under which the script prints or logs its score. With several objectives,
+            the study's `direction` names them.
+        pattern: a regular expression with one group, for a score that is printed in another way.
+
+    >>> import sys
+    >>> from ctbade_tune import Int, tune
+    >>> train = Script([sys.executable, "-c", "print('loss:', abs({x} - 2))"], metric="loss")
+    >>> tune(train, {"x": Int(0, 4)}, n_trials=5, tracking=False).best_params
+    {'x': 2}
+    """
+
+    is_built_in, has_preparation, fingerprint = False, False, None
+    space: Parameters | None = None
+    direction: Directions | None = None
+    max_epochs: int | None = None
+    prior: Params | None = None
+
+    def __init__(
+        self,
+        command: Sequence[str | os.PathLike[str]],
+        metric: str | None = None,
+        *,
+        pattern: str | None = None,
+    ) -> None:
+        if sys.platform == "win32":
+            raise ValueError("tuning a script needs Linux or macOS; on Windows use WSL")
+        if isinstance(command, str) or not command:
+            raise TypeError(
+                f"command={command!r} must be a list of words, such as ['python', 'train.py']; no "
+                "shell splits it"
+            )
+        if pattern is not None:
+            compiled(pattern)
+        self._command, self._folder = Command(list(map(str, command))), Path.cwd()
+        self._metric, self._pattern, self._sweep = metric, pattern, Sweep()
+
+    @classmethod
+    def from_sweep(
+        cls,
+        path: str | os.PathLike[str],
+        command: Sequence[str | os.PathLike[str]] | None = None,
+        *,
+        pattern: str | None = None,
+    ) -> Self:
+        """With the file's `space`, `direction`, `prior` and `max_epochs`, which `tune` then uses.
+
+        A `command` takes the place of the file's own.
+        """
+        sweep = read_sweep(Path(path).expanduser(), needs_command=not command)
+        script = cls(command or sweep.command or [], next(iter(sweep.metrics)), pattern=pattern)
+        script._command = Command(script._command.words, sweep.program, sweep.nested)
+        script.space, script.direction, script.prior = sweep.space, sweep.direction, sweep.prior
+        script.max_epochs, script._sweep = sweep.max_epochs, sweep
+        for note in sweep.notes:
+            _log.warning("%s: %s", path, note)
+        return script
+
+    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+        serving = copy.copy(self)
+        serving.space = self.space if outline.space is None else outline.space
+        direction = outline.direction or self.direction
+        if isinstance(direction, Mapping):
+            if self._metric not in (None, first := next(iter(direction), None)):
+                raise ValueError(f"metric={self._metric!r} must be the first objective, {first!r}")
+        elif not (self._metric or self._pattern):
+            raise ValueError("a Script needs metric=, the name of the score that it prints or logs")
+        check_command(self._command.words, serving.space or (), self._command.program)
+        program, *rest = self._command.filled((), {}, Place("", 0, 0))
+        if outline.client is None and "{" not in program:  # a cluster has programs of its own
+            if not shutil.which(str(self._folder / program) if os.sep in program else program):
+                cure = f"begin the command with python {program}" if program[-3:] == ".py" else ""
+                raise ValueError(f"cannot run {program!r}; {cure or 'check its name and the PATH'}")
+            if rest and rest[0].endswith(".py") and not (self._folder / rest[0]).exists():
+                raise ValueError(f"there is no {rest[0]} in {self._folder}; give its path")
+        return serving, serving.space
+
+    @property
+    def code(self) -> dict[str, str]:
+        words = [self._command.program or "", *self._command.words]
+        pieces = {"the command": repr(words).encode()}
+        pieces["the metric"] = repr([self._metric, self._pattern, self._sweep.metrics]).encode()
+        for name in (word.rpartition("=")[2] for word in words):
+            with suppress(OSError, ValueError):
+                if name.endswith(_CODE):
+                    pieces[name] = (self._folder / name).read_bytes()
+        return {f"- {name}": hashlib.sha256(each).hexdigest()[:12] for name, each in pieces.items()}
+
+    @property
+    def training_function(self) -> Train:
+        return self
+
+    def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
+        ticket = trial._ticket
+        place = Place(str(trial.directory), trial.number, trial.seed)
+        names = [*(ticket.objectives or [self._metric or "score"]), *ticket.limits]
+        wanted = {name: self._sweep.metrics.get(name) for name in names}
+        wanted[names[0]] = self._pattern or wanted[names[0]]
+        scores = run_script(self._line(params, place), self._folder, wanted, trial, ticket)
+        if ticket.objectives:
+            return scores
+        trial.log({name: value for name, value in scores.items() if name in ticket.limits})
+        return scores[names[0]]
+
+    def command_for(self, result: Result, number: int | None = None) -> str:
+        """The shell command that trains the best trial again, or the one of that `number`.
+
+        Its `{trial.directory}` is a new folder within the run folder.
+        """
+        trial = next((t for t in result.trials if t.number == number), None) or result.best_trial
+        folder = result.run_dir / "again" / f"{trial.number:04d}"
+        if any("{trial.directory}" in word for word in self._command.words):
+            folder.mkdir(parents=True, exist_ok=True)
+        serving = copy.copy(self)
+        serving.space = result.space
+        place = Place(str(folder), trial.number, training_seed(result.seed, trial.number))
+        return shlex.join(serving._line(trial.params, place))
+
+    def _line(self, params: Mapping[str, Any], place: Place) -> list[str]:
+        if self._command.needs_json_file:
+            write_text(Path(self._command.json_file(place)), self._command.as_json(params))
+        return self._command.filled(self.space or params, params, place)

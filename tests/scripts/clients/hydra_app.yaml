@@ -1,0 +1,3 @@
+optimizer:
+  lr: 0.5
+widths: [1]
