@@ -34,7 +34,7 @@ def run_command(
     with theirs:
         guard = subprocess.Popen(
             [sys.executable, "-I", "-S", _GUARD, *line],
-            stdin=theirs,
+            stdin=theirs.fileno(),
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             env=env,
@@ -52,7 +52,7 @@ def run_command(
             on_output(name, piece)
 
         for source, action in {**{s: partial(read, s) for s in streams}, **others}.items():
-            selector.register(source, selectors.EVENT_READ, action)  # type: ignore[arg-type]
+            selector.register(source, selectors.EVENT_READ, action)
         try:
             while streams:
                 for key, _ in selector.select():

@@ -61,10 +61,10 @@ def read_sweep(path: Path, needs_command: bool) -> Sweep:
             raise root.wrong(f"`{key}` is missing; add `{key}: {example}`")
     conditions: dict[str, Entry] = {}
     _read_parameters(top["parameters"], [], sweep, conditions, ignored)
-    for name, entry in conditions.items():  # one at a time, so that a refusal names the right line
-        when = {parent: _listed(values) for parent, values in entry.keys().items()}
+    for name, rule in conditions.items():  # one at a time, so that a refusal names the right line
+        when = {parent: _listed(values) for parent, values in rule.keys().items()}
         sweep.space[name] = replace(sweep.space[name], when=when)
-        _blaming(entry, Space, sweep.space)
+        _blaming(rule, Space, sweep.space)
     space = _blaming(top["parameters"], Space, sweep.space)
     _read_metrics(top["metric"], sweep, ignored)
     if entry := top.get("prior"):

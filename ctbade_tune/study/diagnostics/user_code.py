@@ -20,7 +20,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 from ctbade_tune.study.diagnostics.user_settings import Words, settings_in
 from ctbade_tune.study.storage.state import Digests
@@ -106,7 +106,7 @@ def _reached(train: object) -> Iterator[tuple[str, Any, bool]]:
         )
         yield path, thing, is_code
         if is_code:
-            members |= _referred_to(thing)
+            members |= _referred_to(cast(FunctionType, thing))
         waiting += [(f"{path} > {name}", each) for name, each in members.items()]
 
 
