@@ -266,4 +266,4 @@ def test_only_mlflow_reads_the_graphs_and_it_falls_back_on_the_backbones_file():
 @pytest.mark.parametrize("built", ["2.6.0", "2.6.0+cu124", "2.6.0a0+df5bbc0", "2.6.0.dev20250101"])
 def test_requirements_name_versions_that_an_index_has(monkeypatch, built):
     monkeypatch.setattr(bundle, "version", lambda name: built)
-    assert "torch==2.6.0" in bundle.requirements(with_torchvision=False)
+    assert "torch==2.6.0" in bundle.requirements()

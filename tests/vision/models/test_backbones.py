@@ -125,7 +125,8 @@ def test_a_stored_convnext_keeps_its_probabilities_and_its_digest(rules):
     for each in (folder, Path("again")):
         found = load_model(each, backbone=tiny_convnext()).predict_proba(images)
         assert found == pytest.approx(np.array(expected["probabilities"]), abs=1e-6)
-        assert Description.read(each).backbone_rules == rules
+    # Rules 2 cut this network as today's do, so only the first are worth keeping.
+    assert Description.read(Path("again")).backbone_rules == {1: 1, 2: 3}[rules]
     today = Backbone(tiny_convnext(), 32)
     assert today.under(backbone_rules(rules)).digest() == expected["digest"]
     assert in_study_of(expected["digest"], today).digest() == expected["digest"]
