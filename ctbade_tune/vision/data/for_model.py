@@ -63,13 +63,16 @@ def _read(
     patient: str | bool | None = None,
     slices: int | None = None,
     class_level: int | None = None,
+    ct_offset: float | None = None,
 ) -> ImageSet:
-    asked = checked_reading(model.size, window, patient, slices, RULES)
+    asked = checked_reading(model.size, window, patient, slices, RULES, ct_offset)
     reading_rules(model.reading.rules).check_model_options(window, slices)
     # The model's pattern for patients is not taken over: it describes another source's paths.
     reading = replace(model.reading, patient=patient, slices=asked.slices or model.reading.slices)
     if window is not None:
         reading = replace(reading, window=asked.window, deep_is_ct=True)
+    if ct_offset is not None:
+        reading = replace(reading, ct_offset=asked.ct_offset, deep_is_ct=True)
     wishes = Wishes(model.size, reading, model.channels == 3, skip_unreadable, progress, matcher)
     options = table_options(columns, where, image_root, encoding)
     return ImageSet(**vars(read_source(source, wishes, options, matcher.merge, class_level)))

@@ -2,15 +2,19 @@
 
 CT has an absolute scale, and needs only a window. Other deep pictures state no range, so one is
 fitted to all those of a depth, from levels that stray pixels do not move. Models store the fitted
-ranges: a change to `measure` or `limits_for` needs a new version of the reading rules.
+ranges: a change to `measure` or `limits_for` must leave a stored range's effect as it is.
+
+A range ignores the brightest hundredth, burned-in text and padding. It runs from 0 to 1 for floats,
+or over 8, 10, 12, 14 or 16 bits. Groups of files that differ fourfold get a range each. An offset
+is removed if the values are negative or overflow their depth, or the background is raised.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from statistics import median, median_low
+from statistics import median, median_low, mode
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,12 +22,13 @@ from numpy.typing import NDArray
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.parameters import is_number
+from ctbade_tune.vision.data import hounsfield
+from ctbade_tune.vision.data.hounsfield import AIR, Encoding, Signs
 
 Pixels: TypeAlias = NDArray[np.uint8]
 Window: TypeAlias = tuple[float, float]  # centre and width, in Hounsfield units
 
 RULES = 2
-AIR = -1000.0
 WINDOWS: dict[str, Window] = {
     "lung": (-600.0, 1500.0),
     "soft": (40, 400),
@@ -48,6 +53,7 @@ class Levels(NamedTuple):
     bright: float  # 99 in 100 are
     background: bool  # whether many pixels lie at `low`, as air does
     depth: float  # the top of the narrowest usual depth that holds its span
+    offset: float | None = None  # above Hounsfield units, if it is CT and shows its air
 
     @property
     def span(self) -> float:
@@ -61,6 +67,8 @@ class Range(NamedTuple):
     white: float
     floor: float
     depths: Sequence[float]
+    usual: Sequence[float] | None = None  # the `body` and `bright` of pictures on that floor
+    offset: float | None = None  # above Hounsfield units; None takes the floor for air
 
 
 class Limits(NamedTuple):
@@ -79,11 +87,19 @@ class Reading:
     ranges: Sequence[Range] = ()
     slices: int | None = None
     patient: str | bool | None = None
+    ct_offset: float | None = None
+    encodings: Mapping[str, Encoding] | None = None  # by header; None until a set has been read
+
+    def encoding_of(self, signs: Signs) -> Encoding | None:
+        return hounsfield.encoding_of(signs, self.encodings or {}, self.ct_offset)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Reading:
         ranges = tuple(Range(*each) for each in stored["ranges"])
-        return replace(cls(**stored), window=window_of(stored["window"]), ranges=ranges)
+        settled = stored.get("encodings")
+        encodings = settled and {header: Encoding(*each) for header, each in settled.items()}
+        window = window_of(stored["window"])
+        return replace(cls(**stored), window=window, ranges=ranges, encodings=encodings)
 
 
 def window_of(given: Any) -> Window:
@@ -134,8 +150,9 @@ def sorted_sample(frames: Sequence[Any]) -> Any:
     return values if len(values) else np.zeros(1, np.float32)
 
 
-def measure(frames: Sequence[Any]) -> Levels:
-    values = _without_marks(sorted_sample(frames))
+def measure(frames: Sequence[Any], is_ct: bool = False) -> Levels:
+    values = sorted_sample(frames)
+    offset, values = hounsfield.offset_shown(values) if is_ct else None, _without_marks(values)
     dark, body, bright = (float(values[int(q * (len(values) - 1))]) for q in (0.005, 0.9, 0.99))
     bright = bright if bright > dark else float(values[-1])
     low = float(values[values.searchsorted(dark - (bright - dark) / 4)])
@@ -145,7 +162,7 @@ def measure(frames: Sequence[Any]) -> Levels:
         depth = 1.0
     else:  # a flat picture at a high level is a deep one
         depth = _holding(max(span, 256.0 if bright > 320 else 2.0), _DEPTHS)
-    return Levels(low, body, bright, bool(background), depth)
+    return Levels(low, body, bright, bool(background), depth, offset)
 
 
 def _without_marks(values: Any) -> Any:
@@ -161,7 +178,7 @@ def _without_marks(values: Any) -> Any:
     return values
 
 
-def fit_ranges(files: Sequence[Levels], beside_8_bits: bool) -> tuple[Range, ...]:
+def fit_ranges(files: Sequence[Levels], beside_8_bits: bool, is_ct: bool) -> tuple[Range, ...]:
     """One range for each depth that the set really has."""
     groups: list[list[Levels]] = []
     for depth in sorted({each.depth for each in files}, reverse=True):
@@ -169,16 +186,21 @@ def fit_ranges(files: Sequence[Levels], beside_8_bits: bool) -> tuple[Range, ...
         span = median(each.span for each in members)
         # Else they are just the darker, or nearly blank, pictures of the depth above.
         fills_its_depth = span >= depth * (0.4 if depth <= 255 else 0.1)
-        if not groups or (fills_its_depth and median(f.span for f in groups[-1]) >= 4 * span):
+        # CT has one scale, and what lies well below zero was never a picture of 8 bits.
+        is_own_kind = not is_ct and (depth != 255 or median(each.low for each in members) > -20)
+        narrower = groups and fills_its_depth and median(f.span for f in groups[-1]) >= 4 * span
+        if not groups or (narrower and is_own_kind):
             groups.append([])
         groups[-1] += members
-    return tuple(_fit(group, beside_8_bits or len(groups) > 1) for group in groups)
+    return tuple(_fit(group, beside_8_bits or len(groups) > 1, is_ct) for group in groups)
 
 
-def _fit(files: Sequence[Levels], mixed: bool) -> Range:
+def _fit(files: Sequence[Levels], mixed: bool, is_ct: bool = False) -> Range:
     floor, span = median_low(f.low for f in files), median(f.span for f in files)
-    peers = [f for f in files if abs(f.low - floor) <= max(span, f.depth / 2)]
-    peers = [f for f in peers if not _has_other_background(f, floor)]
+    near = [f for f in files if abs(f.low - floor) <= max(span, f.depth / 2)]
+    near = [f for f in near if not _has_other_background(f, floor)]
+    usual = [median(f.body for f in near), median(f.bright for f in near)]
+    peers = near + [f for f in files if not _is_moved(f, floor, usual) and f.background]
     base = min(f.low for f in peers)
     highest = max(*(f.body for f in peers), float(np.quantile([f.bright for f in peers], 0.9)))
     raised = not mixed and span > 255 and base > span / 4 and all(f.background for f in peers)
@@ -188,7 +210,24 @@ def _fit(files: Sequence[Levels], mixed: bool) -> Range:
     top = _holding(highest - black, tops)
     if 1 < highest - black < 32 or not math.isfinite(top):  # as standardised floats are
         top = highest - black
-    return Range(black, black + top, floor, sorted({min(f.depth, _DEPTHS[-1]) for f in files}))
+    depths = sorted({min(f.depth, _DEPTHS[-1]) for f in files})
+    return Range(black, black + top, floor, depths, usual, _offset(peers, floor) if is_ct else None)
+
+
+def _offset(files: Sequence[Levels], floor: float) -> float | None:
+    if shown := sorted(each.offset for each in files if each.offset is not None):
+        return mode(shown)
+    fitting = [hounsfield.plausible_offset(each.body, each.low) for each in files]
+    known = sorted(each for each in fitting if each is not None)
+    return mode(known) if 2 * len(known) >= len(files) else None
+
+
+def _is_moved(file: Levels, floor: float, usual: Sequence[float] | None) -> bool:
+    """An offset moves all of a file's levels. Padding, or a crop without air, moves the lowest."""
+    if usual is None:
+        return True
+    apart = np.subtract([file.body, file.bright], usual)
+    return bool(np.abs(apart - (file.low - floor)).sum() < np.abs(apart).sum())
 
 
 def _holding(value: float, tops: Sequence[float]) -> float:
@@ -205,12 +244,19 @@ def limits_for(file: Levels, reading: Reading) -> Limits:
     fitting = [each for each in reading.ranges if depth in each.depths]
     if not fitting and file.span < depth * 0.4:  # nearly blank, and so of any greater depth
         fitting = [each for each in reversed(reading.ranges) if depth < min(each.depths)]
-    black, white, floor, _ = fitting[0] if fitting else _fit([file], mixed=True)
+    black, white, floor, _, usual, offset = fitting[0] if fitting else _fit([file], mixed=True)
     slack = (white - black) / 8
     outside = file.low < black - slack or (file.body > white + slack and file.low > floor + slack)
-    shift = file.low - floor if outside or _has_other_background(file, floor) else 0.0
+    differs = outside or _has_other_background(file, floor)
+    shift = file.low - floor if differs and _is_moved(file, floor, usual) else 0.0
     if not reading.deep_is_ct:
         return Limits(black + shift, white + shift)
-    offset = floor + shift - AIR  # the floor is air
-    usual = 1024.0 * round(offset / 1024)
-    return ct_limits(reading.window, usual if abs(offset - usual) < 250 else offset)
+    if reading.ct_offset is not None:
+        return ct_limits(reading.window, reading.ct_offset)
+    if file.offset is not None and reading.encodings is not None:
+        return ct_limits(reading.window, file.offset)
+    if offset is not None and AIR - 150 < file.low - offset < 400:  # it needs no other offset
+        return ct_limits(reading.window, offset)
+    offset = (floor - AIR if offset is None else offset) + shift
+    nearest = 1024.0 * round(offset / 1024)
+    return ct_limits(reading.window, nearest if abs(offset - nearest) < 250 else offset)

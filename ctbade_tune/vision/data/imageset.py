@@ -33,7 +33,10 @@ class ImageSet(LabelledImages):
     Attributes:
         images: uint8, (samples, size, size, channels), with 1 channel or 3.
         labels: indexes into `classes`.
-        patients, splits: as the source gives them, and "" where it does not.
+        classes: the names.
+        paths: of the files, or the numbers of arrays.
+        patients: as the source gives them, and "" where it does not.
+        splits: likewise.
         thumbnails: 64 px and grey whatever the size, for finding duplicates.
         files: empty if the images did not come from files.
         skipped: a line for each file that was left out on request.
@@ -59,9 +62,15 @@ class ImageSet(LabelledImages):
             images: an array or a tensor, (N, H, W) or with channels first or last, or a list of
                 pictures. Values other than 0 to 255 are put on one scale for the whole set.
             labels: numbers, text, or one-hot rows.
-            patients, splits: an id, and "train", "val", "test" or "", for each image.
+            patients: an id for each image.
+            splits: "train", "val", "test" or "", for each.
             size: pixels a side; by default the images' own.
             window: says that the values are CT, and how to show them, as for `load_images`.
+
+        Examples:
+            >>> images = np.random.default_rng(0).random((40, 28, 28))
+            >>> ImageSet.from_arrays(images, labels=np.arange(40) // 20)
+            <ImageSet arrays: 20 0, 20 1; 28 px, grey>
         """
         return ImageSet(**vars(read_in_memory(images, labels, patients, splits, size, window)))
 
@@ -70,10 +79,12 @@ class ImageSet(LabelledImages):
 
     @property
     def size(self) -> int:
+        """Pixels a side."""
         return int(self.images.shape[1])
 
     @property
     def channels(self) -> int:
+        """1 or 3."""
         return int(self.images.shape[3])
 
     @cached_property

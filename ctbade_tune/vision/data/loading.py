@@ -25,7 +25,7 @@ from ctbade_tune.vision.versions import reading_rules
 
 def load_images(
     source: Any,
-    size: int = 64,
+    size: int | None = 64,
     *,
     columns: Mapping[str, str] | None = None,
     where: Where | None = None,
@@ -39,27 +39,33 @@ def load_images(
     patient: str | bool | None = None,
     slices: int | None = None,
     class_level: int | None = None,
+    ct_offset: float | None = None,
     rules: int = RULES,
 ) -> ImageSet:
     """Read labelled images, each stretched to `size` by `size` pixels.
 
     Args:
-        source: class folders, a zip of them, a label file, an npz file, a DataFrame, a Dataset,
-            the COVID-CT layout, or "covid-ct" to download that set.
-        columns: a label file's own names for "path", "label", "patient" and "split".
+        source: class folders, a zip of them, a label file, an npz or a parquet file, a
+            DataFrame, a Dataset, the COVID-CT layout, or "covid-ct" to download that set.
+        size: None for the images' own, up to 224.
+        columns: a label file's own names for "path", "label", "patient" and "split", or
+            templates over its columns, such as `{"path": "p{subject}/{slice:03}.png"}`.
         where: keep only rows such as `{"view": ["PA", "AP*"]}`.
         merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
         image_root: where a label file's images are; by default in or below its folder.
         encoding: of a label file that is neither Unicode nor Windows-1252.
         color: by default a set is colour if more than one image in twenty is.
         skip_unreadable: leave out missing, damaged and unlabelled files, and do not refuse.
+        progress: whether to draw a bar.
         window: for CT, a name such as "soft", or (centre, width); by default "lung".
         patient: a regular expression that finds the patient in a path; False for no patients.
         slices: so many of each volume or series, evenly spread; by default all.
         class_level: which level of folders holds the classes, as a refusal lists them.
+        ct_offset: says that deep values are CT, and what water is stored as after any rescale in
+            the header, such as 0, 1024 or 32768.
         rules: the version of the reading rules; docs/upgrading.md says when to name one.
     """
-    reading = checked_reading(size, window, patient, slices, rules)
+    reading = checked_reading(size, window, patient, slices, rules, ct_offset)
     is_path = isinstance(source, str | os.PathLike)
     reading_rules(rules).check_options(reading, class_level, in_memory=not is_path)
     source = existing(source, progress) if is_path else source
@@ -81,5 +87,6 @@ def load_images(
         patient=patient,
         slices=slices,
         class_level=class_level,
+        ct_offset=ct_offset,
     )
     return replace(data, origin=Origin(data, again))

@@ -36,6 +36,9 @@ class FirstRules(ReadingRules):
                 "this model reads files as the first release did: leave out window, slices"
             )
 
+    def described_by(self, source: Path, class_level: int | None) -> Path:
+        return source
+
     def read_table(self, path: Path, options: TableOptions, account: Account) -> list[Sample]:
         return read_literally(path, **vars(options))
 
@@ -63,6 +66,9 @@ class FirstRules(ReadingRules):
 
     def not_to_classify(self, found: list[Sample], account: Account) -> set[Path]:
         return {sample.path for sample in found if not folders.is_sample(sample)}
+
+    def masks_among(self, found: list[Sample], account: Account) -> set[Path]:
+        return set()
 
     def open_file(self, sample: Sample, content: bytes, reading: Reading) -> Opened:
         picture, mode, kind = decoding.open_file(content)

@@ -30,6 +30,10 @@ class ReadingRules:
     def check_model_options(self, window: object, slices: int | None) -> None:
         """Refuse those that a model with these rules cannot follow."""
 
+    def described_by(self, source: Path, class_level: int | None) -> Path:
+        """The label file that a folder is known to go with; else the source itself."""
+        return source if class_level else layout.described_by(source)
+
     def read_table(self, path: Path, options: TableOptions, account: Account) -> list[Sample]:
         return read_manifest(path, options, account)
 
@@ -53,6 +57,9 @@ class ReadingRules:
 
     def not_to_classify(self, found: list[Sample], account: Account) -> set[Path]:
         """Among the files of a folder that is given to a model."""
+        return self.masks_among(found, account)
+
+    def masks_among(self, found: list[Sample], account: Account) -> set[Path]:
         masks = find_masks(found, None)
         account.leave_out("masks", sorted(masks))
         return masks

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import zipfile
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from ctbade_tune.errors import DataError
@@ -31,15 +32,35 @@ class Sample:
     folders: tuple[str, ...] = ()  # those above it within the set, a split's aside
     asked_for: bool = False  # so it is kept even if it is a scout
     array: Any = field(default=None, compare=False)  # in place of a file
+    content: bytes | None = field(default=None, compare=False, repr=False)  # likewise
+    line: int = 0  # of the label file
+    tie: str | None = None  # if the user has settled the patients: what it is to stay with
 
     def read(self, count: int = -1) -> bytes:
+        if self.content is not None:
+            return self.content if count < 0 else self.content[:count]
         if count < 0 and self.stamp()[0] > LARGEST_FILE:
             raise DataError(f"larger than the limit of {LARGEST_FILE >> 20} MiB")
         with self.member[0].open(self.member[1]) if self.member else self.path.open("rb") as file:
             return file.read(count)
 
+    def read_beside(self, name: str) -> bytes:
+        """Another file of its folder."""
+        if self.content is not None:
+            raise DataError("its voxels are in a file of their own; save it as .mha or .nrrd")
+        member = None
+        try:
+            if self.member:
+                archive, own = self.member
+                member = archive, archive.getinfo(str(PurePosixPath(own.filename).with_name(name)))
+            return Sample(self.path.with_name(name), member=member).read()
+        except (KeyError, FileNotFoundError):
+            raise DataError(f"its voxels should be in {name} beside it, which is missing") from None
+
     def stamp(self) -> tuple[int, int]:
         """The size, and a number that changes with the content."""
+        if self.content is not None:
+            return len(self.content), zlib.crc32(self.content)
         if self.member:
             return self.member[1].file_size, self.member[1].CRC
         status = self.path.stat()

@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,15 +24,17 @@ from ctbade_tune.vision.data.reading.decoding.opening import (
     LFS_POINTER,
     looks_like_image,
 )
-from ctbade_tune.vision.data.reading.finding import covid_ct, folders, memory
+from ctbade_tune.vision.data.reading.finding import covid_ct, folders, frames, memory, parquet
+from ctbade_tune.vision.data.reading.finding.inventory import account_for_folder
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     TableOptions,
     Where,
 )
+from ctbade_tune.vision.data.reading.finding.tables.settled import is_settled, read_settled
 from ctbade_tune.vision.data.reading.samples import Sample
 
-_SOURCES = "a folder, a zip, a label file, an npz file"
+_SOURCES = "a folder, a zip, a label file, an npz or a parquet file"
 
 
 def table_options(
@@ -56,28 +59,39 @@ def read_source(
     if not isinstance(source, str | os.PathLike):
         if class_level:
             raise ValueError("class_level and rules need files, not data in memory")
-        samples = memory.read_object(source, options, wishes.reading.slices, account)
+        if hasattr(source, "itertuples"):
+            samples = frames.read_dataframe(source, options, wishes.reading.slices, account)
+        else:
+            samples = memory.read_dataset(source, wishes.reading.slices)
         samples = _with_patients(relabel(samples, merge, True, account), patient, root, account)
         return assemble(samples, type(source).__name__, wishes, account)
 
     path = existing(source, wishes.progress)
     with ExitStack() as stack:
+        name, path = (
+            Path(os.path.normpath(path)).name,
+            wishes.labelling.described_by(path, class_level),
+        )
         archive = _archive(path, stack)
-        is_table = path.is_file() and not archive
+        is_table = (path.is_file() and not archive) or _is_parquet(path)
         if not is_table and options != TableOptions():
             raise ValueError(
                 f"columns, where, image_root and encoding need a label file, not {path}"
             )
         if class_level and (is_table or (archive and memory.is_npz(archive))):
             raise ValueError(f"class_level needs a folder or a zip of folders, not {path}")
-        samples = _samples_in(path, archive, options, class_level, wishes, account)
-        samples = wishes.labelling.relabel(samples, merge, is_table, account)
+        if is_table and path.is_file() and is_settled(path):
+            samples = read_settled(path, options, partial(_members, stack, wishes), account)
+            samples = relabel(samples, merge, False, account) if merge else samples
+        else:
+            samples = _samples_in(path, archive, options, class_level, wishes, account)
+            samples = wishes.labelling.relabel(samples, merge, is_table, account)
         samples = _with_patients(
             samples, patient, root or (path.parent if is_table else path), account
         )
         # That set's file names number the cases of each paper, which are not one patient.
         infer = bool(patient) or not covid_ct.has_layout(path)
-        return assemble(samples, Path(os.path.normpath(path)).name, wishes, account, infer)
+        return assemble(samples, name, wishes, account, infer)
 
 
 def read_in_memory(
@@ -95,15 +109,24 @@ def read_in_memory(
 
 
 def checked_reading(
-    size: int, window: Any, patient: str | bool | None, slices: int | None, rules: int
+    size: int | None,
+    window: Any,
+    patient: str | bool | None,
+    slices: int | None,
+    rules: int,
+    ct_offset: float | None = None,
 ) -> Reading:
     check_whole("size", size)
-    check_between("size", size, 4, 2048)
+    if size is not None:
+        check_between("size", size, 4, 2048)
     check_whole("slices", slices)
     check_whole("rules", rules)
     check_between("rules", rules, 1, RULES)
     check_pattern(patient)
     reading = Reading(int(rules), slices=slices and int(slices), patient=patient)
+    if ct_offset is not None:
+        check_between("ct_offset", ct_offset, -1e6, 1e6)
+        reading = replace(reading, ct_offset=float(ct_offset), deep_is_ct=True)
     return (
         reading if window is None else replace(reading, window=window_of(window), deep_is_ct=True)
     )
@@ -120,7 +143,7 @@ def existing(source: str | os.PathLike[str], progress: bool) -> Path:
 
 def _archive(path: Path, stack: ExitStack) -> zipfile.ZipFile | None:
     """None for a folder, and for a label file, which may be a workbook."""
-    if path.is_dir():
+    if path.is_dir() or _is_parquet(path):
         return None
     if not zipfile.is_zipfile(path) and path.suffix.lower() not in (".zip", ".npz", ".xlsx"):
         head = Sample(path).read(HEAD_BYTES)
@@ -148,17 +171,49 @@ def _samples_in(
     wishes: Wishes,
     account: Account,
 ) -> list[Sample]:
-    if path.is_file() and not archive:
+    if _is_parquet(path):
+        frame, rows = parquet.read_parquet(parquet.parquet_files(path))
+        samples = frames.read_dataframe(frame, options, wishes.reading.slices, account, rows)
+        account.explained |= {row.parent for row in rows}
+    elif path.is_file() and not archive:
         return wishes.labelling.read_table(path, options, account)
-    if archive and memory.is_npz(archive):
+    elif archive and memory.is_npz(archive):
         account.classes_from = account.splits_from = account.patients_from = "the arrays"
-        return memory.read_npz(path, archive, wishes.reading.slices)
-    if covid_ct.has_layout(path):
-        account.classes_from = account.splits_from = "the official lists"
-        account.patients_from = "manifest.csv"
-        return covid_ct.read_layout(path)
-    found = folders.images_in_archive(archive, path) if archive else folders.images_in_folder(path)
-    return wishes.labelling.label_by_folder(found, path, class_level, account, wishes.matcher)
+        return memory.read_npz(path, archive, wishes.reading.slices, account)
+    elif covid_ct.has_layout(path):
+        samples = covid_ct.read_layout(path, account)
+    else:
+        found = (
+            folders.images_in_archive(archive, path) if archive else folders.images_in_folder(path)
+        )
+        samples = wishes.labelling.label_by_folder(
+            found, path, class_level, account, wishes.matcher
+        )
+    if archive or path.is_dir():
+        account_for_folder(path, archive, samples, account)
+    return samples
+
+
+def _is_parquet(path: Path) -> bool:
+    """A file, or a folder that has such files and no images."""
+    if path.is_file():
+        return path.suffix.lower() == ".parquet"
+    return bool(parquet.parquet_files(path)) and not any(
+        each.path.suffix for each in folders.images_in_folder(path)
+    )
+
+
+def _members(stack: ExitStack, wishes: Wishes, path: Path) -> dict[Path, list[Sample]]:
+    """What a zip, an npz or a parquet file holds, by the paths that a manifest gives them."""
+    if _is_parquet(path):
+        samples = frames.pictures_in(*parquet.read_parquet([path]))
+    elif not (archive := _archive(path, stack)):
+        samples = []
+    elif memory.is_npz(archive):
+        samples = memory.read_npz(path, archive, wishes.reading.slices, Account())
+    else:
+        samples = folders.images_in_archive(archive, path)
+    return {path / sample.path: [sample] for sample in samples}
 
 
 def _with_patients(
@@ -166,6 +221,8 @@ def _with_patients(
 ) -> list[Sample]:
     if not isinstance(patient, str):
         return samples
-    account.patients_from = f"patient={patient!r}"
+    account.patients_from, account.patients_are = f"patient={patient!r}", ""
     found = with_pattern(samples, patient, root)
-    return [replace(sample, patient=id_) for sample, id_ in zip(samples, found, strict=True)]
+    return [
+        replace(sample, patient=id_, tie=None) for sample, id_ in zip(samples, found, strict=True)
+    ]

@@ -43,7 +43,7 @@ RIGHT = {  # classes, patients, given splits, a word of what is left out
     "rsna_pneumonia": (evenly(12, "0", "1"), 24, None, "12 rows"),
     "siim_covid": (evenly(6, "Negative for Pneumonia", *APPEARANCES), 24, None, "nothing"),
     "manifest_with_split_in_paths": (evenly(16, "COVID", "Normal"), 0, split(24, 0, 8), "nothing"),
-    "kaggle_train_csv": (evenly(12, "0", "1"), 0, None, "nothing"),
+    "kaggle_train_csv": (evenly(12, "0", "1"), 0, None, "6 images that no row names"),
     "plain_manifest": (evenly(6, "COVID", "Normal"), 6, split(4, 4, 4), "nothing"),
     "ct_mixed_windows": (evenly(15, "covid", "normal"), 30, None, "nothing"),
     "pacs_export": (evenly(18, "covid", "normal"), 12, None, "12 scouts"),

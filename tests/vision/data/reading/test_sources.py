@@ -113,7 +113,7 @@ def test_naming_columns_filtering_rows_and_merging_labels():
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("scan,label\n1.png,a", {}, "no column 'path'; it has .*scan"),
+        ("scan,label\nlost,a", {}, "no column 'path'; it has .*scan"),
         (CLEAN, {"columns": {"patient": "who"}}, "no column 'who'"),
         (CLEAN, {"where": {"view": "PA"}}, "no column 'view'"),
         (CLEAN, {"where": {"split": "val"}}, "no rows that match"),

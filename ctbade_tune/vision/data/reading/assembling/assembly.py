@@ -14,7 +14,7 @@ from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import WINDOWS, Reading
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.patients import Patients, find_patients
-from ctbade_tune.vision.data.reading.decoding.batch import Batch, decode_all
+from ctbade_tune.vision.data.reading.decoding.batch import Batch, decode_all, own_size
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     CT,
     FITTED,
@@ -22,6 +22,7 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     PLAIN,
     STATED_BITS,
 )
+from ctbade_tune.vision.data.reading.decoding.windows import window_doubts
 from ctbade_tune.vision.data.reading.finding.labels import merge_option, number_form
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.rules import ReadingRules
@@ -35,7 +36,7 @@ _log = logging.getLogger("ctbade_tune")
 class Wishes:
     """How `load_images` was asked to decode."""
 
-    size: int
+    size: int | None  # None for the images' own
     reading: Reading
     color: bool | None = None
     skip_unreadable: bool = False
@@ -57,7 +58,7 @@ def assemble(
     channels = None if wishes.color is None else 3 if wishes.color else 1
     batch = decode_all(
         samples,
-        wishes.size,
+        wishes.size or own_size(samples, wishes.reading),
         channels,
         wishes.reading,
         fit=not wishes.matcher,
@@ -80,9 +81,17 @@ def assemble(
     patients = Patients([sample.patient for sample in kept], [], account.patients_from)
     if wishes.reading.patient is False:
         patients = Patients([""] * len(kept), [], "")
+    elif kept[0].tie is not None:
+        ties = [sample.tie or "" for sample in kept]
+        patients = patients._replace(ties=ties if any(ties) else [])
     elif infer_patients and wishes.labelling.infers_patients:
-        patients = find_patients(samples, batch.pictures, account.patients_from)
+        patients = find_patients(samples, batch.pictures, account)
     account.patients_from = patients.source
+    account.example, account.explained = _example(kept[0], patients.ids[0]), set()
+    if not (batch.reading.deep_is_ct or wishes.matcher):
+        account.doubts += window_doubts(
+            [p.scan for p in batch.pictures if p.scan and p.scale == CT]
+        )
     for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
         _log.warning("%s", line)
     numbers = {label: number for number, label in enumerate(classes)}
@@ -105,11 +114,23 @@ def assemble(
     )
 
 
+def _example(sample: Sample, patient: str) -> str:
+    where = "/".join(sample.path.parts[-max(len(sample.folders) + 1 + bool(sample.split), 2) :])
+    facts = [repr(sample.label), *[f"patient {patient!r}"] * bool(patient), sample.split]
+    return (
+        f"line {sample.line}, " * bool(sample.line) + f"{where} is {', '.join(filter(None, facts))}"
+    )
+
+
+def _place(sample: Sample) -> str:
+    return f"line {sample.line}, " * bool(sample.line) + str(sample.path)
+
+
 def _problems(
     given: list[Sample], samples: list[Sample], batch: Batch, skip: bool, account: Account
 ) -> list[str]:
-    unlabelled = [f"{sample.path}: has no label" for sample in given if not sample.label]
-    problems = unlabelled + [f"{samples[at].path}: {why}" for at, why in batch.problems.items()]
+    unlabelled = [f"{_place(sample)}: has no label" for sample in given if not sample.label]
+    problems = unlabelled + [f"{_place(samples[at])}: {why}" for at, why in batch.problems.items()]
     if batch.pictures and (skip or not problems):
         return problems
     if not problems:
@@ -139,6 +160,7 @@ def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) ->
         by_reason[why].append(samples[at].path)
     for why, paths in by_reason.items():
         account.leave_out(why, paths)
+    account.doubts += batch.doubts
     reading, counts = batch.reading, Counter(picture.scale for picture in batch.pictures)
     name = next((f"the {n}" for n, window in WINDOWS.items() if window == reading.window), "a")
     centre, width = reading.window
@@ -149,7 +171,7 @@ def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) ->
         CT: window,
         OWN_WINDOW: "DICOM, each by its own window",
         STATED_BITS: "DICOM without a window, by its stated bits",
-        FITTED: f"deep pictures as {window}, taking their background for air"
+        FITTED: f"deep pictures as {window}"
         if reading.deep_is_ct
         else f"deep pictures, {ranges or 'each by its own depth'} from black to white",
     }

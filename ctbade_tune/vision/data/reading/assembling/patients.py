@@ -1,4 +1,7 @@
-"""Whose image each is: as the user says, else by DICOM tags, else by the folders or the name."""
+"""Whose image each is: as the user says, else by a column or a tag, else by the paths.
+
+A patient is the outermost thing that the evidence shows, and never a study or a visit inside it.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.batch import Picture
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.split_folders import shared_start
@@ -25,6 +29,9 @@ from ctbade_tune.vision.data.reading.samples import Sample
 _UNKNOWN = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
 _PLACEHOLDER = re.compile(r"anon\w*?(?<!\d)|0+|x+|removed|patient|no ?id", re.IGNORECASE)
 _IN_NAME = re.compile(r"(?<![a-z])(?:patient|person|subject|subj|sub|participant)[-_ ]?\d+", re.I)
+_VISIT = r"(?:visit|study|ses(?:sion)?|exam|scan|series|day|week|month|tp|timepoint|v)[-_ ]?\d+"
+_VISIT_NAME = re.compile(rf"{_VISIT}.*|baseline|follow.?up.*|(19|20)\d\d([-_.]?\d\d){{2}}", re.I)
+_VISIT_SUFFIX = re.compile(rf"(?<=\d)[-_ ]+(?:{_VISIT}|baseline|follow.?up).*", re.I)
 _FEWEST = 3  # in a class: one for each split
 
 
@@ -75,8 +82,10 @@ def tidy_ids(ids: Sequence[str]) -> list[str]:
     return [tidy[given] for given in ids]
 
 
-def find_patients(samples: Sequence[Sample], pictures: Sequence[Picture], given: str) -> Patients:
-    """`given` says in words where the samples' own `patient` came from."""
+def find_patients(
+    samples: Sequence[Sample], pictures: Sequence[Picture], account: Account
+) -> Patients:
+    given, kind = account.patients_from, account.patients_are
     rows = [picture.sample for picture in pictures]
     labels = [samples[at].label for at in rows]
     guesses, guessed_ties, guessed_from = _from_paths(samples)
@@ -90,15 +99,19 @@ def find_patients(samples: Sequence[Sample], pictures: Sequence[Picture], given:
     start = len(shared_start([path.parent.parts for path in stacks.values()]))
     volumes = ["/".join(stacks[at].parts[start:]) if at in stacks else "" for at in rows]
     own = tidy_ids([samples[at].patient for at in rows])
-    sources = {
-        given: own,
-        "the DICOM tag PatientID": tags,
-        guessed_from: by_path,
-        "the DICOM studies": studies,
-        "the volumes' files": volumes,
-    }
+    if kind and (outer := _around(own, kind, tags, by_path)):
+        own, given = outer, "the DICOM tag PatientID" if outer is tags else guessed_from
+    elif kind and (whole := _without_visits(own)) != own:
+        own, given = whole, f"{given}, without the visit"
+    sources = [
+        (given, own),
+        ("the DICOM tag PatientID", tags),
+        (guessed_from, by_path),
+        ("the DICOM studies", studies),
+        ("the volumes' files", _without_visits(volumes)),
+    ]
     ids, used = [""] * len(rows), []
-    for name, found in sources.items():
+    for name, found in sources:
         if any(new and not old for old, new in zip(ids, found, strict=True)):
             ids = [old or new for old, new in zip(ids, found, strict=True)]
             used.append(name)
@@ -108,6 +121,31 @@ def find_patients(samples: Sequence[Sample], pictures: Sequence[Picture], given:
     if given.startswith("the column") and any(tags):  # which may count studies
         ties = [tag or tie for tag, tie in zip(tags, ties, strict=True)]
     return Patients(ids, ties if any(ties) else [], " and ".join(used))
+
+
+def _around(own: list[str], kind: str, tags: list[str], by_path: list[str]) -> list[str] | None:
+    """Ids that each hold several of the label file's, where those are not the patients."""
+    for outer in (tags, by_path) if kind != "patients" else ():
+        pairs, count = set(zip(own, outer, strict=True)), len(set(outer))
+        if not (all(outer) and all(own) and len(pairs) == len(set(own)) > count):
+            continue
+        is_named = outer is tags or all(PATIENT_WORDS & set(words(each)) for each in set(outer))
+        inner = [each.rstrip("/\\").replace("\\", "/").rpartition("/")[2] for each in set(own)]
+        are_visits = len(set(inner)) < len(inner) or all(map(_VISIT_NAME.fullmatch, inner))
+        if is_named or (kind == "rows" and are_visits) or _are_people(count, len(pairs)):
+            return outer
+    return None
+
+
+def _without_visits(ids: list[str]) -> list[str]:
+    """`P12` for `P12_visit2`, if that leaves many patients with a few visits each."""
+    whole = [_VISIT_SUFFIX.sub("", each) for each in ids]
+    return whole if _are_people(len(set(whole)), len(set(ids))) else ids
+
+
+def _are_people(outer: int, inner: int) -> bool:
+    """Many with a few studies each are. A few with many each are sites."""
+    return 2 * _FEWEST <= outer < inner < outer**2
 
 
 def _sound(ids: list[str], labels: list[str], finer: list[str]) -> list[str]:
@@ -136,6 +174,7 @@ def _from_paths(samples: Sequence[Sample]) -> tuple[list[str], list[str], str]:
             name, depth = in_name[0] if in_name else "", len(sample.folders)
         names.append(name)
         parents.append("/".join(sample.folders[:depth]))
+    names = _without_visits(names)
     if not _counted_anew(names, parents):
         return names, [""] * len(names), source
     # Then patient1 of one class is probably not patient1 of another. In case it is, they are tied.

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
@@ -21,24 +21,31 @@ from ctbade_tune.errors import DataError
 from ctbade_tune.files import cache_folder, check_room, replacing, write_text
 from ctbade_tune.terminal import can_draw_bar
 from ctbade_tune.threads import usable_cores
-from ctbade_tune.vision.data.greys import Levels, Limits, Pixels, Reading, fit_ranges, limits_for
-from ctbade_tune.vision.data.reading.decoding.formats.opened import PLAIN, Scan, spread
+from ctbade_tune.vision.data.greys import Pixels, Reading
+from ctbade_tune.vision.data.reading.decoding.formats.opened import Scan, spread
 from ctbade_tune.vision.data.reading.decoding.opening import read_header
 from ctbade_tune.vision.data.reading.decoding.pictures import (
     Decoded,
     decode,
     with_channels,
 )
+from ctbade_tune.vision.data.reading.decoding.scales import (
+    FileScale,
+    extended,
+    fitted,
+    scale_doubts,
+)
 from ctbade_tune.vision.data.reading.decoding.series import (
     not_slices,
     surplus_slices,
     viewers_pictures,
 )
-from ctbade_tune.vision.data.reading.samples import THUMBNAIL, FileFacts, NoPicture, Sample
+from ctbade_tune.vision.data.reading.samples import THUMBNAIL, FileFacts, NoPicture, Sample, tail
 
 CACHE_ABOVE_BYTES = 64 * 2**20
-_CACHE_FORMAT = 2  # raise it when decoding changes
-_CHUNK, _PILOT = 256, 32
+_CACHE_FORMAT = 3  # raise it when decoding changes
+_CHUNK, _PILOT, _MEASURED = 256, 32, 7
+_LARGEST_OWN_SIZE = 224
 
 _Outcome = TypeVar("_Outcome")
 
@@ -59,6 +66,7 @@ class Batch(NamedTuple):
     problems: dict[int, str]
     left_out: dict[int, str]
     reading: Reading
+    doubts: list[str]
 
 
 class _Spooled(NamedTuple):
@@ -68,8 +76,7 @@ class _Spooled(NamedTuple):
     channels: list[int]
     colourful: int
     pictures: list[Picture]
-    levels: Levels | None
-    limits: Limits | None  # that it was decoded with
+    scale: FileScale
 
 
 def decode_all(
@@ -102,6 +109,15 @@ def decode_all(
         return decoder.assemble(channels, folder)
 
 
+def own_size(samples: Sequence[Sample], reading: Reading) -> int:
+    """The usual longer side, up to what pretrained networks take, by a few of the samples."""
+    few = [samples[at] for at in spread(len(samples), _MEASURED)]
+    outcomes = _in_parallel(partial(_attempt, size=THUMBNAIL, reading=reading), few)
+    facts = [each.facts[0] for each in outcomes if isinstance(each, Decoded)]
+    sides = [max(each.width, each.height) for each in facts] or [_LARGEST_OWN_SIZE]
+    return int(np.clip(np.median(sides), 4, _LARGEST_OWN_SIZE))
+
+
 class _Decoder:
     """How many pictures there are, and in how many channels, is known only after the last file."""
 
@@ -109,7 +125,7 @@ class _Decoder:
         self, samples: Sequence[Sample], size: int, reading: Reading, spool: IO[bytes], bar: bool
     ) -> None:
         self._samples, self._size, self._reading, self._spool = samples, size, reading, spool
-        self._bar = bar and can_draw_bar()
+        self._bar, self._given = bar and can_draw_bar(), reading
         self._files: dict[int, _Spooled] = {}
         self._problems: dict[int, str] = {}
         self._left_out: dict[int, str] = {}
@@ -125,27 +141,25 @@ class _Decoder:
         # A few files foretell the set's ranges, so that few or none need decoding twice.
         pilot = {wanted[at] for at in spread(len(wanted), _PILOT)}
         self._decode(sorted(pilot))
-        if fit:
-            self._fit()
+        self._fit(fit)
         self._decode([at for at in wanted if at not in pilot])
         scans = {at: file.pictures[0].scan for at, file in self._files.items()}
         self._left_out |= not_slices(samples, scans) | viewers_pictures(samples, scans)
         self._files = {at: self._files[at] for at in sorted(scans) if at not in self._left_out}
-        if fit:
-            self._fit()
-        self._decode(
-            [
-                at
-                for at, file in self._files.items()
-                if file.levels and file.limits != limits_for(file.levels, self._reading)
-            ]
-        )
+        for _ in range(2):  # a volume that turns out to be no CT has levels only then
+            self._fit(fit)
+            self._decode(
+                [at for at, file in self._files.items() if file.scale.is_stale(self._reading)]
+            )
         self._problems = dict(sorted(self._problems.items()))
 
-    def _fit(self) -> None:
-        deep = [file.levels for file in self._files.values() if file.levels]
-        plain = any(file.pictures[0].scale == PLAIN for file in self._files.values())
-        self._reading = replace(self._reading, ranges=fit_ranges(deep, plain))
+    def _fit(self, anew: bool) -> None:
+        files = [file.scale for file in self._files.values()]
+        self._reading = fitted(self._reading, files) if anew else extended(self._given, files)
+
+    def _doubts(self) -> list[str]:
+        named = [(tail(self._samples[at].path), file.scale) for at, file in self._files.items()]
+        return scale_doubts(self._reading, named, self._given.encodings is None)
 
     def _decode(self, indexes: list[int]) -> None:
         attempt = partial(_attempt, size=self._size, reading=self._reading)
@@ -168,8 +182,7 @@ class _Decoder:
             [3 if picture.ndim == 3 else 1 for picture in decoded.pictures],
             sum(map(_is_colourful, decoded.pictures)),
             [Picture(at, facts, decoded.scale, decoded.scan) for facts in decoded.facts],
-            decoded.levels,
-            decoded.levels and limits_for(decoded.levels, self._reading),
+            FileScale.of(decoded, self._reading),
         )
 
     def assemble(self, channels: int | None, folder: Path | None) -> Batch:
@@ -183,9 +196,8 @@ class _Decoder:
             images = np.empty(shape, np.uint8)
             for row, image in enumerate(self._unspooled(channels, thumbnails)):
                 images[row] = image
-            return Batch(
-                images, thumbnails, pictures, self._problems, self._left_out, self._reading
-            )
+            reasons = self._problems, self._left_out
+            return Batch(images, thumbnails, pictures, *reasons, self._reading, self._doubts())
         with replacing(folder / "images.npy") as whole, whole.open("wb") as file:
             header = {"descr": "|u1", "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
@@ -193,8 +205,9 @@ class _Decoder:
                 file.write(np.broadcast_to(image, shape[1:]).tobytes())
         with replacing(folder / "thumbnails.npy") as whole:
             np.save(whole, thumbnails)
-        reasons = [list(each.items()) for each in (self._problems, self._left_out)]
-        write_text(folder / "files.json", json.dumps([pictures, *reasons, asdict(self._reading)]))
+        listed = [list(each.items()) for each in (self._problems, self._left_out)]
+        facts = [pictures, *listed, asdict(self._reading), self._doubts()]
+        write_text(folder / "files.json", json.dumps(facts))
         return _read_cache(folder)
 
     def _unspooled(self, channels: int, thumbnails: Pixels) -> Iterator[Pixels]:
@@ -254,12 +267,18 @@ def _cache_key(samples: Sequence[Sample], settings: Any) -> str:
 
 
 def _read_cache(folder: Path) -> Batch:
-    stored, problems, left_out, reading = json.loads((folder / "files.json").read_text())
+    stored, problems, left_out, reading, doubts = json.loads((folder / "files.json").read_text())
     images, thumbnails = (np.load(folder / f"{n}.npy", "r") for n in ("images", "thumbnails"))
     pictures = [
         Picture(at, FileFacts(*facts), scale, scan and Scan(*scan))
         for at, facts, scale, scan in stored
     ]
     return Batch(
-        images, thumbnails, pictures, dict(problems), dict(left_out), Reading.from_json(reading)
+        images,
+        thumbnails,
+        pictures,
+        dict(problems),
+        dict(left_out),
+        Reading.from_json(reading),
+        doubts,
     )

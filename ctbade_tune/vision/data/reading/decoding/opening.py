@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import Reading
-from ctbade_tune.vision.data.reading.decoding.formats import dicom_header, nifti, ordinary
+from ctbade_tune.vision.data.reading.decoding.formats import dicom_header, itk, nifti, ordinary
 from ctbade_tune.vision.data.reading.decoding.formats.dicom import open_dicom
 from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened, Scan
 from ctbade_tune.vision.data.reading.samples import NoPicture, Sample
@@ -16,7 +16,8 @@ LFS_POINTER = b"version https://git-lfs"
 
 
 def looks_like_image(head: bytes) -> bool:
-    return ordinary.is_ordinary(head) or dicom_header.is_dicom(head) or nifti.version_of(head) > 0
+    is_volume = nifti.version_of(head) or itk.kind_of(head)
+    return ordinary.is_ordinary(head) or dicom_header.is_dicom(head) or bool(is_volume)
 
 
 def open_file(sample: Sample, content: bytes, reading: Reading) -> Opened:
@@ -24,6 +25,8 @@ def open_file(sample: Sample, content: bytes, reading: Reading) -> Opened:
         return open_dicom(content, reading)
     if nifti.version_of(content):
         return nifti.open_nifti(content, reading)
+    if itk.kind_of(content):
+        return itk.open_itk(sample, content, reading)
     if not sample.path.suffix and content.isascii() and b"\0" not in content:
         raise NoPicture("text files")
     return ordinary.open_ordinary(content, reading)

@@ -19,6 +19,7 @@ from ctbade_tune.vision.data.greys import (
     measure,
     to_bytes,
 )
+from ctbade_tune.vision.data.hounsfield import Signs
 from ctbade_tune.vision.data.reading.decoding.formats.opened import FITTED, Scan
 from ctbade_tune.vision.data.reading.decoding.opening import open_sample
 from ctbade_tune.vision.data.reading.samples import (
@@ -40,13 +41,14 @@ class Decoded(NamedTuple):
     scale: str
     levels: Levels | None  # if the scale is FITTED
     scan: Scan | None
+    signs: Signs | None
 
 
 def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
     opened, content = open_sample(sample, reading, reading_rules(reading.rules).open_file)
     frames, levels = opened.frames, None
     if opened.scale == FITTED:
-        levels = measure(frames)
+        levels = measure(frames, reading.deep_is_ct)
         greys = (by_table(f, partial(to_bytes, limits=limits_for(levels, reading))) for f in frames)
         frames = [Image.fromarray(255 - grey if opened.inverted else grey) for grey in greys]
     pictures = [squared(frame, size) for frame in frames]
@@ -57,8 +59,8 @@ def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
         opened.mode,
         opened.format,
         sample.path.suffix.lower(),
-        len(content),
-        hashlib.sha256(content).hexdigest()[:24],
+        len(content) + len(opened.beside),
+        hashlib.sha256(content + opened.beside).hexdigest()[:24],
         tags=opened.scan.tags if opened.scan else None,
     )
     return Decoded(
@@ -68,6 +70,7 @@ def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
         opened.scale,
         levels,
         opened.scan,
+        opened.signs,
     )
 
 

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from ctbade_tune.errors import DataError
 from ctbade_tune.files import cache_folder, replacing
+from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.finding.folders import images_in_archive, images_in_folder
 from ctbade_tune.vision.data.reading.finding.tables.literal import read_literally
 from ctbade_tune.vision.data.reading.finding.tables.table import read_lines
@@ -33,13 +34,16 @@ def has_layout(root: Path) -> bool:
     return (root / _split_list(_CLASSES[0], "train")).is_file()
 
 
-def read_layout(root: Path) -> list[Sample]:
+def read_layout(root: Path, account: Account) -> list[Sample]:
     """Patients come from a manifest.csv beside the lists, if there is one.
 
     Its form is fixed, so it needs no searching for columns or files.
     """
     manifest = root / "manifest.csv"
     patients = {s.path: s.patient for s in read_literally(manifest)} if manifest.exists() else {}
+    account.classes_from = account.splits_from = "the official lists"
+    account.patients_from = "manifest.csv"
+    account.explained |= {manifest, *(root / _split_list(c, s) for c in _CLASSES for s in SPLITS)}
     present, samples = images_in_folder(root), []
     for label in _CLASSES:
         folder = f"CT_{label}"

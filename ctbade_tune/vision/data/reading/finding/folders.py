@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 
 from ctbade_tune.errors import DataError
-from ctbade_tune.vision.data.reading.decoding.formats import nifti
+from ctbade_tune.vision.data.reading.decoding.formats import itk, nifti
 from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
 from ctbade_tune.vision.data.reading.names import split_in
 from ctbade_tune.vision.data.reading.samples import Sample
@@ -18,6 +18,7 @@ _MOST_EXPANSION = 100  # times the archive's size, checked above _SMALL_ARCHIVE
 _SMALL_ARCHIVE = 256 * 2**20
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".dcm", ".webp", ".gif"}
+VOLUME_SUFFIXES = (*nifti.SUFFIXES, *itk.SUFFIXES)
 _SYSTEM_NAMES = {
     "__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information", "lost+found",
     "thumbs.db", "desktop.ini", "icon\r", "dicomdir", "readme", "license",
@@ -33,7 +34,7 @@ def is_hidden(name: str) -> bool:
 def _is_sample(sample: Sample) -> bool:
     """A file that should be an image counts, so that damage to it is reported."""
     suffix = sample.path.suffix.lower()
-    if suffix in IMAGE_SUFFIXES or not suffix or sample.path.name.lower().endswith(nifti.SUFFIXES):
+    if suffix in IMAGE_SUFFIXES or not suffix or sample.path.name.lower().endswith(VOLUME_SUFFIXES):
         return True
     try:
         return looks_like_image(sample.read(HEAD_BYTES))

@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from decimal import Decimal
 from fnmatch import fnmatchcase
+from functools import partial
 
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
@@ -45,8 +46,9 @@ def relabel(
 ) -> list[Sample]:
     """One sample for each file. Those that end with no label have the label ""."""
     labels = {sample.label for sample in samples}
+    fits = partial(_fits, items={item for label in labels for item in _items(label)})
     for pattern, new in merge.items():
-        if not isinstance(new, str) or not any(_fits(label, pattern) for label in labels):
+        if not isinstance(new, str) or not any(fits(label, pattern) for label in labels):
             raise DataError(
                 f"merge has {pattern!r}: {new!r}; write {{'old label': 'new label'}}, with old "
                 f"labels from {sorted(labels)!r:.600}"
@@ -56,7 +58,7 @@ def relabel(
     missing = missing if len(labels - missing - {""}) > 1 else set()  # else it is the other class
     # The first pattern that fits any of a file's rows decides.
     fitting = {
-        label: next((at for at, pattern in enumerate(merge) if _fits(label, pattern)), len(merge))
+        label: next((at for at, pattern in enumerate(merge) if fits(label, pattern)), len(merge))
         for label in labels
     }
     targets = list(merge.values())
@@ -84,13 +86,26 @@ def relabel(
     account.blanks = sorted(
         label for label in labels & {"", *missing} if fitting[label] == len(merge)
     )
-    _doubt_lists({sample.label for sample in merged}, account)
+    _doubt_lists({sample.label for sample in merged}, labels, account)
     return merged
 
 
-def _fits(label: str, pattern: object) -> bool:
-    """`*` does not take in blanks, which only the empty pattern does."""
-    return isinstance(pattern, str) and (matches(label, pattern) if label else not pattern)
+def _items(label: str) -> list[str]:
+    """Of a list of findings."""
+    parts = re.split(r"[|;,]" if re.search(r"[^\d\s\[\]]", label) else r"\s", label)
+    return [part.strip("[]'\" ") for part in parts]
+
+
+def _fits(label: str, pattern: object, items: Collection[str]) -> bool:
+    """`*` does not take in blanks, which only the empty pattern does.
+
+    Where findings have numbers, `*0*` asks for finding 0, and not for 10 too.
+    """
+    if not (isinstance(pattern, str) and label):
+        return pattern == label
+    if re.fullmatch(r"\*\d+\*", pattern) and pattern[1:-1] in items:
+        return pattern[1:-1] in re.findall(r"\d+", label)
+    return matches(label, pattern)
 
 
 def _one_form(labels: set[str]) -> dict[str, str]:
@@ -99,7 +114,8 @@ def _one_form(labels: set[str]) -> dict[str, str]:
     return plain if len(set(plain.values())) < len(labels) else {label: label for label in labels}
 
 
-def _doubt_lists(labels: set[str], account: Account) -> None:
+def _doubt_lists(labels: set[str], written: set[str], account: Account) -> None:
+    """`written` are the labels of single rows, which a merge sees."""
     items = {label: re.split(r"\s*[|;,]\s*", label) for label in labels}
     items |= {
         label: label.split() for label in labels if " " in label and labels >= set(label.split())
@@ -111,11 +127,29 @@ def _doubt_lists(labels: set[str], account: Account) -> None:
     }
     if lists:
         finding = min((part.strip("[]'\" ") for part in lists[min(lists)]), key=names_a_control)
-        cure = merge_option({f"*{finding}*": finding, "*": "other"})
+        cure = merge_option(
+            dict.fromkeys(_patterns_for(finding, written), finding) | {"*": "other"}
+        )
         account.doubts.append(
             f"{len(lists)} labels are lists of findings, such as {min(lists)!r}, and each list is "
             f"now a class of its own. To ask for one finding, give {cure}."
         )
+
+
+def _patterns_for(finding: str, written: set[str]) -> list[str]:
+    """That fit the labels with this finding, and none with a longer one that contains it."""
+    items = {item for label in written for item in _items(label)}
+    spaced = {label for label in written if written >= set(label.split())}
+    having = {n for n in written if finding in (*_items(n), *(n.split() if n in spaced else ()))}
+    marks = sorted({mark for label in having for mark in re.findall(r"\s*[|;,]\s*", label)})
+    forms = [
+        form for m in marks for form in (f"{finding}{m}*", f"*{m}{finding}", f"*{m}{finding}{m}*")
+    ]
+    for patterns in ([f"*{finding}*"], [finding, *forms], [f"*'{finding}'*"]):
+        taken = [{label for label in written if _fits(label, each, items)} for each in patterns]
+        if set().union(*taken) == having:
+            return [pattern for pattern, own in zip(patterns, taken, strict=True) if own]
+    return sorted(having)
 
 
 def spelling_key(label: str) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.reading.finding.folders import label_files
+from ctbade_tune.vision.data.reading.finding.folders import is_hidden, label_files
 from ctbade_tune.vision.data.reading.finding.labels import merge_option
 from ctbade_tune.vision.data.reading.finding.levels import NoClasses, class_depth, level_at
 from ctbade_tune.vision.data.reading.finding.masks import find_masks
@@ -24,6 +24,7 @@ from ctbade_tune.vision.data.reading.names import split_in
 from ctbade_tune.vision.data.reading.samples import Sample, some
 
 _NESTED_WITHIN = 3  # levels
+_FIXED_NAMES = ("metadata.jsonl", "metadata.csv", "_classes.csv")
 
 
 def label_by_folder(
@@ -36,7 +37,13 @@ def label_by_folder(
     """With a model's `matcher`, the images may all be of one class."""
     start = len(root.parts)
     samples = [replace(sample, folders=sample.path.parts[start:-1]) for sample in found]
-    samples = _keep(samples, find_masks(samples, class_level).__contains__, "masks", account)
+    masks = find_masks(samples, class_level)
+    others = [sample for sample in samples if sample.path not in masks]
+    if class_level and len(level_at(others, class_level - 1)) < 2 <= len(
+        level_at(samples, class_level - 1)
+    ):
+        masks = set()  # the user has said that they are a class
+    samples = _keep(samples, masks.__contains__, "masks", account)
     samples = _with_splits(_without_nesting(samples), account)
     try:
         if not samples:
@@ -60,10 +67,33 @@ def label_by_folder(
     loose = _in_no_class(samples, depth)
     samples = _keep(samples, loose.__contains__, "files in no class folder", account)
     samples = _keep(samples, _copies(samples, depth, root).__contains__, "copies", account)
-    account.classes_from = "the folders"
+    levels = {
+        s.path.parts[start:].index(s.folders[depth]) + 1
+        for s in samples
+        if s.folders[depth] in s.path.parts[start:]
+    }
+    account.classes_from = "the folders" + f" at level {min(levels, default=0)}" * (
+        len(levels) == 1
+    )
     if len(pooled := {"/".join(sample.folders[:depth]) for sample in samples}) > 1:
         account.classes_from = f"the folders within {some(pooled, 3)}"
     return [replace(s, label=unicodedata.normalize("NFC", s.folders[depth])) for s in samples]
+
+
+def described_by(root: Path) -> Path:
+    """In Hugging Face's and Roboflow's folders, a file of a fixed name labels a heap of images."""
+    if not root.is_dir():
+        return root
+    places = [root, *sorted(root.iterdir()), *sorted(root.glob("data/*"))]
+    places = [root, *(each for each in places[1:] if split_in(each.name)[0] == "train")]
+    table = next((p / name for p in places for name in _FIXED_NAMES if (p / name).is_file()), None)
+    if table is None:
+        return root
+    with table.open("rb") as file:
+        is_theirs = table.name[0] == "_" or b"file_name" in file.read(4096)
+    inner = [p for p in table.parent.iterdir() if p.is_dir() and not is_hidden(p.name)]
+    has_class_folders = sum(not split_in(each.name)[0] for each in inner) > 1
+    return table if is_theirs and not has_class_folders else root
 
 
 def _of_one_class(

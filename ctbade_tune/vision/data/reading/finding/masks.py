@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ctbade_tune.vision.data.greys import Reading, sorted_sample
-from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.data.reading.decoding.formats.opened import PLAIN, spread
 from ctbade_tune.vision.data.reading.decoding.opening import open_file, open_sample
 from ctbade_tune.vision.data.reading.names import letters_of, split_in, words
 from ctbade_tune.vision.data.reading.samples import Sample
@@ -39,12 +39,12 @@ def find_masks(samples: Sequence[Sample], class_level: int | None) -> set[Path]:
         by_folder[sample.folders].append(sample)
     masks = _by_name(by_folder)
     groups = [g for g in _suspects(by_folder, class_level) if not masks.issuperset(_paths(g))]
-    drawn = [group for group in groups if _are_drawn(group)]
+    drawn = [group for group in groups if are_drawn(group)]
     if not drawn:
         return masks
     everything = {path for group in drawn for path in _paths(group)} | masks
     others = [sample for sample in samples if sample.path not in everything]
-    if not others or _are_drawn(others):  # a set of drawings
+    if not others or are_drawn(others):  # a set of drawings
         return masks
     stems = {_core(sample) for sample in others}
     places = {sample.path.parent for sample in others}
@@ -111,7 +111,7 @@ def _suspects(
     return [group for group in largest if len(group) > 1]
 
 
-def _are_drawn(group: Sequence[Sample]) -> bool:
+def are_drawn(group: Sequence[Sample]) -> bool:
     """Blank pictures may be masks of the healthy, but are no evidence without such a name."""
     shapes = mentions_masks(group[0].path.parent.name)
     for at in sorted({0, len(group) - 1, *spread(len(group), 9)}):
@@ -132,6 +132,7 @@ def _count_levels(sample: Sample) -> float:
         (values <= values[0] + span / 16).mean(),
         (values >= values[-1] - span / 16).mean(),
     )
-    if span > 128 and min(dark, bright) > max(0.01, 2.5 * (1 - dark - bright)):
+    is_two_toned = span > 128 and min(dark, bright) > max(0.01, 2.5 * (1 - dark - bright))
+    if is_two_toned and opened.scale == PLAIN:  # CT is air and tissue, and has no such blur
         return 2  # resizing and compression blur the edges
     return len(np.unique(values))

@@ -1,4 +1,4 @@
-"""Samples from data that is in memory: arrays, a DataFrame, a Dataset, or an npz file."""
+"""Samples from data that is in memory: arrays, a Dataset, or an npz file."""
 
 from __future__ import annotations
 
@@ -15,16 +15,7 @@ from PIL import Image
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.reading.finding.tables.columns import USUAL_NAMES, find_columns
-from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
-from ctbade_tune.vision.data.reading.finding.tables.manifest import (
-    TableOptions,
-    describe_columns,
-    given_splits,
-    read_frame,
-    rows_where,
-)
-from ctbade_tune.vision.data.reading.finding.tables.table import Table, cell_text
+from ctbade_tune.vision.data.reading.finding.tables.table import cell_text
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of, words
 from ctbade_tune.vision.data.reading.samples import Sample, some
 
@@ -144,7 +135,13 @@ def is_npz(archive: zipfile.ZipFile) -> bool:
     return bool(names := archive.namelist()) and all(name.endswith(".npy") for name in names)
 
 
-def read_npz(path: Path, archive: zipfile.ZipFile, slices: int | None) -> list[Sample]:
+def read_npz(
+    path: Path,
+    archive: zipfile.ZipFile,
+    slices: int | None,
+    account: Account,
+    labelled: bool = True,
+) -> list[Sample]:
     """Arrays named like `train_images` and `y_test`, or without a split."""
     if (size := sum(each.file_size for each in archive.infolist())) > LARGEST_ARRAY:
         raise DataError(
@@ -159,7 +156,13 @@ def read_npz(path: Path, archive: zipfile.ZipFile, slices: int | None) -> list[S
             said = said - {"data"} or said
             for role in (role for role, names in _KEYS.items() if said - {"id", "ids"} <= names):
                 parts.setdefault(sides.get(key, ""), {}).setdefault(role, key)
-        whole = {side: keys for side, keys in parts.items() if {"images", "labels"} <= set(keys)}
+        needed = {"images", "labels"} if labelled else {"images"}
+        whole = {side: keys for side, keys in parts.items() if needed <= set(keys)}
+        if not (whole or labelled) and len(file.files) == 1:
+            whole = {"": {"images": file.files[0]}}
+        whole = whole if labelled else {s: {"images": keys["images"]} for s, keys in whole.items()}
+        if unused := set(file.files) - {key for keys in whole.values() for key in keys.values()}:
+            account.left_out += [f"the arrays {some(unused)}"] * labelled
         if not whole:
             raise DataError(
                 f"{path} holds {some(file.files, 12)}; name its arrays images and labels, or "
@@ -175,7 +178,7 @@ def read_npz(path: Path, archive: zipfile.ZipFile, slices: int | None) -> list[S
                     "arrays of numbers or text"
                 ) from None
             count = len(given["images"])
-            if len(given["labels"]) != count:
+            if len(given.get("labels", given["images"])) != count:
                 raise DataError(
                     f"{path} has unequal numbers of {keys['images']} and {keys['labels']}"
                 )
@@ -189,11 +192,7 @@ def read_npz(path: Path, archive: zipfile.ZipFile, slices: int | None) -> list[S
     return samples_of_arrays(**arrays, slices=slices)
 
 
-def read_object(
-    source: Any, options: TableOptions, slices: int | None, account: Account
-) -> list[Sample]:
-    if hasattr(source, "itertuples"):
-        return _read_dataframe(source, options, slices, account)
+def read_dataset(source: Any, slices: int | None) -> list[Sample]:
     is_dataset = hasattr(source, "__getitem__") or hasattr(source, "__iter__")
     if not is_dataset or isinstance(source, Mapping | bytes) or hasattr(source, "dtype"):
         raise _not_a_source(source)
@@ -229,32 +228,3 @@ def _item_of(item: Any, source: object) -> tuple[Any, Any, Any, Any]:
     elif isinstance(item, Sequence) and not isinstance(item, str) and len(item) in (2, 3):
         return item[0], item[1], None, None
     raise _not_a_source(source)
-
-
-def _read_dataframe(
-    frame: Any, options: TableOptions, slices: int | None, account: Account
-) -> list[Sample]:
-    if frame.index.dtype.kind not in "iu" or frame.index.name:
-        frame = frame.reset_index(allow_duplicates=True)
-    header, rows = list(map(str, frame.columns)), list(frame.itertuples(index=False, name=None))
-    held = [at for at, cell in enumerate(rows[0] if rows else []) if _is_picture(cell)]
-    texts = [["" if at in held else cell_text(c) for at, c in enumerate(row)] for row in rows]
-    table = Table(header, list(enumerate(texts)))
-    if not held:
-        return read_frame(table, options, account)
-    usual = table.find(*USUAL_NAMES["path"])
-    named = {"path": header[usual if usual in held else held[0]], **options.columns}
-    try:
-        columns = find_columns(table, named, Finder(Path.cwd(), None))
-        table = rows_where(table, options.where)
-        splits = given_splits(table, columns.split)
-    except DataError as error:
-        raise DataError(f"the DataFrame {error}") from None
-    describe_columns(table, columns, account)
-    images = [rows[number][columns.path] for number, _ in table.rows]
-    patients = table.column(columns.patient)
-    return samples_of_arrays(images, columns.labels(table), patients, splits, slices)
-
-
-def _is_picture(cell: Any) -> bool:
-    return isinstance(cell, Image.Image) or len(getattr(cell, "shape", ())) > 1

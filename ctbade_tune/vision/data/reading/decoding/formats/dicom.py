@@ -11,7 +11,6 @@ from PIL import Image
 from ctbade_tune.core.checks import missing_extra
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import (
-    AIR,
     Limits,
     Pixels,
     Reading,
@@ -20,6 +19,7 @@ from ctbade_tune.vision.data.greys import (
     sorted_sample,
     to_bytes,
 )
+from ctbade_tune.vision.data.hounsfield import AIR, Encoding, Signs, offset_shown, share_within
 from ctbade_tune.vision.data.reading.decoding.formats import dicom_codecs
 from ctbade_tune.vision.data.reading.decoding.formats.dicom_header import (
     describe,
@@ -55,11 +55,13 @@ def open_dicom(content: bytes, reading: Reading) -> Opened:
     order = sorted(range(len(stored)), key=lambda at: position(file, at) or 0) if count > 1 else [0]
     chosen = [order[at] for at in spread(len(order), reading.slices)]
     inverted = mode == "MONOCHROME1" or text(file, "PresentationLUTShape") == "INVERSE"
+    signs = _signs(file, scan, stored) if mode.startswith("MONOCHROME") else None
     if not mode.startswith("MONOCHROME"):
         scale, frames = _colour(file, [stored[at] for at in chosen], mode)
-    elif (offset := _hounsfield_offset(file, scan, stored)) is not None:
-        limits, inverted = ct_limits(reading.window, offset), False
-        scale = CT
+    elif signs and (encoding := reading.encoding_of(signs)):
+        scale, limits, inverted = CT, ct_limits(reading.window, encoding.offset), False
+        if bits := encoding.signed_bits:
+            stored = stored.astype(np.int32) - 2**bits * (stored >= 2 ** (bits - 1))
         frames = [by_table(stored[at], partial(_ct, file, at, limits)) for at in chosen]
     else:
         scale, frames = _grey(file, stored, chosen, inverted)
@@ -67,7 +69,7 @@ def open_dicom(content: bytes, reading: Reading) -> Opened:
         frames = [_upright(f, directions(file, at)) for f, at in zip(frames, chosen, strict=True)]
     if scale != FITTED:
         frames = [Image.fromarray(255 - frame if inverted else frame) for frame in frames]
-    return Opened(frames, mode, "DICOM", scale, chosen if count > 1 else [], inverted, scan)
+    return Opened(frames, mode, "DICOM", scale, chosen if count > 1 else [], inverted, scan, signs)
 
 
 def _stored_values(file: Any) -> Any:
@@ -114,27 +116,42 @@ def _rescaled(file: Any, frame: int, values: Any) -> Any:
     return values if (slope, intercept) == (1, 0) else values * slope + intercept
 
 
-def _hounsfield_offset(file: Any, scan: Scan, stored: Any) -> float | None:
-    """What the rescaled values lie above Hounsfield units; None if they are not CT values."""
+def _signs(file: Any, scan: Scan, stored: Any) -> Signs | None:
+    """None if they are not CT values."""
     slope, intercept = _rescale_of(file, 0)
     unnamed = scan.modality in ("", "OT", "SC") and intercept in (-1000, -1024)
     if not (scan.modality == "CT" or unnamed) or (stored.itemsize == 1 and abs(slope) <= 1):
         return None
-    if intercept and stored.dtype.kind == "u":
-        return 0.0
-    # Converters lose the intercept, or apply it and keep it too.
+    unsigned, bits = stored.dtype.kind == "u", int(file.get("BitsStored", 16))
+    unit = text(group(file, 0, _RESCALE), "RescaleType").upper()
+    header = f"DICOM {stored.dtype.kind}{bits} {slope:g} {intercept:g} {unit}"
+    header += " " + scan.tags.get("Manufacturer", "")
+    if intercept and unsigned:
+        return Signs(header, Encoding(), None, firm=True)
+    # Converters lose the intercept, or apply it and keep it too, or lose the sign.
     values = sorted_sample(stored)
-    values = _rescaled(file, 0, values[~_is_padding(file, values)].astype(stored.dtype))
-    lung = ((values > -980) & (values < -200)).mean() if len(values) else 1.0
+    values = values[~_is_padding(file, values)].astype(stored.dtype)
+    values = np.sort(_rescaled(file, 0, values).astype(np.float32))
+    has_lung = share_within(values, -980, -200) > 0.01
     if intercept:
-        applied = ((values > intercept - 980) & (values < intercept - 200)).mean() if lung else 0
-        return intercept if applied > 0.05 and values.max() < 3000 + intercept else 0.0
-    if lung > 0.01:
-        return 0.0
-    if stored.dtype.kind == "u":
-        shown_already = values.max() == 255 or np.quantile(values, 0.9) > 4500
-        return None if shown_already else 1024.0
-    return 1024.0 if np.quantile(values, 0.9) > 700 else 0.0
+        applied = share_within(values, intercept - 980, intercept - 200) > 0.05
+        applied = applied or offset_shown(values) == intercept
+        twice = applied and values.max() < 3000 + intercept
+        return Signs(
+            header, Encoding(), Encoding(intercept) if twice else Encoding() if has_lung else None
+        )
+    offset = offset_shown(values)
+    shown = None if offset is None and not has_lung else Encoding(offset or 0.0)
+    if not unsigned:
+        return Signs(header, Encoding(), shown, firm=unit == "HU")
+    # Air as a negative number would be there, where unsigned CT has nothing but metal.
+    top = 2**bits
+    has_air = bits >= 12 and not shown and share_within(values, top - 1100, top - 500) > 0.05
+    if has_air and share_within(values, -1, 200) > 0.02 > share_within(values, 2100, top - 1100):
+        return Signs(header, Encoding(), Encoding(signed_bits=bits))
+    if len(values) and (values.max() == 255 or np.quantile(values, 0.9) > 4500):  # shown already
+        return None
+    return Signs(header, Encoding(0.0 if unit == "HU" else 1024.0), shown)
 
 
 def _is_padding(file: Any, values: Any) -> Any:

@@ -28,6 +28,8 @@ _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.2{end}" for end in ("", ".1", ".2"
 _CAPTURE_CLASS = "1.2.840.10008.5.1.4.1.1.7"
 _PER_FRAME, _SHARED = "PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"
 _SCOUT = re.compile(r"locali[sz]er|scout|topogram|surview|scanogram", re.IGNORECASE)
+# Whole words of ImageType, since PROTON_DENSITY and LOW_DOSE are scans.
+_CAPTURE = re.compile(r"SCREEN(?!ING)|(?<![^\\])DOSE|(?<![A-Z])PROT(OCOL)?(?![A-Z])")
 _PLANES = ("sagittal", "coronal", "axial")  # by the axis that they cross
 
 
@@ -117,7 +119,7 @@ def describe(file: Any) -> Scan:
         kind = "map"
     elif modality in ("CT", "MR") and _SCOUT.search(purpose + text(file, "SeriesDescription")):
         kind = "scout"
-    elif kind_of_file.startswith(_CAPTURE_CLASS) or re.search("SCREEN|DOSE|PROT", purpose):
+    elif kind_of_file.startswith(_CAPTURE_CLASS) or _CAPTURE.search(purpose):
         kind = "capture"
     axis = _normal_axis(file)
     return Scan(
@@ -129,4 +131,5 @@ def describe(file: Any) -> Scan:
         plane="" if axis is None else _PLANES[axis],
         position=position(file),
         tags=tags,
+        body_part=text(file, "BodyPartExamined").upper(),
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.hounsfield import Signs
 
 MOST_PIXELS = 80_000_000
 MOST_VOXELS = 400_000_000
@@ -26,6 +27,7 @@ class Scan(NamedTuple):
     plane: str  # "axial", "coronal", "sagittal", or "" if it is not stated
     position: float | None  # along its series
     tags: dict[str, str]  # those that the audit compares by class
+    body_part: str = ""
 
 
 class Opened(NamedTuple):
@@ -36,6 +38,8 @@ class Opened(NamedTuple):
     numbers: Sequence[int] = ()  # of the frames, if the file is a volume
     inverted: bool = False  # for FITTED: high values are dark
     scan: Scan | None = None
+    signs: Signs | None = None  # if it may be CT
+    beside: bytes = b""  # the voxels, if they were in a file of their own
 
 
 def check_extent(width: int, height: int, frames: int = 1) -> None:

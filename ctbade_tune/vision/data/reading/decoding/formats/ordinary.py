@@ -60,7 +60,9 @@ def _open(content: bytes) -> Any:
     try:
         return Image.open(io.BytesIO(content), formats=FORMATS)
     except UnidentifiedImageError:
-        raise DataError("not a PNG, JPEG, BMP, TIFF, DICOM or NIfTI image") from None
+        raise DataError(
+            "not a PNG, JPEG, BMP, TIFF, DICOM, NIfTI, NRRD or MetaImage file"
+        ) from None
     except Image.DecompressionBombError:
         raise DataError(TOO_LARGE) from None
 

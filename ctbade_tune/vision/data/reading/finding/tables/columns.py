@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.finding.labels import number_form
+from ctbade_tune.vision.data.reading.finding.tables.cures import column_option, no_column
 from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
+from ctbade_tune.vision.data.reading.finding.tables.path_column import path_column
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key
+from ctbade_tune.vision.data.reading.finding.tables.templates import fields_of
 from ctbade_tune.vision.data.reading.names import (
     beside_split,
     names_a_control,
@@ -56,21 +57,15 @@ class Columns(NamedTuple):
         ]
 
 
-def no_column(table: Table, name: str, cure: str) -> DataError:
-    header = f"{[cell for cell in table.header if cell]!r:.600}"
-    header += "" if table.has_header else ", since it has no header"
-    return DataError(f"has no column {name!r}; it has {header}. {cure}")
-
-
 def find_columns(table: Table, named: Mapping[str, str], finder: Finder) -> Columns:
     at = {role: table.find(*USUAL_NAMES[role]) for role in USUAL_NAMES}
     for role, name in named.items():
         at[role] = table.find(str(name)) if name != "" else None
         if at[role] is None and (name or role in ("path", "label")):
-            raise no_column(table, name, f"Name yours with {_option(role, 'NAME')}")
+            raise no_column(table, name, f"Name yours with {column_option(role, 'NAME')}")
     path = at["path"]
     if path is None or ("path" not in named and not finder.lookup_for(table.column(path))[1]):
-        path = _path_column(table, finder, at["label"], path)
+        path = path_column(table, finder, at["label"], path)
     split = _split_column(table) if at["split"] is None and "split" not in named else at["split"]
     patient = (
         _patient_column(table, path)
@@ -79,38 +74,24 @@ def find_columns(table: Table, named: Mapping[str, str], finder: Finder) -> Colu
     )
     if at["label"] is not None:
         return Columns(path, [at["label"]], None if patient == at["label"] else patient, split)
-    return Columns(path, _label_columns(table, {path, patient, split}), patient, split)
+    used = {table.find(field) for name in named.values() for field in fields_of(str(name))}
+    return Columns(path, _label_columns(table, {path, patient, split, *used}), patient, split)
 
 
-def _option(role: str, name: str) -> str:
-    return f"columns={ {role: name}!r} (--column {shlex.quote(f'{role}={name}')})"
+def rival_label(table: Table, columns: Columns) -> int | None:
+    """Another column with a label's usual name, that groups the rows in another way."""
+    labels = columns.labels(table)
+    for at in {table.find(name) for name in USUAL_NAMES["label"]} - {None, *columns.label}:
+        pairs = set(zip(labels, cells := table.column(at), strict=True))
+        if len(set(cells)) > 1 and len(pairs) > max(len(set(labels)), len(set(cells))):
+            return at
+    return None
 
 
-def _path_column(table: Table, finder: Finder, label: int | None, usual: int | None) -> int:
-    columns = {at: table.column(at) for at in range(len(table.header)) if at != label}
-    # A row counter finds 0.png and 1.png by chance.
-    named = {
-        at: c for at, c in columns.items() if column_key(table.header[at]) not in ("", "unnamed:0")
-    }
-    for among, search in ((named, False), (named, True), (columns, True)):
-        counts = {at: finder.lookup_for(cells, search)[1] for at, cells in among.items()}
-        counts = {at: n for at, n in counts.items() if n >= 2 and 10 * n >= len(set(among[at]))}
-        if counts:
-            best = [at for at, count in counts.items() if count >= 0.9 * max(counts.values())]
-            best = [at for at in best if "mask" not in table.header[at].lower()] or best
-            found = {str(finder.lookup_for(among[at])[0](among[at][-1])) for at in best}
-            if len(found) == 1:
-                return best[0]
-            options = [_option("path", table.header[at]) for at in best]
-            raise DataError(f"has several columns that name images; pick one:{listing(options)}")
-    if usual is not None:
-        return usual
-    raise no_column(
-        table,
-        "path",
-        f"None names images under {finder.root}. Give their folder with image_root= "
-        f"(--image-root), or add a column of their paths and give {_option('path', 'NAME')}",
-    )
+def names_patients(name: str) -> bool:
+    """And not their studies or lesions."""
+    key = column_key(name).replace("#", "no")
+    return any(re.fullmatch(pattern, key) for pattern in _PATIENT_NAMES[:2])
 
 
 def _split_column(table: Table) -> int | None:
@@ -164,11 +145,11 @@ def _label_columns(table: Table, taken: set[int | None]) -> list[int]:
         return list(values)
     if not table.has_header and len(telling or few) == 1:
         return telling or few
-    options = [f"{_option('label', table.header[at])}: {some(values[at])}" for at in few]
+    options = [f"{column_option('label', table.header[at])}: {some(values[at])}" for at in few]
     cure = (
         f"Pick one:{listing(options)}"
         if options
-        else f"Add one and give {_option('label', 'NAME')}, or give class folders"
+        else f"Add one and give {column_option('label', 'NAME')}, or give class folders"
     )
     raise no_column(table, "label", cure)
 

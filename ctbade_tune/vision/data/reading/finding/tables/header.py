@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 
 from ctbade_tune.text_files import HEADER_WITHIN, Rows
@@ -25,7 +26,11 @@ def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool)
     if not top:
         width = max((len(cells) for _, cells in rows), default=0)
         return Table([str(number + 1) for number in range(width)], rows, has_header=False)
-    line, header = max(top, key=lambda row: sum(map(bool, row[1])))
+    # A remark may hold commas, and so more cells than the header.
+    width = _evenness(rows[len(top) :])[1]
+    line, header = max(
+        top, key=lambda row: (row[1][0][:1] != "#" and len(row[1]) == width, sum(map(bool, row[1])))
+    )
     return Table(header, [row for row in rows if row[0] > line and row[1] != header])
 
 
@@ -50,10 +55,19 @@ def _could_be_header(cells: list[str], rows: Rows, finder: Finder) -> bool:
         return False
     others = [other for _, other in rows[:_PROBED] if other != cells]
     if any(a and a == b for other in others for a, b in zip(cells, other, strict=False)):
-        return False
+        return _heads_numbered_classes(cells, others, finder)
     return not any(
         any(c.isdigit() for c in cell) and finder.lookup_for([cell])[1] for cell in named
     )
+
+
+def _heads_numbered_classes(cells: list[str], others: list[list[str]], finder: Finder) -> bool:
+    """As `image,0,1,2` does: a word above files, then numbers that count up."""
+    numbers = [int(cell) for cell in cells[1:] if cell.isdecimal()]
+    if len(numbers) < 2 or numbers != list(range(numbers[0], numbers[0] + len(cells) - 1)):
+        return False
+    names_files = finder.lookup_for([other[0] for other in others])[1] > 0
+    return names_files and not re.search(r"\d", cells[0]) and not finder.lookup_for(cells[:1])[1]
 
 
 def _realigned(rows: Rows, finder: Finder) -> Rows:

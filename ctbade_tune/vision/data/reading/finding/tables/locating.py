@@ -6,13 +6,19 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from urllib.parse import unquote
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.text_files import Rows
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.reading.finding.folders import IMAGE_SUFFIXES, is_hidden
+from ctbade_tune.vision.data.reading.finding.folders import (
+    IMAGE_SUFFIXES,
+    VOLUME_SUFFIXES,
+    is_hidden,
+)
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.masks import mentions_masks, stem_of
 from ctbade_tune.vision.data.reading.names import split_in, words
@@ -21,7 +27,7 @@ from ctbade_tune.vision.data.reading.samples import listing
 Parts = tuple[str, ...]
 Lookup = Callable[[str], list[Path]]
 
-_SUFFIXES = (*IMAGE_SUFFIXES, ".dicom", ".ima", ".jfif", ".nii", ".nii.gz")
+_SUFFIXES = (*IMAGE_SUFFIXES, ".dicom", ".ima", ".jfif", *VOLUME_SUFFIXES)
 _TABLE_FOLDERS = {"labels", "label", "annotations", "meta", "metadata", "splits", "csv", "lists"}
 _PROBED = 200  # cells
 
@@ -37,6 +43,10 @@ def _stem(name: str) -> str:
 def _parts(name: str) -> Parts:
     tidy = unicodedata.normalize("NFC", name).replace("\\", "/").casefold()
     return tuple(part for part in tidy.split("/") if part not in ("", ".", ".."))
+
+
+class SeveralFiles(DataError):
+    """A cell fits more than one."""
 
 
 class _Index:
@@ -77,7 +87,14 @@ class Finder:
 
     def _as_written(self, cell: str) -> list[Path]:
         forward = cell.replace("\\", "/")
-        spellings = dict.fromkeys([forward, unicodedata.normalize("NFD", forward), cell])
+        spellings = dict.fromkeys(
+            [
+                forward,
+                unicodedata.normalize("NFD", forward),
+                cell,
+                os.fsdecode(forward.encode(errors="ignore")),
+            ]
+        )
         places = (start / spelling for start in self._starts for spelling in spellings)
         return next(([place] for place in places if os.path.isfile(place)), [])
 
@@ -125,6 +142,13 @@ class Finder:
             _Index(groups, lambda parts: (number_form(parts[-1]),)),
         ]
 
+    def relative_paths(self) -> list[str]:
+        return [path.relative_to(self.root).as_posix() for path in self._files]
+
+    def files_of(self, places: list[Path]) -> list[Path]:
+        """A folder, or the start of some names, stands for its files."""
+        return [f for p in places for f in ([p] if os.path.isfile(p) else self._groups.get(p, []))]
+
     def lookup_for(self, cells: Sequence[str], search: bool = True) -> tuple[Lookup, float]:
         """The strictest rule that finds about as many of a column's files as any, and how many.
 
@@ -143,6 +167,7 @@ class Finder:
             if len(endings := {cell.rpartition("_")[2] for cell in probed}) == 1 < len(probed):
                 ending = f"_{endings.pop()}"
                 lookups += [_without(ending, each) for each in self._searches]
+            lookups += [_as_uploaded(self._searches[0])]
         counts = []
         for lookup in lookups:
             counts.append(found_by(lookup))
@@ -151,20 +176,18 @@ class Finder:
         at = next(at for at, count in enumerate(counts) if 1.5 * count >= max(counts))
         return lookups[at], counts[at]
 
-    def locate(
-        self, cells: Sequence[str], splits: Sequence[str], rows: Iterable[Sequence[str]]
-    ) -> list[list[Path]]:
+    def locate(self, cells: Sequence[str], splits: Sequence[str], rows: Rows) -> list[list[Path]]:
         """For each cell its file, or a folder's files; for one not found, where it should be."""
         lookup, _ = self.lookup_for(cells)
         found = []
-        for cell, split, row in zip(cells, splits, rows, strict=True):
+        for cell, split, (line, row) in zip(cells, splits, rows, strict=True):
             places = lookup(cell) or self._as_written(cell)
             if len(places) > 1:
                 places = self._likeliest(places, split, row)
             if len(places) > 1:
-                raise DataError(
-                    f"{cell!r} could be any of several files; give the folder that is meant with "
-                    f"image_root= (--image-root), such as {places[0].parent}:"
+                raise SeveralFiles(
+                    f"line {line}: {cell!r} could be any of several files; give the folder that is "
+                    f"meant with image_root= (--image-root), such as {places[0].parent}. It fits:"
                     f"{listing(list(map(str, places)))}"
                 )
             found.append(places[0] if places else None)
@@ -196,11 +219,11 @@ class Finder:
 
     def _likeliest(self, places: list[Path], split: str, row: Sequence[str]) -> list[Path]:
         """Those whose folders the row's other cells name, in its split, and not masks."""
-        said = {cell.casefold() for cell in row}
+        said = {number_form(cell).casefold() for cell in row}
 
         def fit(path: Path) -> tuple[int, bool, bool]:
             folders, side = self.folders_of(path), self._side_of(path)
-            named = sum(name.casefold() in said for name in folders)
+            named = sum(number_form(name).casefold() in said for name in folders)
             return named, not any(map(mentions_masks, folders)), bool(split) and side == split
 
         best = max(map(fit, places))
@@ -209,6 +232,16 @@ class Finder:
 
 def _without(ending: str, lookup: Lookup) -> Lookup:
     return lambda cell: lookup(cell.removesuffix(ending))
+
+
+def _as_uploaded(lookup: Lookup) -> Lookup:
+    """Annotation tools give a URL, and put a hash before the file's own name."""
+
+    def by_own_name(cell: str) -> list[Path]:
+        path = unquote(cell.partition("?d=")[2] or cell.partition("?")[0])
+        return lookup(path) or lookup(re.sub(r"(^|.*/)[0-9a-f]{8,32}[-_](?=[^/]+$)", "", path))
+
+    return by_own_name
 
 
 def _count_both(sides: Sequence[str], splits: Sequence[str], split: str) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,26 +9,40 @@ from pathlib import Path
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.finding.inventory import account_for_table
 from ctbade_tune.vision.data.reading.finding.labels import matches
 from ctbade_tune.vision.data.reading.finding.masks import find_masks
-from ctbade_tune.vision.data.reading.finding.split_folders import take_splits
 from ctbade_tune.vision.data.reading.finding.tables.columns import (
     USUAL_NAMES,
     Columns,
     find_columns,
     flagged_splits,
+    names_patients,
+    rival_label,
+)
+from ctbade_tune.vision.data.reading.finding.tables.cures import (
+    column_option,
     no_column,
 )
 from ctbade_tune.vision.data.reading.finding.tables.header import table_by_evidence
-from ctbade_tune.vision.data.reading.finding.tables.locating import Finder, has_image_suffix
+from ctbade_tune.vision.data.reading.finding.tables.locating import (
+    Finder,
+    has_image_suffix,
+)
+from ctbade_tune.vision.data.reading.finding.tables.other_splits import (
+    namesakes,
+    with_folders,
+    with_split_lists,
+)
+from ctbade_tune.vision.data.reading.finding.tables.row_files import files_of_rows
 from ctbade_tune.vision.data.reading.finding.tables.table import (
     Table,
-    read_lines,
     readings_of,
     under_header,
 )
-from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of
-from ctbade_tune.vision.data.reading.samples import Sample, some
+from ctbade_tune.vision.data.reading.finding.tables.templates import fields_of, with_templates
+from ctbade_tune.vision.data.reading.names import split_in, splits_of
+from ctbade_tune.vision.data.reading.samples import Sample, some, tail
 
 Where = Mapping[str, str | Sequence[str]]
 
@@ -49,36 +62,45 @@ class TableOptions:
 
 
 def read_manifest(path: Path, options: TableOptions, account: Account) -> list[Sample]:
-    finder = Finder(path.parent, options.image_root)
+    finder = Finder(base := path.parent, options.image_root)
     table, guessed = _read_table(path, options, finder)
     side = split_in(path.stem)[0]
     samples, columns = _samples_of(table, str(path), options, finder, side, account)
+    account.explained.add(path)
     if guessed and not all(sample.label.isascii() for sample in samples):
         account.doubts.append(
             f"{path.name} is not Unicode; if its labels look wrong, set encoding=."
         )
-    if columns.split is None and side == "train":
-        named = {**options.columns, "path": table.header[columns.path]}
-        if columns.patient is not None and not table.has_header:
-            named["patient"] = table.header[columns.patient]
-        if len(columns.label) == 1:
+    if columns.split is None and (others := namesakes(path)):
+        named = {"path": table.header[columns.path]} if "path" not in options.columns else {}
+        whose = (
+            None if columns.patient in (None, columns.path) else table.header[columns.patient or 0]
+        )
+        if len(columns.label) == 1 and "label" not in options.columns:
             named["label"] = table.header[columns.label[0]]
-        samples = _with_other_files(samples, path, replace(options, columns=named), finder, account)
+        options = replace(options, columns={**options.columns, **named})
+        samples = _with_other_files(samples, path, others, options, whose, finder, account)
+        if any(other.parent != path.parent for other in others):
+            finder = Finder(base := path.parent.parent, options.image_root)
     if not any(sample.split for sample in samples):
-        samples = _with_split_lists(samples, path, account)
-    return _with_folders(samples, finder, account)
+        samples = with_split_lists(samples, path, account)
+    account_for_table(base, samples, account)
+    return with_folders(samples, finder, account)
 
 
-def read_frame(table: Table, options: TableOptions, account: Account) -> list[Sample]:
-    finder = Finder(Path.cwd(), options.image_root)
+def read_frame(table: Table, options: TableOptions, account: Account, base: Path) -> list[Sample]:
+    finder = Finder(base, options.image_root)
     samples, _ = _samples_of(table, "the DataFrame", options, finder, "", account)
-    return _with_folders(samples, finder, account)
+    return with_folders(samples, finder, account)
 
 
 def _read_table(path: Path, options: TableOptions, finder: Finder) -> tuple[Table, bool]:
     def is_header(cells: list[str]) -> bool:
         given = options.columns
-        names = ([str(given[r])] if r in given else USUAL_NAMES[r] for r in ("path", "label"))
+        roles = ("path", "label")
+        names = [USUAL_NAMES[role] for role in roles if role not in given]
+        for name in (str(given[role]) for role in roles if role in given):
+            names += [(each,) for each in ([] if name in cells else fields_of(name)) or [name]]
         found = all(Table(cells, []).find(*each) is not None for each in names)
         return found and not any(map(has_image_suffix, cells))
 
@@ -95,30 +117,44 @@ def _samples_of(
     try:
         if not table.rows and not table.has_header:
             raise DataError("is empty: it has no column and no row")
-        columns = find_columns(table, options.columns, finder)
-        table = rows_where(table, options.where)
-        cells, splits = table.column(columns.path), given_splits(table, columns.split)
-        for (line, _), cell in zip(table.rows, cells, strict=True):
-            if not cell:
-                raise DataError(f"line {line}: the path is empty; fill it in or remove the row")
-        hints = [split or side for split in splits]
-        files = finder.locate(cells, hints, (row for _, row in table.rows))
+        table, columns = columns_and_rows(table, options, finder, account)
+        splits = given_splits(table, columns.split)
+        files, picker = files_of_rows(table, columns, [split or side for split in splits], finder)
     except DataError as error:
         raise DataError(f"{name}{',' * str(error).startswith('line')} {error}") from None
-    if not any(os.path.exists(found[0]) for found in files):
-        raise DataError(
-            f"{name} names images that are all missing, such as {files[0][0]}; give their folder "
-            "with image_root= (--image-root)"
+    describe_columns(table, columns, options, account)
+    if picker is not None:
+        account.paths_from = (
+            f"the columns {table.header[columns.path]!r} and {table.header[picker]!r}"
         )
-    if any(len(found) > 1 for found in files):
+    elif any(len(found) > 1 for found in files):
         files = _without_masks(files, finder, account)
-        if columns.patient is None:
-            columns = columns._replace(patient=columns.path)  # a row's images belong together
-    describe_columns(table, columns, account)
-    rows = zip(files, columns.labels(table), table.column(columns.patient), splits, strict=True)
+        if columns.patient is None:  # a row's images belong together
+            columns = columns._replace(patient=columns.path)
+            account.patients_from, account.patients_are = account.paths_from, "rows"
+    rows = zip(
+        table.rows, files, columns.labels(table), table.column(columns.patient), splits, strict=True
+    )
     return [
-        Sample(path, label, who, split) for found, label, who, split in rows for path in found
+        Sample(path, label, who, split, line=line)
+        for (line, _), found, label, who, split in rows
+        for path in found
     ], columns
+
+
+def columns_and_rows(
+    table: Table, options: TableOptions, finder: Finder, account: Account
+) -> tuple[Table, Columns]:
+    """The columns are found among all the rows; failing that, among those that `where` keeps."""
+    try:
+        whole = with_templates(table, options.columns)
+        columns = find_columns(whole, options.columns, finder)
+    except DataError:
+        if not options.where:
+            raise
+        kept = with_templates(rows_where(table, options.where, account), options.columns)
+        return kept, find_columns(kept, options.columns, finder)
+    return rows_where(whole, options.where, account), columns
 
 
 def _without_masks(files: list[list[Path]], finder: Finder, account: Account) -> list[list[Path]]:
@@ -128,17 +164,30 @@ def _without_masks(files: list[list[Path]], finder: Finder, account: Account) ->
     return [[path for path in found if path not in masks] for found in files]
 
 
-def describe_columns(table: Table, columns: Columns, account: Account) -> None:
+def describe_columns(
+    table: Table, columns: Columns, options: TableOptions, account: Account
+) -> None:
     def called(at: int | None) -> str:
-        return "" if at is None else f"the column {table.header[at]!r}"
+        name = "" if at is None else table.header[at]
+        return "" if at is None else f"the {'template' if fields_of(name) else 'column'} {name!r}"
 
-    account.classes_from = (
-        called(columns.label[0]) if len(columns.label) == 1 else "one-hot columns"
-    )
-    account.patients_from, account.splits_from = called(columns.patient), called(columns.split)
+    one_hot = f"the one-hot columns {some(table.header[at] for at in columns.label)}"
+    account.classes_from = called(columns.label[0]) if len(columns.label) == 1 else one_hot
+    account.paths_from, account.splits_from = called(columns.path), called(columns.split)
+    account.patients_from = called(columns.patient)
+    if columns.patient is not None and "patient" not in options.columns:
+        account.patients_are = (
+            "patients" if names_patients(table.header[columns.patient]) else "studies"
+        )
+    if "label" not in options.columns and (rival := rival_label(table, columns)) is not None:
+        account.doubts.append(
+            f"The labels are from {account.classes_from}, but {called(rival)} could hold them too, "
+            f"and differs. For that one, give {column_option('label', table.header[rival])}."
+        )
 
 
-def rows_where(table: Table, where: Where) -> Table:
+def rows_where(table: Table, where: Where, account: Account) -> Table:
+    count = len(table.rows)
     for name, allowed in where.items():
         if (at := table.find(name)) is None:
             raise no_column(table, name, "Name one of them in where= (--where)")
@@ -150,6 +199,8 @@ def rows_where(table: Table, where: Where) -> Table:
         )
     if not table.rows:
         raise DataError("has no rows" + (f" that match where={where!r}" if where else ""))
+    if dropped := count - len(table.rows):
+        account.harmless.append(f"{dropped} rows that where= does not keep")
     return table
 
 
@@ -171,66 +222,39 @@ def given_splits(table: Table, column: int | None) -> list[str]:
 
 
 def _with_other_files(
-    train: list[Sample], path: Path, options: TableOptions, finder: Finder, account: Account
+    train: list[Sample],
+    path: Path,
+    files: Mapping[Path, str],
+    options: TableOptions,
+    patient: str | None,
+    finder: Finder,
+    account: Account,
 ) -> list[Sample]:
-    """Files named like this one but for the split. A test file without labels is left out."""
-    form = beside_split(path.stem)
-    beside = [p for p in sorted(path.parent.iterdir()) if p.suffix == path.suffix and p.is_file()]
-    sides = splits_of([each.stem for each in beside if beside_split(each.stem) == form])
-    others, names = [], [path.name]
-    for file in beside:
-        if (side := sides.get(file.stem, "train")) == "train":
-            continue
+    """A test file without labels is left out. `patient` is the training file's column."""
+    others, used = [], [path]
+    for file, side in files.items():
+        own = finder if file.parent == path.parent else Finder(file.parent, options.image_root)
+        account.explained.add(file)
         try:
-            table, _ = _read_table(file, options, finder)
-            samples, _ = _samples_of(table, "it", options, finder, side, Account())
+            table, _ = _read_table(file, options, own)
+            alike = {"patient": patient} if patient and table.find(patient) is not None else {}
+            told = replace(options, columns={**alike, **options.columns})
+            samples, _ = _samples_of(table, "it", told, own, side, its := Account())
             if len({sample.label for sample in samples} - {""}) < 2:
                 raise DataError("it has no two labels")
         except DataError as error:
-            account.left_out.append(f"{file.name}, since {str(error).partition(';')[0]}")
+            name = file.name if own is finder else tail(file)
+            account.left_out.append(f"{name}, since {str(error).partition(';')[0]}")
             continue
+        account.harmless += [f"{line}, in {file.name}" for line in its.harmless]
+        account.left_out += its.left_out
+        account.explained |= its.explained
         others += [replace(sample, split=side) for sample in samples]
-        names.append(file.name)
+        used.append(file)
     if not others:
         return train
-    account.splits_from = f"the files {', '.join(names)}"
+    names = [each.name for each in used]
+    account.splits_from = (
+        f"the files {', '.join(names if len(set(names)) > 1 else map(tail, used))}"
+    )
     return [replace(sample, split="train") for sample in train] + others
-
-
-def _with_split_lists(samples: list[Sample], path: Path, account: Account) -> list[Sample]:
-    """Text files beside the label file that list each split's images by name."""
-    lists = {file.stem: file for file in sorted(path.parent.glob("*.txt")) if file != path}
-    side_of: dict[str, set[str]] = {}
-    names, used = {n for s in samples for n in (s.path.name, s.path.stem)}, []
-    for stem, side in splits_of(lists).items():
-        lines = {line.replace("\\", "/").rpartition("/")[2] for line in read_lines(lists[stem])}
-        if listed := lines & names:
-            used.append(lists[stem].name)
-            for name in listed:
-                side_of.setdefault(name, set()).add(side)
-    if len({side for sides in side_of.values() for side in sides}) < 2:
-        return samples
-    if len({sample.path.name for sample in samples}) < len({sample.path for sample in samples}):
-        return samples  # a name alone does not tell which image is meant
-    account.splits_from = f"the lists {some(used)}"
-    found = (side_of.get(s.path.name) or side_of.get(s.path.stem) or {""} for s in samples)
-    # `trainval` lists the validation images too, so the narrower side wins.
-    return [
-        replace(sample, split=min(sides, key=("test", "val", "train", "").index))
-        for sample, sides in zip(samples, found, strict=True)
-    ]
-
-
-def _with_folders(samples: list[Sample], finder: Finder, account: Account) -> list[Sample]:
-    """Splits that nothing else gives are taken from the paths."""
-    folders = [finder.folders_of(sample.path) for sample in samples]
-    taken = take_splits(set(folders))
-    sides = {side for side, _ in taken.values()}
-    in_paths = len(sides) > 1 and "train" in sides and not any(s.split for s in samples)
-    if in_paths:
-        account.splits_from = "the paths"
-    places = (taken.get(each, ("", each)) for each in folders)
-    return [
-        replace(sample, folders=rest, split=side if in_paths else sample.split)
-        for sample, (side, rest) in zip(samples, places, strict=True)
-    ]

@@ -6,7 +6,8 @@ import json
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,10 @@ class Table:
         return [cells[at] if at is not None and at < len(cells) else "" for _, cells in self.rows]
 
     def find(self, *names: str) -> int | None:
+        if exact := [
+            self.header.index(name) for name in names[:1] if "{" in name and name in self.header
+        ]:
+            return exact[0]
         keys = [column_key(cell) for cell in self.header]
         return next((keys.index(key) for key in map(column_key, names) if key in keys), None)
 
@@ -39,7 +44,7 @@ def readings_of(path: Path, encoding: str | None) -> tuple[list[Rows], bool]:
     """The ways to part the file into cells, and whether its encoding was guessed."""
     if zipfile.is_zipfile(path):
         return _sheets(path), False
-    if path.suffix.lower() in (".xls", ".parquet", ".feather", ".pkl", ".h5", ".hdf5", ".mat"):
+    if path.suffix.lower() in (".xls", ".feather", ".pkl", ".h5", ".hdf5", ".mat"):
         raise DataError(f"{path} is in a format that is not read; save it as CSV, xlsx or npz")
     text, guessed = read_text(path, encoding)
     if path.suffix.lower() in (".json", ".jsonl"):
@@ -69,6 +74,8 @@ def cell_text(value: Any) -> str:
     """A workbook's or a DataFrame's value, as a CSV file would hold it."""
     if value is None or (str(value) in ("nan", "<NA>", "NaT") and not isinstance(value, str)):
         return ""
+    if isinstance(value, bytes):
+        return f"<{len(value)} bytes>"
     if isinstance(value, list | tuple):
         return "|".join(map(cell_text, value))
     return unicodedata.normalize("NFC", str(value)).strip()
@@ -102,8 +109,22 @@ def _records(text: str, path: Path) -> Rows:
         return _numbered([("path", "label"), *found.items()])
     if not (isinstance(found, list) and all(isinstance(record, dict) for record in found)):
         raise DataError(f"{path} is no list of records; save a CSV file of paths and labels")
+    found = [dict(_flattened(record)) for record in found]
     header = list({key: None for record in found for key in record})
     return _numbered([header, *([record.get(key) for key in header] for record in found)])
+
+
+def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested objects give columns such as `data.image`, and a list of them a list in each cell."""
+    for key, value in record.items():
+        inner = value if isinstance(value, list) else [value]
+        if not (inner and all(isinstance(each, dict) for each in inner)):
+            yield prefix + key, value
+            continue
+        cells = defaultdict(list)
+        for name, cell in (pair for each in inner for pair in _flattened(each, f"{prefix}{key}.")):
+            cells[name].append(cell_text(cell))
+        yield from ((name, list(dict.fromkeys(own))) for name, own in cells.items())
 
 
 def _numbered(rows: Iterable[Iterable[Any]]) -> Rows:

@@ -1,0 +1,123 @@
+"""The flags that say how to read images, which several commands share."""
+
+from __future__ import annotations
+
+import logging
+import re
+import shlex
+import sys
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from ctbade_tune import vision
+
+if TYPE_CHECKING:
+    from ctbade_tune.vision import ImageSet
+
+
+def name_and_value(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and (name or value)):
+        raise ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return name, value
+
+
+def _window(text: str) -> str | list[float]:
+    try:
+        return [float(number) for number in re.split("[,/:]", text)]
+    except ValueError:
+        return text
+
+
+def patient_pattern(text: str) -> str | bool:
+    return False if text == "none" else text
+
+
+def add_data_options(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "data", metavar="DATA", help="class folders, a zip, a label file, an npz file, or covid-ct"
+    )
+    add = parser.add_argument_group("reading the data").add_argument
+    for flag, form, purpose in (
+        (
+            "--column",
+            "ROLE=NAME",
+            "the path, label, patient or split column, or a {template}",
+        ),
+        ("--where", "COLUMN=VALUE", "keep such rows; repeat a column to allow more values"),
+        ("--merge", "OLD=NEW", "rename labels; * stands for any text, and no OLD for a blank"),
+    ):
+        add(flag, action="append", default=[], type=name_and_value, metavar=form, help=purpose)
+    add("--image-root", metavar="DIR", help="where the label file's images are")
+    add("--encoding", help="of a label file in a code page other than Windows-1252")
+    add("--skip-unreadable", action="store_true", help="leave out unusable files")
+    add("--window", type=_window, metavar="NAME|C,W", help="for CT: lung (the default), soft, ...")
+    add(
+        "--patient",
+        type=patient_pattern,
+        metavar="REGEX",
+        help="finds the patient in a path; or none",
+    )
+    add("--slices", type=int, metavar="N", help="of each volume or series; default: all")
+    add("--class-level", type=int, metavar="N", help="the level of folders that holds the classes")
+    add("--ct-offset", type=float, metavar="N", help="what water is stored as in CT, such as 1024")
+    add(
+        "--c", dest="column", action="append", type=name_and_value, help=SUPPRESS
+    )  # see add_commands
+    # So that argparse takes `--window -600,1500` for a value, as it does `-600`.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """The reader's warnings are all in the summary and the audit, which are printed anyway."""
+    log, handler = logging.getLogger("ctbade_tune"), logging.NullHandler()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+def reading_keywords(options: Namespace) -> dict[str, Any]:
+    """The keywords of `load_images` that `add_data_options` stands for."""
+    where: dict[str, list[str]] = {}
+    for column, value in options.where:
+        where.setdefault(column, []).append(value)
+    alike = (
+        "image_root",
+        "encoding",
+        "skip_unreadable",
+        "window",
+        "patient",
+        "slices",
+        "class_level",
+        "ct_offset",
+    )
+    mappings = {"columns": dict(options.column), "where": where, "merge": dict(options.merge)}
+    return mappings | {name: getattr(options, name) for name in alike}
+
+
+def load_data(options: Namespace, size: int | None, **more: Any) -> ImageSet:
+    with without_warnings():
+        return vision.load_images(options.data, size, **reading_keywords(options), **more)
+
+
+def save_manifest(options: Namespace, data: ImageSet) -> None:
+    from ctbade_tune.vision.data.manifest import write_manifest
+    from ctbade_tune.vision.data.reading.sources import existing
+
+    names = "window", "slices", "ct_offset"
+    pixels = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    with without_warnings():
+        read = partial(vision.load_images, size=data.size, **pixels)
+        write_manifest(data, existing(options.data, False), options.manifest, read)
+    flags = "".join(
+        f" --{name.replace('_', '-')}={re.sub(r'[][ ]', '', str(value))}"
+        for name, value in pixels.items()
+    )
+    back = f"ctbade-tune audit {shlex.quote(str(options.manifest))}{flags}"
+    print(f"Wrote the manifest. Check it, edit it, and give it back: {back}", file=sys.stderr)

@@ -1,0 +1,70 @@
+"""One scale of greys for a whole set, from what each of its files tells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ctbade_tune.vision.data.greys import Levels, Limits, Reading, fit_ranges, limits_for
+from ctbade_tune.vision.data.hounsfield import AIR, VOLUME, Encoding, Signs, contradictions, settle
+from ctbade_tune.vision.data.reading.decoding.formats.opened import PLAIN
+from ctbade_tune.vision.data.reading.decoding.pictures import Decoded
+
+
+class FileScale(NamedTuple):
+    """What a file tells, and then what it was decoded with."""
+
+    plain: bool
+    levels: Levels | None
+    signs: Signs | None
+    limits: Limits | None
+    encoding: Encoding | None
+
+    @classmethod
+    def of(cls, decoded: Decoded, reading: Reading) -> FileScale:
+        levels, signs = decoded.levels, decoded.signs
+        used = levels and limits_for(levels, reading), signs and reading.encoding_of(signs)
+        return cls(decoded.scale == PLAIN, levels, signs, *used)
+
+    def is_stale(self, reading: Reading) -> bool:
+        if self.signs and self.encoding != reading.encoding_of(self.signs):
+            return True
+        return bool(self.levels and self.limits != limits_for(self.levels, reading))
+
+
+def fitted(reading: Reading, files: Sequence[FileScale]) -> Reading:
+    """For a training set. It names every header, so that a model reads their like in this way."""
+    signs = [file.signs for file in files if file.signs]
+    stated = {each.header: each.stated for each in signs if each.stated}
+    reading = replace(reading, encodings=stated | settle(signs))
+    deep = [f.levels for f in files if f.levels and not (f.signs and reading.encoding_of(f.signs))]
+    ranges = fit_ranges(deep, any(file.plain for file in files), reading.deep_is_ct)
+    return replace(reading, ranges=ranges)
+
+
+def extended(reading: Reading, files: Sequence[FileScale]) -> Reading:
+    """For a model. New files have a say only on headers that its training set lacked."""
+    if reading.encodings is None:
+        return reading
+    settled = settle(file.signs for file in files if file.signs)
+    if reading.ranges and not reading.deep_is_ct:
+        settled.pop(VOLUME, None)  # the model has learnt such files on its fitted scale
+    return replace(reading, encodings=settled | dict(reading.encodings))
+
+
+def scale_doubts(
+    reading: Reading, files: Sequence[tuple[str, FileScale]], is_fitted: bool
+) -> list[str]:
+    if reading.ct_offset is not None:
+        return []
+    signed = [(name, file.signs, file.encoding) for name, file in files if file.signs]
+    doubts = contradictions([each for each in signed if each[1].stated or not reading.deep_is_ct])
+    deep = [file.levels for _, file in files if file.levels]
+    if reading.deep_is_ct and deep and is_fitted and all(each.offset is None for each in deep):
+        offset = round(limits_for(deep[0], reading).least - AIR)
+        doubts.append(
+            f"No deep picture shows air beside soft tissue, so water was taken to be {offset}. "
+            "If it is stored as another value, give that as ct_offset= (--ct-offset)."
+        )
+    return doubts

@@ -1,0 +1,105 @@
+"""Samples from a DataFrame, whose cells name the pictures or hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
+from ctbade_tune.vision.data.reading.finding.masks import mentions_masks
+from ctbade_tune.vision.data.reading.finding.memory import samples_of_arrays
+from ctbade_tune.vision.data.reading.finding.parquet import SPLIT_COLUMN
+from ctbade_tune.vision.data.reading.finding.tables.columns import USUAL_NAMES
+from ctbade_tune.vision.data.reading.finding.tables.cures import column_option
+from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
+from ctbade_tune.vision.data.reading.finding.tables.manifest import (
+    TableOptions,
+    columns_and_rows,
+    describe_columns,
+    given_splits,
+    read_frame,
+)
+from ctbade_tune.vision.data.reading.finding.tables.table import Table, cell_text
+from ctbade_tune.vision.data.reading.samples import Sample, listing
+
+
+def read_dataframe(
+    frame: Any,
+    options: TableOptions,
+    slices: int | None,
+    account: Account,
+    paths: Sequence[Path] | None = None,
+) -> list[Sample]:
+    """`paths` name the rows, if they came from parquet files."""
+    if frame.index.dtype.kind not in "iu" or frame.index.name:
+        frame = frame.reset_index(allow_duplicates=True)
+    header, rows = list(map(str, frame.columns)), list(frame.itertuples(index=False, name=None))
+    rows = [tuple(map(_unwrapped, row)) for row in rows]
+    held = [at for at in range(len(header)) if any(_is_picture(row[at]) for row in rows[:20])]
+    texts = [["" if at in held else cell_text(c) for at, c in enumerate(row)] for row in rows]
+    table, name = (
+        Table(header, list(enumerate(texts))),
+        paths[0].parent if paths else "the DataFrame",
+    )
+    if SPLIT_COLUMN in header and table.find(*USUAL_NAMES["split"]) is None:
+        options = replace(options, columns={"split": SPLIT_COLUMN, **options.columns})
+    if not held:
+        return read_frame(table, options, account, paths[0].parent.parent if paths else Path.cwd())
+    usual = table.find(*USUAL_NAMES["path"])
+    unmasked = [at for at in held if not mentions_masks(header[at])] or held
+    if len(unmasked) > 1 and usual not in held and "path" not in options.columns:
+        cures = [column_option("path", header[at]) for at in unmasked]
+        raise DataError(f"{name} has several columns of pictures; pick one:{listing(cures)}")
+    named = {"path": header[usual if usual in held else unmasked[0]], **options.columns}
+    try:
+        options = replace(options, columns=named)
+        table, columns = columns_and_rows(table, options, Finder(Path.cwd(), None), account)
+        splits = given_splits(table, columns.split)
+    except DataError as error:
+        raise DataError(f"{name} {error}") from None
+    describe_columns(table, columns, options, account)
+    images = [rows[number][columns.path] for number, _ in table.rows]
+    labels, patients = columns.labels(table), table.column(columns.patient)
+    if not any(isinstance(image, bytes) for image in images):
+        return samples_of_arrays(images, labels, patients, splits, slices)
+    places = [paths[number] if paths else Path(str(number)) for number, _ in table.rows]
+    files = [image if isinstance(image, bytes) else b"" for image in images]
+    samples = [
+        Sample(place, label, who, split, content=file)
+        for place, label, who, split, file in zip(
+            places, labels, patients, splits, files, strict=True
+        )
+    ]
+    labelled = {sample.split for sample in samples if sample.label}
+    withheld = [sample.path for sample in samples if sample.split not in {"", *labelled}]
+    account.leave_out("rows of a split that has no labels", withheld)
+    return [sample for sample in samples if sample.split in {"", *labelled}]
+
+
+def pictures_in(frame: Any, paths: Sequence[Path]) -> list[Sample]:
+    """Of the first column that holds images, without their labels."""
+    names = sorted(
+        frame.columns, key=lambda name: (name not in USUAL_NAMES["path"], mentions_masks(name))
+    )
+    columns = (list(map(_unwrapped, frame[name])) for name in names)
+    cells = next((each for each in columns if any(map(_is_picture, each[:20]))), [])
+    return [Sample(path, content=cell) for path, cell in zip(paths, cells, strict=False)]
+
+
+def _unwrapped(cell: Any) -> Any:
+    """Hugging Face stores a picture as its file's bytes, or else its path."""
+    if isinstance(cell, Mapping) and "bytes" in cell and cell.keys() <= {"bytes", "path"}:
+        return cell["bytes"] or cell.get("path")
+    return cell
+
+
+def _is_picture(cell: Any) -> bool:
+    if isinstance(cell, bytes):
+        return looks_like_image(cell[:HEAD_BYTES])
+    return isinstance(cell, Image.Image) or len(getattr(cell, "shape", ())) > 1

@@ -1,0 +1,93 @@
+"""The files of each row, or a refusal where they could be others."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from pathlib import Path
+
+from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.reading.finding.tables.columns import (
+    Columns,
+)
+from ctbade_tune.vision.data.reading.finding.tables.cures import (
+    template_cure,
+)
+from ctbade_tune.vision.data.reading.finding.tables.locating import (
+    Finder,
+    SeveralFiles,
+)
+from ctbade_tune.vision.data.reading.finding.tables.narrowing import narrowed
+from ctbade_tune.vision.data.reading.finding.tables.table import (
+    Table,
+)
+from ctbade_tune.vision.data.reading.samples import tail
+
+
+def files_of_rows(
+    table: Table, columns: Columns, splits: list[str], finder: Finder
+) -> tuple[list[list[Path]], int | None]:
+    """For each row; and the second column, if it took two to tell them."""
+    cells, name = table.column(columns.path), table.header[columns.path]
+    for (line, _), cell in zip(table.rows, cells, strict=True):
+        if not cell:
+            raise DataError(f"line {line}: the path is empty; fill it in or remove the row")
+    try:
+        files, refusal = finder.locate(cells, splits, table.rows), None
+    except SeveralFiles as error:
+        lookup, refusal = finder.lookup_for(cells)[0], error
+        files = [finder.files_of(lookup(cell)) for cell in cells]
+    picked, pickers = narrowed(files, table, {columns.path, *columns.label}, finder)
+    if len(pickers) == 1 and not (refusal and any(len(each) > 1 for each in picked)):
+        rows = zip(picked, cells, table.column(pickers[0]), strict=True)
+        return [own or [finder.root / cell / second] for own, cell, second in rows], pickers[0]
+    if refusal:
+        raise DataError(f"{refusal}\nOr {template_cure(table, finder)}")
+    if not any(os.path.exists(found[0]) for found in files):
+        raise DataError(
+            f"names images that are all missing: in line {table.rows[0][0]}, the column {name!r} "
+            f"gives {files[0][0]}. Give their folder with image_root= (--image-root), or "
+            + template_cure(table, finder)
+        )
+    _refuse_shared_folders(files, table, columns, pickers, finder)
+    _refuse_shifted_numbers(files, cells, name, finder)
+    return files, None
+
+
+def _refuse_shared_folders(
+    files: list[list[Path]], table: Table, columns: Columns, pickers: list[int], finder: Finder
+) -> None:
+    """As many rows as a folder has files, with different labels, are about single files."""
+    rows = defaultdict(list)
+    for found, (line, _), label in zip(files, table.rows, columns.labels(table), strict=True):
+        rows[tuple(found)].append((line, label))
+    shared = {found: own for found, own in rows.items() if len(found) > 1 and len(own) > 1}
+    one_each = 2 * sum(len(own) == len(found) for found, own in shared.items()) > len(rows)
+    for group, own in shared.items() if one_each or pickers else ():
+        if other := next((line for line, label in own if label != own[0][1]), None):
+            raise DataError(
+                f"line {other}: like line {own[0][0]}, it names the {len(group)} files of "
+                f"{tail(group[0].parent)}, but gives another label. If each row is about one file, "
+                + template_cure(table, finder)
+            )
+
+
+def _refuse_shifted_numbers(
+    files: list[list[Path]], cells: list[str], name: str, finder: Finder
+) -> None:
+    """Rows that count from 0 beside files that count from 1 find all but one, and all wrongly."""
+    missing = (
+        {cell for cell, found in zip(cells, files, strict=True) if not os.path.exists(found[0])}
+        if cells[0].isdecimal()
+        else set()
+    )
+    if len(missing) != 1 or not all(map(str.isdecimal, cells)):
+        return
+    numbers, lookup = sorted(set(map(int, cells))), finder.lookup_for(cells)[0]
+    step = {numbers[0]: 1, numbers[-1]: -1}.get(int(min(missing)))
+    if step and all(lookup(str(number + step)) for number in numbers):
+        raise DataError(
+            f"numbers its rows from {numbers[0]} in the column {name!r}, and the files count from "
+            f"{numbers[0] + step}, so row {numbers[1]} may be file {numbers[1]} or file "
+            f"{numbers[1] + step}; add a column of the files' names"
+        )

@@ -1,0 +1,65 @@
+"""A manifest that `audit` wrote with the column `keep_with`: it is taken exactly as it stands."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.finding.tables.manifest import (
+    TableOptions,
+    given_splits,
+    rows_where,
+)
+from ctbade_tune.vision.data.reading.finding.tables.table import Table, readings_of
+from ctbade_tune.vision.data.reading.samples import Sample
+
+COLUMNS, TIE = ["path", "label", "patient", "split"], "keep_with"
+
+# Before such text, the writer puts an apostrophe, or a spreadsheet would run it.
+_GUARDED = re.compile(r"'(?='*[=+\-@\s])")
+
+
+def is_settled(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(200).replace(b"\0", b"")
+    return re.findall(rb"[a-z_]+", head)[:5] == [name.encode() for name in (*COLUMNS, TIE)]
+
+
+def read_settled(
+    path: Path,
+    options: TableOptions,
+    members_of: Callable[[Path], dict[Path, list[Sample]]],
+    account: Account,
+) -> list[Sample]:
+    """`members_of` opens a zip, an npz or a parquet file that a path leads into."""
+    readings = readings_of(path, options.encoding)[0]
+    (_, header), *rows = next(each for each in readings if each and len(each[0][1]) > len(COLUMNS))
+    try:
+        table = rows_where(Table(header, rows), options.where, account)
+        splits = given_splits(table, COLUMNS.index("split"))
+    except DataError as error:
+        raise DataError(f"{path}{',' * str(error).startswith('line')} {error}") from None
+    names, labels, patients, _, ties = (map(_unguarded, table.column(at)) for at in range(5))
+    members, samples = cache(members_of), []
+    for (line, _), name, label, patient, split, tie in zip(
+        table.rows, names, labels, patients, splits, ties, strict=True
+    ):
+        file = (options.image_root or path.parent) / name
+        holder = None if file.exists() else next(filter(Path.is_file, file.parents), None)
+        for sample in members(holder).get(file, [Sample(file)]) if holder else [Sample(file)]:
+            facts = {"label": label, "patient": patient, "split": split, "tie": tie, "line": line}
+            samples.append(replace(sample, **facts, asked_for=True))
+    account.paths_from, account.classes_from, account.patients_from, account.splits_from = (
+        f"the column {name!r}" for name in COLUMNS
+    )
+    account.explained.add(path)
+    return samples
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if _GUARDED.match(cell) else cell

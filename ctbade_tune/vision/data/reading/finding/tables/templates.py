@@ -1,0 +1,82 @@
+"""Columns made from others, as in `columns={"path": "p{subject}/s{study:03}.png"}`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from string import Formatter
+
+from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.reading.finding.labels import number_form
+from ctbade_tune.vision.data.reading.finding.tables.table import Table
+
+_LONGEST_FIELD = 1000  # characters
+
+
+def fields_of(name: str) -> list[str]:
+    """The columns that a template uses. A plain name has none."""
+    try:
+        return [field for _, field, _, _ in Formatter().parse(name) if field is not None]
+    except ValueError:
+        return []
+
+
+def with_templates(table: Table, named: Mapping[str, str]) -> Table:
+    """Each template becomes a last column, under its own text as the name."""
+    for template in dict.fromkeys(map(str, named.values())):
+        if "{" in template and template not in table.header:
+            width, cells = len(table.header), _filled(table, template)
+            rows = [
+                (line, [*own[:width], *[""] * (width - len(own)), cell])
+                for (line, own), cell in zip(table.rows, cells, strict=True)
+            ]
+            table = replace(table, header=[*table.header, template], rows=rows)
+    return table
+
+
+def _filled(table: Table, template: str) -> list[str]:
+    """Not by `str.format`, for which a dot or a bracket in a column's name is code."""
+    try:
+        pieces = list(Formatter().parse(template))
+    except ValueError as error:
+        raise DataError(
+            f"cannot use the template {template!r} ({error}); pair its braces"
+        ) from None
+    texts, blank = [""] * len(table.rows), set()
+    for literal, field, spec, _ in pieces:
+        cells = [""] * len(texts)
+        if field is not None:
+            if (at := table.find(field)) is None:
+                raise DataError(
+                    f"has no column {field!r} for the template {template!r}; it has "
+                    f"{table.header!r:.600}"
+                )
+            lines = (line for line, _ in table.rows)
+            cells = [
+                _formatted(*pair, field, spec) for pair in zip(lines, table.column(at), strict=True)
+            ]
+            blank |= {row for row, cell in enumerate(cells) if not cell}
+        texts = [text + literal + cell for text, cell in zip(texts, cells, strict=True)]
+    return ["" if row in blank else text for row, text in enumerate(texts)]
+
+
+def _formatted(line: int, cell: str, field: str, spec: str | None) -> str:
+    if not (spec and cell):
+        return cell
+    whole = number_form(cell)
+    # Text would be padded on its right, which is never what `{id:03}` means.
+    wants_number = spec[0] == "0" and spec.isdigit()
+    try:
+        if any(
+            len(digits) > 3 for digits in "".join(c if c.isdigit() else " " for c in spec).split()
+        ):
+            raise ValueError(f"wider than {_LONGEST_FIELD}")
+        if spec[-1] in "efg":
+            return format(float(cell), spec)
+        is_number = spec[-1] != "s" and whole.lstrip("-").isdecimal()
+        return format(int(whole) if is_number or wants_number else cell, spec)
+    except ValueError:
+        raise DataError(
+            f"line {line}: {cell!r} does not fit {{{field}:{spec}}}; mend the cell, or write "
+            f"{{{field}}} in the template"
+        ) from None
