@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from ctbade_tune.vision.data.imageset import ImageSet
     from ctbade_tune.vision.data.loading import load_images
     from ctbade_tune.vision.data.phantoms import draw_phantoms
-    from ctbade_tune.vision.models.model import Classifier, load_model
+    from ctbade_tune.vision.models.loading import load_model
+    from ctbade_tune.vision.models.model import Classifier
     from ctbade_tune.vision.training.trainer import ImageTrainer
 else:
     __getattr__ = lazy_exports(
@@ -27,7 +28,8 @@ else:
         {
             "data.audit": ["audit_images"],
             "data.imageset": ["ImageSet"],
-            "models.model": ["Classifier", "load_model"],
+            "models.loading": ["load_model"],
+            "models.model": ["Classifier"],
             "data.phantoms": ["draw_phantoms"],
             "data.loading": ["load_images"],
             "training.trainer": ["ImageTrainer"],

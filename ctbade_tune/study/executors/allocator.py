@@ -1,4 +1,4 @@
-"""glibc's allocator in our own worker processes. The host's is left alone.
+"""glibc's allocator in our own processes: the workers and the command. A host's is left alone.
 
 It gives each block over 32 MB back to the system when freed. A training step frees such tensors
 and asks for them again, and then spends half of its time on page faults.

@@ -14,13 +14,14 @@ from ctbade_tune.study.executors.devices import (
 )
 from ctbade_tune.study.executors.worker import Job, Worker
 from ctbade_tune.study.trial import Ending, OnReport, Ticket
+from ctbade_tune.threads import brief_spinning
 
 
 class LocalWorkers:
     """Each worker is watched by a thread, so one that dies or hangs affects no other."""
 
     def __init__(self, job: Job, count: int, timeout: float | None) -> None:
-        env, gpus = job.snapshot.env, []
+        env, gpus = job.snapshot.env | brief_spinning(job.snapshot.env), []
         if count > 1:  # a single worker has the machine, as the driver had
             env = env | thread_environment(cores_each(count, env.get("OMP_NUM_THREADS")))
             gpus = visible_gpus()

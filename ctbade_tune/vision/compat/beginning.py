@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.core.parameters import Parameter, Params
+from ctbade_tune.errors import StudyError
 from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.study.trainer.outline import Parameters, RunDir
@@ -25,6 +26,8 @@ from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.description import DESCRIPTION, Description
+from ctbade_tune.vision.training.auto.recipe import Auto
+from ctbade_tune.vision.training.auto.space import AUTO, BACKBONES
 from ctbade_tune.vision.training.inputs import (
     BACKBONE,
     PIXELS,
@@ -48,6 +51,8 @@ class Beginning:
     max_epochs: int | None
     fingerprint: Mapping[str, Any]
     finalists: int | None  # if the call names no number
+    keeps_best_epoch: bool  # of each training, in place of the last
+    has_earlier_reader: bool  # which misread some sets
     recipes: tuple[FirstRecipe, ...]  # whose defaults it has
     unsearched: Mapping[str, Any]  # the values outside its space, as far as a model shows them
     # Earlier rules that it may have read by; the fingerprint of their reading decides.
@@ -56,7 +61,17 @@ class Beginning:
     models_reading_rules: int | None
     models_backbone_rules: int | None
 
+    @property
+    def is_auto(self) -> bool:
+        return "kind" in self.space or str(self.fingerprint.get(BACKBONE)).startswith(AUTO)
+
     def defaults(self, recipe: Recipe, given: Params) -> Params:
+        if isinstance(recipe, Auto) and given.get("backbone") not in recipe.backbones:
+            return {n: v for n, v in given.items() if n != "backbone"} | {
+                name: recipe.defaults[name]
+                for name in ("kind", "backbone")
+                if name in recipe.defaults
+            }
         for first in self.recipes:
             if isinstance(recipe, first.today):
                 return first.defaults_of(given, self.unsearched)
@@ -74,6 +89,8 @@ class Beginning:
 
     def inputs(self, given: TrainingInputs) -> TrainingInputs:
         """`given` itself, unless earlier rules made its images or backbones otherwise."""
+        if given.auto:
+            return self._with_its_backbones(given)
         earlier = self._earlier_data(given)
         if earlier:
             _log.warning(
@@ -86,6 +103,22 @@ class Beginning:
             return given
         data, splits = earlier or (given.data, given.splits)
         return replace(given, data=data, splits=splits, backbones=backbones)
+
+    def _with_its_backbones(self, given: TrainingInputs) -> TrainingInputs:
+        """Those that could be had when it began, whichever can be had now."""
+        began = str(self.fingerprint.get(BACKBONE)).split(", ")
+        if began[0] != AUTO:
+            return given
+        kept = {name: each for name, each in given.backbones.items() if each.digest() in began}
+        if len(kept) == len(began) - 1 and kept.keys() >= given.backbones.keys() - {*BACKBONES}:
+            return given if kept == given.backbones else replace(given, backbones=kept)
+        if given.unavailable:
+            reason = next(iter(given.unavailable.values())).partition(";")[0]
+            raise StudyError(
+                f"{self.run_dir} began with pretrained networks, and {reason}. Resume it where "
+                "they can be had, or choose a new run folder. Its model needs no download"
+            )
+        return given
 
     def _backbone(self, given: Backbone) -> Backbone:
         digest = self.fingerprint.get(BACKBONE)
@@ -128,6 +161,7 @@ def began_with(run_dir: RunDir) -> Beginning | None:
         return None
     header, space, model = state.header, state.space.parameters, _some_model(folder)
     of_first_release = header.get("first_format", 1) == 1
+    of_version_0_1 = header.get("first_format", 1) < 3
     trained = model.members[0] if model else {}
     return Beginning(
         run_dir=run_dir,
@@ -135,6 +169,8 @@ def began_with(run_dir: RunDir) -> Beginning | None:
         max_epochs=header["max_epochs"],
         fingerprint=header["fingerprint"],
         finalists=_FIRST_FINALISTS if of_first_release else None,
+        keeps_best_epoch=of_version_0_1,
+        has_earlier_reader=of_version_0_1,
         recipes=first_recipe.CHANGED if of_first_release else (),
         unsearched={name: value for name, value in trained.items() if name not in space},
         reading_rules=() if PIXELS in header["fingerprint"] else (FirstRules.version,),

@@ -12,8 +12,9 @@ def with_rules(description: dict[str, Any]) -> dict[str, Any]:
     if description["format"] < 3:
         description = description | {"reading": asdict(Reading(rules=1))}
     if backbone := description["backbone"]:
-        description = description | {"backbone": {"rules": 1, "blueprint": None, **backbone}}
-    return description
+        earlier = {"rules": 1, "blueprint": None, "size": description["size"]}
+        description = description | {"backbone": earlier | backbone}
+    return {"blend": None} | description
 
 
 def with_digest(metrics: dict[str, Any], trials: int, best: int, digest: str) -> dict[str, Any]:

@@ -21,8 +21,8 @@ _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rf"^( *from ){_PACKAGE}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 _ALWAYS = ("torch", "numpy", "scipy", "pillow", "pandas", "tqdm", "threadpoolctl")
-# For DICOM and NIfTI. A model that was trained on such files was trained where these are.
-_WHERE_PRESENT = ("pydicom", "imagecodecs", "nibabel")
+# For DICOM and volumes. A model that was trained on such files was trained where these are.
+_WHERE_PRESENT = ("pydicom", "imagecodecs", "nibabel", "SimpleITK")
 
 
 def write_code(folder: Path) -> tuple[str, str]:

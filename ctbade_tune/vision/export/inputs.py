@@ -6,7 +6,6 @@ import base64
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +23,6 @@ COLUMN = "image"
 
 _DATA_URL = re.compile(r"\s*data:[^,]*;base64,", re.IGNORECASE)
 _BYTES = bytes | bytearray | memoryview
-
-
-@dataclass(frozen=True)
-class _Sent(Sample):
-    """A file that came with the request. It is never written to the server's disk."""
-
-    content: bytes = b""
-
-    def read(self, count: int = -1) -> bytes:
-        return self.content if count < 0 else self.content[:count]
 
 
 def read_inputs(inputs: Any, model: Classifier, root: Path | None) -> tuple[Pixels, list[int]]:
@@ -124,7 +113,7 @@ def _as_array(item: Any) -> np.ndarray:
 
 def _decoded(content: bytes, model: Classifier) -> Pixels:
     try:
-        pictures = decode(_Sent(Path("sent.image"), content=content), model.size, model.reading)
+        pictures = decode(Sample(Path("sent.image"), content=content), model.size, model.reading)
     except (DataError, ImportError):
         raise
     except Exception as error:  # decoders raise all kinds on damaged files

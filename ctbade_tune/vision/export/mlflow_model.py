@@ -33,12 +33,13 @@ def export(model: Classifier, folder: Path) -> None:
     partial = folder.with_name(f".{folder.name}")
     shutil.rmtree(partial, ignore_errors=True)
     backbone, description = model.backbone, Model(signature=_signature(model.classes))
+    libraries = [name for each in model.backbones for name in ("torchvision", each.library)]
     pyfunc.save_model(
         str(partial),
         loader_module=__name__,  # until the code is there
         mlflow_model=description,
         input_example=[_example()],
-        pip_requirements=requirements(*(["torchvision", backbone.library] if backbone else [])),
+        pip_requirements=requirements(*libraries),
         metadata={"notice": NOTICE},
         model_config={
             "backbone": backbone.name

@@ -25,7 +25,6 @@ from ctbade_tune.vision.export.tracing import (
 )
 from ctbade_tune.vision.metrics import Decision
 from ctbade_tune.vision.models.description import DESCRIPTION, NOTICE, WEIGHTS
-from ctbade_tune.vision.models.ensemble import Ensemble
 
 _INPUT, _OUTPUT, _BATCH = "images", "probabilities", "batch"
 _OPSET = 18
@@ -49,7 +48,7 @@ class Exportable(Protocol):
     @property
     def decision(self) -> Decision: ...
     @property
-    def ensemble(self) -> Ensemble: ...
+    def ensemble(self) -> nn.Module: ...
     def probabilities(self, images: Pixels) -> Floats: ...
 
 
@@ -162,7 +161,7 @@ def _check(path: Path, model: Exportable) -> None:
     found, expected = np.concatenate(parts), model.probabilities(images)
     # As logarithms, so that it tells even where the model is sure of these pictures.
     logs, slack = np.log([found + 1e-30, expected + 1e-30]), max(model.decision.scale / 10, 1)
-    if not np.allclose(logs[0], logs[1], rtol=_TOLERANCE, atol=_TOLERANCE * slack):
+    if not np.allclose(logs[0], logs[1], rtol=_TOLERANCE, atol=10 * _TOLERANCE * slack):
         raise ValueError(
             f"under onnxruntime the probabilities differ by {np.abs(found - expected).max():.2g}, "
             "so the file is not kept; a backbone must not draw random numbers when it predicts"

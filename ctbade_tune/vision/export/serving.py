@@ -11,7 +11,8 @@ from ctbade_tune.vision.export.inputs import read_inputs
 from ctbade_tune.vision.export.traced_model import TRACED, load_traced
 from ctbade_tune.vision.export.tracing import first_line
 from ctbade_tune.vision.metrics import mean_by
-from ctbade_tune.vision.models.model import Classifier, load_model, read_model
+from ctbade_tune.vision.models.loading import load_model, read_model
+from ctbade_tune.vision.models.model import Classifier
 
 
 class _Pyfunc:

@@ -6,6 +6,7 @@ import json
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from ctbade_tune.vision.export.tracing import probe_images, quietly, takes_one_i
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
 from ctbade_tune.vision.models.model import Classifier
-from ctbade_tune.vision.models.networks import uses_flip_tta
+from ctbade_tune.vision.models.networks import Network, uses_flip_tta
 
 TRACED = "traced"
 
@@ -34,9 +35,9 @@ def save_traced(model: Classifier, folder: Path) -> None:
     )
     graphs.mkdir()
     with quietly():
-        ensemble, batch = model.ensemble, torch.from_numpy(images)
+        ensemble, batch = cast(Ensemble, model.ensemble), torch.from_numpy(images)
         _save(trace(ensemble.trunk, batch), graphs / _TRUNK)
-        names = [f"branch-{len(network.stages)}.pt2" for network in model.networks]
+        names = [f"branch-{len(cast(Network, each).stages)}.pt2" for each in model.networks]
         for name, branch in dict(zip(names, ensemble.branches, strict=True)).items():
             _save(trace(branch, ensemble.trunk(batch)), graphs / name)
         (graphs / _BRANCHES).write_text(json.dumps(names))

@@ -1,4 +1,8 @@
-"""How a network is cut into stages. Models store the version, since their weights depend on it."""
+"""How a network is cut into stages. Models store the version, since their weights depend on it.
+
+Version 1 gave every name ImageNet's statistics, and left out ConvNeXt's last LayerNorm. Version 2
+took a module of timm or transformers for one stage, and missed maps whose channels come last.
+"""
 
 from __future__ import annotations
 

@@ -7,6 +7,7 @@ import hashlib
 import os
 import runpy
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -58,7 +59,7 @@ class Backbone:
         blueprint: Blueprint | None = None,
     ) -> None:
         self.name = source if isinstance(source, str) else type(source).__name__
-        self.own, self.blueprint, self._size = not blueprint and is_own(source), blueprint, size
+        self.own, self.blueprint, self.size = not blueprint and is_own(source), blueprint, size
         with seeded(0):
             model, self._published = self._made(source, weights, download)
         # The parts alone are kept, since a classifier can be most of a network.
@@ -68,6 +69,7 @@ class Backbone:
         stated = {name: getattr(model, name) for name in ("mean", "std") if hasattr(model, name)}
         self._stated = Preprocessing(**stated) if stated else None
         self.stage_rate = 1.0
+        self._resized: dict[int, Backbone | None] = {}
         self._cut(BackboneRules())
 
     def _made(
@@ -77,12 +79,12 @@ class Backbone:
         if self.blueprint:
             channels = self.blueprint["channels"]  # the statistics are among the saved weights
             blank = Preprocessing([0.0] * channels, [1.0] * channels, list(range(channels)))
-            return libraries.rebuild(self.blueprint, self._size), blank
+            return libraries.rebuild(self.blueprint, self.size), blank
         # A plain word is torchvision's, as it always was, unless that has no such network.
         if not self.own and (Path(name).name != name or _is_only_a_folder(name)):
             if weights:
                 raise ValueError(f"{name} brings its own weights; leave weights={weights!r} out")
-            model, preprocessing, blueprint = libraries.load(name, self._size)
+            model, preprocessing, blueprint = libraries.load(name, self.size)
             self.blueprint = blueprint | {"channels": len(preprocessing.mean)}
             return model, preprocessing
         if self.own:
@@ -99,15 +101,16 @@ class Backbone:
         try:
             with seeded(0):
                 self.stages, self.rules = nn.Sequential(*self._staged(rules)).eval(), rules.version
-                self._widths = _widths_of(self.stages, self._size)
+                self.widths = _widths_of(self.stages, self.size)
+                self._digest: str | None = None
         except (RuntimeError, AttributeError, TypeError, AssertionError, ValueError) as error:
             raise ValueError(
-                f"backbone {self.name!r} must map (N, 3, {self._size}, {self._size}) images to one "
+                f"backbone {self.name!r} must map (N, 3, {self.size}, {self.size}) images to one "
                 f"tensor of features, but failed: {error}. It may need another size (--size)"
             ) from None
 
     def _staged(self, rules: BackboneRules) -> list[nn.Module]:
-        pixels = torch.rand(3, self._size, self._size, 3).permute(0, 3, 1, 2)
+        pixels = torch.rand(3, self.size, self.size, 3).permute(0, 3, 1, 2)
         if rules.by_watching and (model := self._of_library) is not None:
             first = Recolour(
                 *(self._published or self._stated or libraries.preprocessing_of(model))
@@ -137,7 +140,7 @@ class Backbone:
 
     def cut_within(self, count: int) -> int:
         """The most stages, up to `count`, whose output is one tensor."""
-        return max((end for end in self._widths if end <= count), default=0)
+        return max((end for end in self.widths if end <= count), default=0)
 
     def kept(self, dropped: float) -> int:
         """How many stages stay without that share of the last: the normalisation, and one more.
@@ -145,12 +148,12 @@ class Backbone:
         Saved models are rebuilt by this rule: a change to it needs a new model format.
         """
         count = max(len(self.stages) - round(dropped * (len(self.stages) - 1)), 2)
-        return next(end for end in self._widths if end >= min(count, len(self.stages)))
+        return next(end for end in self.widths if end >= min(count, len(self.stages)))
 
     def network(self, classes: int, params: Mapping[str, Any]) -> Network:
         kept = self.kept(params.get("dropped", 0))
         stages = list(copy.deepcopy(self.stages[:kept]))
-        network = Network(stages, self._widths[kept], classes, params)
+        network = Network(stages, self.widths[kept], classes, params)
         network.stage_rate = self.stage_rate
         return network
 
@@ -165,10 +168,22 @@ class Backbone:
         return True
 
     def digest(self) -> str:
-        digest = hashlib.sha256()
-        for tensor in self.stages.state_dict().values():
-            digest.update(tensor.cpu().contiguous().numpy().tobytes())
-        return digest.hexdigest()[:16]
+        if self._digest is None:
+            digest = hashlib.sha256()
+            for tensor in self.stages.state_dict().values():
+                digest.update(tensor.cpu().contiguous().numpy().tobytes())
+            self._digest = digest.hexdigest()[:16]
+        return self._digest
+
+    def at(self, size: int) -> Backbone:
+        """With the same weights, for images of that size; or itself, if it takes no other."""
+        if size != self.size and size not in self._resized:
+            other, self._resized[size] = copy.copy(self), None
+            other.size, other._resized = size, {}
+            with suppress(ValueError):
+                other._cut(BackboneRules())
+                self._resized[size] = other
+        return self._resized.get(size) or self
 
     def under(self, rules: BackboneRules) -> Backbone:
         """As those rules cut it. That is this very object, unless they make it differently."""

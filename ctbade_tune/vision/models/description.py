@@ -37,6 +37,7 @@ class Description:
     channels: int
     members: list[Params]
     backbone: dict[str, Any] | None
+    blend: dict[str, Any] | None
     decision: Decision
     synthetic: bool
     reading: Reading

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,23 +19,26 @@ from ctbade_tune.errors import DataError
 from ctbade_tune.files import replacing, write_text
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.decoding.pictures import resized, with_channels
-from ctbade_tune.vision.data.reading.unlabelled import NewImages, read_arrays, read_new
+from ctbade_tune.vision.data.reading.unlabelled import (
+    NewImages,
+    read_arrays,
+    read_new,
+    read_volumes,
+)
 from ctbade_tune.vision.metrics import Decision, mean_by
-from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_own
+from ctbade_tune.vision.models.backbones import Backbone
+from ctbade_tune.vision.models.blend import Blend, BlendedEnsemble, feature_set, member_network
 from ctbade_tune.vision.models.description import (
     DESCRIPTION,
     FORMAT,
     NOTICE,
     WEIGHTS,
-    Description,
-    blaming_damage,
-    model_folder,
 )
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
 from ctbade_tune.vision.models.networks import Network, scratch_network, shared_stages
+from ctbade_tune.vision.models.probe import PooledFeatures, Probe
 from ctbade_tune.vision.models.randomness import seeded
-from ctbade_tune.vision.versions import backbone_rules
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Images = np.ndarray | Paths
@@ -46,6 +50,12 @@ def is_pixels(images: object) -> bool:
     )
 
 
+def _are_volumes(shape: tuple[int, ...]) -> bool:
+    if len(shape) == 5:
+        return 1 in (shape[1], shape[4])
+    return len(shape) == 4 and min(shape[1], shape[3]) > 4
+
+
 class Member(NamedTuple):
     params: Params
     weights: dict[str, torch.Tensor]
@@ -53,7 +63,13 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Classifier:
-    """What `load_model` gives. Its members' log-probabilities are averaged, then calibrated."""
+    """What `load_model` gives. It reads files as its training set was read.
+
+    Attributes:
+        classes: the names, in the order of the probabilities.
+        size: pixels a side, to which images are stretched.
+        channels: 1 or 3.
+    """
 
     classes: list[str]
     size: int
@@ -64,19 +80,30 @@ class Classifier:
     synthetic: bool = False
     device: str | None = None
     reading: Reading = field(default_factory=Reading)
+    blend: Blend | None = None  # in place of one `backbone` and equal weights
+
+    @property
+    def backbones(self) -> list[Backbone]:
+        named = self.blend.backbones.values() if self.blend else [self.backbone]
+        return [each for each in named if each]
 
     def predict_proba(self, images: Images) -> Floats:
         """A row for each image and a column for each of `classes`.
 
         `images` are paths, or an (N, H, W) or (N, H, W, C) array of values from 0 to 255, or on
-        the scale of the training arrays. A volume's row is the mean over its slices.
+        the scale of the training arrays. A volume's row, as of (N, D, H, W), is the mean over
+        its slices.
         """
+        if is_pixels(images) and _are_volumes(getattr(images, "shape", ())):
+            slices, owners = read_volumes(images, self.size, self.channels, self.reading)
+            return mean_by(owners, self.probabilities(slices))[1]
         if is_pixels(images):
             return self.probabilities(self.preprocess(images))
         new = self.read(images, folders=False)
         return mean_by(new.files, self.probabilities(new.images))[1]
 
     def predict(self, images: Images) -> list[str]:
+        """The class of each image, as for `predict_proba`, by the stored threshold or shares."""
         return [self.classes[at] for at in self.decision.predict(self.predict_proba(images))]
 
     def predict_by_patient(self, paths: Paths) -> dict[str, Floats]:
@@ -88,9 +115,10 @@ class Classifier:
         given = list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
         if not folders and (folder := next(filter(Path.is_dir, given), None)):
             raise DataError(f"{folder} is a folder; give its files, or use predict_by_patient")
-        return read_new(given, self.size, self.channels, self.reading, self.classes)
+        return read_new(given, self.size, self.channels, self.reading, self.classes, not folders)
 
     def preprocess(self, images: Images) -> Pixels:
+        """Files or arrays as the uint8 (N, size, size, channels) that an ONNX file takes."""
         if not is_pixels(images):
             return self.read(images).images
         array = np.asarray(images)
@@ -126,34 +154,52 @@ class Classifier:
         return logits
 
     @cached_property
-    def networks(self) -> list[Network]:
-        networks, count = [], len(self.classes)
+    def networks(self) -> list[Network | Probe]:
+        networks, deepest = [], dict[object, PooledFeatures]()
         for params, weights in self.members:
             with seeded(0):
-                if self.backbone:
-                    network = self.backbone.network(count, params)
-                else:
-                    network = scratch_network(params, self.channels, self.size, count)
-            network.load_state_dict(weights)
-            networks.append(Device.choose(self.device).place(network).eval())
-        return networks
+                networks.append(network := self._untrained(params))
+            # Into its own dict, whose version marks keep torch from adding keys for older files.
+            (state := network.state_dict()).clear()
+            state.update(weights)
+            network.load_state_dict(state)
+        keys = [feature_set(params) if self.blend else None for params, _ in self.members]
+        probes = [(key, n) for key, n in zip(keys, networks, strict=True) if isinstance(n, Probe)]
+        for key, probe in sorted(probes, key=lambda pair: -pair[1].head.in_features):
+            probe.features = deepest.setdefault(key, probe.features)
+        return [Device.choose(self.device).place(each).eval() for each in networks]
+
+    def _untrained(self, params: Params) -> Network | Probe:
+        shape = self.channels, self.size, len(self.classes)
+        if self.blend:
+            return member_network(params, self.blend.backbones, *shape)
+        if self.backbone:
+            return self.backbone.network(len(self.classes), params)
+        return scratch_network(params, *shape)
 
     @cached_property
-    def ensemble(self) -> Ensemble:
-        shared = self.backbone.cut_within(shared_stages(self.networks)) if self.backbone else 0
-        return Ensemble.of(self.networks, shared, Device.choose(self.device))
+    def ensemble(self) -> Ensemble | BlendedEnsemble:
+        device = Device.choose(self.device)
+        if self.blend:
+            return BlendedEnsemble(self.networks, self.blend.weights, device).eval()
+        networks = [each for each in self.networks if isinstance(each, Network)]
+        shared = self.backbone.cut_within(shared_stages(networks)) if self.backbone else 0
+        return Ensemble.of(networks, shared, device)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write model.json and weights.pt, which `load_model` reads."""
         with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:
-            torch.save([member.weights for member in self.members], file)
-        backbone = self.backbone and {
-            key: getattr(self.backbone, key) for key in ("name", "own", "rules", "blueprint")
+            torch.save(_each_tensor_once([member.weights for member in self.members]), file)
+        blend = self.blend and {
+            "backbones": {name: _described(each) for name, each in self.blend.backbones.items()},
+            "weights": self.blend.weights,
         }
         description = {
             "format": FORMAT,
             "notice": NOTICE,
             **{name: getattr(self, name) for name in ("classes", "size", "channels", "synthetic")},
-            "backbone": backbone,
+            "backbone": self.backbone and _described(self.backbone),
+            "blend": blend,
             "decision": asdict(self.decision),
             "reading": asdict(self.reading),
             "members": [member.params for member in self.members],
@@ -173,50 +219,17 @@ class Classifier:
         return f"<Classifier of {self.classes}: {len(self.members)} networks at {self.size} px>"
 
 
-def load_model(
-    path: str | os.PathLike[str],
-    *,
-    backbone: BackboneSource | None = None,
-    device: str | None = None,
-) -> Classifier:
-    """Read a model's folder, or the run folder that holds it.
-
-    A stored file never names code to run, so a model built on your own `backbone` needs it again.
-    """
-    folder = model_folder(path)
-    model, stored = read_model(folder)
-    if stored.backbone is None:
-        return replace(model, device=device)
-    name, blueprint = stored.backbone["name"], stored.backbone["blueprint"]
-    if backbone is None and (stored.backbone["own"] or (is_own(name) and not blueprint)):
-        raise ValueError(
-            f"the model is built on your own backbone {name!r}; give it again as "
-            "backbone= (--backbone)"
-        )
-    source = name if backbone is None or blueprint else backbone
-    try:
-        rebuilt = Backbone(source, model.size, download=False, blueprint=blueprint)
-        rules = backbone_rules(stored.backbone["rules"])
-        model = replace(model, backbone=rebuilt.under(rules), device=device)
-        if blueprint:
-            model.networks  # noqa: B018 (so that it fails now, if at all)
-    except (LookupError, RuntimeError, TypeError, ValueError) as error:
-        if not blueprint:
-            raise
-        made_with = f"{blueprint['library']}=={blueprint['version']}"
-        raise ValueError(
-            f"cannot build {name} for the model in {folder} ({error!r:.200}); install {made_with}, "
-            "with which it was made"
-        ) from error
-    return model
+def _described(backbone: Backbone) -> dict[str, Any]:
+    return {key: getattr(backbone, key) for key in ("name", "own", "rules", "blueprint", "size")}
 
 
-def read_model(folder: Path) -> tuple[Classifier, Description]:
-    """The classifier without its backbone, and the description, which names that."""
-    stored = Description.read(folder)
-    with blaming_damage(folder):
-        weights = torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True)
-        members = [Member(*pair) for pair in zip(stored.members, weights, strict=True)]
-    facts = stored.classes, stored.size, stored.channels, members
-    model = Classifier(*facts, None, stored.decision, stored.synthetic, None, stored.reading)
-    return model, stored
+def _each_tensor_once(weights: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:
+    """Equal tensors become one object, which torch then writes once."""
+    seen: dict[object, torch.Tensor] = {}
+
+    def first_like(tensor: torch.Tensor) -> torch.Tensor:
+        content = tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
+        key = tensor.dtype, tensor.shape, hashlib.sha256(content.data).digest()
+        return seen.setdefault(key, tensor)
+
+    return [{name: first_like(tensor) for name, tensor in each.items()} for each in weights]

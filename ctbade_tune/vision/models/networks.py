@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 _STRIDED_FROM = 48  # pixels; larger inputs are halved by the first convolution
 
@@ -40,6 +41,24 @@ class Recolour(Normalise):
         if images.shape[1] == 3:
             images = images[:, self.order] if len(self.order) == 3 else images.mean(1, keepdim=True)
         return super().forward(images)
+
+
+class Resize(nn.Module):
+    """Bicubic and antialiased, as two matrix products, which every device and ONNX can run."""
+
+    matrix: Tensor
+
+    def __init__(self, size: int, resolution: int) -> None:
+        super().__init__()
+        unit = torch.eye(size)[None, None]
+        matrix = functional.interpolate(unit, (size, resolution), mode="bicubic", antialias=True)
+        self.register_buffer("matrix", matrix[0, 0], persistent=False)
+        self._is_needed = size != resolution
+
+    def forward(self, images: Tensor) -> Tensor:
+        if not self._is_needed:
+            return images
+        return (self.matrix.T @ (images @ self.matrix)).clamp(0, 1)
 
 
 def pooled(features: Tensor) -> Tensor:
@@ -81,24 +100,36 @@ def shared_stages(networks: Sequence[Network]) -> int:
     return count
 
 
-def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes: int) -> Network:
+class ScratchBlock(NamedTuple):
+    channels: int
+    width: int
+    kernel: int
+    stride: int
+    side: int  # of its convolution's output
+
+
+def scratch_blocks(params: Mapping[str, Any], channels: int, size: int) -> Iterator[ScratchBlock]:
     """`depth` blocks that each halve the picture and double the width, then one that does not.
 
-    Saved models are rebuilt by this function: a change to it needs a new model format.
+    Saved models are rebuilt from these: a change to them needs a new model format.
     """
-    stages: list[nn.Module] = [Normalise([0.5] * channels, [0.25] * channels)]
+    side = size
     for block in range(params["depth"] + 1):
         width = params["width"] * 2 ** min(block, 3)
-        kernel = (
-            params["kernel"] if block < 2 else 3
-        )  # wide kernels cost most where they help least
+        kernel = params["kernel"] if block < 2 else 3  # later, wide ones cost much and help little
         stride = 2 if block == 0 and size >= _STRIDED_FROM else 1
+        yield ScratchBlock(channels, width, kernel, stride, side := -(-side // stride))
+        channels, side = width, -(-side // 2)
+
+
+def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes: int) -> Network:
+    stages: list[nn.Module] = [Normalise([0.5] * channels, [0.25] * channels)]
+    for at, (inputs, width, kernel, stride, _) in enumerate(scratch_blocks(params, channels, size)):
         layers: list[nn.Module] = [
-            nn.Conv2d(channels, width, kernel, stride, kernel // 2, bias=False)
+            nn.Conv2d(inputs, width, kernel, stride, kernel // 2, bias=False)
         ]
-        if block < params["depth"]:
+        if at < params["depth"]:
             # Pooling first quarters the work of the rest. Rounding up lets any depth fit any size.
             layers.append(nn.MaxPool2d(2, ceil_mode=True))
         stages.append(nn.Sequential(*layers, nn.BatchNorm2d(width), nn.ReLU(inplace=True)))
-        channels = width
-    return Network(stages, channels, classes, params)
+    return Network(stages, width, classes, params)

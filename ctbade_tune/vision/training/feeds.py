@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctbade_tune.core.parameters import Ints, Params
 from ctbade_tune.vision.data.greys import Pixels
@@ -30,17 +31,22 @@ class Feed(Protocol):
 
 
 class PixelFeed:
-    start = 0
+    """If the network begins with `resize`, that is done here, before the augmentation."""
 
-    def __init__(self, images: Pixels, params: Params, device: Device) -> None:
+    def __init__(
+        self, images: Pixels, params: Params, device: Device, resize: nn.Module | None = None
+    ) -> None:
         self._stock, self._params, self._device = _Stock(images, device), params, device
+        self.start, self._resize = int(resize is not None), resize or nn.Identity()
+        if resize:
+            device.persist(partial(device.place, resize), self.evict)
 
     def plain(self, rows: Ints, mirrored: bool) -> Tensor:
-        batch = self._stock.batch(rows)
+        batch: Tensor = self._resize(self._stock.batch(rows))
         return batch.flip(3) if mirrored else batch
 
     def augmented(self, rows: Ints) -> Tensor:
-        batch, params, device = self._stock.batch(rows), self._params, self._device
+        batch, params, device = self.plain(rows, False), self._params, self._device
         if params["mirror"]:
             batch = mirror_some(batch, device)
         batch = augment(batch, device, params["augmentation"], params.get("shading", False))

@@ -18,12 +18,14 @@ from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.networks import Network
 from ctbade_tune.vision.training.feeds import Feed
 from ctbade_tune.vision.training.muon import Muon, suits_muon
+from ctbade_tune.vision.training.pace import Pace
 
 OPTIMIZERS = ("adamw", "sgd", "muon")
 
 _WARM_UP = 0.1  # of the steps; then the rate falls along a cosine
 _SGD_RATE_FACTOR = 10  # so that one range of `lr` suits all optimisers
 _SCORING_BATCH = 64
+_FEWEST_STEPS = 3
 # torch's 0.1 lags so far behind a short training that its first epochs' scores are noise.
 _NORM_MOMENTUM = 0.3
 
@@ -42,9 +44,10 @@ class Fit:
         rows: Ints,
         epochs: int,
         device: Device,
+        pace: Pace | None = None,
     ) -> None:
         self.network = device.persist(partial(device.place, network), feed.evict)
-        self._feed, self._device = feed, device
+        self._feed, self._device, self._pace = feed, device, pace or Pace()
         self._params, self._labels, self._rows = params, labels.astype(np.int64), rows
         self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
         # Each class weighs the same, however few its images.
@@ -53,7 +56,7 @@ class Fit:
         # Batches of even size: batch normalisation cannot train on a last one of one image.
         self._batches = max(min(round(len(rows) / params["batch_size"]), len(rows) // 2), 1)
         self._parts = 1  # of a batch; more once memory has run out
-        self._step, self._steps = 0, epochs * self._batches
+        self._step, self._steps = 0, min(epochs * self._batches, params.get("steps", math.inf))
         self._optimizer, self._muon = device.persist(self._make_optimizers, feed.evict)
         self._rate, self._scaler = self._optimizer.defaults["lr"], device.scaler()
 
@@ -79,14 +82,23 @@ class Fit:
             sgd.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
         return sgd, muon
 
+    @property
+    def done(self) -> bool:
+        """Whatever the clock says, the normalisation must have seen some batches."""
+        out_of_time = self._step >= _FEWEST_STEPS and self._pace.share_spent >= 1
+        return self._step >= self._steps or out_of_time
+
     def train_epoch(self) -> None:
         self.network.train()
         shuffled = self._rows[torch.randperm(len(self._rows)).numpy()]
         for rows in np.array_split(shuffled, self._batches):
+            if self.done:
+                break
             for norm in self._norms:  # a plain mean at first, to forget the starting values
                 norm.momentum = max(_NORM_MOMENTUM, 1 / (1 + self._step))
             self._device.persist(partial(self._gradients, rows), partial(self._relieve, len(rows)))
-            rate = self._rate * _rate_factor((self._step + 0.5) / self._steps)
+            progress = max((self._step + 0.5) / self._steps, self._pace.share_spent)
+            rate = self._rate * _rate_factor(progress)
             for group in self._optimizer.param_groups:
                 group["lr"] = rate * group.get("share", 1.0)
             self._scaler.step(self._optimizer)

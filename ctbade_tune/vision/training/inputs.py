@@ -10,6 +10,8 @@ from typing import Any
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.models.backbones import Backbone
+from ctbade_tune.vision.training.auto.recipe import Auto
+from ctbade_tune.vision.training.auto.space import AUTO
 from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch, Recipe
 from ctbade_tune.vision.versions import reading_rules
 
@@ -26,21 +28,26 @@ class TrainingInputs:
     split_seed: int
     transfer: str
     cache_gb: float
+    auto: bool = False
+    unavailable: Mapping[str, str] = field(default_factory=dict)  # backbones, each with the reason
     # Made at once, so that the driver owns its cache and the workers share it.
     recipe: Recipe = field(init=False)
 
     def __post_init__(self) -> None:
         recipe: Recipe = FromScratch(self.data, len(self.splits.folds[0][0]))
-        if self.backbones:
+        if self.auto:
+            recipe = Auto(self.data, self.backbones, self.splits.development)
+        elif self.backbones:
             rows, most_bytes = self.splits.development, self.cache_gb * 1e9
             recipe = TRANSFERS[self.transfer](self.data, self.backbones, rows, most_bytes)
         object.__setattr__(self, "recipe", recipe)
 
     @property
     def fingerprint(self) -> dict[str, Any]:
+        digests = [AUTO] * self.auto + [each.digest() for each in self.backbones.values()]
         return {
             **data_fingerprint(self.data, self.splits),
-            BACKBONE: ", ".join(each.digest() for each in self.backbones.values()) or None,
+            BACKBONE: ", ".join(digests) or None,
             # Only where it is not the default, which stored studies do not name.
             **({} if self.transfer == "general" else {"the transfer": self.transfer}),
         }
@@ -52,6 +59,7 @@ def data_fingerprint(data: ImageSet, splits: Splits) -> dict[str, Any]:
     # The digest follows the files, so how they became pixels is named where that is a choice.
     pixels = f"rules {reading.rules}, window {reading.window}, slices {reading.slices}"
     pixels += ", all deep pictures as CT" * (reading.deep_is_ct and bool(reading.ranges))
+    pixels += "" if reading.ct_offset is None else f", water at {reading.ct_offset:g}"
     return {
         "the data set": f"{len(data)} images of {data.classes}, digest {data.digest}",
         "the image size": f"{data.size} px, {data.channels} channels",

@@ -6,17 +6,21 @@ With `vision/versions.py`, this is the only way into `vision/compat/`.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from ctbade_tune.core.parameters import Choice, Int, Parameter, Params
 from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.core.space import Space
 from ctbade_tune.study.trainer.outline import AdaptiveSpace, Outline, Parameters, RunDir
 from ctbade_tune.vision.compat.beginning import Beginning, began_with
+from ctbade_tune.vision.compat.corrections import refuse_corrected_data
 from ctbade_tune.vision.compat.ranges import widened
 from ctbade_tune.vision.models.cost import COSTS
+from ctbade_tune.vision.training.auto.space import AUTO
 from ctbade_tune.vision.training.inputs import TrainingInputs
+from ctbade_tune.vision.training.pace import Allowance
 from ctbade_tune.vision.training.recipes import FromScratch, Recipe
+from ctbade_tune.vision.training.runner import TrainingRunner
 
 # For a study that minds size or latency.
 _DOWN_TO_SMALL: dict[str, Parameter] = {
@@ -45,11 +49,16 @@ class Joined:
     inputs: TrainingInputs | None  # None for the trainer's own
     epochs: int  # unless the user has named their number
     space: Parameters
+    allowance: Allowance = field(default_factory=Allowance)
 
     @property
     def finalists(self) -> int | None:
         """Unless the user has named their number."""
         return self.began.finalists if self.began else None
+
+    def check_data(self, runner: TrainingRunner) -> None:
+        if self.began:
+            refuse_corrected_data(self.began, runner)
 
     def defaults(self, recipe: Recipe, given: Params) -> Params:
         return self.began.defaults(recipe, given) if self.began else given
@@ -63,7 +72,14 @@ def join(outline: Outline, own: TrainingInputs, space: Parameters, lengthen: boo
     epochs = (began.max_epochs or recipe.epochs) if began else _epochs(recipe, outline, lengthen)
     if not isinstance(space, Mapping):
         Space(space)  # for its refusal
-    if len(inputs.backbones) > 1:
+    if inputs.auto and inputs is not own:  # it began with fewer backbones
+        ours = {name for name, each in space.items() if each == own.recipe.space.get(name)}
+        space = {
+            name: recipe.space[name] if name in ours else each
+            for name, each in space.items()
+            if name in recipe.space or name not in ours
+        }
+    if len(inputs.backbones) > 1 and not inputs.auto:
         space = {"backbone": recipe.space["backbone"], **space}
     searched = TrainerSpace(space).for_study(outline)
     return Joined(began, None if inputs is own else inputs, epochs, searched)
@@ -79,10 +95,18 @@ def _epochs(recipe: Recipe, outline: Outline, lengthen: bool) -> int:
     return thorough if lengthen and not outline.total_epochs else usual
 
 
-def defaults_in(run_dir: RunDir, recipe: Recipe, given: Params) -> Params:
+def as_it_began(run_dir: RunDir, runner: TrainingRunner) -> TrainingRunner:
     """For a trainer that has not joined the study in which it is called."""
+    if not (began := began_with(run_dir)):
+        return runner
+    defaults = began.defaults(runner.recipe, runner.defaults)
+    return replace(runner, defaults=defaults, keeps_best_epoch=began.keeps_best_epoch)
+
+
+def usual_backbone(run_dir: RunDir) -> str | None:
+    """For a command that names none: "auto", unless this folder's study began without."""
     began = began_with(run_dir)
-    return began.defaults(recipe, given) if began else given
+    return AUTO if began is None or began.is_auto else None
 
 
 def other_reading_rules(run_dir: RunDir) -> tuple[int, ...]:

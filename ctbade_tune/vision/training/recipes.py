@@ -23,7 +23,9 @@ _IMAGES_TO_SEE = 36_000  # a small set needs as many steps as a larger one
 
 
 class Recipe(Protocol):
-    space: Mapping[str, Parameter]
+    @property
+    def space(self) -> Mapping[str, Parameter]: ...
+
     defaults: Params  # the untuned configuration
     epochs: int
     thorough_epochs: int  # for a job whose budget names no epochs
@@ -39,6 +41,12 @@ class Recipe(Protocol):
 
 
 class FromScratch:
+    """The ranges are narrow, since a short search spends many trials at their ends.
+
+    Residual blocks and weight averaging gained nothing on validation images. Normalising each image
+    helped one set, and harmed three.
+    """
+
     size: ClassVar[int] = 96  # in pixels, for data given as a path
     space: Mapping[str, Parameter] = {
         "depth": Int(3, 4),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,9 +23,11 @@ from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.cost import cost_of
 from ctbade_tune.vision.models.description import DESCRIPTION, Description
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.model import Classifier, Member, read_model
+from ctbade_tune.vision.models.loading import read_model
+from ctbade_tune.vision.models.model import Classifier, Member
 from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.training.fitting import OPTIMIZERS, Fit
+from ctbade_tune.vision.training.pace import Allowance
 from ctbade_tune.vision.training.recipes import Options, Recipe
 
 _SHARES = ("frozen", "dropped", "dropout", "augmentation", "label_smoothing", "erasing")
@@ -43,7 +45,7 @@ class LastEpoch(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """One training at its best epoch: a network for each fold, and their validation outputs."""
+    """One training: a network for each fold, and their validation outputs."""
 
     score: float
     members: list[Member]
@@ -66,6 +68,8 @@ class TrainingRunner:
     metric: str
     device: str | None
     mixed_precision: bool
+    allowance: Allowance = field(default_factory=Allowance)
+    keeps_best_epoch: bool = False  # else the last, whose score is not the luckiest of many
 
     def warm_up(self, space: Mapping[str, Parameter]) -> None:
         """Compute what all the trainings of this space share."""
@@ -78,9 +82,9 @@ class TrainingRunner:
         report: Callable[[float, int], None] | None = None,
     ) -> Trained:
         """All folds advance together, so that a poor trial is stopped in all of them at once."""
-        full, device = self._in_full(params), self._device()
+        full, device = self.in_full(params), self._device()
         feed, folds = self.recipe.feed(full, device), self.splits.folds
-        best = Trained(-math.inf, [], np.empty(0))
+        kept, pace = Trained(-math.inf, [], np.empty(0)), self.allowance.begin()
         with seeded(seed, device.where):
             fits = [
                 Fit(
@@ -91,6 +95,7 @@ class TrainingRunner:
                     rows,
                     self.max_epochs,
                     device,
+                    pace,
                 )
                 for rows, _ in folds
             ]
@@ -103,19 +108,22 @@ class TrainingRunner:
                 if not np.isfinite(logits).all():
                     raise FloatingPointError(f"the training diverged to NaN in epoch {epoch}")
                 score = self.score(logits)
-                if score >= best.score:
-                    best = Trained(score, [Member(full, fit.weights()) for fit in fits], logits)
+                done = epoch == self.max_epochs or all(fit.done for fit in fits)
+                if score >= kept.score if self.keeps_best_epoch else done:
+                    kept = Trained(score, [Member(full, fit.weights()) for fit in fits], logits)
                 if report:
                     report(score, epoch)
-        return best._replace(last=LastEpoch(logits, self._learnt(fits)))
+                if done:
+                    break
+        return kept._replace(last=LastEpoch(logits, self._learnt(fits)))
 
     def train_on_all(self, params: Mapping[str, Any], seed: int) -> Trained:
         """Train on the training and validation images together, to the last epoch."""
-        full, device = self._in_full(params), self._device()
+        full, device = self.in_full(params), self._device()
         feed, rows = self.recipe.feed(full, device), self.splits.development
         with seeded(seed, device.where):
-            network = self.recipe.build(full)
-            fit = Fit(network, feed, full, self.data.labels, rows, self.max_epochs, device)
+            network, pace = self.recipe.build(full), self.allowance.begin()
+            fit = Fit(network, feed, full, self.data.labels, rows, self.max_epochs, device, pace)
             for _ in range(self.max_epochs):
                 fit.train_epoch()
         if not np.isfinite(learnt := self._learnt([fit])).all():
@@ -131,7 +139,7 @@ class TrainingRunner:
 
     def cost(self, params: Mapping[str, Any]) -> dict[str, float]:
         """Of the model that a training with these parameters would give."""
-        full = self._in_full(params)
+        full = self.in_full(params)
         with seeded(0):
             network = self.recipe.build(full)
         one = cost_of(network, self.data.images.shape[1:], Device.choose(self.device))
@@ -171,6 +179,9 @@ class TrainingRunner:
         bare = [Member(params, {}) for params in Description.read(folder).members]
         return Trained(score, read_model(folder)[0].members if weights else bare, logits, last)
 
+    def stored_members(self, folder: Path) -> list[Member] | None:
+        return read_model(folder)[0].members if (folder / DESCRIPTION).exists() else None
+
     def options_of(self, space: Mapping[str, Parameter]) -> Options:
         """Values that span each parameter, checked for sense."""
         options = {name: [value] for name, value in self.defaults.items()}
@@ -192,7 +203,7 @@ class TrainingRunner:
         elif name not in _SWITCHES:
             check_between(name, value, 0, 1 if name in _SHARES else math.inf)
 
-    def _in_full(self, params: Mapping[str, Any]) -> Params:
+    def in_full(self, params: Mapping[str, Any]) -> Params:
         full = {**self.defaults, **params}
         self.options_of({name: Choice([value]) for name, value in full.items()})
         return full

@@ -6,10 +6,10 @@ import copy
 import math
 import os
 import re
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 
 from ctbade_tune.core.checks import check_among, check_between, check_flag, check_whole
 from ctbade_tune.core.direction import Directions
@@ -22,15 +22,16 @@ from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.loading import load_images
 from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.metrics import SEARCH_METRICS
-from ctbade_tune.vision.models.backbones import Backbone, BackboneSource
+from ctbade_tune.vision.models.backbones import BackboneSource
 from ctbade_tune.vision.models.cost import COSTS
-from ctbade_tune.vision.models.description import DESCRIPTION
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.model import read_model
+from ctbade_tune.vision.training.auto.folds import grouped_folds
+from ctbade_tune.vision.training.auto.runner import FoldRunner
 from ctbade_tune.vision.training.inputs import TrainingInputs
-from ctbade_tune.vision.training.joining import Joined, TrainerSpace, defaults_in, join
-from ctbade_tune.vision.training.recipes import TRANSFERS, FromScratch
+from ctbade_tune.vision.training.joining import Joined, TrainerSpace, as_it_began, join
+from ctbade_tune.vision.training.pace import Allowance
 from ctbade_tune.vision.training.runner import TrainingRunner
+from ctbade_tune.vision.training.wanted import WantedBackbones
 
 _File: TypeAlias = str | os.PathLike[str] | None
 
@@ -42,10 +43,12 @@ class ImageTrainer(Trainer):
         data: an `ImageSet`, or a source for `load_images`.
         space: replaces `self.space`. What a space leaves out is taken from `self.defaults`.
         max_epochs: by default 20 from scratch, which `tune_classifier` raises for a small set;
-            with a backbone 4, or 8 for "scans".
+            with a backbone 4, or 8 for "scans"; with "auto" at most 60.
         metric: "auc", "accuracy" or "balanced_accuracy", on the validation images.
-        backbone: a timm or transformers model by its hub name or folder, a torchvision name, a
-            module, or "file.py:function" that returns one. Among a list of them the search chooses.
+        backbone: "auto" lets the search choose among heads on pretrained networks, fine-tuning
+            and training from scratch; ["auto", name] adds a network to choose from. Or a timm or
+            transformers model by its hub name or folder, a torchvision name, a module, or
+            "file.py:function" that returns one. Among a list of them the search chooses.
         weights: a local file for the backbone, in place of torchvision's download; or a list.
         transfer: how the backbone is trained. "general" keeps it whole; "scans", for CT and X-ray
             images, leaves out its last stages and trains longer on larger images.
@@ -54,6 +57,11 @@ class ImageTrainer(Trainer):
         split_seed: for the splits that the data does not give.
         device: by default CUDA, MPS or the CPU, whichever the process that trains has.
         mixed_precision: train in half precision where the hardware has it.
+
+    Attributes:
+        space (dict): the parameters that are searched. Edit it, or replace it.
+        defaults (dict): the untuned configuration.
+        data (ImageSet): the images.
     """
 
     __slots__ = ("_joined",)  # outside the `__dict__`, which `serving` shares
@@ -82,23 +90,26 @@ class ImageTrainer(Trainer):
         check_among("metric", metric, SEARCH_METRICS)
         check_between("cache_gb", cache_gb, 0, math.inf)
         check_flag("mixed_precision", mixed_precision)
-        sources = _paired(backbone, weights)
+        started = time.monotonic()
+        wanted = WantedBackbones.of(backbone, weights, transfer)
         Device.choose(device)
-        size = usual_size(sources or None, transfer)
-        data = data if isinstance(data, ImageSet) else load_images(data, size)
-        splits = make_splits(data, folds, split_seed)
-        backbones = _named([Backbone(source, data.size, file) for source, file in sources])
-        self._own = TrainingInputs(data, splits, backbones, folds, split_seed, transfer, cache_gb)
+        data = data if isinstance(data, ImageSet) else load_images(data, wanted.usual_size)
+        splits = (grouped_folds if wanted.auto else make_splits)(data, folds, split_seed)
+        backbones, unavailable = wanted.load(data.size)
+        self._own = TrainingInputs(
+            data, splits, backbones, folds, split_seed, transfer, cache_gb, wanted.auto, unavailable
+        )
         self._joined: Joined | None = None
         self.metric, self._chosen_epochs, self._device = metric, max_epochs, device
         self._mixed_precision = mixed_precision and all(
-            each.runs_in_half(data.size) for each in backbones.values()
+            each.runs_in_half(each.size) for each in backbones.values()
         )
         self.defaults = dict(self._own.recipe.defaults)
         self.space: dict[str, Parameter] = TrainerSpace(
             self._own.recipe.space if space is None else space
         )
         self.runner.options_of(self.space)
+        self.seconds_to_make = time.monotonic() - started  # which count toward a job's time limit
 
     def for_study(self, outline: Outline) -> tuple[Self, Parameters]:
         joined = self.plan(outline)
@@ -115,7 +126,9 @@ class ImageTrainer(Trainer):
         prior = self.serving(None).prior if outline.prior is None else outline.prior
         space = self.space if outline.space is None else outline.space
         outline = replace(outline, direction=self.direction, prior=prior)
-        return join(outline, self._own, space, lengthen)
+        joined = join(outline, self._own, space, lengthen)
+        joined.check_data(self.serving(joined).runner)
+        return joined
 
     def serving(self, joined: Joined | None) -> Self:
         """A view of this trainer for one study, or for none.
@@ -125,6 +138,10 @@ class ImageTrainer(Trainer):
         view = copy.copy(self)
         view.__dict__, view._joined = self.__dict__, joined
         return view
+
+    def allowing(self, allowance: Allowance) -> Self:
+        """A view whose trainings keep to the clock."""
+        return self.serving(self._joined and replace(self._joined, allowance=allowance))
 
     def join_study(self, run_dir: RunDir) -> Parameters:
         """From now on serve that folder's study, as it began. Gives the space to search.
@@ -161,6 +178,7 @@ class ImageTrainer(Trainer):
 
     @property
     def max_epochs(self) -> int:
+        """The length of a training; with "auto", the most."""
         return self._chosen_epochs or (self._joined or self._own.recipe).epochs
 
     @max_epochs.setter
@@ -185,15 +203,18 @@ class ImageTrainer(Trainer):
     @property
     def runner(self) -> TrainingRunner:
         """Made anew on each use, since users edit the trainer's attributes."""
-        return TrainingRunner(
+        joined = self._joined
+        return (FoldRunner if self._own.auto else TrainingRunner)(
             self.data,
             self.splits,
-            self._inputs.recipe,
+            cast(Any, self._inputs.recipe),
             self._defaults,
             self.max_epochs,
             self.metric,
             self._device,
             self._mixed_precision,
+            joined.allowance if joined else Allowance(),
+            bool(joined and joined.began and joined.began.keeps_best_epoch),
         )
 
     @property
@@ -218,7 +239,7 @@ class ImageTrainer(Trainer):
         self.runner.warm_up((self._joined or self).space)
 
     def __call__(self, params: Mapping[str, Any], trial: Trial | None = None) -> Any:
-        """Train, report each epoch, and keep the best epoch's weights in `trial.directory`.
+        """Train, report each epoch, and keep the last epoch's weights in `trial.directory`.
 
         Gives the validation score; under its name, if `direction` has several objectives.
         """
@@ -227,7 +248,9 @@ class ImageTrainer(Trainer):
             return runner.train(params, 0).score
         if not self._joined:  # behind a function of the user's, so only the trial tells its study
             run_dir = getattr(trial, "_run_dir", None)  # their own stand-in for a trial has none
-            runner = replace(runner, defaults=defaults_in(run_dir, runner.recipe, self.defaults))
+            runner = as_it_began(run_dir, runner)
+        if trial.number == 0:  # a job must end with a model, however late
+            runner = replace(runner, allowance=replace(runner.allowance, deadline=math.inf))
         trial.log(runner.cost(params))
         trial.check_limits()
         trained = runner.train(params, trial.seed, trial.report)
@@ -237,46 +260,8 @@ class ImageTrainer(Trainer):
     def conclude(self, result: Result) -> Attachment:
         """The best trial's network becomes the study's model."""
         best, folder = result.pareto_trials[0], result.run_dir / "model"
-        if (result.directory_of(best) / DESCRIPTION).exists():
-            members = read_model(result.directory_of(best))[0].members
-        else:  # the best trial was copied from another study, or its files were not kept
+        members = self.runner.stored_members(result.directory_of(best))
+        if not members:  # the best trial was copied from another study, or its files were not kept
             members = self.runner.train(best.params, result.seed).members
         self.runner.export(self.runner.classifier(members), folder)
         return {"model": "model"}, {}
-
-
-def usual_size(backbone: object, transfer: str) -> int:
-    check_among("transfer", transfer, TRANSFERS)
-    backbone = None if backbone == ["none"] else backbone
-    if backbone is None and transfer != "general":
-        raise ValueError(f"transfer={transfer!r} needs backbone=, the pretrained network to train")
-    return FromScratch.size if backbone is None else TRANSFERS[transfer].size
-
-
-def _paired(backbone: Any, weights: Any) -> list[tuple[BackboneSource, _File]]:
-    sources, files = _as_list(backbone), _as_list(weights or None)
-    sources = [] if sources == ["none"] else sources
-    sources = [str(Path(s).absolute()) if isinstance(s, os.PathLike) else s for s in sources]
-    if files and not sources:
-        raise ValueError(f"weights={weights!r} needs backbone=, the network they are for")
-    if files and len(files) != len(sources):
-        raise ValueError(
-            f"weights={weights!r} does not match {len(sources)} backbones; give a file for each, "
-            "in their order, with None ('' in a command) where a backbone needs none"
-        )
-    return list(zip(sources, files or [None] * len(sources), strict=True))
-
-
-def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
-
-
-def _named(backbones: list[Backbone]) -> dict[str, Backbone]:
-    """Those that share a name, as two modules often do, get their place in the list too."""
-    names, named = [each.name for each in backbones], {}
-    for place, each in enumerate(backbones, 1):
-        name = each.name + f" {place}" * (names.count(each.name) > 1)
-        if each.own and ":" not in each.name:  # so that a saved model says which module it needs
-            each.name = name
-        named[name] = each
-    return named

@@ -137,7 +137,7 @@ def test_other_options_or_pixels_are_refused_and_never_dropped(stored):
         load_images("dicom/data", 16, window="soft"),
         replace(data, images=~data.images),
     ):
-        with pytest.raises(StudyError, match="the pixels is new"):
+        with pytest.raises(StudyError, match=r"other settings: .*the pixels"):
             resumed(trainer_of(changed), "dicom/run")
     resumed(trainer_of(data), "new", n_trials=1)
     with pytest.raises(StudyError, match=r"the pixels was .*-600.* now .*40"):

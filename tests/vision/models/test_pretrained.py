@@ -31,7 +31,7 @@ IMAGES = torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255
 
 def model_on(backbone):
     params = {"dropout": 0.0, "mirror": False}
-    member = Member(params, backbone.network(2, params).state_dict())
+    member = Member(params, dict(backbone.network(2, params).state_dict()))  # as training gives it
     return Classifier(["a", "b"], SIZE, 3, [member], backbone)
 
 

@@ -37,12 +37,12 @@ def test_learns_three_unequal_classes(tmp_path, optimizer):
 
 
 @pytest.mark.parametrize("workers", [None, 1])
-def test_a_study_keeps_the_best_epochs_weights_and_leaves_torchs_seed_alone(data, workers):
+def test_a_study_keeps_the_last_epochs_weights_and_leaves_torchs_seed_alone(data, workers):
     shuffled = replace(data, labels=np.random.default_rng(0).permutation(data.labels))
     trainer, before = ImageTrainer(shuffled, max_epochs=4), torch.get_rng_state()
     result = quiet_tune(trainer, None, n_trials=3, run_dir="run", n_workers=workers)
     assert result.direction == "maximize" and len(result.best_trial.curve) == 4
-    assert result.best_value == max(value for _, value in result.best_trial.curve)
+    assert result.best_value == result.best_trial.curve[-1][1]
     assert validation_auc(load_model("run"), trainer) == pytest.approx(result.best_value)
     assert torch.equal(torch.get_rng_state(), before)
 

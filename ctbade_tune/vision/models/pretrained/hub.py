@@ -39,6 +39,12 @@ def folder_of(name: str) -> Path:
     return _checked(config.parent, name)
 
 
+def is_cached(name: str) -> bool:
+    from huggingface_hub import try_to_load_from_cache
+
+    return isinstance(try_to_load_from_cache(name, WEIGHTS), str)
+
+
 def is_timm(config: dict[str, Any]) -> bool:
     return "architecture" in config
 

@@ -25,6 +25,10 @@ class Stage(nn.Module):
         self.body, self._takes, self._gives = body, takes, gives
         self.register_buffer("layouts", torch.tensor([takes, gives]))  # for the digest to tell
 
+    def keep_tokens(self) -> None:
+        """From now on give tokens as the earlier stages do."""
+        self._gives = _TOKENS if self._gives == _GRID else self._gives
+
     def forward(self, maps: Tensor) -> Tensor:
         if self._takes != _AS_IT_IS:
             maps = maps.permute(0, 2, 3, 1).contiguous()

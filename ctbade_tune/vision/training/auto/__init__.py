@@ -1,0 +1,1 @@
+"""`backbone="auto"`: heads, fine-tuning and training from scratch in one conditional space."""
