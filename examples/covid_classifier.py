@@ -2,24 +2,33 @@
 
 python examples/covid_classifier.py                    # synthetic phantoms, nothing to download
 python examples/covid_classifier.py --data covid-ct    # the public COVID-CT set
-python examples/covid_classifier.py --data covid-ct --backbone efficientnet_b0 --transfer scans
 """
 
 import argparse
+import os
 import sys
 
-from ctbade_tune import StudyError, tune_classifier
-from ctbade_tune.vision import ImageTrainer, draw_phantoms
+# Before torch loads. Its threads would otherwise spin, which is slow beside any other work.
+os.environ.setdefault("GOMP_SPINCOUNT", "15000")
 
 
 def main(args: argparse.Namespace) -> None:
+    from ctbade_tune import load, tune_classifier
+    from ctbade_tune.vision import ImageTrainer, draw_phantoms
+
+    out = args.out or ("runs/covid" if args.data else "runs/synthetic")
+    # Real images get pretrained networks, unless this folder's study began without.
+    began_without = os.path.exists(f"{out}/journal.jsonl") and "kind" not in load(out).space
+    backbone = args.backbone or ("auto" if args.data and not began_without else "none")
+    by_the_clock = backbone == "auto" and not args.trials
+
     # The trainer decodes the images once, splits them by patient, and owns the search space.
-    data = args.data or draw_phantoms(size=224 if args.backbone else 64)
-    brief = None if args.data or args.backbone else 20  # so that the demo is quick
+    data = args.data or draw_phantoms(size=64 if backbone == "none" else 224)
+    brief = None if args.data or backbone != "none" else 20  # so that the demo is quick
     trainer = ImageTrainer(
         data,
         max_epochs=args.epochs or brief,
-        backbone=args.backbone,
+        backbone=backbone,
         weights=args.weights,
         transfer=args.transfer,
     )
@@ -28,13 +37,14 @@ def main(args: argparse.Namespace) -> None:
     covid = [name for name in trainer.data.classes if name.lower().startswith("covid")]
     positive = args.positive or (covid[0] if len(covid) == 1 else None)
 
-    # Audit the data, search on the validation split, combine the best few, score the test split.
+    # Audit the data, search, combine the best few, score the test split.
     outcome = tune_classifier(
         trainer,
-        args.out or ("runs/covid" if args.data else "runs/synthetic"),
+        out,
         positive=positive,
         refit=args.refit,
-        n_trials=args.trials,
+        n_trials=args.trials or (None if by_the_clock or args.time_limit else 15),
+        time_limit=args.time_limit or (600 if by_the_clock else None),
         seed=args.seed,
         n_workers=args.workers,
     )
@@ -42,13 +52,16 @@ def main(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
+    from ctbade_tune import StudyError
+
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", help="class folders, a zip, a label file, or covid-ct")
-    parser.add_argument("--trials", type=int, default=15)
+    parser.add_argument("--trials", type=int, help="default: 15, without a time limit")
+    parser.add_argument("--time-limit", type=float, help="seconds; default: 600, on real images")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", help="the run folder; the same one again resumes")
     parser.add_argument("--positive", help="default: the class whose name starts with COVID")
-    parser.add_argument("--backbone", help="a pretrained torchvision network, or file.py:function")
+    parser.add_argument("--backbone", help="auto (the default on real images), none, or a name")
     parser.add_argument("--weights", help="a local file of the backbone's weights")
     parser.add_argument("--transfer", default="general", help="scans suits CT and X-ray images")
     parser.add_argument(

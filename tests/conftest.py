@@ -66,7 +66,7 @@ def page_only_if_read(monkeypatch, request):
     of_images = request.path.is_relative_to(ROOT / "tests" / "vision")
     of_images |= request.path.parent.name == "classifier" or request.path.stem == "test_commands"
     if of_images and "report" not in inspect.getsource(request.function):
-        page = "ctbade_tune.classifier.job.write_classifier_page"
+        page = "ctbade_tune.classifier.job_trainer.write_classifier_page"
         monkeypatch.setattr(page, lambda *given: given[-1])
 
 

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn import functional
 
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.models.networks import Network
+from ctbade_tune.vision.models.probe import Probe, cells_of, pool
 
 _SMALLEST_MAP = 4  # cells a side; a coarser one shows nothing
+
+_Rest = Callable[[list[Tensor]], Tensor]  # from the maps to the logits
 
 
 def grad_cam(model: Classifier, images: Pixels, classes: Ints) -> Floats:
@@ -22,19 +29,41 @@ def grad_cam(model: Classifier, images: Pixels, classes: Ints) -> Floats:
     batch = Device.choose(model.device).batch(images)
     total = torch.zeros(len(images), model.size, model.size)
     for network in model.networks:
-        features, cut, output = None, 0, batch
-        with torch.no_grad():
-            for depth, stage in enumerate(network.stages, 1):
-                output = stage(output)
-                if depth > 1 and output.ndim == 4 and min(output.shape[2:]) >= _SMALLEST_MAP:
-                    features, cut = output.clone(), depth
-        if features is None:
+        maps, rest = (
+            _maps_of_probe(network, batch)
+            if isinstance(network, Probe)
+            else _last_map(network, batch)
+        )
+        if not maps:
             continue
         with torch.enable_grad():
-            logits = network(features.requires_grad_().clone(), cut)
+            logits = rest([each.requires_grad_().clone() for each in maps])
             margins = (logits - logits.mean(1, keepdim=True))[range(len(images)), classes.tolist()]
-            (gradient,) = torch.autograd.grad(margins.sum(), features)
-        heat = (gradient.mean((2, 3), keepdim=True) * features.detach()).sum(1, keepdim=True).relu()
-        heat = functional.interpolate(heat.cpu(), model.size, mode="bilinear")[:, 0]
-        total += heat / heat.amax((1, 2), keepdim=True).clamp_min(1e-12)
+            gradients = torch.autograd.grad(margins.sum(), maps)
+        heat = torch.zeros_like(total)
+        for features, gradient in zip(maps, gradients, strict=True):
+            if features.ndim == 4:
+                heat += _heat(cells_of(features.detach()), cells_of(gradient), model.size)
+        total += heat.relu_() / heat.amax((1, 2), keepdim=True).clamp_min(1e-12)
     return np.asarray(total / total.amax((1, 2), keepdim=True).clamp_min(1e-12), dtype=float)
+
+
+def _heat(features: Tensor, gradient: Tensor, size: int) -> Tensor:
+    heat = (gradient.sum((2, 3), keepdim=True) * features).sum(1, keepdim=True)
+    return functional.interpolate(heat.cpu(), size, mode="bilinear")[:, 0]
+
+
+def _last_map(network: Network, batch: Tensor) -> tuple[list[Tensor], _Rest]:
+    maps, cut, output = [], 0, batch
+    with torch.no_grad():
+        for depth, stage in enumerate(network.stages, 1):
+            output = stage(output)
+            if depth > 1 and output.ndim == 4 and min(output.shape[2:]) >= _SMALLEST_MAP:
+                maps, cut = [output.clone()], depth
+    return maps, lambda given: network(given[0], cut)
+
+
+def _maps_of_probe(probe: Probe, batch: Tensor) -> tuple[list[Tensor], _Rest]:
+    """A head reads several depths, and each has its share of the evidence."""
+    with torch.no_grad():
+        return probe.features.maps(batch), lambda given: probe.classify(pool(given))

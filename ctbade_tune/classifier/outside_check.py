@@ -23,7 +23,8 @@ from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.models.backbones import BackboneSource
 from ctbade_tune.vision.models.description import DESCRIPTION, WEIGHTS, model_folder
-from ctbade_tune.vision.models.model import Classifier, load_model
+from ctbade_tune.vision.models.loading import load_model
+from ctbade_tune.vision.models.model import Classifier
 
 _METRICS, _REPORT = "metrics.json", "report.html"
 
@@ -57,12 +58,13 @@ def evaluate_classifier(
     Args:
         model: a model's folder or its run folder. A loaded model has no record of its images.
         data: a source for `load_images`, which is read as the model was trained, or an `ImageSet`.
-        out: a folder for metrics.json and report.html.
+        out: a folder of its own, for metrics.json and report.html.
         merge: the model's class for each label that differs by more than case and punctuation.
         skip_unknown: leave out the classes that the model lacks, and do not refuse.
         split: "train", "val" or "test", to score only that part of the set.
-        backbone, device: as for `load_model`.
-        reading: further keywords of `load_images`, but for `size`, `color` and `rules`.
+        backbone: as for `load_model`.
+        device: likewise.
+        **reading: further keywords of `load_images`, but for `size`, `color` and `rules`.
     """
     destination = None if out is None else _checked_destination(Path(out).expanduser().absolute())
     folder = None

@@ -6,17 +6,67 @@ import hashlib
 import json
 import logging
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from ctbade_tune.classifier.plan import Choices
+from ctbade_tune.core.limits import Limits
+from ctbade_tune.errors import StudyError
 from ctbade_tune.results.result import Result
-from ctbade_tune.vision.models.model import Classifier, read_model
+from ctbade_tune.study.storage.state import read_state
+from ctbade_tune.study.trainer.outline import RunDir
+from ctbade_tune.vision.models.description import WEIGHTS, Description
+from ctbade_tune.vision.models.loading import read_model
+from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.versions import complete_metrics
 
 _log = logging.getLogger("ctbade_tune")
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What earlier calls have left in a run folder."""
+
+    result: Any  # a Result, or None
+    seconds: float
+    limits: Limits
+
+    @classmethod
+    def in_(cls, run_dir: RunDir) -> Earlier:
+        with suppress(StudyError, OSError):  # absent; or damaged, which `tune` will say
+            if run_dir is not None:
+                state = read_state(folder := Path(run_dir).expanduser().absolute())
+                return cls(state.result(folder), state.elapsed, state.goal.limits)
+        return cls(None, 0.0, {})
+
+    @property
+    def has_model(self) -> bool:
+        return bool(self.result and self.result.pareto_trials)
+
+    def finished_within(self, time_limit: float) -> bool:
+        """Then what little time it left unused is not for another trial."""
+        if not (self.has_model and finished_finalists(self.result)):
+            return False
+        return time_limit <= (stored_metrics(self.result.run_dir)["search"].get("time_limit") or 0)
+
+
+def finished_blend(result: Result, choices: Choices, time_limit: float | None) -> dict[str, Any]:
+    """The stored metrics, if this very call has finished. Timing would make another blend now."""
+    folder, stored = result.run_dir, stored_metrics(result.run_dir)
+    with suppress(LookupError, TypeError, ValueError):
+        model, search = stored["model"], stored["search"]
+        decision = Description.read(folder / "model").decision
+        made = Choices(
+            None, model["ensemble"], model["refit"], decision.positive, decision.sensitivity
+        )
+        is_same = made == choices and (time_limit or 0) <= (search["time_limit"] or 0)
+        is_whole = all((folder / name).exists() for name in ("report.html", f"model/{WEIGHTS}"))
+        if model["blended"] and is_same and is_whole and finished_finalists(result):
+            return stored
+    return {}
 
 
 def stored_metrics(folder: Path) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from typing import NoReturn
 from ctbade_tune import __version__
 from ctbade_tune.cli import export, images, scripts, studies
 from ctbade_tune.errors import StudyError
+from ctbade_tune.study.executors.allocator import keep_freed_blocks
+from ctbade_tune.threads import brief_spinning
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,7 +21,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _print_any_name() -> None:
+    """Under an ASCII locale, an accent is escaped and ends nothing."""
+    stream = sys.stdout
+    if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+        stream.reconfigure(errors="backslashreplace")
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="ctbade-tune", description="Tune hyperparameters with CTbADE.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -26,9 +36,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     images.add_commands(commands)
     export.add_commands(commands)
     studies.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    _print_any_name()
     words = list(sys.argv[1:] if arguments is None else arguments)
     end = words.index("--") if words[:1] == ["run"] and "--" in words else len(words)
-    options = parser.parse_args(words[:end])
+    if arguments is None and words[:1] != ["run"]:  # the process is ours, and torch is yet to load
+        os.environ.update(brief_spinning(os.environ))
+        keep_freed_blocks()
+    options = make_parser().parse_args(words[:end])
     options.script = words[end + 1 :]  # argparse would drop a further -- from it
     try:
         return int(options.run(options) or 0)

@@ -3,36 +3,32 @@
 from __future__ import annotations
 
 import json
-import logging
-import re
 import sys
+import time
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import ctbade_tune
 from ctbade_tune import vision
+from ctbade_tune.cli.reading import (
+    add_data_options,
+    load_data,
+    name_and_value,
+    patient_pattern,
+    reading_keywords,
+    save_manifest,
+    without_warnings,
+)
 from ctbade_tune.cli.studies import command
 
 if TYPE_CHECKING:
-    from ctbade_tune.vision import ImageSet, ImageTrainer
+    from ctbade_tune.vision import ImageTrainer
 
-
-def _pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (equals and (name or value)):
-        raise ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
-    return name, value
-
-
-def _window(text: str) -> str | list[float]:
-    try:
-        return [float(number) for number in re.split("[,/:]", text)]
-    except ValueError:
-        return text
+_SECONDS, _TRIALS = 600, 30
 
 
 def _limit(text: str) -> float:
@@ -42,78 +38,17 @@ def _limit(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} must be a number above 0, with no unit; inf lifts a limit")
 
 
-def _patient(text: str) -> str | bool:
-    return False if text == "none" else text
-
-
 def add_model_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model's folder, or its run folder")
     add("--backbone", metavar="NAME", help="your own backbone, if the model has one")
 
 
-def _add_data_options(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "data", metavar="DATA", help="class folders, a zip, a label file, an npz file, or covid-ct"
-    )
-    add = parser.add_argument_group("reading the data").add_argument
-    for flag, form, purpose in (
-        ("--column", "ROLE=NAME", "the label file's path, label, patient or split column"),
-        ("--where", "COLUMN=VALUE", "keep such rows; repeat a column to allow more values"),
-        ("--merge", "OLD=NEW", "rename labels; * stands for any text, and no OLD for a blank"),
-    ):
-        add(flag, action="append", default=[], type=_pair, metavar=form, help=purpose)
-    add("--image-root", metavar="DIR", help="where the label file's images are")
-    add("--encoding", help="of a label file in a code page other than Windows-1252")
-    add("--skip-unreadable", action="store_true", help="leave out unusable files")
-    add("--window", type=_window, metavar="NAME|C,W", help="for CT: lung (the default), soft, ...")
-    add("--patient", type=_patient, metavar="REGEX", help="finds the patient in a path; or none")
-    add("--slices", type=int, metavar="N", help="of each volume or series; default: all")
-    add("--class-level", type=int, metavar="N", help="the level of folders that holds the classes")
-    add("--c", dest="column", action="append", type=_pair, help=SUPPRESS)  # see add_commands
-    # So that argparse takes `--window -600,1500` for a value, as it does `-600`.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
-
-
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    """The reader's warnings are all in the summary and the audit, which are printed anyway."""
-    log, handler = logging.getLogger("ctbade_tune"), logging.NullHandler()
-    log.addHandler(handler)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-
-
-def _reading(options: Namespace) -> dict[str, Any]:
-    """The keywords of `load_images` that `_add_data_options` stands for."""
-    where: dict[str, list[str]] = {}
-    for column, value in options.where:
-        where.setdefault(column, []).append(value)
-    alike = (
-        "image_root",
-        "encoding",
-        "skip_unreadable",
-        "window",
-        "patient",
-        "slices",
-        "class_level",
-    )
-    mappings = {"columns": dict(options.column), "where": where, "merge": dict(options.merge)}
-    return mappings | {name: getattr(options, name) for name in alike}
-
-
-def _load(options: Namespace, size: int, **more: Any) -> ImageSet:
-    with _without_warnings():
-        return vision.load_images(options.data, size, **_reading(options), **more)
-
-
 def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
-    from ctbade_tune.vision.training.trainer import usual_size
+    from ctbade_tune.vision.training.wanted import WantedBackbones
 
-    size = usual_size(options.backbone, options.transfer)
-    data = _load(options, size if options.size is None else options.size, **reading)
+    size = WantedBackbones.of(options.backbone, options.weights, options.transfer).usual_size
+    data = load_data(options, size if options.size is None else options.size, **reading)
     try:
         return vision.ImageTrainer(
             data,
@@ -144,14 +79,23 @@ def _trainer_for_folder(options: Namespace) -> ImageTrainer:
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
+    started = time.monotonic()
     from ctbade_tune.study.storage.state import latest_options
     from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
+    from ctbade_tune.vision.training.joining import usual_backbone
 
+    if options.backbone is None and not options.weights and options.transfer == "general":
+        options.backbone = [usual_backbone(options.out) or "none"]
+    if options.trials is None and options.time_limit is None:
+        by_the_clock = "auto" in (options.backbone or []) and options.timeout is None
+        options.time_limit, options.trials = (_SECONDS, None) if by_the_clock else (None, _TRIALS)
     trainer, folder = _trainer_for_folder(options), Path(options.out).expanduser()
+    job = ctbade_tune.tune_classifier
+    trainer.seconds_to_make = time.monotonic() - started
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
     limits = {name: (None, value) for name, value in most.items() if value is not None}
     kept, _ = latest_options(folder)
-    outcome = ctbade_tune.tune_classifier(
+    outcome = job(
         trainer,
         options.out,
         positive=options.positive,
@@ -162,6 +106,7 @@ def images(options: Namespace) -> None:
         learn_from=options.learn_from,
         n_trials=options.trials,
         timeout=options.timeout,
+        time_limit=options.time_limit,
         seed=options.seed,
         n_workers=options.workers,
         tracking=not options.no_tracking,
@@ -173,8 +118,10 @@ def audit(options: Namespace) -> None:
     """look for duplicates, leaks and shortcuts in a data set"""
     from dataclasses import asdict
 
-    data = _load(options, 64)
+    data = load_data(options, 64)
     print(data.summary(), file=sys.stderr if options.json else sys.stdout, flush=True)
+    if options.manifest:
+        save_manifest(options, data)
     found = vision.audit_images(data)
     print(json.dumps(asdict(found), indent=1) if options.json else found)
 
@@ -185,8 +132,10 @@ def evaluate(options: Namespace) -> None:
     from ctbade_tune.vision.data.account import paragraph
 
     own = {name: getattr(options, name) for name in ("out", "skip_unknown", "split", "backbone")}
-    with _without_warnings():
-        outcome = evaluate_classifier(options.model, options.data, **own, **_reading(options))
+    with without_warnings():
+        outcome = evaluate_classifier(
+            options.model, options.data, **own, **reading_keywords(options)
+        )
     heading, *lines = outcome.metrics["reading"]
     print(paragraph(heading, lines), file=sys.stderr, flush=True)
     print(outcome)
@@ -206,6 +155,8 @@ def predict(options: Namespace) -> None:
     if not new.paths:
         raise ValueError(f"{options.files[0]} holds no images")
     print(new.summary(model.classes), file=sys.stderr, flush=True)
+    for doubt in new.account.doubts:
+        print(f"Warning: {doubt}", file=sys.stderr)
     probabilities = model.probabilities(new.images)
 
     def table(heading: str, names: Sequence[object], means: Any) -> str:
@@ -233,10 +184,13 @@ def predict(options: Namespace) -> None:
 def add_commands(commands: Any) -> None:
     """Hidden short flags keep the abbreviations that later flags would make ambiguous."""
     parser = command(commands, images)
-    _add_data_options(parser)
+    add_data_options(parser)
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="the run folder; the same one again resumes")
-    add("--trials", type=int, default=30, metavar="N", help="default: 30")
+    whole = f"for the whole job; default: {_SECONDS}, with auto and no other budget"
+    add("--time-limit", type=float, metavar="SECONDS", help=whole)
+    add("--trials", type=int, metavar="N", help=f"default: {_TRIALS}, without a time limit")
+    add("--ti", "--tim", "--time", dest="timeout", type=float, help=SUPPRESS)
     add("--timeout", type=float, metavar="SECONDS", help="start no trial after this")
     add("--seed", type=int)
     earlier = "an earlier run folder, or a CSV file of trials, to guide the search; repeatable"
@@ -246,14 +200,18 @@ def add_commands(commands: Any) -> None:
     add("--sensitivity", type=float, metavar="SHARE", help="set the threshold for it, such as 0.95")
     add("--se", dest="seed", type=int, help=SUPPRESS)
     sources = (
-        "a hub name such as timm/resnet18.a1_in1k, its folder, a torchvision name, "
-        "file.py:function, or none; repeat it for the search to choose"
+        "auto (the default), a hub name such as timm/resnet18.a1_in1k, its folder, a torchvision "
+        "name, file.py:function, or none; repeat it for the search to choose"
     )
     add("--backbone", action="append", metavar="NAME", help=sources)
     add("--weights", action="append", metavar="FILE", help="of each backbone; default: a download")
     add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")
-    add("--size", type=int, help="pixels a side; default: 96, with a backbone 224, for scans 320")
-    add("--epochs", type=int, help="of a training; default: 20 to 60; backbones 4, scans 8")
+    add(
+        "--size",
+        type=int,
+        help="pixels a side; default: auto up to 224, none 96, others 224, scans 320",
+    )
+    add("--epochs", type=int, help="of a training; default: up to 60; a backbone 4, scans 8")
     add("--folds", type=int, metavar="K", help="grouped k-fold validation")
     add("--single", action="store_true", help="keep one network, not an ensemble")
     last = "finally train on the validation images too; default: unless --folds or --sensitivity"
@@ -261,21 +219,24 @@ def add_commands(commands: Any) -> None:
     add("--n", "--no", "--no-", dest="no_tracking", action="store_true", help=SUPPRESS)
     add("--max-parameters", type=_limit, metavar="N", help="of the whole model, such as 2e5")
     add("--max-latency", type=_limit, metavar="MS", help="of the whole model, for one image")
-    add("--m", dest="merge", action="append", type=_pair, help=SUPPRESS)
+    add("--m", dest="merge", action="append", type=name_and_value, help=SUPPRESS)
     add("--float32", action="store_true", help="train without mixed precision")
     add("--f", dest="folds", type=int, help=SUPPRESS)
     add("--workers", type=int, metavar="N", help="worker processes")
     add("--no-tracking", action="store_true", help="leave MLflow out")
 
     parser = command(commands, audit)
-    _add_data_options(parser)
+    add_data_options(parser)
     parser.add_argument("--json", action="store_true", help="every finding, as JSON")
-    parser.add_argument("--w", dest="where", action="append", type=_pair, help=SUPPRESS)
+    purpose = "write each image's path, label, patient and split, to check, edit and give back"
+    parser.add_argument("--manifest", type=Path, metavar="CSV", help=purpose)
+    parser.add_argument("--m", dest="merge", action="append", type=name_and_value, help=SUPPRESS)
+    parser.add_argument("--w", dest="where", action="append", type=name_and_value, help=SUPPRESS)
     parser.add_argument("--s", dest="skip_unreadable", action="store_true", help=SUPPRESS)
 
     parser = command(commands, evaluate)
     add_model_options(parser)
-    _add_data_options(parser)
+    add_data_options(parser)
     add = parser.add_argument
     add("--out", metavar="DIR", help="a folder for metrics.json and report.html")
     add("--split", choices=("train", "val", "test"), help="only that part of the set; default: all")
@@ -287,4 +248,6 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
     parser.add_argument("--b", dest="backbone", help=SUPPRESS)
     parser.add_argument("--by-patient", action="store_true", help="a row for each patient")
-    parser.add_argument("--patient", type=_patient, metavar="REGEX", help="finds one in a path")
+    parser.add_argument(
+        "--patient", type=patient_pattern, metavar="REGEX", help="finds one in a path"
+    )

@@ -30,6 +30,7 @@ def small_trainer(data):
 def test_the_command_the_saved_model_and_mlflow_agree(store, tmp_path, capsys):
     images = write_classes(tmp_path / "images", dict.fromkeys(ODD, 20))
     options = ["--trials", "2", "--epochs", "2", "--size", "16", "--positive", ODD[1]]
+    options += ["--backbone", "none"]
     assert main(["images", str(images), "--out", "run", "--sensitivity", "0.5", *options]) == 0
     metrics, page = (
         json.loads(Path("run/metrics.json").read_text()),
@@ -92,7 +93,7 @@ def test_the_recommended_trial_is_a_finalist_and_a_finished_job_keeps_it(two_cla
         def findings(result):
             return Findings(result.best_trials()[place:], [])
 
-        monkeypatch.setattr("ctbade_tune.classifier.finalists.findings_of", findings)
+        monkeypatch.setattr("ctbade_tune.classifier.one_recipe.finalists.findings_of", findings)
         options = {"n_trials": n_trials, "finalists": 1, "seed": 0, **QUIET}
         outcome = tune_classifier(small_trainer(two_classes), "run", **options)
         return outcome.metrics["finalists"][0]["trial"], outcome.study.best_trials()

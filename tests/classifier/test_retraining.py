@@ -44,9 +44,9 @@ def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
     driver = os.getpid()
 
     class Elsewhere(TrainingRunner):
-        def _in_full(self, params):
+        def in_full(self, params):
             assert os.getpid() != driver
-            return super()._in_full(params)
+            return super().in_full(params)
 
     options = {**OPTIONS, "refit": True, "finalists": None, "n_trials": 3, "strategy": "random"}
     if place == "dask":

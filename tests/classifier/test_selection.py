@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from ctbade_tune import Choice, Float, load, tune_classifier
-from ctbade_tune.classifier import greedy
+from ctbade_tune.classifier.one_recipe import greedy
 from ctbade_tune.cli import main
 from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
@@ -112,6 +112,7 @@ def test_the_flags_and_the_page(two_classes, capsys, monkeypatch):
     cost = TrainingRunner.cost
     monkeypatch.setattr(TrainingRunner, "cost", lambda *given: cost(*given) | {"latency_ms": 2.0})
     line = f"images {two_classes} --out run --trials 1 --epochs 1 --size 8 --no-tracking".split()
+    line += ["--backbone", "none"]
     assert main([*line, "--max-parameters", "1e3"]) == 1
     assert "the nearest is trial 0, with parameters" in capsys.readouterr().err
     assert main([*line, "--max-latency", "5", "--no-refit"]) == 1  # the other limit stays

@@ -47,14 +47,14 @@ def test_a_window_by_its_numbers():
 
 def test_from_an_export_to_answers_by_patient(capsys):
     data = str(pacs_export(Path("export")))
-    options = "--trials 1 --epochs 1 --size 16 --single --window soft --no-tracking"
+    options = "--trials 1 --epochs 1 --size 16 --single --window soft --no-tracking --backbone none"
     assert main(["images", data, "--out", "run", *options.split()]) == 0
     output = capsys.readouterr()
     lines = output.err.splitlines()
-    assert [line.split()[0] for line in lines[:6]] == [
-        "Read", "classes:", "patients:", "splits:", "scale:", "left",
+    assert [line.split()[0] for line in lines[:7]] == [
+        "Read", "classes:", "patients:", "splits:", "example:", "scale:", "left",
     ]  # fmt: skip
-    assert "the soft window" in lines[4] and "tuned model, by patient" in output.out
+    assert "the soft window" in lines[5] and "tuned model, by patient" in output.out
     metrics, page = (
         json.loads(Path("run/metrics.json").read_text()),
         Path("run/report.html").read_text(),

@@ -19,6 +19,7 @@ from ctbade_tune.results.report.scores import (
     score_table,
     with_interval,
 )
+from ctbade_tune.terminal import printable
 
 _BASELINES = {"untuned": "untuned default", "file_properties": "file properties, no pixels"}
 _ONE_SOURCE = (
@@ -36,12 +37,13 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
 
 def _verdicts(metrics: dict[str, Any]) -> list[str]:
     """What the figures come to, in words."""
-    return [*_on_tuning(metrics["tuning"], bool(metrics["limits"])), *_on_sensitivity(metrics)]
+    return [*_on_tuning(metrics), *_on_sensitivity(metrics)]
 
 
-def _on_tuning(tuning: dict[str, Any] | None, limited: bool) -> list[str]:
+def _on_tuning(metrics: dict[str, Any]) -> list[str]:
+    tuning, limited = metrics["tuning"], metrics["limits"] and not _is_blend(metrics)
     if tuning is None:
-        return ["The untuned default diverged, so there is nothing to compare tuning with."]
+        return ["The untuned default gave no model, so there is nothing to compare tuning with."]
     low, high = tuning["interval"]
     verdict = "Tuning made no difference that this test split can show"
     if low > 0 or high < 0:
@@ -49,9 +51,15 @@ def _on_tuning(tuning: dict[str, Any] | None, limited: bool) -> list[str]:
         verdict = "Tuning helped" if low > 0 else worse
     ours, theirs = tuning["networks"], tuning["untuned_networks"]
     counts = f"{ours} network{'s' * (ours > 1)} against {theirs}"
-    counts += ", since the default diverged on some seeds" * (theirs < ours)
+    counts += ", since the default diverged on some seeds" * (
+        theirs < ours and not _is_blend(metrics)
+    )
     gain = with_interval(tuning["auc_gain"], tuning["interval"], "+")
     return [f"{verdict}: AUC {gain} over the untuned default, with {counts}."]
+
+
+def _is_blend(metrics: dict[str, Any]) -> bool:
+    return bool(metrics["model"].get("blended"))
 
 
 def _on_cost(metrics: dict[str, Any]) -> str:
@@ -60,7 +68,8 @@ def _on_cost(metrics: dict[str, Any]) -> str:
     if model["latency_ms"] is not None:
         text += f", and its networks add up to {model['latency_ms']:.3g} ms for one image"
     if limits:
-        text += f", within the limits ({describe_limits(limits)}). They do not bind the default"
+        text += f", within the limits ({describe_limits(limits)})"
+        text += ". They do not bind the default" * (not _is_blend(metrics))
     return f"{text}."
 
 
@@ -102,8 +111,26 @@ def write_classifier_page(
     metrics, page = assessment.metrics, templates().get_template("classifier.html")
     facts = study_facts(study) | answers_facts(assessment, _score_rows(metrics), samples)
     facts["cost_plot"] = (drawn := costs(study, metrics)) and data_url(png(drawn))
+    facts["recipes"] = [describe_recipe(each["params"]) for each in metrics["finalists"]]
     facts["size_and_speed"] = _on_cost(metrics)
     return write_text(path, page.render(facts, verdicts=_verdicts(metrics), one_source=_ONE_SOURCE))
+
+
+def describe_recipe(params: dict[str, Any]) -> str:
+    """Empty unless the search chooses among kinds of model."""
+    kinds = {"head": "a head on {}", "finetune": "{} fine-tuned", "scratch": "from scratch"}
+    text = kinds.get(params.get("kind", ""), "").format(printable(params.get("backbone", "ours")))
+    is_resized = text and "resolution" in params and params["kind"] != "scratch"
+    return f"{text} at {params['resolution']} px" if is_resized else text
+
+
+def describe_trial(study: StudyRecord) -> str:
+    """The one that has just ended."""
+    trial, best = study.latest_trial, study.pareto_trials[0]
+    failure = (trial.error or "").strip().rsplit("\n", 1)[-1]
+    outcome = f"{trial.value:.4f}" if trial.state == "complete" else f"{trial.state} {failure}"
+    what = ", ".join(filter(None, [f"trial {trial.number}", describe_recipe(trial.params)]))
+    return f"{what}: {outcome.strip()}, best {best.value:.4f}"
 
 
 def classifier_summary(metrics: dict[str, Any]) -> str:

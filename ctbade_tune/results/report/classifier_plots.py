@@ -113,6 +113,7 @@ def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
         if (limit := metrics["limits"].get(name, [None, None])[1]) is not None:
             axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
         fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.set(xlabel=label, ylabel=f"validation {metric.replace('auc', 'AUC')}")
     shared_legend(figure)
     return figure

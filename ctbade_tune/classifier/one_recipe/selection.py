@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
 
-from ctbade_tune.classifier import finalists
-from ctbade_tune.classifier.finalists import Entry
-from ctbade_tune.classifier.retraining import Retraining, Retrainings
+from ctbade_tune.classifier.one_recipe import finalists
+from ctbade_tune.classifier.one_recipe.finalists import Entry
+from ctbade_tune.classifier.one_recipe.retraining import Retraining, Retrainings
+from ctbade_tune.classifier.plan import Choices, Selection
 from ctbade_tune.classifier.stored import respecting_stored_model
 from ctbade_tune.core.parameters import Floats
 from ctbade_tune.core.records import TrialRecord
@@ -20,26 +21,6 @@ from ctbade_tune.vision.metrics import fit_decision
 from ctbade_tune.vision.models.cost import LATENCY
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.runner import Trained, TrainingRunner
-
-
-@dataclass(frozen=True)
-class Choices:
-    """How the final model is made; `tune_classifier` documents them."""
-
-    finalists: int | None
-    ensemble: bool
-    refit: bool
-    positive: int | None
-    sensitivity: float | None
-
-
-@dataclass(frozen=True)
-class Selection:
-    model: Classifier
-    validation_logits: Floats
-    untuned: Classifier | None  # the defaults, made as `model` is; None if they diverged
-    finalists: list[dict[str, Any]]
-    latency_ms: float | None  # the sum of the trials' own; None if one has logged none
 
 
 def select(
@@ -78,8 +59,10 @@ def select(
     latency = sum(entry.trial.metrics.get(LATENCY, np.nan) for entry in chosen)
     # A refit has no folds.
     latency *= len(model.members) / sum(len(own.members) for own in validated)
-    rows = _rows(entries, chosen)
-    return Selection(model, logits, untuned, rows, None if np.isnan(latency) else latency)
+    total = None if np.isnan(latency) else latency
+    return Selection(
+        model, runner.splits.validation, logits, untuned, _rows(entries, chosen), total
+    )
 
 
 def _defaults_at_hand(

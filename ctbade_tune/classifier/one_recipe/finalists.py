@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ctbade_tune.classifier import greedy
-from ctbade_tune.classifier.retraining import Retraining, Retrainings
+from ctbade_tune.classifier.one_recipe import greedy
+from ctbade_tune.classifier.one_recipe.retraining import Retraining, Retrainings
 from ctbade_tune.classifier.stored import finished_finalists
 from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.errors import StudyError
