@@ -78,7 +78,18 @@ def _range_flaw(low: float, high: float, log: bool) -> str | None:
 
 @dataclass(frozen=True)
 class Float(_Levels):
-    """A real number from `low` to `high`, on a log scale or a grid of `step` if asked."""
+    """A real number from `low` to `high`, both included.
+
+    Args:
+        low: the least value.
+        high: the greatest.
+        log: search the logarithm, where ratios matter.
+        step: take only `low` plus its multiples. It does not go with `log`.
+        when: `{parent: [values]}`, under which alone the parameter exists.
+
+    Examples:
+        >>> space = {"lr": Float(1e-4, 0.1, log=True), "dropout": Float(0, 0.5, step=0.1)}
+    """
 
     low: float
     high: float
@@ -140,7 +151,7 @@ class Float(_Levels):
 
 @dataclass(frozen=True)
 class Int(_Levels):
-    """A whole number from `low` to `high`, both included."""
+    """A whole number from `low` to `high`, both included. The keywords are those of `Float`."""
 
     low: int
     high: int
@@ -207,7 +218,13 @@ def _storable(value: object) -> bool:
 
 @dataclass(frozen=True)
 class Choice(_Levels):
-    """One of `values`. With `ordered=True` the search takes neighbours to behave alike."""
+    """One of `values`.
+
+    Args:
+        values: None, booleans, numbers, text, or tuples of them.
+        ordered: neighbours behave alike, so the search may learn a trend along the list.
+        when: as for `Float`.
+    """
 
     values: Sequence[Any]
     _: KW_ONLY

@@ -32,6 +32,9 @@ class TrialRecord:
     """A finished trial.
 
     Attributes:
+        number: counted from 0.
+        params: its configuration.
+        state: "complete", "stopped" or "failed".
         value: what the training returned; the best report if it was stopped; None if it failed,
             or ended before a report. Of several objectives, the first.
         curve: the reported (epoch, value) pairs.
@@ -55,6 +58,7 @@ class TrialRecord:
 
     @property
     def epochs(self) -> int:
+        """How many it reported."""
         return epochs_in(self.curve)
 
     def losses(self, direction: Direction) -> Curve:

@@ -63,6 +63,11 @@ class StudyRecord:
 
     @property
     def best_trial(self) -> TrialRecord:
+        """The best complete trial within the limits.
+
+        Raises:
+            StudyError: there is none yet, or there are several objectives.
+        """
         for trial in self.best_trials(1):
             return trial
         raise StudyError(
@@ -71,10 +76,12 @@ class StudyRecord:
 
     @property
     def best_params(self) -> Params:
+        """The parameters of `best_trial`."""
         return dict(self.best_trial.params)
 
     @property
     def best_value(self) -> float:
+        """The score of `best_trial`. It is partly luck; see `recommended_trial`."""
         return SIGNS[self.goal.first] * self.best_trial.loss(self.goal.first)
 
     @property

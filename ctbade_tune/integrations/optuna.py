@@ -42,11 +42,12 @@ class CTbADESampler(BaseSampler):
     Constraints come from `trial.set_constraint`, or from `constraints_func` as for Optuna's own
     samplers; they hold at 0 or less.
 
-    >>> import optuna
-    >>> study = optuna.create_study(sampler=CTbADESampler(seed=0))
-    >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 2) ** 2, n_trials=20)
-    >>> round(study.best_params["x"])
-    2
+    Examples:
+        >>> import optuna
+        >>> study = optuna.create_study(sampler=CTbADESampler(seed=0))
+        >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 2) ** 2, n_trials=20)
+        >>> round(study.best_params["x"])
+        2
     """
 
     def __init__(

@@ -30,13 +30,14 @@ class CTbADESearchCV(BaseSearchCV):  # type: ignore[misc]
     the folds of one candidate in parallel. With several metrics, `refit` names the one
     to search by.
 
-    >>> from sklearn.datasets import load_iris
-    >>> from sklearn.svm import SVC
-    >>> from ctbade_tune import Float
-    >>> space = {"C": Float(1e-3, 1e3, log=True)}
-    >>> search = CTbADESearchCV(SVC(), space, n_trials=8, random_state=0)
-    >>> bool(search.fit(*load_iris(return_X_y=True)).best_score_ > 0.95)
-    True
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> from sklearn.svm import SVC
+        >>> from ctbade_tune import Float
+        >>> space = {"C": Float(1e-3, 1e3, log=True)}
+        >>> search = CTbADESearchCV(SVC(), space, n_trials=8, random_state=0)
+        >>> bool(search.fit(*load_iris(return_X_y=True)).best_score_ > 0.95)
+        True
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {

@@ -1,6 +1,10 @@
 """The paper's 30 test functions. Each maps an (N, n) array to N values.
 
-Where the paper misprints one, this is the usual form; docs/algorithms.md lists the differences.
+Where the paper misprints one, this is the usual form.
+
+f9 has a square on its last term, f15's last term is inside the bracket, and f18 sums from 2. f16,
+printed as "Neumaier 2" with optimum 0, is the Trid function. f23's optimum is -0.1 n, not 0, and
+f27's is 0 at -1.
 """
 
 from __future__ import annotations

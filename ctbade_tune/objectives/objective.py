@@ -19,9 +19,11 @@ class Objective:
     """Call it on a vector, on an (N, n) array, or on the `params` of its `space`.
 
     Attributes:
-        id, name: such as "f5" and "rastrigin".
+        id: such as "f5".
+        name: such as "rastrigin".
         bounds: a (low, high) pair for each coordinate.
-        optimum, optimum_x: the least value, and a place where it is reached.
+        optimum: the least value.
+        optimum_x: a place where it is reached.
         space: the bounds as a search space with the parameters x0, x1, ...
     """
 
@@ -74,9 +76,10 @@ def get(name: str, dimension: int = 10, *, shifted: bool = False, seed: int = 0)
     With `shifted=True` the optimum moves to a place drawn from `seed`, which also seeds the
     noise of f28.
 
-    >>> rastrigin = get("f5", dimension=2)
-    >>> rastrigin([1.0, 0.0]), rastrigin.optimum
-    (1.0, 0.0)
+    Examples:
+        >>> rastrigin = get("f5", dimension=2)
+        >>> rastrigin([1.0, 0.0]), rastrigin.optimum
+        (1.0, 0.0)
     """
     check_whole("dimension", dimension)
     check_whole("seed", seed, 0)

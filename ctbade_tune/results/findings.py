@@ -1,4 +1,9 @@
-"""What a study's trials say when read together: the best after luck, and ranges too narrow."""
+"""What a study's trials say when read together: the best after luck, and ranges too narrow.
+
+Each complete trial's score moves toward a fresh Gaussian process's mean there, by the noise. From
+ten trials on, a bound is named if the recommended trial and one of the next two lie near it, and
+the process is sure that a step inward is worse.
+"""
 
 from __future__ import annotations
 

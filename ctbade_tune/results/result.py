@@ -20,7 +20,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Result(StudyRecord):
-    """What `tune` and `load` return: `best_params`, `best_value`, `trials`, and views of them."""
+    """What `tune` and `load` return. In a notebook it shows itself as a table.
+
+    Attributes:
+        trials: the finished ones, by number.
+        unfinished: `{number: params}` of running and interrupted trials.
+        space: as the study was given it, like the following.
+        direction: "minimize", "maximize", or a dict of objectives.
+        limits: those in force.
+        strategy: its name.
+        seed: also if it was drawn.
+        max_epochs: None without early stopping.
+        run_dir: the run folder.
+    """
 
     # Without a `run_dir` the files are temporary, and last as long as some result holds this.
     _folder_owner: object = field(default=None, compare=False)
@@ -48,8 +60,10 @@ class Result(StudyRecord):
         return describe_learning(self)
 
     def summary(self) -> str:
-        """The counts and the best trial; any other recommendation; ranges that are too narrow; and
-        how much each earlier study has helped."""
+        """The counts, the best and the recommended trial, and what else the trials say.
+
+        That is any range that looks too narrow, and how much each earlier study has helped.
+        """
         if self.goal.objectives:
             return "\n".join([super().summary(), *self._learning])
         text, findings = super().summary(), self._findings
@@ -64,7 +78,11 @@ class Result(StudyRecord):
         return trials_frame(self)
 
     def importance(self) -> dict[str, float]:
-        """Each parameter's share of the explained differences between trials, largest first."""
+        """Each parameter's share of the explained differences between trials, largest first.
+
+        It is permutation importance in a forest fitted to the trials' ranks. It describes the
+        region searched, and is rough below about 30 trials.
+        """
         from ctbade_tune.results.report.importance import parameter_importance
 
         return parameter_importance(self)

@@ -42,11 +42,12 @@ class Script(Trainer):
             the study's `direction` names them.
         pattern: a regular expression with one group, for a score that is printed in another way.
 
-    >>> import sys
-    >>> from ctbade_tune import Int, tune
-    >>> train = Script([sys.executable, "-c", "print('loss:', abs({x} - 2))"], metric="loss")
-    >>> tune(train, {"x": Int(0, 4)}, n_trials=5, tracking=False).best_params
-    {'x': 2}
+    Examples:
+        >>> import sys
+        >>> from ctbade_tune import Int, tune
+        >>> train = Script([sys.executable, "-c", "print('loss:', abs({x} - 2))"], metric="loss")
+        >>> tune(train, {"x": Int(0, 4)}, n_trials=5, tracking=False).best_params
+        {'x': 2}
     """
 
     is_built_in, has_preparation, fingerprint = False, False, None

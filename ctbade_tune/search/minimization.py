@@ -41,19 +41,24 @@ def minimize(
     Args:
         func: maps a vector to a number or, if `vectorized`, an (N, n) array to N numbers.
             NaN counts as worse than any number.
+        bounds: a (low, high) pair for each coordinate.
+        strategy: a name or an object; any but "screened" and "random".
         population: 50 unless the strategy has its own; DESAP starts with 10 n.
-        generations, max_evaluations: budgets; the first reached ends the run. With neither,
-            1,000 generations.
+        generations: a budget. With no other, 1,000.
+        max_evaluations: another; the first reached ends the run.
+        seed: a number or a NumPy generator.
+        vectorized: whether `func` takes a whole population.
         callback: sees the result so far after each generation, and ends the run by returning
             True or raising StopIteration.
 
     Returns:
-        `x`, `fun`, `nit`, `nfev`, `success`, `message`, `population`, `population_energies`, and
-        `history`: arrays "best", "F", "CR", "nfev" and "population", one entry a generation.
+        SciPy's result, with `population`, `population_energies`, and a `history` of the arrays
+            "best", "F", "CR", "nfev" and "population" by generation.
 
-    >>> result = minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, generations=100, seed=0)
-    >>> result.fun < 1e-12
-    True
+    Examples:
+        >>> result = minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, generations=100, seed=0)
+        >>> result.fun < 1e-12
+        True
     """
     low, high = _read_bounds(bounds)
     settings = _read_strategy(strategy, population)

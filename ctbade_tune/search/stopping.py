@@ -2,6 +2,15 @@
 
 That is measured from the best complete trial within the limits. Where early scores say little about
 the last, a poor one lowers it little, and the trial goes on.
+
+Each step from one rung to the next is a straight line with scatter, fitted to the last 300 trials
+and the best. Chained, they forecast the last score. A trial stops when its expected improvement is
+below 0.7 sqrt(share left to train) times that of a new trial. Whatever the forecast, nothing stops
+before one trial is complete, the best fifth at a rung go on, and after two trainings' worth of
+stopped trials one runs to the end: only such a trial can show that slow starters win.
+
+With several objectives, a trial must beat the best complete one that costs no more than it is
+predicted to, and the lines are fitted to the half of the trials that are nearest in cost.
 """
 
 from __future__ import annotations

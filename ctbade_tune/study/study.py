@@ -37,16 +37,17 @@ _open_studies: weakref.WeakValueDictionary[object, Study] = weakref.WeakValueDic
 class Study:
     """A study that hands out trials and takes their results, in any order, from one thread.
 
-    The keywords are those of `tune`. It takes over from an open study of this thread that has the
-    same `run_dir`.
+    The keywords are those of `tune`. Failures never end it. It takes over from an open study of
+    this thread that has the same `run_dir`, so a notebook's cell can be run again.
 
-    >>> from ctbade_tune import Int
-    >>> with Study({"x": Int(-3, 3)}, seed=0, tracking=False) as study:
-    ...     for _ in range(7):
-    ...         trial = study.ask()
-    ...         record = study.tell(trial, trial.params["x"] ** 2)
-    >>> study.best_params
-    {'x': 0}
+    Examples:
+        >>> from ctbade_tune import Int
+        >>> with Study({"x": Int(-3, 3)}, seed=0, tracking=False) as study:
+        ...     for _ in range(7):
+        ...         trial = study.ask()
+        ...         record = study.tell(trial, trial.params["x"] ** 2)
+        >>> study.best_params
+        {'x': 0}
     """
 
     def __init__(
@@ -135,22 +136,27 @@ class Study:
 
     @property
     def result(self) -> Result:
+        """The study so far."""
         return self._driver.result()
 
     @property
     def trials(self) -> list[TrialRecord]:
+        """The finished ones, by number."""
         return self.result.trials
 
     @property
     def best_params(self) -> Params:
+        """As of `Result`."""
         return self.result.best_params
 
     @property
     def best_value(self) -> float:
+        """As of `Result`."""
         return self.result.best_value
 
     @property
     def pareto_trials(self) -> list[TrialRecord]:
+        """As of `Result`."""
         return self.result.pareto_trials
 
     def close(self) -> None:

@@ -75,14 +75,13 @@ def put_report(curve: Curve, epoch: int, value: float) -> None:
 
 
 class Trial:
-    """One training under way.
+    """One training under way. It may be passed to processes that the training starts.
 
     Attributes:
-        number: counted from 0.
-        params: the configuration to train.
-        seed: for the training's own randomness; the same if the trial is run again.
-
-    It may be passed to processes that the training starts, such as the ranks of DDP.
+        number (int): counted from 0.
+        params (dict): the configuration to train.
+        seed (int): for the training's own randomness, which the library does not seed for you.
+            It is the same if the trial is run again.
     """
 
     def __init__(self, ticket: Ticket, on_report: OnReport, on_log: OnLog | None = None) -> None:

@@ -65,43 +65,61 @@ def tune(
 ) -> Result:
     """Search `space` for the parameters under which `train` scores best.
 
+    Give at least one budget: `n_trials`, `total_epochs` or `timeout`. Each counts over all resumes,
+    and the first reached ends the study. No configuration is trained twice.
+
+    An exception, `sys.exit`, `None`, NaN or infinity fails that trial alone. When the run itself is
+    broken, as when nothing succeeds or a disk is full, `tune` raises `StudyError`. Mend the cause
+    and call it again: those trials run again, and have cost no budget.
+
     Args:
-        train: `train(params)` or `train(params, trial)`, which returns one number. If it has the
-            attributes `space`, `direction`, `max_epochs` or `fingerprint`, they are the defaults.
-            docs/api.md describes its optional methods `prepare` and `conclude`.
-        n_trials, total_epochs, timeout: budgets for the whole study, over all resumes. Give at
-            least one; the first reached ends it. Trials under way at the timeout still finish,
-            and if their seconds differ thirtyfold, the search then prefers the quick ones.
+        train: `train(params)` or `train(params, trial)`, which returns one number. An object's
+            attributes `space`, `direction`, `max_epochs`, `prior` and `fingerprint` are the
+            defaults. Its method `prepare(space)` runs before the first trial. Its
+            `conclude(result)` runs after the last, and returns `(files, metrics)` for the parent
+            MLflow run, where `files` maps artifact names to paths in the run folder.
+        space: a name for each `Float`, `Int` or `Choice`.
+        n_trials: stopped and failed ones count too.
+        total_epochs: reported in all trials. The last is stopped where they run out, and a
+            trial that reports nothing is charged `max_epochs`.
+        timeout: seconds after which no trial starts. If trainings differ thirtyfold in length,
+            the search then prefers quick ones, and so depends on timing.
         direction: "minimize" (the default) or "maximize". Or a dict of two to four objectives,
-            as in {"auc": "maximize", "ms": "minimize"}; then `train` returns a dict of them.
-        limits: {name: (least, most)} for logged metrics or objectives, with None for an open
+            as in `{"auc": "maximize", "ms": "minimize"}`; then `train` returns a dict of them.
+        limits: `{name: (least, most)}` for logged metrics or objectives, with None for an open
             end. The best trial, or the front, meets them. A resume keeps them unless given others.
         max_epochs: the length of a whole training. Giving it turns early stopping on.
         strategy: a name, or an object from `ctbade_tune.search`.
-        initial: configurations to try first, or another study's `trials` to copy.
+        seed: by default one is drawn, and stored for resumes.
+        initial: configurations to try first, which are never stopped early; or another study's
+            `trials` to copy.
         learn_from: earlier studies that guide the search, though their scores may not hold: run
             folders, results, Optuna studies, or `History` tables. A resume keeps them.
         prior: where you expect good values, for any of the parameters. It is trained first and
-            draws the early trials toward it. By default, what fits of `train.prior`.
+            draws the early trials toward it.
         feasible: `feasible(params)` says what may be trained. The rest costs no budget.
         callback: gets the result after each trial, once there is a best one. True ends the study.
-        run_dir: where the study lives. The same folder again resumes it.
-        fingerprint: names the data; a resume with another fingerprint is refused.
+        run_dir: where the study lives. The same folder again resumes it. Without one, files are
+            temporary.
+        fingerprint: text or a dict that names your data; a resume with another is refused.
         keep_best: how many of the best trials keep their `trial.directory`; None keeps all.
             A front is kept whole.
         retry_failed: on a resume, all failed trials run again.
         resume_trials: an interrupted trial finds its `trial.directory` as it left it.
         n_workers: worker processes. By default trials run in this process.
         trial_timeout: seconds after which a trial is killed and fails.
-        client, resources: a Dask client to run the trials on, and what each needs there.
+        client: a Dask client to run the trials on.
+        resources: what each trial needs there, such as `{"GPU": 1}`.
         reproducible: the same trials whatever the timing, for a given `n_workers`.
-        tracking, progress: MLflow, and the progress bar.
+        tracking: whether to log to MLflow.
+        progress: whether to show it.
 
-    >>> from ctbade_tune import Float
-    >>> space = {"x": Float(-5, 5)}
-    >>> result = tune(lambda p: (p["x"] - 2) ** 2, space, n_trials=20, seed=0, tracking=False)
-    >>> round(result.best_params["x"])
-    2
+    Examples:
+        >>> from ctbade_tune import Float
+        >>> train, space = lambda params: (params["x"] - 2) ** 2, {"x": Float(-5, 5)}
+        >>> result = tune(train, space, n_trials=20, seed=0, tracking=False)
+        >>> round(result.best_params["x"])
+        2
     """
     initial = listed(initial)  # it may be a generator
     outline = Outline(

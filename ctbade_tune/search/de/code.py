@@ -23,7 +23,10 @@ _SCALES, _RATES = np.array([[1.0, 1.0, 0.8], [0.1, 0.9, 0.2]])
 
 @dataclass(kw_only=True)
 class CoDE(Evolution):
-    """Three trials for each target. Each meets it in turn, so the best of the four remains."""
+    """Three trials for each target. Each meets it in turn, so the best of the four remains.
+
+    The first factor of rand/2 is uniform, as in the authors' program.
+    """
 
     name = "code"
     smallest_population = 6

@@ -21,7 +21,8 @@ class CTbADE(Evolution):
     Attributes:
         learning_period: generations between two judgements of the track.
         threshold: the improvement a generation at or below which the track reverses.
-        f_range, cr_range: the ends that F and CR move between. Equal ends hold them fixed.
+        f_range: the ends that F moves between. Equal ends hold it fixed.
+        cr_range: likewise for CR.
         ties: whether a trial as good as its target should "replace" it, or the target "keep" on.
     """
 

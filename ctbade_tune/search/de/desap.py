@@ -20,6 +20,9 @@ _SIZE_FACTOR = 2  # the population stays between half and twice its first size
 class DESAP(Evolution):
     """Members carry their rates and a size gene. Each is the main parent once a generation.
 
+    Rates that leave [0, 1] are redrawn. The size follows the mean gene, within half and twice the
+    first. Copies of the best members fill it up, and a cut keeps the best.
+
     Attributes:
         sizing: "abs" if the gene is the size itself, "rel" if it is the growth rate.
         population: the first size; by default ten members for each dimension.

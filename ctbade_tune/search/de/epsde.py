@@ -25,7 +25,11 @@ _BEST_SHARE = 0.05
 
 @dataclass(kw_only=True)
 class EPSDE(Evolution):
-    """Each member keeps its recipe while it wins, and draws another when it loses."""
+    """Each member keeps its recipe while it wins, and draws another when it loses.
+
+    The CTbADE paper leaves two mutations unnamed. Here they are current-to-pbest/1/bin and
+    current-to-rand/1.
+    """
 
     name = "epsde"
 

@@ -14,7 +14,11 @@ from ctbade_tune.search.operators import binomial, pick_others
 
 @dataclass(kw_only=True)
 class PADE(Evolution):
-    """Each member's parameters follow from the generation and from its standing."""
+    """Each member's parameters follow from the generation and from its standing.
+
+    The source's "second moment" is read as the standard deviation, and a member's earlier best
+    as the position that it last left. Donors are pulled toward the origin; in `tune`, the middle.
+    """
 
     name = "p_ade"
 

@@ -1,4 +1,9 @@
-"""The pull of the user's own configuration. It fades with time, and fast once it is beaten."""
+"""The pull of the user's own configuration. It fades with time, and fast once it is beaten.
+
+Expected improvement is multiplied by exp(-20 d² / (n 2^k)), where d is the distance from the prior
+in the unit cube, n counts the trials, and k those that have beaten it. While it is unbeaten the
+pull grows, so that the steps get smaller until one gains; after 14 trials that is undone again.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,15 @@
 
 Breeding is free and training is not. So CTbADE breeds hundreds of offspring for each trial,
 and a surrogate picks the one to train.
+
+1. Four Latin-hypercube points start the search. With early stopping or a prior there are three, and
+   one lies in the middle fifth of every ordered range: it runs in full, as the yardstick.
+2. The population is the best six trials, and six trials are a generation of the convergence track.
+3. A round breeds candidates by best/1/bin, and redraws a few coordinates.
+4. The surrogate scores the untried ones by expected improvement, from the best predicted value. The
+   best six breed again, and the winner of the last round trains.
+
+Trials in flight are believed to score as predicted, and candidates too near one are dropped.
 """
 
 from __future__ import annotations

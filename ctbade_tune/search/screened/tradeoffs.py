@@ -4,6 +4,10 @@ The objectives after the first are called costs here. The hypervolume is the bes
 budget for each cost, summed over all budgets. So a candidate's acquisition value is its expected
 improvement on the best within a budget, times its chance to be within that budget and the limits,
 over many budgets. Without costs there is one budget, which every trial is within.
+
+The population ranks by dominance, and the front by crowding distance (Deb et al., 2002). Each donor
+starts from a random member, and the track reverses after a generation that adds nothing to the
+front. Until a trial meets the limits, only the chances to meet them and not to fail count.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""Telling bad configurations from a broken run, by the failures since the last success."""
+"""Telling bad configurations from a broken run, by the failures since the last success.
+
+A misuse of the API by code that has never worked ends a call at once. A streak of other failures
+does, when the trials before make it too unlikely. It does not count if one parameter sets it apart
+from three successes or more, as a batch too large would. The next call runs those trials again; if
+they fail as before, six new configurations get their chance before it ends too.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,9 @@
 
 Digests are of bytecode. Comments and layout then do not count, notebooks need no source file, and
 a file that was edited after its import does not pass for the code that runs.
+
+The code is the function, the user's functions and classes that it names, and the literal numbers
+that they use. Installed libraries do not count, and nothing is compared across Python versions.
 """
 
 from __future__ import annotations

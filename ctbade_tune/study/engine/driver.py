@@ -185,7 +185,7 @@ class Driver:
             number = state.handed_out
             knows_up_to = None if lag is None else number - lag
             proposer.tell_up_to(knows_up_to)
-            while self._given and proposer.has_tried(self._given[0].params):
+            while self._given and not self._is_still_wanted(self._given[0].params):
                 self._given.popleft()
             if self._given:
                 # The user's own configurations are baselines, so they always run to the end.
@@ -214,6 +214,10 @@ class Driver:
             fixed=tuple(fixed),
             run_dir=self.folder.path,
         )
+
+    def _is_still_wanted(self, params: Params) -> bool:
+        """`feasible` may change its mind, as one that minds the time does."""
+        return not self._proposer.has_tried(params) and self._space.allows(params)
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
         """A running trial has reported. Any thread may call this."""

@@ -1,4 +1,23 @@
-"""The journal: append-only JSON Lines, each line with a checksum. docs/run-folder.md has more."""
+"""The journal: append-only JSON Lines, each line with a checksum.
+
+Each line starts with `{"crc":"xxxxxxxx",`, the CRC-32 of the rest. All events have `time`, and all
+but the first `elapsed`, the seconds over all resumes. Their other fields:
+
+study   format, first_format, id, space, direction, max_epochs, strategy, seed, fingerprint
+open    tracking (without credentials), code (digests of it), limits from this call on
+learn   sources: name, rows in the unit cube, scores, trials, left_out, remarks
+start   number, params, vector, notes, thresholds, fixed, knows_up_to, resumed
+finish  number, state, value, curve, error, duration, metrics, reports_per_epoch, misuse,
+        logged_early, beyond, copied
+broken  numbers of the trials that a broken run failed
+retry   numbers of trials that are unfinished again
+drop    number of an unfinished trial that `feasible=` forbids
+attach  files and metrics for the parent run
+close   status, halted
+
+Format 2 lacks `learn`. Format 1 also lacks `broken`, `retry`, `drop`, several objectives,
+first_format, code, limits, fixed, resumed, halted, and the fields after duration.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""What the parent run shows of the best trial, or of the front."""
+"""What the parent run shows of the best trial, or of the front.
+
+The hypervolume's reference point depends on the front, so its curve is written when the call
+ends. A resume that outgrows the point, or changes the limits, writes it anew as `hypervolume_2`.
+"""
 
 from __future__ import annotations
 

@@ -40,14 +40,15 @@ class History:
         value: the column of scores. They may be on any scale, since only their order counts.
         direction: "minimize" or "maximize"; by default that of the new study.
 
-    >>> import pandas as pd
-    >>> from ctbade_tune import Float, tune
-    >>> table = pd.DataFrame({"x": [-4, -2, 0, 2, 4], "accuracy": [0.5, 0.6, 0.7, 0.9, 0.7]})
-    >>> earlier = History(table, value="accuracy", direction="maximize")
-    >>> train, space = lambda params: abs(params["x"] - 2), {"x": Float(-5, 5)}
-    >>> result = tune(train, space, n_trials=1, learn_from=earlier, tracking=False)
-    >>> round(result.best_params["x"])
-    2
+    Examples:
+        >>> import pandas as pd
+        >>> from ctbade_tune import Float, tune
+        >>> table = pd.DataFrame({"x": [-4, -2, 0, 2, 4], "accuracy": [0.5, 0.6, 0.7, 0.9, 0.7]})
+        >>> earlier = History(table, value="accuracy", direction="maximize")
+        >>> train, space = lambda params: abs(params["x"] - 2), {"x": Float(-5, 5)}
+        >>> result = tune(train, space, n_trials=1, learn_from=earlier, tracking=False)
+        >>> round(result.best_params["x"])
+        2
     """
 
     table: Any
@@ -65,6 +66,11 @@ class History:
             raise TypeError(f"value={self.value!r:.200} must be the name of the column of scores")
         if self.direction is not None:
             check_among("direction", self.direction, SIGNS)
+
+
+@dataclass(frozen=True, eq=False)
+class NamedHistory(History):
+    name: str = ""
 
 
 def is_frame(given: object) -> bool:

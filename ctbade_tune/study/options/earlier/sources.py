@@ -13,7 +13,7 @@ from ctbade_tune.core.sources import Source
 from ctbade_tune.core.space import Space
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.errors import DataError, StudyError
-from ctbade_tune.study.options.earlier.history import History, is_frame, studies_in
+from ctbade_tune.study.options.earlier.history import History, NamedHistory, is_frame, studies_in
 from ctbade_tune.study.options.earlier.translation import source_of
 from ctbade_tune.study.options.earlier.trials import EarlierTrial, of_optuna, of_records
 from ctbade_tune.study.storage.state import load
@@ -86,6 +86,8 @@ def _is_folder(given: Any, run_dir: Path | None) -> bool:
 
 def _name_of(given: Any, place: int) -> str:
     """The same when the same program runs again, even in a folder that has moved."""
+    if isinstance(given, NamedHistory):
+        return given.name
     if isinstance(given, History):
         return f"table {place}" if is_frame(given.table) else _name_of(given.table, place)
     if isinstance(given, str | os.PathLike):
