@@ -79,6 +79,6 @@ if __name__ == "__main__":
         [*setting[:3], "{} and {}".format(*setting[3]), *(f"{c:.2f}" for c in coverage(*setting))]
         for setting in SETTINGS
     ]
-    publish("evaluation.md", "coverage", [*header, "AUC", "sensitivity", "gain"], rows)
+    publish("results.md", "coverage", [*header, "AUC", "sensitivity", "gain"], rows)
     rows = [copies_found(name) for name in ("covid-xray", "covid-ct")]
-    publish("evaluation.md", "copies", ["set", *COPIES, "other images"], rows)
+    publish("results.md", "copies", ["set", *COPIES, "other images"], rows)

@@ -57,7 +57,7 @@ def training_speed() -> None:
         rates.append(EPOCHS * len(trainer.splits.folds[0][0]) / (time.process_time() - started))
     header = ["`ImageTrainer`, images/s", "`ImageFolder` loop, images/s", "ratio"]
     row = [f"{rates[0]:.0f}", f"{rates[1]:.0f}", f"{rates[0] / rates[1]:.1f}"]
-    publish("training.md", "training-speed", header, [row])
+    publish("results.md", "training-speed", header, [row])
 
 
 def write_many(root: Path) -> None:
@@ -92,7 +92,7 @@ def reading_speed() -> None:
         f"{audit:.1f} s",
         f"{held:.0%}",
     ]
-    publish("images.md", "reading-speed", header, [[f"{len(data):,}", *cells]])
+    publish("results.md", "reading-speed", header, [[f"{len(data):,}", *cells]])
 
 
 if __name__ == "__main__":

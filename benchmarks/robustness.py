@@ -230,7 +230,7 @@ PARTS = {part.__name__: part for part in (kills, workers, cluster, tracking, lon
 
 if __name__ == "__main__":
     selection = Selection.from_command_line(f"{__doc__} Its parts: {', '.join(PARTS)}.")
-    header, table = ["measurement", "result"], ("workers.md", "robustness")
+    header, table = ["measurement", "result"], ("results.md", "robustness")
     for part in (part for name, part in PARTS.items() if selection.processes_for(name)):
         rows = {name: row["result"] for name, row in published(*table).items()}
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -33,4 +33,4 @@ if __name__ == "__main__":
     own, total = (min(milliseconds(run) for _ in range(3)) for run in (alone, tuned))
     header = ["the script alone", "as a trial", "added, with the search"]
     row = [f"{each:.0f} ms" for each in (own, total, total - own)]
-    publish("scripts.md", "speed", header, [row])
+    publish("results.md", "script-speed", header, [row])

@@ -1,4 +1,4 @@
-"""Run every tuner that has changed, and write the tables and the plot of docs/cnn-benchmark.md."""
+"""Run every tuner that has changed, and write the tables and the plot of docs/results.md."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from benchmarks.cnn import tuners
 from benchmarks.cnn.tasks import DEVELOPMENT, HELD_OUT, MARKS, load_task
 from benchmarks.harness.cache import Selection
+from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.paths import DOCS
 from benchmarks.harness.tables import KEEP, publish, published, with_interval
 from benchmarks.harness.tuners import DEFAULT, Tuner, label_with_seeds
 
-PAGE = "cnn-benchmark.md"
+PAGE = "results.md"
 TASKS = DEVELOPMENT + HELD_OUT
 BEST_LOOKING = "best_trial in place of recommended_trial"
 COLOURS = {
@@ -74,14 +75,14 @@ def publish_tasks(scores: dict[str, Runs], peers: list[str]) -> None:
     for name in HELD_OUT + DEVELOPMENT:
         task = load_task(name)
         rivals = [f"{overall(scores[peer], [name], 2)}, {peer}" for peer in peers if scores[peer]]
-        standing = published(PAGE, "tasks")[name][column]
+        standing = published(PAGE, "cnn-tasks")[name][column]
         if not scores[standing.split(", ", 1)[1]]:  # that peer did not run again
             rivals.append(standing)
         best = min(rivals, key=lambda cell: float(cell.split()[0]))
         leaders = np.argsort([-max(run.curve, default=0) for run in task.runs], kind="stable")[:10]
         cells = [overall(scores[label], [name], 2) for label in labels]
         rows.append([name, *cells, best, f"{task.regrets[leaders].mean():.2f}"])
-    publish(PAGE, "tasks", ["task", *labels, column, "ten best by validation"], rows)
+    publish(PAGE, "cnn-tasks", ["task", *labels, column, "ten best by validation"], rows)
 
 
 def draw() -> None:
@@ -112,9 +113,10 @@ def main() -> None:
         [label_with_seeds(v, epochs[v]), at_marks(epochs[v], TASKS), overall(epochs[v], TASKS)]
         for v in variants
     ]
-    publish(PAGE, "ablation", ["all eight tasks", "at 5, 10, 20", "mean"], rows)
+    publish(PAGE, "cnn-ablation", ["all eight tasks", "at 5, 10, 20", "mean"], rows)
     draw()
 
 
 if __name__ == "__main__":
     main()
+    publish_headlines()

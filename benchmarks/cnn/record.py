@@ -14,12 +14,13 @@ from scipy.special import log_softmax
 
 from benchmarks.cnn.grids import GRIDS, TABLES, Grid
 from benchmarks.cnn.recipe import first_releases_trainer
-from benchmarks.harness.paths import ROOT, SHARED
+from benchmarks.harness.paths import SHARED
 from ctbade_tune import Choice
 from ctbade_tune.vision import ImageSet, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc
 from ctbade_tune.vision.training.runner import TrainingRunner
 
+BACKBONE = "timm/resnet18.a1_in1k"
 SPLIT_SEED = 100  # none of those that the classifier's own figures use
 TRAINING_IMAGES = 500  # of the larger sets, so that a grid takes minutes
 
@@ -88,11 +89,10 @@ def record(name: str) -> None:
     order = np.random.default_rng(0).permutation(len(configurations)).tolist()
     if not (missing := order[text.count("\n") - 1 :]):
         return
-    lite0 = f"{ROOT / 'benchmarks' / 'lite0.py'}:backbone"
-    pretrained = {"backbone": lite0, "transfer": grid.transfer} if grid.transfer else {}
+    pretrained = {"backbone": BACKBONE, "transfer": grid.transfer} if grid.transfer else {}
     options = {"max_epochs": grid.epochs, "device": "cpu", "split_seed": SPLIT_SEED, **pretrained}
     trainer = first_releases_trainer(images_of(grid), **options)
-    recorder = Recorder(**vars(trainer.runner))
+    recorder = Recorder(**vars(trainer.runner) | {"keeps_best_epoch": True})
     with path.open("a", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")
         for index in missing:

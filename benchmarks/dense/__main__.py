@@ -1,4 +1,4 @@
-"""Run every tuner that has changed, and write the tables of docs/dense-benchmark.md."""
+"""Run every tuner that has changed, and write the tables of docs/results.md."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from scipy.stats import gmean
 from benchmarks.dense import nodules, runs
 from benchmarks.dense.tasks import CNN, DEVELOPMENT, HELD_OUT, MLPS, SHAPES
 from benchmarks.harness.cache import Selection
+from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.tables import KEEP, publish, publish_text
 from benchmarks.harness.tuners import Runs, label_with_seeds
 
-PAGE = "dense-benchmark.md"
+PAGE = "results.md"
 GROUPS = {
     "development": DEVELOPMENT,
     "held out": HELD_OUT,
@@ -39,7 +40,7 @@ def publish_regrets(results: dict[str, Runs]) -> None:
         rows.append([group, *(f"{gmean(m):.3f}" if len(m) else KEEP for m in means)])
     shares = (e and f"{figure(e, GROUPS['all'], 'on_bounds').mean():.0%}" for e in results.values())
     rows.append(["coordinates on a bound", *(share or KEEP for share in shares)])
-    publish(PAGE, "regrets", ["tasks", *results], rows)
+    publish(PAGE, "dense", ["tasks", *results], rows)
 
 
 def publish_priors(results: dict[str, Runs]) -> None:
@@ -61,3 +62,4 @@ if __name__ == "__main__":
     publish_text(PAGE, "surrogate", text)
     publish_regrets({t.label: t.results(list(SHAPES), selection) for t in runs.tuners()})
     publish_priors({t.label: t.results(list(SHAPES), selection) for t in runs.prior_tuners()})
+    publish_headlines()

@@ -1,4 +1,4 @@
-"""Run every tuner that has changed, and write the tables of docs/front-benchmark.md."""
+"""Run every tuner that has changed, and write the tables of docs/results.md."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import numpy as np
 from benchmarks.fronts import runs
 from benchmarks.fronts.tasks import RECORDED, TABULAR, TRIALS, Costed, load_costed
 from benchmarks.harness.cache import Selection
+from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.tables import KEEP, publish, with_interval
 from benchmarks.harness.tuners import DEFAULT, Runs, label_with_seeds
 
-PAGE = "front-benchmark.md"
+PAGE = "results.md"
 TASKS = TABULAR + RECORDED
 BOXES = {box: partial(Costed.lacking, box=box) for box in ("wide", "tight")}
 STOPPING_MARKS = (10, 15, 25)
@@ -52,7 +53,7 @@ def publish_tasks(front: dict[str, Runs], limit: dict[str, Runs]) -> None:
             by_task = scores(entrants[label], BOXES.get(case, Costed.regret), TRIALS)
             cells = [f"{by_seed.mean():.3f}" for by_seed in by_task]
             columns[f"{case}: {short}"] = cells or [KEEP] * len(TASKS)
-    publish(PAGE, "tasks", ["task", *columns], zip(TASKS, *columns.values(), strict=True))
+    publish(PAGE, "front-tasks", ["task", *columns], zip(TASKS, *columns.values(), strict=True))
 
 
 def publish_stopping(entrants: dict[str, Runs]) -> None:
@@ -69,7 +70,7 @@ def publish_stopping(entrants: dict[str, Runs]) -> None:
                 ", ".join(f"{x:.2f}" for x in shares),
             ]
     columns = f"at {', '.join(map(str, STOPPING_MARKS))}", "share of the epochs"
-    publish(PAGE, "stopping", ["", *(f"{box}, {c}" for box in BOXES for c in columns)], rows)
+    publish(PAGE, "front-stopping", ["", *(f"{box}, {c}" for box in BOXES for c in columns)], rows)
 
 
 def main() -> None:
@@ -90,3 +91,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    publish_headlines()

@@ -47,7 +47,7 @@ def publish_text(page: str, name: str, text: str) -> None:
     """Print `text`, and put it between the `<!-- name -->` markers of a page in docs/."""
     print(f"\n{name}\n{text}")
     before, _, after = _parts(page, name)
-    (paths.DOCS / page).write_text(f"{before}\n{text}\n{after}")
+    (paths.DOCS / page).write_text(f"{before}\n\n{text}\n\n{after}")
 
 
 def publish(page: str, name: str, header: Row, rows: Iterable[Row], keys: int = 1) -> None:

@@ -1,16 +1,17 @@
-"""Run what has changed, and write the tables of docs/learning.md."""
+"""Run what has changed, and write the tables of docs/results.md."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from benchmarks.harness.cache import Selection
+from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.tables import publish, publish_text, with_interval
 from benchmarks.harness.tuners import Runs, label_with_seeds
 from benchmarks.transfer import runs
 from benchmarks.transfer.tasks import TASKS, family
 
-PAGE = "learning.md"
+PAGE = "results.md"
 MARKS = np.array([3, 5, 10, 20])
 GROUPS = {
     "LCBench": [task for task in TASKS if family(task) == "LCBench"],
@@ -40,9 +41,10 @@ if __name__ == "__main__":
     results = {tuner.label: tuner.results(TASKS, selection) for tuner in runs.tuners()}
     header = ["start (seeds)", "3 trials", *map(str, MARKS[1:]), str(runs.TRIALS), "mean, 3 to 20"]
     rows = [[label_with_seeds(label, each), *cells(each)] for label, each in results.items()]
-    publish(PAGE, "regrets", [*header, *GROUPS], rows)
+    publish(PAGE, "transfer", [*header, *GROUPS], rows)
     if selection.processes_for("time"):
         text = (
             f"Fifty sources of 1,000 trials add {runs.added_seconds():.2f} s to each of 20 trials."
         )
-        publish_text(PAGE, "time", text)
+        publish_text(PAGE, "transfer-time", text)
+    publish_headlines()

@@ -1,4 +1,4 @@
-"""Run every tuner that has changed, and write the tables of docs/benchmarks.md."""
+"""Run every tuner that has changed, and write the tables of docs/results.md."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks.harness.cache import Selection
+from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.tables import KEEP, publish, publish_text, published, with_interval
 from benchmarks.harness.tuners import DEFAULT, Runs, label_with_seeds
 from benchmarks.tuners.ours import ABLATIONS
 from benchmarks.tuners.runs import SUITES, own_tuners, peer_tuners
 from benchmarks.tuners.tasks import EPOCHS
 
-PAGE = "benchmarks.md"
+PAGE = "results.md"
 MARKS = {"whole": [25, 50, 100], "rough": [25, 50, 100], "stopping": [390, 780, 1560]}
 BASELINES = ["CTbADE as published", "random"]
 SHOWN = {
@@ -103,3 +104,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    publish_headlines()

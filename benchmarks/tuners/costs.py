@@ -50,4 +50,4 @@ if __name__ == "__main__":
         tuner = Tuner.of(label, run, revision, SEEDS, exponent=exponent)
         regrets = np.array(list(tuner.results(lcbench_names(), selection).values()))
         rows.append([label, *(with_interval(by_seed.T) for by_seed in regrets.T)])
-    publish("benchmarks.md", "costs", ["", *(f"{mark} trainings" for mark in MARKS)], rows)
+    publish("results.md", "costs", ["", *(f"{mark} trainings" for mark in MARKS)], rows)
