@@ -7,7 +7,7 @@ QUICK := core objectives search/screened search/surrogate search/test_stopping.p
 export MLFLOW_DISABLE_TELEMETRY := true
 export MLFLOW_MODEL_CATALOG_URI :=
 
-.PHONY: demo test quick lint benchmark-setup
+.PHONY: demo test quick lint docs benchmark-setup
 
 demo: $(VENV)/has-library
 	$(BIN)/python examples/covid_classifier.py
@@ -24,6 +24,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
 
 benchmark-setup: $(VENV)/has-library
 	$(BIN)/pip install --editable '.[benchmark]'

@@ -1,21 +1,31 @@
 """The code that users will copy, run as they would run it."""
 
 import doctest
+import inspect
+import pydoc
 import re
 from importlib import import_module
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
-from ctbade_tune import load
+import ctbade_tune
+from benchmarks.harness.headlines import README, headlines
+from benchmarks.harness.tables import published
 from tests.helpers import ROOT, run_python
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("datasets/*.md"))]
-BLOCKS = {
-    f"{page.name}-{index}": code
-    for page in PAGES
-    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks_of(page):
+    """The tutorial's make one program."""
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    return ["\n".join(blocks)] if page.stem == "tutorial" else blocks
+
+
+BLOCKS = {f"{page.name}-{at}": code for page in PAGES for at, code in enumerate(blocks_of(page))}
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
     for path in sorted(ROOT.glob("ctbade_tune/**/*.py"))
@@ -24,7 +34,7 @@ WITH_EXAMPLES = [
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_a_block_of_the_docs_runs(name):
+def test_a_block_of_the_docs_runs(name, store):
     Path("block.py").write_text(BLOCKS[name])
     run_python("block.py")
 
@@ -45,7 +55,34 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_the_reference_has_every_public_name_and_each_has_a_docstring():
+    page = (ROOT / "docs" / "api.md").read_text()
+    entries = re.findall(r"^::: (\S+)\n((?: .*\n)*)", page, re.MULTILINE)
+    listed = set()
+    for path, options in entries:
+        thing, members = pydoc.locate(path), re.search(r"members: \[(.*)\]", options)
+        own = [] if "members: false" in options else [n for n in vars(thing) if n[0] != "_"]
+        names = members[1].split(", ") if members else own
+        listed |= {path, *(f"{path}.{name}" for name in names)}
+        for each in (thing, *(inspect.getattr_static(thing, name) for name in names)):
+            is_documented = callable(each) or isinstance(each, property | classmethod)
+            assert not is_documented or inspect.getdoc(each), (path, each)
+    for package in (ctbade_tune, ctbade_tune.vision, ctbade_tune.search):
+        public = {f"{package.__name__}.{name}" for name in package.__all__}
+        assert public - listed <= {"ctbade_tune.objectives"}
+
+
+def test_the_readmes_figures_are_those_of_the_results():
+    assert [list(row.values()) for row in published(README, "headlines").values()] == [*headlines()]
+
+
+def test_the_notebook(store):
+    notebook = nbformat.read(ROOT / "examples" / "classifier.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300).execute()
+    assert Path("runs/notebook/report.html").exists() and notebook.cells[-1].outputs
+
+
 def test_the_digits_example(store):
     run_python(ROOT / "examples" / "digits.py", "--trials", "4")
-    result = load("runs/digits")
+    result = ctbade_tune.load("runs/digits")
     assert result.best_value > 0.9 and (result.best_directory / "weights.pt").exists()
