@@ -23,6 +23,7 @@ images = torch.tensor(digits.images / 16, dtype=torch.float32).unsqueeze(1)
 labels = torch.tensor(digits.target)
 x_train, x_val, y_train, y_val = train_test_split(images, labels, stratify=labels, random_state=0)
 
+torch.set_num_threads(1)  # a network this small gains nothing from more
 torch.manual_seed(args.seed)
 model = nn.Sequential(
     nn.Conv2d(1, args.channels, 3), nn.ReLU(), nn.Flatten(), nn.Linear(36 * args.channels, 10)
