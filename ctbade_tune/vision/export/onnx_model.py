@@ -92,7 +92,8 @@ def _convert(model: Exportable) -> Any:
             error = error.__cause__
         raise ValueError(
             f"the model cannot be written as ONNX ({first_line(error)}); its backbone must not "
-            "branch on the pixels, and must keep to operators that ONNX has"
+            "branch on the pixels, and must keep to operators that ONNX has; newer versions of "
+            "torch and onnxscript know more of them"
         ) from error
     size = sum(each.const_value.nbytes for each in converted.model.graph.initializers.values())
     if size > _MOST_WEIGHTS:

@@ -55,7 +55,8 @@ class Device:
         if tensor.ndim != 4:
             return tensor.float()
         floats = tensor.permute(0, 3, 1, 2).to(torch.float32, memory_format=self.layout)
-        return floats.div_(255) if tensor.dtype == torch.uint8 else floats
+        # Not in place, which torch 2.6 cannot export.
+        return floats / 255 if tensor.dtype == torch.uint8 else floats
 
     def autocast(self) -> AbstractContextManager[Any]:
         return torch.autocast(self.where.type, self.half) if self.half else nullcontext()

@@ -32,9 +32,7 @@ class FirstRules(ReadingRules):
 
     def check_model_options(self, window: object, slices: int | None) -> None:
         if window is not None or slices:
-            raise ValueError(
-                "this model reads files as version 0.1 did: leave out window, slices"
-            )
+            raise ValueError("this model reads files as version 0.1 did: leave out window, slices")
 
     def described_by(self, source: Path, class_level: int | None) -> Path:
         return source
