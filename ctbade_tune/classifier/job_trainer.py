@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.classifier.assessment import assess, sensitivity_wish
+from ctbade_tune.classifier.auto import portfolio
 from ctbade_tune.classifier.cases import class_samples
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.plan import Choices, Plan
@@ -148,7 +149,9 @@ class JobTrainer(Trainer):
     def conclude(self, result: Result) -> Attachment:
         folder, clock = result.run_dir, self._clock
         if clock.limit is not None:
-            clock.say(result.summary())
+            # How far the portfolio helped is nothing that a user can act on.
+            lines = result.summary().splitlines()
+            clock.say("\n".join(each for each in lines if portfolio.NAME not in each))
         if metrics := finished_blend(result, self._choices, clock.limit):
             model = load_model(folder, device=self._trainer.runner.device)
             self.outcome = ClassifierResult(result, model, metrics, folder / "report.html")

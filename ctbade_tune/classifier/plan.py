@@ -7,10 +7,11 @@ from typing import Any, Protocol
 
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.results.result import Result
+from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.pace import Allowance
 
-_REPORT_SECONDS, _REPORT_SECONDS_AN_IMAGE = 9.0, 0.002
+_REPORT_SECONDS, _SECONDS_A_TEST_IMAGE, _SECONDS_A_FINGERPRINT = 9.0, 0.002, 0.001
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Plan(Protocol):
     def select(self, result: Result) -> Selection: ...
 
 
-def report_seconds(test_images: int) -> float:
+def report_seconds(splits: Splits) -> float:
     """To write the model, the intervals and the page, and to hand them to MLflow."""
-    return _REPORT_SECONDS + _REPORT_SECONDS_AN_IMAGE * test_images
+    fingerprints = _SECONDS_A_FINGERPRINT * len(splits.development)
+    return _REPORT_SECONDS + _SECONDS_A_TEST_IMAGE * len(splits.test) + fingerprints

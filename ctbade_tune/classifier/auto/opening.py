@@ -41,7 +41,8 @@ class Opening:
                 if kind != HEAD:  # a network suits its own resolution, and a head any
                     variants.sort(key=lambda each: each not in own)
                 fallbacks += variants
-                if best := self._best_within(variants, spare / (len(families) - done)):
+                fair = spare / (len(families) - done)
+                if best := self._best_within(variants, fair) or self._best_within(variants, spare):
                     others = self._other_ridges(best, _FOR_RIDGES * seconds)
                     chosen += [best, *others]
                     spare -= self._seconds(best) + sum(map(self._refitting, others))

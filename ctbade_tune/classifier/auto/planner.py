@@ -30,7 +30,7 @@ from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.training.auto.runner import FoldRunner
 from ctbade_tune.vision.training.auto.space import family
-from ctbade_tune.vision.training.pace import Allowance
+from ctbade_tune.vision.training.pace import STEPS_DONE, Allowance
 
 # Seconds, at a nominal speed, by which such a job sizes its opening and each later trial.
 _WITHOUT_A_LIMIT, _LONGEST_WITHOUT_A_LIMIT = 900.0, 90.0
@@ -60,7 +60,7 @@ class Planner:
         self._space = Space(study["space"], study.get("feasible"))
         self._most_parameters = limits.get(PARAMETERS, (None, None))[1] or math.inf
         self._whole = clock.limit or _WITHOUT_A_LIMIT
-        self._closing = report_seconds(len(runner.splits.test))
+        self._closing = report_seconds(runner.splits)
         device, slots = Device.choose(runner.device, runner.mixed_precision), workers.n_workers or 1
         speed = Speed.measured(device, slots) if clock.limit else Speed.nominal(device)
         self._effort = effort = Effort(runner, speed)
@@ -79,7 +79,10 @@ class Planner:
         testing = _FOR_TESTING * self._whole if clock.limit else math.inf
         self._final = FinalModel(runner, choices, effort, families, testing)
 
-        self._tried, self._has_model = set[str](), False
+        scorings = (effort.testing(runner.completed(each)) for each in self._first)
+        self._after_the_deadline = self._closing + 2 * max(scorings, default=0)
+
+        self._tried, self._stored, self._has_model = set[str](), set[str](), False
         self._heads, self._depths = Counter[object](), Counter[object]()
         self._learnt = {trial.number for trial in earlier.trials} if earlier else set()
         self._left = seconds
@@ -97,8 +100,7 @@ class Planner:
         if self._clock.limit is None:
             return Allowance()
         first = list(map(self._runner.completed, self._first))
-        testing = max(map(self._effort.testing, first), default=0)
-        deadline = self._clock.deadline(self._closing + 2 * testing)
+        deadline = self._clock.deadline(self._after_the_deadline)
         # So that one slow kind does not take the time of the next.
         planned = [(each, _SLACK * self._effort.trial(each) + 1) for each in first]
         return Allowance(_SLACK * _LONGEST_TRIAL * self._whole, deadline, planned)
@@ -125,10 +127,15 @@ class Planner:
         for trial in result.trials:
             full = self._runner.completed(trial.params)
             self._tried.add(_key(trial.params))
+            self._stored.add(configuration_key(trial.params))
             self._heads[features := feature_set(full)] += 1
             if trial.number not in self._learnt and trial.state == "complete":
                 if self._clock.limit:
-                    self._effort.learn(full, self._has_features(full), trial.duration)
+                    # A hurried training is not a fast one.
+                    done = (
+                        {"steps": trial.metrics[STEPS_DONE]} if STEPS_DONE in trial.metrics else {}
+                    )
+                    self._effort.learn(full | done, self._has_features(full), trial.duration)
                 self._depths[features] = max(self._depths[features], full.get("depths", 0))
             self._learnt.add(trial.number)
         candidates = candidates_of(self._runner, result)
@@ -139,6 +146,7 @@ class Planner:
             testing, folds = self._final.seconds_needed(result)
             is_open = any(_key(each) not in self._tried for each in self._first)
             self._left -= testing + (0 if is_open else min(folds, _FOR_FOLDS * self._whole))
+            self._left = min(self._left, self._clock.left - self._after_the_deadline)
 
     def early_model(self, result: Result) -> Classifier | None:
         return self._final.select(result).model if self._has_model else None
@@ -155,7 +163,11 @@ class Planner:
             return False
         key, full = _key(params), self._runner.completed(params)
         is_first = any(key == _key(each) for each in self._first)
-        if key in self._tried or key in given or (is_first and not self._has_model):
+        if configuration_key(params) in self._stored:  # never run again, but it may be the best
+            return True
+        if key in self._tried:  # but for the last digits
+            return self._clock.limit is None
+        if key in given or (is_first and not self._has_model):
             return True
         features, effort = feature_set(full), self._effort
         if full["kind"] == HEAD:

@@ -19,6 +19,7 @@ from ctbade_tune.core.space import configuration_key
 from ctbade_tune.study.options.earlier.history import NamedHistory
 
 TABLE = Path(__file__).with_name("portfolio.csv")
+NAME = "the shipped portfolio"
 SMALL = 100  # pixels; what suits smaller images does not suit larger ones
 
 
@@ -57,4 +58,4 @@ def as_history(rows: list[Row]) -> NamedHistory:
     import pandas as pd
 
     table = pd.DataFrame([{**r.params, "auc": r.auc, "experiment_id": r.images} for r in rows])
-    return NamedHistory(table, "auc", "maximize", "the shipped portfolio")
+    return NamedHistory(table, "auc", "maximize", NAME)

@@ -33,7 +33,7 @@ class OneRecipe:
         # The model's networks and the untuned one's. Without a refit, the trials' own serve.
         rounds = bool(choices.finalists) + 2 * choices.refit + (not choices.refit)
         self._final_rounds = math.ceil(rounds * self._networks / (workers.n_workers or 1))
-        self._closing = report_seconds(len(trainer.splits.test))
+        self._closing = report_seconds(trainer.splits)
         self._scoring = 0.0
         whole = (clock.limit or math.inf) - self._closing
         self._longest = self._usual = whole / (self._final_rounds + _FEWEST_TRIALS)

@@ -8,6 +8,7 @@ import os
 import runpy
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -157,12 +158,13 @@ class Backbone:
         network.stage_rate = self.stage_rate
         return network
 
-    def runs_in_half(self, size: int) -> bool:
+    @cached_property
+    def runs_in_half(self) -> bool:
         """Some operators refuse mixed types, so all but torchvision's are tried."""
         try:
             if self.own or self.blueprint:
                 with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
-                    self.stages(_blank(size)[:1])
+                    self.stages(_blank(self.size)[:1])
         except (RuntimeError, TypeError):
             return False
         return True

@@ -83,6 +83,10 @@ class Fit:
         return sgd, muon
 
     @property
+    def steps_done(self) -> int:
+        return self._step
+
+    @property
     def done(self) -> bool:
         """Whatever the clock says, the normalisation must have seen some batches."""
         out_of_time = self._step >= _FEWEST_STEPS and self._pace.share_spent >= 1

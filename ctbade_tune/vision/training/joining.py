@@ -50,6 +50,7 @@ class Joined:
     epochs: int  # unless the user has named their number
     space: Parameters
     allowance: Allowance = field(default_factory=Allowance)
+    on_a_cluster: bool = False
 
     @property
     def finalists(self) -> int | None:

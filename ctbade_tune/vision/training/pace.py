@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 
 from ctbade_tune.core.parameters import Params
 
+STEPS_DONE = "steps_done"  # the metric that tells how much of its `steps` a trial had time for
+
 
 @dataclass(frozen=True)
 class Pace:

@@ -51,6 +51,7 @@ class Trained(NamedTuple):
     members: list[Member]
     logits: Floats
     last: LastEpoch | None = None  # None if a stored training lacks it
+    steps_done: float | None = None  # by a network, where the clock can cut its `steps` short
 
     def outputs(self, for_refit: bool) -> Floats:
         return self.last.validation if for_refit and self.last else self.logits

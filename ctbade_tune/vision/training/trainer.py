@@ -29,7 +29,7 @@ from ctbade_tune.vision.training.auto.folds import grouped_folds
 from ctbade_tune.vision.training.auto.runner import FoldRunner
 from ctbade_tune.vision.training.inputs import TrainingInputs
 from ctbade_tune.vision.training.joining import Joined, TrainerSpace, as_it_began, join
-from ctbade_tune.vision.training.pace import Allowance
+from ctbade_tune.vision.training.pace import STEPS_DONE, Allowance
 from ctbade_tune.vision.training.runner import TrainingRunner
 from ctbade_tune.vision.training.wanted import WantedBackbones
 
@@ -101,9 +101,7 @@ class ImageTrainer(Trainer):
         )
         self._joined: Joined | None = None
         self.metric, self._chosen_epochs, self._device = metric, max_epochs, device
-        self._mixed_precision = mixed_precision and all(
-            each.runs_in_half(each.size) for each in backbones.values()
-        )
+        self._mixed_precision = mixed_precision
         self.defaults = dict(self._own.recipe.defaults)
         self.space: dict[str, Parameter] = TrainerSpace(
             self._own.recipe.space if space is None else space
@@ -127,6 +125,7 @@ class ImageTrainer(Trainer):
         space = self.space if outline.space is None else outline.space
         outline = replace(outline, direction=self.direction, prior=prior)
         joined = join(outline, self._own, space, lengthen)
+        joined = replace(joined, on_a_cluster=outline.client is not None)
         joined.check_data(self.serving(joined).runner)
         return joined
 
@@ -212,10 +211,19 @@ class ImageTrainer(Trainer):
             self.max_epochs,
             self.metric,
             self._device,
-            self._mixed_precision,
+            self._may_use_half,
             joined.allowance if joined else Allowance(),
             bool(joined and joined.began and joined.began.keeps_best_epoch),
         )
+
+    @property
+    def _may_use_half(self) -> bool:
+        """Without the hardware for it, trying a backbone would take seconds for nothing."""
+        if not self._mixed_precision:
+            return False
+        is_elsewhere = self._joined is not None and self._joined.on_a_cluster
+        has_half = is_elsewhere or Device.choose(self._device, True).half is not None
+        return has_half and all(each.runs_in_half for each in self._own.backbones.values())
 
     @property
     def is_built_in(self) -> bool:
@@ -255,6 +263,8 @@ class ImageTrainer(Trainer):
         trial.check_limits()
         trained = runner.train(params, trial.seed, trial.report)
         runner.save(trained, trial.directory)
+        if trained.steps_done is not None:
+            trial.log({STEPS_DONE: trained.steps_done})
         return trained.score if isinstance(self.direction, str) else {self.metric: trained.score}
 
     def conclude(self, result: Result) -> Attachment:

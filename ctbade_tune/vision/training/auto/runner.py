@@ -84,6 +84,7 @@ class FoldRunner(TrainingRunner):
         full, device = self.in_full(params), self._device()
         pace, feed, members = self.allowance.begin(full), self.recipe.feed(full, device), []
         logits = np.full((len(self.fold_of_row), len(self.data.classes)), np.nan)
+        steps = 0
         with seeded(seed, device.where):
             for done, fold in enumerate(folds):
                 rows, held_out = self.splits.folds[fold]
@@ -98,7 +99,8 @@ class FoldRunner(TrainingRunner):
                     raise FloatingPointError("the training diverged to NaN")
                 logits[self.fold_of_row == fold] = found
                 members.append(Member(full, fit.weights()))
-        return Trained(math.nan, members, logits)
+                steps += fit.steps_done
+        return Trained(math.nan, members, logits, steps_done=steps / len(folds))
 
     def _heads(self, params: Params) -> Trained:
         backbone = self.recipe.backbones[params["backbone"]].at(params["resolution"])
