@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import torch
 from scipy.stats import gmean
 
 from benchmarks.classifiers import peers
@@ -23,9 +24,10 @@ from benchmarks.harness.cache import Selection, source_digest
 from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.paths import CACHE, ROOT
 from benchmarks.harness.tables import publish
+from ctbade_tune.vision.models.device import Device
 
 RUNS = Path(__file__).with_name("runs.csv")
-COLUMNS = ["entrant", "images", "seed", "auc", "seconds", "networks", "code"]
+COLUMNS = ["entrant", "images", "seed", "auc", "seconds", "networks", "code", "processor"]
 OURS, QUICK, UNTUNED, RANDOM = "ours", "ours in 120 s", "the best single recipe", "random search"
 RELEASED, AUTOGLUON = "version 0.1", "AutoGluon, ResNet-18"
 SEEDS = {OURS: 2, QUICK: 2, UNTUNED: 1, RANDOM: 1, RELEASED: 1, AUTOGLUON: 1}
@@ -36,6 +38,12 @@ def stored_runs() -> pd.DataFrame:
     return (
         pd.read_csv(RUNS, dtype={"code": str}) if RUNS.exists() else pd.DataFrame(columns=COLUMNS)
     )
+
+
+def processor() -> str:
+    """Its vector instructions decide how much a second buys: severalfold."""
+    has_half = Device.choose("cpu", mixed_precision=True).half is not None
+    return torch.backends.cpu.get_cpu_capability() + " with bfloat16" * has_half
 
 
 def command_of(entrant: str, name: str, seed: int, folder: Path) -> list[object]:
@@ -81,7 +89,7 @@ def run(entrant: str, name: str, seed: int) -> None:
     metrics = json.loads((folder / "run" / "metrics.json").read_text())
     code = "" if entrant in (RELEASED, AUTOGLUON) else source_digest(*CODE)
     figures = round(metrics["test"]["auc"], 4), seconds, metrics["model"]["networks"], code
-    row = pd.DataFrame([[entrant, name, seed, *figures]], columns=COLUMNS)
+    row = pd.DataFrame([[entrant, name, seed, *figures, processor()]], columns=COLUMNS)
     row.to_csv(RUNS, mode="a", header=not RUNS.exists(), index=False)
     print(row.to_string(header=False, index=False), flush=True)
 
@@ -98,8 +106,8 @@ def publish_runs() -> None:
         seeds, error = own.groupby("images").size().min(), gmean(errors.loc[entrant])
         ratio = f"{gmean(errors.loc[OURS]) / error:.2f}" if OURS in errors.index else ""
         cells = [*(f"{each:.3f}" for each in scores), f"{error:.4f}", ratio, own["seconds"].max()]
-        rows.append([f"{entrant} ({seeds})", *cells])
-    header = ["test AUC (seeds)", *SETS, "error", "ours over it", "most seconds"]
+        rows.append([f"{entrant} ({seeds})", *cells, ", ".join(own["processor"].unique())])
+    header = ["test AUC (seeds)", *SETS, "error", "ours over it", "most seconds", "processor"]
     publish("results.md", "classifiers", header, rows)
 
 
