@@ -6,14 +6,17 @@ QUICK := core objectives search/screened search/surrogate search/test_stopping.p
 
 export MLFLOW_DISABLE_TELEMETRY := true
 export MLFLOW_MODEL_CATALOG_URI :=
+# Hundreds of processes would each compile the package.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick lint docs benchmark-setup
 
 demo: $(VENV)/has-library
 	$(BIN)/python examples/covid_classifier.py
 
+# Three, since one is often waiting for a server.
 test: $(VENV)/has-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 # The search, the study and its storage: all that needs no images, servers or clusters.
 quick: $(VENV)/has-dev

@@ -6,6 +6,7 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["MLFLOW_MODEL_CATALOG_URI"] = ""
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"  # DDP's ranks
 
+import gc
 import inspect
 import sys
 from pathlib import Path
@@ -17,6 +18,12 @@ from tests.helpers import ROOT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    """Or each collection of garbage would walk through all of torch and MLflow."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +31,7 @@ def own_folder(tmp_path, tmp_path_factory, monkeypatch):
     """No test touches the checkout, the user's cache or the user's MLflow."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CTBADE_CACHE", str(tmp_path_factory.mktemp("cache")))
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT}{os.pathsep}{ROOT / 'tests' / 'startup'}")
     for name in ("TRACKING_URI", "EXPERIMENT_ID", "EXPERIMENT_NAME", "RUN_ID"):
         monkeypatch.delenv(f"MLFLOW_{name}", raising=False)
     yield

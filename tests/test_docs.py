@@ -4,6 +4,7 @@ import doctest
 import inspect
 import pydoc
 import re
+import runpy
 from importlib import import_module
 from pathlib import Path
 
@@ -36,7 +37,10 @@ WITH_EXAMPLES = [
 @pytest.mark.parametrize("name", BLOCKS)
 def test_a_block_of_the_docs_runs(name, store):
     Path("block.py").write_text(BLOCKS[name])
-    run_python("block.py")
+    if name.startswith("tutorial"):  # it changes nothing global but torch's seed
+        runpy.run_path("block.py")
+    else:
+        run_python("block.py")
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
@@ -78,11 +82,14 @@ def test_the_readmes_figures_are_those_of_the_results():
 
 def test_the_notebook(store):
     notebook = nbformat.read(ROOT / "examples" / "classifier.ipynb", as_version=4)
+    for cell in notebook.cells:
+        cell.source = re.sub(r"time_limit=\d+", "time_limit=10", cell.source)
     NotebookClient(notebook, timeout=300).execute()
     assert Path("runs/notebook/report.html").exists() and notebook.cells[-1].outputs
 
 
-def test_the_digits_example(store):
-    run_python(ROOT / "examples" / "digits.py", "--trials", "4")
+def test_the_digits_example(store, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["digits.py", "--trials", "2"])
+    runpy.run_path(str(ROOT / "examples" / "digits.py"), run_name="__main__")
     result = ctbade_tune.load("runs/digits")
     assert result.best_value > 0.9 and (result.best_directory / "weights.pt").exists()

@@ -104,6 +104,8 @@ def test_a_blend_holds_a_backbone_once_and_has_heat_maps_and_onnx():
     for member in members:
         heat = grad_cam(runner.blended([member], [1]), DATA.images[:4], np.array([0, 1, 0, 1]))
         assert heat.shape == (4, 28, 28) and heat.max() == pytest.approx(1)
+    model = runner.blended([members[0], *members[2:]], [0.3, 0.4, 0.5])  # one of each kind
+    model.save("model")
     session = onnxruntime.InferenceSession(load_model("model").export_onnx("model.onnx"))
     [found] = session.run(None, {"images": DATA.images[:4]})
     assert found == pytest.approx(model.predict_proba(DATA.images[:4]), abs=5e-3)
@@ -149,15 +151,13 @@ def test_the_whole_model_obeys_the_limits_and_no_trial_is_spent_beyond_them():
     assert len(tune_classifier(trainer(), "one", ensemble=False, **OPTIONS).model.members) == 1
 
 
-@pytest.mark.parametrize("place", ["processes", "dask"])
-def test_on_workers(place):
-    if place == "dask":
-        distributed = pytest.importorskip("distributed")
-        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with distributed.Client(n_workers=1, threads_per_worker=1, **loopback) as client:
-            outcome = tune_classifier(trainer(), "run", client=client, **OPTIONS)
-    else:
-        outcome = tune_classifier(trainer(), "run", n_workers=1, **OPTIONS)
+def test_on_a_cluster(monkeypatch):
+    """Local workers get the same pickles, and test_retraining.py has those."""
+    monkeypatch.setattr(FoldRunner, "train_folds", None)  # here, but not in the worker
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=1, threads_per_worker=1, **loopback) as client:
+        outcome = tune_classifier(trainer(), "run", client=client, **OPTIONS)
     assert len(outcome.study.best_trials()) == 4 and outcome.model.predict(DATA.images[:1])
 
 

@@ -39,8 +39,7 @@ def fail_on_fresh_seeds(error, rate):
     return small_trainer(Failing)
 
 
-@pytest.mark.parametrize("place", ["processes", "dask"])
-def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
+def test_every_training_runs_on_the_workers_and_gives_the_same_model():
     driver = os.getpid()
 
     class Elsewhere(TrainingRunner):
@@ -49,13 +48,7 @@ def test_every_training_runs_on_the_workers_and_gives_the_same_model(place):
             return super().in_full(params)
 
     options = {**OPTIONS, "refit": True, "finalists": None, "n_trials": 3, "strategy": "random"}
-    if place == "dask":
-        distributed = pytest.importorskip("distributed")
-        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with distributed.Client(n_workers=1, threads_per_worker=1, **loopback) as client:
-            there = tune_classifier(small_trainer(Elsewhere), "there", client=client, **options)
-    else:
-        there = tune_classifier(small_trainer(Elsewhere), "there", n_workers=1, **options)
+    there = tune_classifier(small_trainer(Elsewhere), "there", n_workers=1, **options)
     here = tune_classifier(small_trainer(), "here", **options)
     images = draw_phantoms(20, 16).images
     assert len(there.model.members) == 3

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from mlflow.utils.validation import _validate_param_name
 
 from ctbade_tune import Choice, Float
+from ctbade_tune.cli import main
 from ctbade_tune.study.tracking.text import mlflow_key, without_credentials
 from tests.helpers import (
     answers,
@@ -54,9 +55,8 @@ def assert_mirrored(client, result):
     return parent, children
 
 
-@pytest.mark.parametrize("workers", [None, 2])
-def test_a_parent_and_a_child_for_every_trial_over_a_resume(store, workers, capsys):
-    for budget in (5, 14):
+def test_a_parent_and_a_child_for_every_trial_over_a_resume_on_workers(store, capsys):
+    for budget, workers in ((5, None), (14, 2)):
         result = quiet_tune(
             logging_train, n_trials=budget, max_epochs=8, run_dir="run", tracking=True,
             n_workers=workers,
@@ -199,7 +199,8 @@ def test_with_the_server_down_throughout_sync_writes_the_backlog(server, store, 
     assert "ctbade-tune sync" in warning.message
     stored = b"".join(path.read_bytes() for path in Path("run").rglob("*") if path.is_file())
     server.start()
-    shown = "".join(run_python("-m", "ctbade_tune", "sync", "run") for _ in range(2))
+    shown = run_python("-m", "ctbade_tune", "sync", "run")
+    assert main(["sync", "run"]) == 0  # and writes nothing twice
     _, children = assert_mirrored(store, result)
     assert [run.data.metrics["mine"] for run in children] == [0, 1, 2, 3, 4]
     assert "hunter2" not in stored.decode() + shown + caplog.text + "".join(capfd.readouterr())
