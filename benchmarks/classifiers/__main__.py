@@ -114,8 +114,8 @@ def publish_runs() -> None:
 if __name__ == "__main__":
     selection = Selection.from_command_line(__doc__, processes=1)
     for seed in range(max(SEEDS.values())):
-        for entrant in (each for each, seeds in SEEDS.items() if seed < seeds):
-            for name in SETS:
+        for name in SETS:  # so that a set's entrants share a machine, if the work is divided
+            for entrant in (each for each, seeds in SEEDS.items() if seed < seeds):
                 done = stored_runs().query(
                     "entrant == @entrant and images == @name and seed == @seed"
                 )
