@@ -6,9 +6,12 @@ detail at 64 px, which two chests do not share however alike their outlines are.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -23,6 +26,7 @@ _OUTLINE_CORRELATION = 0.97
 _DETAIL_CORRELATION = 0.89
 _MOST_NEIGHBOURS = 20
 _BLOCK = 512
+_DETAILS_IN_MEMORY = 4096  # of 13 kB each
 
 
 class Duplicate(NamedTuple):
@@ -42,15 +46,34 @@ def find_duplicates(data: ImageSet) -> list[Duplicate]:
         if first != index:
             pairs.append(Duplicate(first, index, True))
 
-    @lru_cache(maxsize=4096)
-    def detail(index: int) -> Any:
-        return fine_detail(data.thumbnails[index])
-
     distinct = np.fromiter(originals.values(), np.intp)
-    for first, second in _alike_in_outline(data, distinct):
-        if detail(first) @ detail(second) >= _DETAIL_CORRELATION:
-            pairs.append(Duplicate(first, second, False))
+    with tempfile.TemporaryFile(buffering=0) as file:
+        detail = _details_of(data.thumbnails, file)
+        for first, second in _alike_in_outline(data, distinct):
+            if detail(first) @ detail(second) >= _DETAIL_CORRELATION:
+                pairs.append(Duplicate(first, second, False))
     return sorted(pairs)
+
+
+def _details_of(thumbnails: Pixels, file: IO[bytes]) -> Callable[[int], Any]:
+    """Each is computed once. Those of a large set wait in the file, as far as it has room."""
+    places: dict[int, tuple[int, int]] = {}
+
+    @lru_cache(maxsize=_DETAILS_IN_MEMORY)
+    def detail(index: int) -> Any:
+        if index in places:
+            start, size = places[index]
+            file.seek(start)
+            return np.frombuffer(file.read(size), np.float32)
+        found = fine_detail(thumbnails[index])
+        if len(thumbnails) > _DETAILS_IN_MEMORY:
+            with suppress(OSError):
+                start = file.seek(0, os.SEEK_END)
+                if file.write(found.tobytes()) == found.nbytes:
+                    places[index] = start, found.nbytes
+        return found
+
+    return detail
 
 
 def fine_detail(thumbnail: Pixels) -> Any:
