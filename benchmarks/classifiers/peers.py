@@ -19,7 +19,7 @@ from ctbade_tune.vision.data.splits import make_splits
 from ctbade_tune.vision.metrics import auc
 
 RELEASE = "567d08d"
-AUTOGLUON = "autogluon.multimodal==1.6.3", "setuptools<80"
+AUTOGLUON = "autogluon.multimodal==1.6.3", "setuptools<80", "torch==2.12.1", "torchvision==0.27.1"
 
 
 def released_code() -> Path:
