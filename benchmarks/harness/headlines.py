@@ -29,8 +29,9 @@ def headlines() -> Iterator[list[str]]:
     """Without those whose table is yet to be written."""
     with suppress(KeyError, ValueError):
         words = "Test error (1 - AUC) on seven medical image sets, in ten minutes"
-        rows = "ours", "AutoGluon, ResNet-18"
-        yield _line(words, _column("classifiers", "error", *rows), "ours", digits=3)
+        cells = _column("classifiers", "error")
+        del cells["ours in 120 s"]
+        yield _line(words, cells, "ours", digits=3)
     words = "Regret on four held-out CNN tasks, after 5 to 20 trainings"
     yield _line(words, _column("epochs", "held out, mean"), OURS)
     with suppress(KeyError, ValueError):
