@@ -1,7 +1,8 @@
 """The classifier job and its peers on seven sets, by the clock. Leave the machine idle.
 
 It takes many hours, so each run goes into runs.csv as it ends, and only the missing ones run.
-Delete an entrant's rows when its code changes.
+Delete an entrant's rows when its code changes. The entrants without a time limit take one core,
+resume, and may share the machine.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ COLUMNS = ["entrant", "images", "seed", "auc", "seconds", "networks", "code", "p
 OURS, QUICK, UNTUNED, RANDOM = "ours", "ours in 120 s", "the best single recipe", "random search"
 RELEASED, AUTOGLUON = "version 0.1", "AutoGluon, ResNet-18"
 SEEDS = {OURS: 2, QUICK: 2, UNTUNED: 1, RANDOM: 1, RELEASED: 1, AUTOGLUON: 1}
+UNLIMITED = UNTUNED, RELEASED
 CODE = "ctbade_tune/classifier/**/*.*[yv]", "ctbade_tune/vision/training/**/*.py"
 
 
@@ -68,10 +70,12 @@ def command_of(entrant: str, name: str, seed: int, folder: Path) -> list[object]
 
 def run(entrant: str, name: str, seed: int) -> None:
     folder = CACHE / "classifiers" / "runs" / f"{entrant}-{name}-{seed}".replace(" ", "-")
-    shutil.rmtree(folder, ignore_errors=True)  # a resumed run would look faster
-    folder.mkdir(parents=True)
-    command, threads = list(map(str, command_of(entrant, name, seed, folder))), str(os.cpu_count())
+    if timed := entrant not in UNLIMITED:
+        shutil.rmtree(folder, ignore_errors=True)  # a resumed run would look faster
+    folder.mkdir(parents=True, exist_ok=True)
+    command = list(map(str, command_of(entrant, name, seed, folder)))
     # In place of the single thread that this package sets for its other benchmarks.
+    threads = str(os.cpu_count() if timed else 1)
     env = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
     started = time.monotonic()
     with (folder / "output.log").open("w") as log:
@@ -83,7 +87,7 @@ def run(entrant: str, name: str, seed: int) -> None:
             stderr=log,
             check=True,
         )
-    seconds = round(time.monotonic() - started)
+    seconds = round(time.monotonic() - started) if timed else None
     if entrant == AUTOGLUON:
         peers.score_autogluon(folder)
     metrics = json.loads((folder / "run" / "metrics.json").read_text())
@@ -105,7 +109,8 @@ def publish_runs() -> None:
         own, scores = runs[runs["entrant"] == entrant], 1 - errors.loc[entrant]
         seeds, error = own.groupby("images").size().min(), gmean(errors.loc[entrant])
         ratio = f"{gmean(errors.loc[OURS]) / error:.2f}" if OURS in errors.index else ""
-        cells = [*(f"{each:.3f}" for each in scores), f"{error:.4f}", ratio, own["seconds"].max()]
+        seconds = "no limit" if entrant in UNLIMITED else f"{own['seconds'].max():.0f}"
+        cells = [*(f"{each:.3f}" for each in scores), f"{error:.4f}", ratio, seconds]
         rows.append([f"{entrant} ({seeds})", *cells, ", ".join(own["processor"].unique())])
     header = ["test AUC (seeds)", *SETS, "error", "ours over it", "most seconds", "processor"]
     publish("results.md", "classifiers", header, rows)

@@ -54,7 +54,7 @@ def untuned(name: str, seed: str, networks: str) -> None:
         members = runner.train_folds(recipe | {"steps": steps}, int(seed), folds).members
     model, test = runner.classifier(members), runner.splits.test
     score = auc(runner.data.labels[test], model.predict_proba(runner.data.images[test]))
-    Path("run").mkdir()
+    Path("run").mkdir(exist_ok=True)
     figures = {"test": {"auc": score}, "model": {"networks": len(model.members)}}
     Path("run/metrics.json").write_text(json.dumps(figures))
 
