@@ -43,6 +43,11 @@ def test_a_block_of_the_docs_runs(name, store):
         run_python("block.py")
 
 
+def test_a_reader_can_run_all_the_blocks_in_one_folder():
+    folders = re.findall(r'run_dir="([^"]+)"', "".join(BLOCKS.values()))
+    assert folders and len(folders) == len(set(folders))
+
+
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_a_docstrings_example_holds(name):
     outcome = doctest.testmod(import_module(name))
