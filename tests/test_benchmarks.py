@@ -1,7 +1,10 @@
 """The harness that writes the docs' tables."""
 
+import pandas as pd
 import pytest
 
+from benchmarks.classifiers.sets import SETS
+from benchmarks.classifiers.table import rows_of
 from benchmarks.harness import cache, paths
 from benchmarks.harness.cache import Selection
 from benchmarks.harness.tables import KEEP, publish, published
@@ -44,3 +47,22 @@ def test_only_selected_tuners_run_and_a_new_revision_is_not_served_from_the_cach
     assert results("old", "peer") == {} and not calls
     assert results("old") == results("old", "peer") == {"a": [0, 3]} and len(calls) == 2
     assert results("new", "peer") == {}
+
+
+def test_a_timed_classifier_meets_only_our_runs_on_its_processor():
+    aucs = {
+        ("ours", "slow"): 0.8,
+        ("ours", "fast"): 0.9,
+        ("random search", "slow"): 0.6,
+        ("version 0.1", "fast"): 0.7,
+    }
+    runs = [[who, name, auc, 600, where] for (who, where), auc in aucs.items() for name in SETS]
+    runs.append(["AutoGluon", "breast", 0.99, 600, "fast"])  # six sets short of a row
+    table = pd.DataFrame(runs, columns=["entrant", "images", "auc", "seconds", "processor"])
+    assert [(*row[:2], row[-2]) for row in rows_of(table)] == [
+        ("ours (2)", "any", "1.00"),
+        ("version 0.1 (1)", "any", "0.50"),
+        ("ours (1)", "fast", "1.00"),
+        ("ours (1)", "slow", "1.00"),
+        ("random search (1)", "slow", "0.50"),
+    ]
