@@ -3,8 +3,9 @@
 import pandas as pd
 import pytest
 
+from benchmarks.classifiers.__main__ import command_of
 from benchmarks.classifiers.sets import SETS
-from benchmarks.classifiers.table import rows_of
+from benchmarks.classifiers.table import UNTUNED, rows_of
 from benchmarks.harness import cache, paths
 from benchmarks.harness.cache import Selection
 from benchmarks.harness.tables import KEEP, publish, published
@@ -66,3 +67,10 @@ def test_a_timed_classifier_meets_only_our_runs_on_its_processor():
         ("ours (1)", "slow", "1.00"),
         ("random search (1)", "slow", "0.50"),
     ]
+
+
+def test_the_single_recipe_gets_as_many_networks_as_our_run_of_its_seed(tmp_path, monkeypatch):
+    runs = tmp_path / "runs.csv"
+    runs.write_text("entrant,images,seed,networks\nours,breast,0,13\nours,breast,1,21\n")
+    monkeypatch.setattr("benchmarks.classifiers.table.RUNS", runs)
+    assert [command_of(UNTUNED, "breast", seed, tmp_path)[-1] for seed in (0, 1)] == [13, 21]

@@ -26,6 +26,7 @@ from benchmarks.classifiers.table import (
     COLUMNS,
     ENTRANTS,
     HEADER,
+    OURS,
     QUICK,
     RANDOM,
     RELEASED,
@@ -61,8 +62,8 @@ def command_of(entrant: str, name: str, seed: int, folder: Path) -> list[object]
         script = Path(__file__).with_name("autogluon_job.py")
         return [peers.autogluon_python(), script, AUTOGLUON[entrant], seed, 600]
     if entrant == UNTUNED:
-        networks = stored_runs().query("entrant == @OURS and images == @name")["networks"]
-        return [*ours, "untuned", name, seed, networks.max()]
+        networks = stored_runs().set_index(["entrant", "images", "seed"])["networks"]
+        return [*ours, "untuned", name, seed, networks[OURS, name, seed]]
     return [
         *ours,
         "random_search" if entrant == RANDOM else "job",
