@@ -25,11 +25,13 @@ from ctbade_tune.vision.export.tracing import (
 )
 from ctbade_tune.vision.metrics import Decision
 from ctbade_tune.vision.models.description import DESCRIPTION, NOTICE, WEIGHTS
+from ctbade_tune.vision.models.randomness import seeded
 
 _INPUT, _OUTPUT, _BATCH = "images", "probabilities", "batch"
 _OPSET = 18
 _MOST_WEIGHTS = 2.1e9  # bytes; protobuf's limit, less room for the graph
 _TOLERANCE = 1e-3
+_DRAWS = 3
 
 
 class Exportable(Protocol):
@@ -69,6 +71,7 @@ def write_onnx(model: Exportable, path: Path) -> Path:
         raise ValueError(f"{path} is a folder or a model's own file; name a file like model.onnx")
     with replacing(path) as partial:
         partial.touch()  # an unwritable place is found before the work
+        _refuse_random_answers(model)
         graph = _convert(model)
         for key, value in _metadata(model).items():
             graph.metadata_props.add(key=key, value=json.dumps(value))
@@ -76,6 +79,19 @@ def write_onnx(model: Exportable, path: Path) -> Path:
         partial.write_bytes(graph.SerializeToString())
         _check(partial, model)
     return path
+
+
+def _refuse_random_answers(model: Exportable) -> None:
+    """onnxruntime's draws have no seed, so `_check` would find them on some days only."""
+    images, answers = torch.from_numpy(probe_images(model.size, model.channels)), []
+    for seed in range(_DRAWS):
+        with seeded(seed), torch.no_grad():
+            answers.append(model.ensemble(images))
+    if not all(torch.allclose(each, answers[0], _TOLERANCE, _TOLERANCE) for each in answers[1:]):
+        raise ValueError(
+            "the model answers the same image differently each time, so no file is written; "
+            "a backbone must not draw random numbers when it predicts"
+        )
 
 
 def _convert(model: Exportable) -> Any:
@@ -165,5 +181,6 @@ def _check(path: Path, model: Exportable) -> None:
     if not np.allclose(logs[0], logs[1], rtol=_TOLERANCE, atol=10 * _TOLERANCE * slack):
         raise ValueError(
             f"under onnxruntime the probabilities differ by {np.abs(found - expected).max():.2g}, "
-            "so the file is not kept; a backbone must not draw random numbers when it predicts"
+            "so the file is not kept; a backbone must compute the same while it is exported, "
+            "and must not draw random numbers when it predicts"
         )

@@ -9,6 +9,7 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import torch
 
 from ctbade_tune.cli import main
 from ctbade_tune.vision import load_model
@@ -63,7 +64,15 @@ def test_a_model_of_the_first_release():
     assert (stored["positive"], stored["threshold"]) == ("sick", 0.4)
 
 
-@pytest.mark.parametrize(("odd", "message"), [(Branching, "must not branch"), (Random, "not kept")])
+class TwoFaced(torch.nn.Module):
+    def forward(self, features):
+        return features + 5 if torch.compiler.is_compiling() else features
+
+
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [(Branching, "must not branch"), (Random, "differently each time"), (TwoFaced, "not kept")],
+)
 def test_a_file_that_would_answer_otherwise_is_not_kept(odd, message):
     Path("model.onnx").write_text("an earlier one")
     with pytest.raises(ValueError, match=message):
