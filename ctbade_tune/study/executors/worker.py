@@ -13,8 +13,8 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -154,22 +154,35 @@ def main() -> None:
     threading.Thread(target=_die_with_driver, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a stray input() must not wait on our pipe
     keep_freed_blocks()
-    with suppress(EOFError):  # the driver has gone
-        _serve(Connection(int(sys.argv[1])))
+    _serve(Connection(int(sys.argv[1])))
+
+
+@contextmanager
+def _dying_if_channel_closes() -> Iterator[None]:
+    """A killed driver's channel may close before the pipe that `_die_with_driver` watches."""
+    try:
+        yield
+    except (EOFError, OSError) as error:
+        # An end in the middle of a message is an OSError without a number.
+        if isinstance(error, ConnectionError) or getattr(error, "errno", None) is None:
+            os.killpg(0, signal.SIGKILL)
+        raise
 
 
 def _serve(channel: Connection) -> None:
-    snapshot, salt = channel.recv()
-    packed = channel.recv_bytes()
+    with _dying_if_channel_closes():
+        snapshot, salt = channel.recv()
+        packed = channel.recv_bytes()
     trainer: Trainer | None = None
     sending = threading.Lock()  # a trial may log from several threads
 
     def send(message: object) -> None:
-        with sending:
+        with sending, _dying_if_channel_closes():
             channel.send(message)
 
     while True:
-        ticket: Ticket = channel.recv()
+        with _dying_if_channel_closes():
+            ticket: Ticket = channel.recv()
         try:
             if trainer is None:
                 trainer, packed = snapshot.load(packed, salt), b""

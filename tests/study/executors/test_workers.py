@@ -1,4 +1,5 @@
 import ctypes
+import multiprocessing
 import os
 import platform
 import random
@@ -15,7 +16,7 @@ import psutil
 import pytest
 
 from ctbade_tune import StudyError
-from ctbade_tune.study.executors import devices
+from ctbade_tune.study.executors import devices, worker
 from ctbade_tune.study.executors.packing import pack
 from tests.helpers import alive, bowl, quiet_tune, wait_until, with_curve
 
@@ -51,6 +52,29 @@ def test_each_kind_of_death_fails_that_trial_alone():
     assert [t.number for t in trials if t.state == "failed"] == list(deaths)
     assert all(text in trials[number].error for number, (_, text) in deaths.items())
     assert trials[1].curve == [(1, 1.0)] and trials[1].metrics == {"size": 2}
+
+
+def test_a_worker_that_loses_its_driver_ends_its_children_in_silence(monkeypatch, capfd):
+    """A killed driver's channel may close before the pipe that the worker watches."""
+
+    def train(params, trial):
+        Path("child").write_text(str(subprocess.Popen(["sleep", "600"]).pid))
+        trial.report(1.0, 1)
+        while not Path("closed").exists():
+            time.sleep(0.01)
+        return 1
+
+    def hang_up(*_):
+        ours.close()
+        Path("closed").touch()
+        wait_until(lambda: not alive(int(Path("child").read_text())), 30)
+
+    ours, theirs = multiprocessing.Pipe()
+    monkeypatch.setattr(multiprocessing, "Pipe", lambda: (ours, theirs))
+    monkeypatch.setattr(worker, "put_report", hang_up)
+    with pytest.raises(StudyError, match="SIGKILL"):
+        quiet_tune(train, n_trials=1, trial_timeout=60)
+    assert "BrokenPipe" not in capfd.readouterr().err
 
 
 def test_a_timeout_with_one_worker_ends_the_trial_and_its_children():
