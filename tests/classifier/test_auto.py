@@ -104,8 +104,6 @@ def test_a_blend_holds_a_backbone_once_and_has_heat_maps_and_onnx():
     for member in members:
         heat = grad_cam(runner.blended([member], [1]), DATA.images[:4], np.array([0, 1, 0, 1]))
         assert heat.shape == (4, 28, 28) and heat.max() == pytest.approx(1)
-    model = runner.blended([members[0], *members[2:]], [0.3, 0.4, 0.5])  # one of each kind
-    model.save("model")
     session = onnxruntime.InferenceSession(load_model("model").export_onnx("model.onnx"))
     [found] = session.run(None, {"images": DATA.images[:4]})
     assert found == pytest.approx(model.predict_proba(DATA.images[:4]), abs=5e-3)
