@@ -18,7 +18,7 @@ from ctbade_tune.core.parameters import is_number
 from ctbade_tune.errors import StudyError
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.options.initial import listed
-from ctbade_tune.study.trainer.outline import Outline
+from ctbade_tune.study.trainer.options import StudyOptions
 from ctbade_tune.study.tune import tune
 from ctbade_tune.vision.training.auto.runner import FoldRunner
 from ctbade_tune.vision.training.trainer import ImageTrainer
@@ -78,8 +78,8 @@ def tune_classifier(
     spent = earlier.seconds + min(trainer.seconds_to_make, (time_limit or 0) / 2)
     clock = Clock(time_limit, spent, study.get("progress", True))
     study["initial"] = listed(study.get("initial"))  # it is read twice
-    outlined = {each.name: study[each.name] for each in fields(Outline) if each.name in study}
-    joined = trainer.plan(Outline(run_dir=run_dir, **outlined), lengthen=True)
+    outlined = {each.name: study[each.name] for each in fields(StudyOptions) if each.name in study}
+    joined = trainer.plan(StudyOptions(run_dir=run_dir, **outlined), lengthen=True)
     trainer, study["space"] = trainer.serving(joined), joined.space
     runner, classes = trainer.runner, trainer.data.classes
     if positive is not None:

@@ -25,7 +25,7 @@ from ctbade_tune.results.report.classifier_page import (
     write_classifier_page,
 )
 from ctbade_tune.results.result import Result
-from ctbade_tune.study.trainer.outline import Outline, Parameters
+from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.audit import audit_images
@@ -97,7 +97,7 @@ class JobTrainer(Trainer):
         answer = self._callback and self._callback(result)
         return answer if plan.has_time() else True
 
-    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
         return self, outline.space
 
     @property

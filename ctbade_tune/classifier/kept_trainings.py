@@ -18,7 +18,7 @@ from ctbade_tune.search.base import derive_rng
 from ctbade_tune.study.executors.batch import run_all
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.trainer.adapter import as_trainer
-from ctbade_tune.study.trial import Ending, Ticket, Trial
+from ctbade_tune.study.trial import Trial, TrialOutcome, TrialRequest
 
 
 def kept_root(result: Result) -> Path:
@@ -35,14 +35,14 @@ def train_into(
     train: Callable[[dict[str, Any], Trial], float],
     workers: Workers,
     seed: int,
-) -> Iterator[tuple[Path, Ending]]:
+) -> Iterator[tuple[Path, TrialOutcome]]:
     """Each job has its "params". Its folder appears whole, with what `train` has written."""
     folders, tickets = list(jobs), []
     for number, (folder, job) in enumerate(jobs.items()):
         staging = folder.with_name(f"{folder.name}.partial")
         shutil.rmtree(staging, ignore_errors=True)
         own_seed = int(derive_rng(seed, folder.name).integers(2**31))
-        tickets.append(Ticket(number, job, own_seed, staging, -1, None, []))
+        tickets.append(TrialRequest(number, job, own_seed, staging, -1, None, []))
     with closing(workers.executor(as_trainer(train))) as executor:
         for ending in run_all(executor, tickets):
             folder = folders[ending.number]

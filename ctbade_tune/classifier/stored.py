@@ -17,7 +17,7 @@ from ctbade_tune.core.limits import Limits
 from ctbade_tune.errors import StudyError
 from ctbade_tune.results.result import Result
 from ctbade_tune.study.storage.state import read_state
-from ctbade_tune.study.trainer.outline import RunDir
+from ctbade_tune.study.trainer.options import RunDir
 from ctbade_tune.vision.models.description import WEIGHTS, Description
 from ctbade_tune.vision.models.loading import read_model
 from ctbade_tune.vision.models.model import Classifier

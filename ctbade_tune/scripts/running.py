@@ -20,14 +20,18 @@ from ctbade_tune.scripts.output import Line, Lines, Log
 from ctbade_tune.scripts.process import run_command
 from ctbade_tune.scripts.reports import Reports
 from ctbade_tune.study.executors.devices import as_own_job
-from ctbade_tune.study.trial import Ticket, Trial
+from ctbade_tune.study.trial import Trial, TrialRequest
 
 _WRONG_COMMAND = (2, 126, 127)  # by the convention of argparse and of shells
 _SECONDS_FOR_DRIVER_TO_FOLLOW = 2.0
 
 
 def run_script(
-    line: list[str], folder: Path, wanted: Mapping[str, str | None], trial: Trial, ticket: Ticket
+    line: list[str],
+    folder: Path,
+    wanted: Mapping[str, str | None],
+    trial: Trial,
+    ticket: TrialRequest,
 ) -> dict[str, float]:
     """The last of each wanted score that it showed. The objectives are all among them."""
     reports, streams = Reports(wanted, trial, ticket.max_epochs), defaultdict[str, Lines](Lines)

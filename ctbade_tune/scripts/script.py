@@ -23,7 +23,7 @@ from ctbade_tune.scripts.running import run_script
 from ctbade_tune.scripts.scores import compiled
 from ctbade_tune.scripts.sweep import Sweep, read_sweep
 from ctbade_tune.search.base import training_seed
-from ctbade_tune.study.trainer.outline import Outline, Parameters
+from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 from ctbade_tune.study.trainer.protocol import Train, Trainer
 from ctbade_tune.study.trial import Trial
 
@@ -96,7 +96,7 @@ class Script(Trainer):
             _log.warning("%s: %s", path, note)
         return script
 
-    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
         serving = copy.copy(self)
         serving.space = self.space if outline.space is None else outline.space
         direction = outline.direction or self.direction

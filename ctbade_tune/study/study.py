@@ -27,7 +27,7 @@ from ctbade_tune.study.options.initial import Initial, listed
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
 from ctbade_tune.study.storage.state import detached
-from ctbade_tune.study.trainer.outline import Outline, space_for
+from ctbade_tune.study.trainer.options import StudyOptions, space_for
 from ctbade_tune.study.trial import Trial
 
 # By run folder and thread.
@@ -71,7 +71,7 @@ class Study:
         tracking: bool = True,
     ) -> None:
         initial = listed(initial)  # it may be a generator
-        outline = Outline(
+        outline = StudyOptions(
             run_dir=run_dir, direction=direction, limits=limits, initial=initial, prior=prior
         )
         request = Request(

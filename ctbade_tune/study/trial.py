@@ -29,7 +29,7 @@ _LOG_THE_REST = (
 
 
 @dataclass(frozen=True)
-class Ticket:
+class TrialRequest:
     """All that a worker needs for one trial, so that it never has to ask the driver."""
 
     number: int
@@ -53,7 +53,7 @@ class Ticket:
 
 
 @dataclass(frozen=True)
-class Ending:
+class TrialOutcome:
     number: int
     state: State
     value: float | None = None
@@ -84,7 +84,9 @@ class Trial:
             It is the same if the trial is run again.
     """
 
-    def __init__(self, ticket: Ticket, on_report: OnReport, on_log: OnLog | None = None) -> None:
+    def __init__(
+        self, ticket: TrialRequest, on_report: OnReport, on_log: OnLog | None = None
+    ) -> None:
         self.number, self.params, self.seed = ticket.number, dict(ticket.params), ticket.seed
         self._ticket, self._on_report, self._on_log = ticket, on_report, on_log
         self._rungs = list(ticket.thresholds)
@@ -292,7 +294,9 @@ class Trial:
                 return True
         return ticket.epoch_limit is not None and done >= ticket.epoch_limit
 
-    def _end(self, value: Any = None, error: str | None = None, stopped: bool = False) -> Ending:
+    def _end(
+        self, value: Any = None, error: str | None = None, stopped: bool = False
+    ) -> TrialOutcome:
         self._hear_from_copies(entries := self._kept()[self._inherited :])
         state: State
         if stopped or self._stopped:  # whatever the user's code has made of the TrialStopped
@@ -312,7 +316,7 @@ class Trial:
         first, later = self._most_reports
         # What the training returns may overwrite what it logged.
         changed = {name: y for name, y in self._logged.items() if self._metrics[name] != y}
-        return Ending(
+        return TrialOutcome(
             self.number,
             state,
             value,

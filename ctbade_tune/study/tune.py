@@ -29,7 +29,7 @@ from ctbade_tune.study.options.initial import Initial, listed, what_fits
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
 from ctbade_tune.study.trainer.adapter import as_trainer
-from ctbade_tune.study.trainer.outline import Outline
+from ctbade_tune.study.trainer.options import StudyOptions
 from ctbade_tune.study.trainer.protocol import Train, Trainer
 
 
@@ -122,7 +122,7 @@ def tune(
         2
     """
     initial = listed(initial)  # it may be a generator
-    outline = Outline(
+    outline = StudyOptions(
         run_dir=run_dir,
         space=space,
         direction=direction,

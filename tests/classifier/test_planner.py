@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from ctbade_tune import tune
-from ctbade_tune.classifier.auto.effort import Effort, Speed
+from ctbade_tune.classifier.auto.effort import CostModel, Speed
 from ctbade_tune.classifier.auto.planner import Planner
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.plan import Choices
@@ -62,6 +62,6 @@ def test_a_trial_is_not_repeated_with_other_last_digits(hurried):
 
 
 def test_one_head_opens_if_there_is_no_time_for_two(monkeypatch):
-    monkeypatch.setattr(Effort, "trial", lambda effort, params, has_features=False: 25.0)
+    monkeypatch.setattr(CostModel, "trial", lambda effort, params, has_features=False: 25.0)
     opening = planner(trainer(), 110).keywords({"initial": []})["initial"]
     assert [each["kind"] for each in opening].count("head") == 1

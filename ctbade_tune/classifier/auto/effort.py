@@ -75,7 +75,7 @@ class _Size(NamedTuple):
     update: float  # of the weights, once a step
 
 
-class Effort:
+class CostModel:
     def __init__(self, runner: FoldRunner, speed: Speed) -> None:
         self._runner, self._speed, self._folds = runner, speed, runner.scored_folds
         self._stages = {name: _stages_of(each) for name, each in runner.recipe.backbones.items()}

@@ -19,7 +19,7 @@ from ctbade_tune.classifier.auto.candidates import (
     candidates_of,
     fold_folder,
 )
-from ctbade_tune.classifier.auto.effort import Effort
+from ctbade_tune.classifier.auto.effort import CostModel
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.kept_trainings import train_into
 from ctbade_tune.classifier.plan import Choices, Selection
@@ -52,7 +52,7 @@ class FinalModel:
 
     runner: FoldRunner
     choices: Choices
-    effort: Effort
+    effort: CostModel
     families: Sequence[tuple[str, str]]
     most_testing_seconds: float
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctbade_tune.classifier.auto.effort import Effort
+from ctbade_tune.classifier.auto.effort import CostModel
 from ctbade_tune.core.parameters import Int, Parameter, Params
 from ctbade_tune.core.space import Space
 from ctbade_tune.vision.models.blend import FINETUNE, HEAD, SCRATCH
@@ -27,7 +27,7 @@ _ENOUGH_STEPS = {FINETUNE: 120, SCRATCH: 400}
 class Opening:
     runner: FoldRunner
     space: Space
-    effort: Effort
+    effort: CostModel
     allowed: Callable[[Params], bool]  # by the caller's rule and limits
 
     def trials(self, recipes: list[Params], seconds: float) -> list[Params]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ctbade_tune.classifier.auto import portfolio
 from ctbade_tune.classifier.auto.candidates import candidates_of, remove_surplus_networks
-from ctbade_tune.classifier.auto.effort import Effort, Speed
+from ctbade_tune.classifier.auto.effort import CostModel, Speed
 from ctbade_tune.classifier.auto.final import FinalModel
 from ctbade_tune.classifier.auto.opening import Opening
 from ctbade_tune.classifier.clock import Clock
@@ -63,7 +63,7 @@ class Planner:
         self._closing = report_seconds(runner.splits)
         device, slots = Device.choose(runner.device, runner.mixed_precision), workers.n_workers or 1
         speed = Speed.measured(device, slots) if clock.limit else Speed.nominal(device)
-        self._effort = effort = Effort(runner, speed)
+        self._effort = effort = CostModel(runner, speed)
 
         self._rows = [row for row in portfolio.read_rows(runner.data.size) if self._has(row.params)]
         recipes = portfolio.ranked_recipes(self._rows)

@@ -12,7 +12,7 @@ from ctbade_tune.classifier.kept_trainings import kept_folder, kept_root, train_
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.results.result import Result
 from ctbade_tune.study.executors.choose import Workers
-from ctbade_tune.study.trial import Ending, Trial
+from ctbade_tune.study.trial import Trial, TrialOutcome
 from ctbade_tune.vision.models.description import DESCRIPTION
 from ctbade_tune.vision.training.runner import Trained, TrainingRunner
 
@@ -61,7 +61,7 @@ class Retrainings:
         for count, (folder, ending) in enumerate(endings, 1):
             self._say(f"retraining {count} of {len(jobs)}: {self._describe(jobs[folder], ending)}")
 
-    def _describe(self, job: Retraining, ending: Ending) -> str:
+    def _describe(self, job: Retraining, ending: TrialOutcome) -> str:
         if (self._folder(job) / _DIVERGED).exists():
             return "diverged"
         if job.refit:

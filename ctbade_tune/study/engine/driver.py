@@ -44,7 +44,7 @@ from ctbade_tune.study.tracking.link import MirrorLink, can_track
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
 from ctbade_tune.study.trainer.protocol import Trainer
-from ctbade_tune.study.trial import Ending, Ticket
+from ctbade_tune.study.trial import TrialOutcome, TrialRequest
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -171,7 +171,7 @@ class Driver:
         """These trials failed through no fault of their own, and the next call retries them."""
         self._record("broken", flush=True, numbers=numbers)
 
-    def hand_out(self, lag: int | None = None) -> Ticket:
+    def hand_out(self, lag: int | None = None) -> TrialRequest:
         """The next trial: an interrupted one, then the given ones, then the search's.
 
         With a `lag`, trial n is proposed from the results up to trial n - lag and no others.
@@ -198,7 +198,7 @@ class Driver:
         if not resumed:
             self._clear(number)
         self._start(number, params, proposal, thresholds, fixed, knows_up_to, resumed)
-        return Ticket(
+        return TrialRequest(
             number,
             params,
             training_seed(state.seed, number),
@@ -226,14 +226,14 @@ class Driver:
         if self.mirror:
             self.mirror.note_epoch(number, epoch, value)
 
-    def finish(self, ending: Ending) -> TrialRecord:
+    def finish(self, ending: TrialOutcome) -> TrialRecord:
         record = self._finish(ending)
         self.limit_watch.on_finish(record)
         if self.advisor:
             self.advisor.on_finish(record, ending.reports_per_epoch[0])
         return record
 
-    def _finish(self, ending: Ending, copied: bool = False) -> TrialRecord:
+    def _finish(self, ending: TrialOutcome, copied: bool = False) -> TrialRecord:
         if ending.state == "failed":
             self.folder.check_room()
         if log := self.folder.keep_log(ending.number):
@@ -274,7 +274,9 @@ class Driver:
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
         number = self.state.handed_out
         self._start(number, params, proposal, [], [], None)
-        ending = Ending(number, old.state, old.value, old.curve, None, old.duration, old.metrics)
+        ending = TrialOutcome(
+            number, old.state, old.value, old.curve, None, old.duration, old.metrics
+        )
         self._finish(ending, copied=True)
 
     def _start(

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 from ctbade_tune.study.executors.running import run_trial
 from ctbade_tune.study.trainer.protocol import Train
-from ctbade_tune.study.trial import Ending, OnReport, Ticket
+from ctbade_tune.study.trial import OnReport, TrialOutcome, TrialRequest
 
 _WAIT_SECONDS = 0.2
 _Item = TypeVar("_Item")
@@ -19,9 +19,9 @@ class Executor(Protocol):
     def slots(self) -> int:
         """How many trials can run at once, just now."""
 
-    def submit(self, ticket: Ticket, on_report: OnReport) -> None: ...
+    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None: ...
 
-    def collect(self, wait: bool) -> list[Ending]:
+    def collect(self, wait: bool) -> list[TrialOutcome]:
         """The trials that have ended; with `wait`, after a short wait for one."""
 
     def close(self) -> None:
@@ -41,15 +41,15 @@ class InProcess:
 
     def __init__(self, train: Train) -> None:
         self._train = train
-        self._ended: list[Ending] = []
+        self._ended: list[TrialOutcome] = []
 
     def slots(self) -> int:
         return 1
 
-    def submit(self, ticket: Ticket, on_report: OnReport) -> None:
+    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None:
         self._ended.append(run_trial(self._train, ticket, on_report))
 
-    def collect(self, wait: bool) -> list[Ending]:
+    def collect(self, wait: bool) -> list[TrialOutcome]:
         ended, self._ended = self._ended, []
         return ended
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from ctbade_tune.study.executors.base import Executor
-from ctbade_tune.study.trial import Ending, Ticket
+from ctbade_tune.study.trial import TrialOutcome, TrialRequest
 
 
-def run_all(executor: Executor, tickets: Iterable[Ticket]) -> Iterator[Ending]:
+def run_all(executor: Executor, tickets: Iterable[TrialRequest]) -> Iterator[TrialOutcome]:
     """Start the tickets in order, and yield each ending as it comes."""
     waiting, in_flight = list(tickets), 0
     while waiting or in_flight:

@@ -35,7 +35,7 @@ from ctbade_tune.study.executors.cluster_host import (
 )
 from ctbade_tune.study.executors.devices import THREAD_VARIABLES
 from ctbade_tune.study.executors.worker import Job
-from ctbade_tune.study.trial import Ending, OnReport, Ticket
+from ctbade_tune.study.trial import OnReport, TrialOutcome, TrialRequest
 
 _RECOUNT_SECONDS = 1.0
 _OF_ONE_MACHINE = (*THREAD_VARIABLES, "CUDA_VISIBLE_DEVICES", "MALLOC_", "DASK_", "PYTHONHASHSEED")
@@ -72,7 +72,7 @@ class DaskWorkers:
         job = job._replace(snapshot=replace(job.snapshot, env=_set_by_script(job.snapshot.env)))
         self._host: TrialHost | None = TrialHost(job, timeout, self._needs)
         self._name = f"ctbade-{uuid.uuid4().hex}"
-        self._running: dict[int, tuple[Any, Ticket, OnReport]] = {}
+        self._running: dict[int, tuple[Any, TrialRequest, OnReport]] = {}
         self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._slots: int | None = None
         self._seating: Seating = {}
@@ -99,7 +99,7 @@ class DaskWorkers:
             self._counted_at = time.monotonic()
         return self._slots
 
-    def submit(self, ticket: Ticket, on_report: OnReport) -> None:
+    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None:
         if self._host:
             self._client.register_plugin(self._host, name=self._name)
             self._host = None
@@ -138,7 +138,7 @@ class DaskWorkers:
                 worker,
             )
 
-    def collect(self, wait: bool) -> list[Ending]:
+    def collect(self, wait: bool) -> list[TrialOutcome]:
         endings = []
         for number in drain(self._done, wait):
             future, ticket, _ = self._running.pop(number)
@@ -146,7 +146,9 @@ class DaskWorkers:
                 ending, files, outbox = future.result()
             except KilledWorker as error:
                 # Dask has already run it again elsewhere, as often as its allowed-failures lets it.
-                endings.append(Ending(number, "failed", error=f"its Dask worker died: {error}"))
+                endings.append(
+                    TrialOutcome(number, "failed", error=f"its Dask worker died: {error}")
+                )
                 continue
             except Exception as error:
                 if not endings:

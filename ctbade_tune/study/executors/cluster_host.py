@@ -24,7 +24,7 @@ from ctbade_tune.study.executors.devices import (
     visible_gpus,
 )
 from ctbade_tune.study.executors.worker import Job, Worker
-from ctbade_tune.study.trial import Ending, Ticket
+from ctbade_tune.study.trial import TrialOutcome, TrialRequest
 
 Files = dict[str, bytes]
 # By a worker's address: the numbers of its slots on its machine, and how many slots that has.
@@ -88,7 +88,7 @@ class TrialHost(WorkerPlugin):
             env |= gpu_environment(seats[place % len(seats)], self._gpus, gpus_each)
         return env
 
-    def run(self, key: str, ticket: Ticket, seating: Seating, on_report: Any) -> Ending:
+    def run(self, key: str, ticket: TrialRequest, seating: Seating, on_report: Any) -> TrialOutcome:
         with self._lock:
             taken = set(self._places.values())
             place = self._places[key] = min(set(range(len(taken) + 1)) - taken)
@@ -119,8 +119,8 @@ def _without_nannys(env: dict[str, str], has_nanny: bool) -> dict[str, str]:
 
 
 def run_on_cluster(
-    host: str, key: str, ticket: Ticket, seating: Seating
-) -> tuple[Ending, Files | None, Files]:
+    host: str, key: str, ticket: TrialRequest, seating: Seating
+) -> tuple[TrialOutcome, Files | None, Files]:
     """The Dask task. It gives the ending, the trial's files, and what it logged for MLflow.
 
     The files are None if it has written them to the run folder itself.
@@ -145,7 +145,7 @@ def run_on_cluster(
         return ending, None if in_place else _read(files), _read(outbox)
 
 
-def shared_disk_sign(host: str, ticket: Ticket) -> Path:
+def shared_disk_sign(host: str, ticket: TrialRequest) -> Path:
     """A file that the driver writes: a worker that sees it shares the run folder."""
     return ticket.directory.parent / f".{host}"
 

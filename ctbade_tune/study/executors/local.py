@@ -13,7 +13,7 @@ from ctbade_tune.study.executors.devices import (
     visible_gpus,
 )
 from ctbade_tune.study.executors.worker import Job, Worker
-from ctbade_tune.study.trial import Ending, OnReport, Ticket
+from ctbade_tune.study.trial import OnReport, TrialOutcome, TrialRequest
 from ctbade_tune.threads import brief_spinning
 
 
@@ -29,21 +29,21 @@ class LocalWorkers:
             Worker(job, env | gpu_environment(index, gpus, 1), timeout, str(index or ""))
             for index in reversed(range(count))
         ]
-        self._busy: dict[Future[Ending], Worker] = {}
+        self._busy: dict[Future[TrialOutcome], Worker] = {}
         self._watchers = ThreadPoolExecutor(count, thread_name_prefix="ctbade-worker")
-        self._done: queue.SimpleQueue[Future[Ending]] = queue.SimpleQueue()
+        self._done: queue.SimpleQueue[Future[TrialOutcome]] = queue.SimpleQueue()
         self._workers = list(self._idle)
 
     def slots(self) -> int:
         return len(self._workers)
 
-    def submit(self, ticket: Ticket, on_report: OnReport) -> None:
+    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None:
         worker = self._idle.pop()
         future = self._watchers.submit(worker.run, ticket, on_report)
         self._busy[future] = worker
         future.add_done_callback(self._done.put)
 
-    def collect(self, wait: bool) -> list[Ending]:
+    def collect(self, wait: bool) -> list[TrialOutcome]:
         done = drain(self._done, wait)
         self._idle += [self._busy.pop(future) for future in done]
         return [future.result() for future in done]

@@ -12,7 +12,7 @@ from ctbade_tune.errors import TrialFailed, TrialStopped
 from ctbade_tune.study.tracking.capture import active_trial_run
 from ctbade_tune.study.trainer.adapter import trial_argument
 from ctbade_tune.study.trainer.protocol import Train
-from ctbade_tune.study.trial import Ending, OnLog, OnReport, Ticket, Trial
+from ctbade_tune.study.trial import OnLog, OnReport, Trial, TrialOutcome, TrialRequest
 
 # A collection takes up to a tenth of a second, so it follows only trials that dwarf it.
 _COLLECT_AFTER_SECONDS = 2.0
@@ -25,8 +25,8 @@ _TRIAL_MEMBERS = (
 
 
 def run_trial(
-    train: Train, ticket: Ticket, on_report: OnReport, on_log: OnLog | None = None
-) -> Ending:
+    train: Train, ticket: TrialRequest, on_report: OnReport, on_log: OnLog | None = None
+) -> TrialOutcome:
     style = trial_argument(train)
     with active_trial_run(ticket.mlflow_run):
         trial = Trial(ticket, on_report, on_log)

@@ -26,7 +26,7 @@ from ctbade_tune.study.executors.devices import as_own_job, device_works
 from ctbade_tune.study.executors.running import run_trial
 from ctbade_tune.study.executors.snapshot import ProcessSnapshot
 from ctbade_tune.study.trainer.protocol import Trainer
-from ctbade_tune.study.trial import Ending, OnReport, Ticket, put_report
+from ctbade_tune.study.trial import OnReport, TrialOutcome, TrialRequest, put_report
 
 _POLL_SECONDS = 0.1
 _FAILURES_TO_REPLACE = 2  # even if no error names the device
@@ -52,7 +52,7 @@ class Worker:
         self._closed = threading.Event()
         self._lock = threading.Lock()
 
-    def run(self, ticket: Ticket, on_report: OnReport) -> Ending:
+    def run(self, ticket: TrialRequest, on_report: OnReport) -> TrialOutcome:
         """Block until the trial ends, in whichever way."""
         curve: Curve = []
         metrics: dict[str, float] = {}
@@ -67,7 +67,7 @@ class Worker:
                         raise EOFError
                     continue
                 message = self._channel.recv()
-                if isinstance(message, Ending):
+                if isinstance(message, TrialOutcome):
                     self._replace_if_spoiled(message)
                     return message
                 if message == "began":
@@ -88,9 +88,9 @@ class Worker:
                 self._closed.wait(_SECONDS_FOR_DRIVER_TO_FOLLOW)
             error = _describe_death(code, broken)
         duration = time.monotonic() - began if began else 0.0
-        return Ending(ticket.number, "failed", None, curve, error, duration, metrics)
+        return TrialOutcome(ticket.number, "failed", None, curve, error, duration, metrics)
 
-    def _replace_if_spoiled(self, ending: Ending) -> None:
+    def _replace_if_spoiled(self, ending: TrialOutcome) -> None:
         """A dead CUDA context, or memory that is never freed, would fail every later trial."""
         self._failures = self._failures + 1 if ending.state == "failed" else 0
         if self._failures >= _FAILURES_TO_REPLACE or blames_device(ending.error or ""):
@@ -182,7 +182,7 @@ def _serve(channel: Connection) -> None:
 
     while True:
         with _dying_if_channel_closes():
-            ticket: Ticket = channel.recv()
+            ticket: TrialRequest = channel.recv()
         try:
             if trainer is None:
                 trainer, packed = snapshot.load(packed, salt), b""
@@ -193,7 +193,7 @@ def _serve(channel: Connection) -> None:
             train = trainer.training_function
             ending = run_trial(train, ticket, lambda _, *report: send(report), send)
         except BaseException:
-            ending = Ending(ticket.number, "failed", error=traceback.format_exc())
+            ending = TrialOutcome(ticket.number, "failed", error=traceback.format_exc())
         os.chdir(snapshot.folder)
         sys.stdout.flush()
         sys.stderr.flush()

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 from ctbade_tune.objectives.objective import Objective
-from ctbade_tune.study.trainer.outline import Outline, Parameters, space_for
+from ctbade_tune.study.trainer.options import Parameters, StudyOptions, space_for
 from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class _Adapter(Trainer):
     def __init__(self, train: Train) -> None:
         self._train: Any = train
 
-    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
         self._call_if_there("join_study", outline.run_dir)  # it may forward to an ImageTrainer
         space = getattr(self._train, "space", None) if outline.space is None else outline.space
         outline = replace(outline, direction=outline.direction or self.direction)

@@ -9,7 +9,7 @@ if TYPE_CHECKING:  # a worker starts sooner without them
     from ctbade_tune.core.direction import Directions
     from ctbade_tune.results.result import Result
     from ctbade_tune.study.options.settings import Fingerprint
-    from ctbade_tune.study.trainer.outline import Outline, Parameters
+    from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 
 Train: TypeAlias = Callable[..., Any]
 # For the parent MLflow run: {artifact name: path in the run folder}, and metrics.
@@ -22,7 +22,7 @@ class Trainer(Protocol):
     `tune` calls the methods in the order below. None as an attribute leaves it to the call.
     """
 
-    def for_study(self, outline: Outline) -> tuple[Trainer, Parameters | None]:
+    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
         """The trainer that serves this study, and the space to search. This one stays as it is."""
 
     @property

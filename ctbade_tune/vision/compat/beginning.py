@@ -16,7 +16,7 @@ from ctbade_tune.core.parameters import Parameter, Params
 from ctbade_tune.errors import StudyError
 from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
-from ctbade_tune.study.trainer.outline import Parameters, RunDir
+from ctbade_tune.study.trainer.options import Parameters, RunDir
 from ctbade_tune.vision.compat import first_recipe
 from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES
 from ctbade_tune.vision.compat.first_recipe import FirstRecipe

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ctbade_tune.core.parameters import Parameter
-from ctbade_tune.study.trainer.outline import Outline, Parameters
+from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 from ctbade_tune.vision.compat.first_recipe import CHANGED, FirstRecipe
 
 
@@ -20,7 +20,7 @@ def changed_ranges(space: Parameters) -> dict[str, FirstRecipe]:
     }
 
 
-def widened(given: Parameters, fitted: Parameters, outline: Outline) -> dict[str, Parameter]:
+def widened(given: Parameters, fitted: Parameters, outline: StudyOptions) -> dict[str, Parameter]:
     """A new study's space, with a range in its earlier form where the program needs that."""
     changed, space = changed_ranges(given), dict(fitted)
     for name, value in _named_values(given, outline):
@@ -30,7 +30,7 @@ def widened(given: Parameters, fitted: Parameters, outline: Outline) -> dict[str
     return space
 
 
-def _named_values(space: Parameters, outline: Outline) -> Iterator[tuple[str, Any]]:
+def _named_values(space: Parameters, outline: StudyOptions) -> Iterator[tuple[str, Any]]:
     """Those that a program may have taken from the first release's wider ranges."""
     initial = [getattr(each, "params", each) for each in outline.initial]
     conditions = [getattr(each, "when", None) for each in space.values()]

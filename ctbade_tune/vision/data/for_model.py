@@ -14,7 +14,7 @@ import numpy as np
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import RULES, Pixels, Reading
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.assembling.assembly import Wishes
+from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
@@ -73,7 +73,9 @@ def _read(
         reading = replace(reading, window=asked.window, deep_is_ct=True)
     if ct_offset is not None:
         reading = replace(reading, ct_offset=asked.ct_offset, deep_is_ct=True)
-    wishes = Wishes(model.size, reading, model.channels == 3, skip_unreadable, progress, matcher)
+    wishes = DecodeOptions(
+        model.size, reading, model.channels == 3, skip_unreadable, progress, matcher
+    )
     options = table_options(columns, where, image_root, encoding)
     return ImageSet(**vars(read_source(source, wishes, options, matcher.merge, class_level)))
 

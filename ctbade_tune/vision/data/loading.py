@@ -10,7 +10,7 @@ from typing import Any
 
 from ctbade_tune.vision.data.greys import RULES
 from ctbade_tune.vision.data.imageset import ImageSet, Origin
-from ctbade_tune.vision.data.reading.assembling.assembly import Wishes
+from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     Where,
 )
@@ -70,7 +70,7 @@ def load_images(
     reading_rules(rules).check_options(reading, class_level, in_memory=not is_path)
     source = existing(source, progress) if is_path else source
     options = table_options(columns, where, image_root, encoding)
-    wishes = Wishes(size, reading, color, skip_unreadable, progress)
+    wishes = DecodeOptions(size, reading, color, skip_unreadable, progress)
     data = ImageSet(**vars(read_source(source, wishes, options, merge or {}, class_level)))
     if not is_path:
         return data

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from ctbade_tune.core.parameters import Choice, Int, Parameter, Params
 from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.core.space import Space
-from ctbade_tune.study.trainer.outline import AdaptiveSpace, Outline, Parameters, RunDir
+from ctbade_tune.study.trainer.options import AdaptiveSpace, Parameters, RunDir, StudyOptions
 from ctbade_tune.vision.compat.beginning import Beginning, began_with
 from ctbade_tune.vision.compat.corrections import refuse_corrected_data
 from ctbade_tune.vision.compat.ranges import widened
@@ -32,7 +32,7 @@ _DOWN_TO_SMALL: dict[str, Parameter] = {
 class TrainerSpace(AdaptiveSpace):
     """`ImageTrainer.space`. Our ranges give way to what a study needs; the user's never change."""
 
-    def for_study(self, outline: Outline) -> Parameters:
+    def for_study(self, outline: StudyOptions) -> Parameters:
         small = {n: r for n, r in _DOWN_TO_SMALL.items() if self.get(n) == FromScratch.space[n]}
         if began := began_with(outline.run_dir):
             return began.ranges(self) | {n: r for n, r in small.items() if began.space.get(n) == r}
@@ -42,7 +42,7 @@ class TrainerSpace(AdaptiveSpace):
 
 
 @dataclass(frozen=True)
-class Joined:
+class TrainerSetup:
     """What a trainer uses in one study."""
 
     began: Beginning | None  # None for a new study
@@ -65,7 +65,9 @@ class Joined:
         return self.began.defaults(recipe, given) if self.began else given
 
 
-def join(outline: Outline, own: TrainingInputs, space: Parameters, lengthen: bool) -> Joined:
+def join(
+    outline: StudyOptions, own: TrainingInputs, space: Parameters, lengthen: bool
+) -> TrainerSetup:
     """With `lengthen`, a new study of a small set gets more epochs."""
     began = began_with(outline.run_dir)
     inputs = began.inputs(own) if began else own
@@ -83,10 +85,10 @@ def join(outline: Outline, own: TrainingInputs, space: Parameters, lengthen: boo
     if len(inputs.backbones) > 1 and not inputs.auto:
         space = {"backbone": recipe.space["backbone"], **space}
     searched = TrainerSpace(space).for_study(outline)
-    return Joined(began, None if inputs is own else inputs, epochs, searched)
+    return TrainerSetup(began, None if inputs is own else inputs, epochs, searched)
 
 
-def _epochs(recipe: Recipe, outline: Outline, lengthen: bool) -> int:
+def _epochs(recipe: Recipe, outline: StudyOptions, lengthen: bool) -> int:
     usual, thorough = recipe.epochs, recipe.thorough_epochs
     if outline.max_epochs:
         return thorough if outline.max_epochs == thorough else usual

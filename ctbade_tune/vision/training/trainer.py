@@ -15,7 +15,7 @@ from ctbade_tune.core.checks import check_among, check_between, check_flag, chec
 from ctbade_tune.core.direction import Directions
 from ctbade_tune.core.parameters import Parameter, Params
 from ctbade_tune.results.result import Result
-from ctbade_tune.study.trainer.outline import Outline, Parameters, RunDir
+from ctbade_tune.study.trainer.options import Parameters, RunDir, StudyOptions
 from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.data.imageset import ImageSet
@@ -28,7 +28,7 @@ from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.training.auto.folds import grouped_folds
 from ctbade_tune.vision.training.auto.runner import FoldRunner
 from ctbade_tune.vision.training.inputs import TrainingInputs
-from ctbade_tune.vision.training.joining import Joined, TrainerSpace, as_it_began, join
+from ctbade_tune.vision.training.joining import TrainerSetup, TrainerSpace, as_it_began, join
 from ctbade_tune.vision.training.pace import STEPS_DONE, Allowance
 from ctbade_tune.vision.training.runner import TrainingRunner
 from ctbade_tune.vision.training.wanted import WantedBackbones
@@ -99,7 +99,7 @@ class ImageTrainer(Trainer):
         self._own = TrainingInputs(
             data, splits, backbones, folds, split_seed, transfer, cache_gb, wanted.auto, unavailable
         )
-        self._joined: Joined | None = None
+        self._joined: TrainerSetup | None = None
         self.metric, self._chosen_epochs, self._device = metric, max_epochs, device
         self._mixed_precision = mixed_precision
         self.defaults = dict(self._own.recipe.defaults)
@@ -109,11 +109,11 @@ class ImageTrainer(Trainer):
         self.runner.options_of(self.space)
         self.seconds_to_make = time.monotonic() - started  # which count toward a job's time limit
 
-    def for_study(self, outline: Outline) -> tuple[Self, Parameters]:
+    def for_study(self, outline: StudyOptions) -> tuple[Self, Parameters]:
         joined = self.plan(outline)
         return self.serving(joined), joined.space
 
-    def plan(self, outline: Outline, lengthen: bool = False) -> Joined:
+    def plan(self, outline: StudyOptions, lengthen: bool = False) -> TrainerSetup:
         """What it would use in that study. With `lengthen`, a small set gets more epochs."""
         has_own_gpu = (outline.n_workers or 1) > 1 or outline.client is not None
         if has_own_gpu and (index := re.fullmatch(r"cuda:([1-9]\d*)", str(self._device))):
@@ -129,7 +129,7 @@ class ImageTrainer(Trainer):
         joined.check_data(self.serving(joined).runner)
         return joined
 
-    def serving(self, joined: Joined | None) -> Self:
+    def serving(self, joined: TrainerSetup | None) -> Self:
         """A view of this trainer for one study, or for none.
 
         It shares the attributes, so a callback's edits and a subclass's own state reach both.
@@ -147,7 +147,7 @@ class ImageTrainer(Trainer):
 
         Only for a trainer behind a function of your own, where `tune` cannot see it.
         """
-        self._joined = self.plan(Outline(run_dir=run_dir))
+        self._joined = self.plan(StudyOptions(run_dir=run_dir))
         return self._joined.space
 
     @property

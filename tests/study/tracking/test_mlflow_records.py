@@ -207,10 +207,10 @@ def test_each_internal_is_there_and_without_it_trials_log_plainly(gone, store, m
 
 def test_a_run_of_the_users_own_needs_nesting_and_says_so_at_once(store):
     from ctbade_tune.study.executors.running import run_trial
-    from ctbade_tune.study.trial import Ticket
+    from ctbade_tune.study.trial import TrialRequest
 
     target = capture.RunTarget(store.tracking_uri, "0", "0" * 32, Path.cwd(), False)
-    ticket = Ticket(0, {}, 0, Path.cwd(), 1, None, [], mlflow_run=target)
+    ticket = TrialRequest(0, {}, 0, Path.cwd(), 1, None, [], mlflow_run=target)
     ending = run_trial(lambda params: mlflow.start_run(), ticket, print)
     assert ending.misuse and "nested=True" in ending.error
 

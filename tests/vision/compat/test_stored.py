@@ -11,7 +11,7 @@ import pytest
 
 from ctbade_tune import Float, StudyError, load, tune_classifier
 from ctbade_tune.cli import main
-from ctbade_tune.study.trainer.outline import Outline
+from ctbade_tune.study.trainer.options import StudyOptions
 from ctbade_tune.vision import ImageTrainer, load_images, load_model
 from tests.helpers import FIXTURES, QUIET, quiet_tune
 
@@ -37,7 +37,7 @@ def state(trainer):
 
 
 def in_study(trainer, run_dir):
-    return trainer.for_study(Outline(run_dir=run_dir))[0]
+    return trainer.for_study(StudyOptions(run_dir=run_dir))[0]
 
 
 def resumed(trainer, run_dir, **options):

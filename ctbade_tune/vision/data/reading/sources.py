@@ -16,7 +16,7 @@ from ctbade_tune.core.checks import check_between, check_whole
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import RULES, Reading, window_of
-from ctbade_tune.vision.data.reading.assembling.assembly import Wishes, assemble
+from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions, assemble
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.patients import check_pattern, with_pattern
 from ctbade_tune.vision.data.reading.decoding.opening import (
@@ -49,7 +49,7 @@ def table_options(
 
 def read_source(
     source: Any,
-    wishes: Wishes,
+    wishes: DecodeOptions,
     options: TableOptions,
     merge: Mapping[str, str],
     class_level: int | None,
@@ -104,7 +104,7 @@ def read_in_memory(
     if unlabelled := [sample.path.name for sample in samples if not sample.label]:
         raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
     account = Account("the labels given", "the ids given", "the splits given")
-    wishes = Wishes(size, checked_reading(size, window, None, None, RULES))
+    wishes = DecodeOptions(size, checked_reading(size, window, None, None, RULES))
     return assemble(relabel(samples, {}, False, account), "arrays", wishes, account)
 
 
@@ -168,7 +168,7 @@ def _samples_in(
     archive: zipfile.ZipFile | None,
     options: TableOptions,
     class_level: int | None,
-    wishes: Wishes,
+    wishes: DecodeOptions,
     account: Account,
 ) -> list[Sample]:
     if _is_parquet(path):
@@ -203,7 +203,7 @@ def _is_parquet(path: Path) -> bool:
     )
 
 
-def _members(stack: ExitStack, wishes: Wishes, path: Path) -> dict[Path, list[Sample]]:
+def _members(stack: ExitStack, wishes: DecodeOptions, path: Path) -> dict[Path, list[Sample]]:
     """What a zip, an npz or a parquet file holds, by the paths that a manifest gives them."""
     if _is_parquet(path):
         samples = frames.pictures_in(*parquet.read_parquet([path]))

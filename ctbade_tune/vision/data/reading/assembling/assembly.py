@@ -33,7 +33,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True)
-class Wishes:
+class DecodeOptions:
     """How `load_images` was asked to decode."""
 
     size: int | None  # None for the images' own
@@ -50,7 +50,11 @@ class Wishes:
 
 
 def assemble(
-    given: list[Sample], name: str, wishes: Wishes, account: Account, infer_patients: bool = True
+    given: list[Sample],
+    name: str,
+    wishes: DecodeOptions,
+    account: Account,
+    infer_patients: bool = True,
 ) -> LabelledImages:
     given = wishes.matcher.pick(given, account) if wishes.matcher else given
     samples = [sample for sample in given if sample.label]

@@ -16,7 +16,7 @@ Parameters: TypeAlias = Mapping[str, Parameter]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outline:
+class StudyOptions:
     """Keywords of `tune`, not yet checked. None stands for one that was left out."""
 
     run_dir: RunDir = None
@@ -34,10 +34,10 @@ class Outline:
 class AdaptiveSpace(dict[str, Parameter]):
     """A trainer's space whose ranges depend on the study, even where the trainer is wrapped."""
 
-    def for_study(self, outline: Outline) -> Parameters:
+    def for_study(self, outline: StudyOptions) -> Parameters:
         """The ranges to search. This space stays as it is."""
         raise NotImplementedError
 
 
-def space_for(space: Parameters, outline: Outline) -> Parameters:
+def space_for(space: Parameters, outline: StudyOptions) -> Parameters:
     return space.for_study(outline) if isinstance(space, AdaptiveSpace) else space
