@@ -102,6 +102,7 @@ def test_only_mps_is_contiguous_and_all_the_way(data, monkeypatch, kind):
 )
 def test_half_precision_follows_the_gpus_generation(monkeypatch, generation, half):
     pretend(monkeypatch, torch.cuda, is_available=True, get_device_capability=(generation, 0))
+    pretend(monkeypatch, torch.cuda, current_device=0, get_arch_list=["sm_60", "sm_70", "sm_80"])
     device = Device.choose(None, mixed_precision=True)
     assert (device.where.type, device.half) == ("cuda", half)
     assert device.scaler().is_enabled() == (half == torch.float16)
