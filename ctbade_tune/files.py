@@ -14,6 +14,7 @@ from pathlib import Path
 
 # How file systems that cannot flush say so, as SMB mounts do for folders.
 _CANNOT_FLUSH = {errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF}
+DISK_FULL = errno.ENOSPC, errno.EDQUOT
 WORKER_SCRATCH = "CTBADE_WORKER_SCRATCH"  # names a folder that a Dask worker removes after a study
 
 

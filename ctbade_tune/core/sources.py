@@ -7,6 +7,8 @@ from typing import Any
 
 from ctbade_tune.terminal import printable
 
+SHIPPED = "the shipped portfolio"  # the name of the source that a classifier job brings along
+
 
 @dataclass(frozen=True)
 class Source:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import spearmanr
 
+from ctbade_tune.core.sources import SHIPPED
 from ctbade_tune.core.space import Space
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.results.findings import fitted_posterior
@@ -17,12 +18,15 @@ _CONTRARY = -0.4
 
 
 def describe_learning(study: StudyRecord) -> list[str]:
-    """A line for each source: its share of the surrogate's weight, and how well it ranks trials."""
+    """Return a line for each of the user's sources, with its weight and how well it ranks."""
+    given = [at for at, source in enumerate(study.sources) if source.name != SHIPPED]
+    if not given:
+        return []
     direction = study.goal.first
     scored = [trial for trial in study.trials if trial.value is not None]
     seen = most_telling(sorted(scored, key=lambda trial: trial.loss(direction)))
     if len(seen) < _FEWEST_TRIALS or seen[0].value == seen[-1].value:
-        return [f"Learning from {source}: too early to judge" for source in study.sources]
+        return [f"Learning from {study.sources[at]}: too early to judge" for at in given]
     space = Space(study.space)
     with one_blas_thread():
         kernel = TransferKernel(space, study.sources)
@@ -30,12 +34,13 @@ def describe_learning(study: StudyRecord) -> list[str]:
         rows, posterior = fitted_posterior(study, seen, kernel)
         weights, forecasts = kernel.source_weights(posterior), kernel.forecasts(rows)
     shares, lines = weights.clip(0) / np.abs(weights).sum(), []
-    for at in np.argsort(-weights, kind="stable"):
+    for at in sorted(given, key=lambda at: -weights[at]):
         varies = np.ptp(forecasts[:, at]) > 1e-9
         agreement = spearmanr(forecasts[:, at], posterior.observed).statistic if varies else 0.0
         line = (
             f"Learnt from {study.sources[at]}: weight {shares[at] * varies:.0%}, rank correlation "
             f"{agreement:.2f} with this study's scores"
         )
-        lines.append(line + ". It misled; is its direction right?" * bool(agreement < _CONTRARY))
+        misled = agreement < _CONTRARY
+        lines.append(f"{line}. It misled; is its direction right?" if misled else line)
     return lines

@@ -189,7 +189,7 @@ def tune(
                     working.callback(display.close)
                 working.callback(executor.close)
                 lag = int(n_workers or 1) if reproducible else None
-                Schedule(driver, executor, budget, lag, callback, display).run()
+                Schedule(driver, executor, budget, lag, callback, display, trainer.supervisor).run()
             _conclude(trainer, driver)
     return driver.result()
 

@@ -66,7 +66,7 @@ def test_one_study_tries_every_kind_and_its_model_needs_nothing_else(store, tiny
     outcome = tune_classifier(trainer(), "run", n_trials=9, seed=0, progress=False)
     assert kinds(outcome.study)[:4] == ["head", "head", "scratch", "finetune"]
     assert {trial.state for trial in outcome.study.trials} == {"complete"}
-    assert len(study_runs(store)[1]) == 9 and "portfolio" in outcome.study.summary()
+    assert len(study_runs(store)[1]) == 9 and "portfolio" not in outcome.study.summary()
     assert sum(each["share"] for each in outcome.metrics["finalists"]) == pytest.approx(1)
     assert "out-of-fold" in outcome.report.read_text() and outcome.metrics["baselines"]["untuned"]
 

@@ -88,6 +88,7 @@ class Driver:
             if stored:
                 catch_up(state, reader, self._proposer.follow)
             built_in = trainer is not None and trainer.is_built_in
+            self._stops_early = trainer is None or trainer.stops_early
             self._code = {}
             if trainer is not None and not built_in:
                 self._code = trainer.code or digests(trainer.training_function, space.names)
@@ -193,7 +194,8 @@ class Driver:
                 thresholds, fixed = [], []
             else:
                 params, proposal = proposer.propose(number)
-                thresholds, fixed = proposer.thresholds(proposal), proposer.fixed_limits()
+                thresholds = proposer.thresholds(proposal) if self._stops_early else []
+                fixed = proposer.fixed_limits()
         resumed = self._resume_trials and number in state.unfinished
         if not resumed:
             self._clear(number)
@@ -235,7 +237,7 @@ class Driver:
 
     def _finish(self, ending: TrialOutcome, copied: bool = False) -> TrialRecord:
         if ending.state == "failed":
-            self.folder.check_room()
+            self.folder.check_room(ending.error or "")
         if log := self.folder.keep_log(ending.number):
             if self.mirror:
                 self.mirror.add_file(ending.number, log, "output.log")

@@ -12,6 +12,7 @@ from ctbade_tune.study.engine.driver import Driver
 from ctbade_tune.study.engine.progress import Progress
 from ctbade_tune.study.executors.base import Executor
 from ctbade_tune.study.options.budget import Budget
+from ctbade_tune.study.trainer.protocol import Supervisor
 
 Callback = Callable[[Result], object]
 
@@ -35,12 +36,14 @@ class Schedule:
     lag: int | None
     callback: Callback | None
     display: Progress | None
+    supervisor: Supervisor | None = None
     _in_flight: set[int] = field(default_factory=set)
     _exhausted: bool = False
     _looks_broken: bool = False  # then the trials under way are awaited: one may yet succeed
 
     def run(self) -> None:
         driver = self.driver
+        self._tell_supervisor()
         if driver.state.awaits_callback:
             self._call_back()
         while self._in_flight or self._wants_another():
@@ -52,6 +55,7 @@ class Schedule:
                 if self.display:
                     self.display.show(record)
                 self._looks_broken = bool(self._broken_trials(final=False))
+                self._tell_supervisor()
                 self._call_back()
             if can_start and self._wants_another():
                 self._start_one()
@@ -64,6 +68,10 @@ class Schedule:
     def _broken_trials(self, final: bool) -> list[int]:
         return broken_trials(self.driver.state, self.driver.code_has_worked, final)
 
+    def _tell_supervisor(self) -> None:
+        if self.supervisor:
+            self.supervisor.observe(self.driver.result())
+
     def _call_back(self) -> None:
         if self.callback and self.driver.state.front:
             answer = self.callback(self.driver.result())
@@ -74,6 +82,8 @@ class Schedule:
     def _wants_another(self) -> bool:
         driver = self.driver
         if self._exhausted or self._looks_broken or driver.halted or driver.limit_watch.refusal:
+            return False
+        if self.supervisor and not self.supervisor.allows_another():
             return False
         if self.lag and not driver.interrupted:
             needed = driver.state.handed_out - self.lag  # the next proposal waits for these

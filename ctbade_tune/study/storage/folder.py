@@ -11,13 +11,20 @@ from filelock import Timeout
 
 from ctbade_tune.core.records import LIVE_LOG, TrialRecord, trial_folder
 from ctbade_tune.errors import StudyError
-from ctbade_tune.files import TemporaryFolder, flush_to_disk
+from ctbade_tune.files import DISK_FULL, TemporaryFolder, flush_to_disk
 from ctbade_tune.study.storage.journal import JOURNAL
 from ctbade_tune.study.storage.locks import driver_lock, is_held_here
 from ctbade_tune.study.storage.state import StudyState
 
 _LEAST_FREE_BYTES = 2**20
 _REPORTS = "under-way"
+
+
+def disk_is_full(run_dir: Path) -> StudyError:
+    return StudyError(
+        f"the disk that holds {run_dir} is full. The trials recorded so far are safe; "
+        "free some disk space and run the same call again to resume."
+    )
 
 
 class RunFolder:
@@ -84,13 +91,13 @@ class RunFolder:
                 if path.is_file() or path.is_dir():
                     flush_to_disk(path)
 
-    def check_room(self) -> None:
+    def check_room(self, error: str) -> None:
         """A trial that failed on a full disk is not to blame, and nor would the next ones be."""
-        if shutil.disk_usage(self.path).free < _LEAST_FREE_BYTES:
-            raise StudyError(
-                f"the disk that holds {self.path} is full. The trials recorded so far are safe; "
-                "free some disk space and run the same call again to resume."
-            )
+        # A write that failed may have removed its partial file, and so left some room.
+        cause = error.strip().rpartition("\n")[2]
+        failed_here = str(self.path) in cause and any(f"[Errno {n}]" in cause for n in DISK_FULL)
+        if failed_here or shutil.disk_usage(self.path).free < _LEAST_FREE_BYTES:
+            raise disk_is_full(self.path)
 
     def prune(self, state: StudyState, finished: list[TrialRecord]) -> None:
         """Remove the files of all but the best few, now that these trials have also finished."""

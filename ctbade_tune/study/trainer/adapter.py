@@ -51,6 +51,10 @@ class _Adapter(Trainer):
         return type(self._train) is Objective
 
     @property
+    def stops_early(self) -> bool:
+        return bool(getattr(self._train, "stops_early", True))
+
+    @property
     def has_preparation(self) -> bool:
         return hasattr(self._train, "prepare")
 

@@ -16,6 +16,16 @@ Train: TypeAlias = Callable[..., Any]
 Attachment: TypeAlias = tuple[dict[str, str], Mapping[str, float]]
 
 
+class Supervisor(Protocol):
+    """A trainer's own budget, which can end a study before the budget of the call does."""
+
+    def observe(self, result: Result) -> None:
+        """Take note of the study, once it is open and again after each trial."""
+
+    def allows_another(self) -> bool:
+        """Return whether another trial may start."""
+
+
 class Trainer(Protocol):
     """Our trainers inherit from this; `as_trainer` adapts anything else.
 
@@ -46,6 +56,16 @@ class Trainer(Protocol):
     @property
     def code(self) -> dict[str, str] | None:
         """Digests by which a resume tells an edit. None leaves that to the function's bytecode."""
+        return None
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether trials that lag may be stopped. That needs trainings of one length."""
+        return True
+
+    @property
+    def supervisor(self) -> Supervisor | None:
+        """The trainer's own budget, if it has one."""
         return None
 
     @property

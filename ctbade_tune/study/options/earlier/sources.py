@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.core.goal import Goal
-from ctbade_tune.core.sources import Source
+from ctbade_tune.core.sources import SHIPPED, Source
 from ctbade_tune.core.space import Space
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.errors import DataError, StudyError
@@ -48,15 +48,17 @@ def read_sources(
         try:
             fresh = _sources_in(each, name, space, goal)
         except (DataError, StudyError):
-            if not kept:
+            if not (kept or name == SHIPPED):
                 raise
             fresh = kept
+        sources += kept or fresh
+        if name == SHIPPED:  # The user cannot act on a warning about it.
+            continue
         if kept and _content(kept) != _content(fresh):
             warnings.append(
                 f"{printable(name)} has changed, and the study goes on with the copy that it "
                 "stored. For today's, start a new run_dir that learns from it and from this one"
             )
-        sources += kept or fresh
         warnings += [f"learning from {source}" for source in fresh if source.left_out and not kept]
     return sources, warnings
 
