@@ -1,0 +1,77 @@
+"""The `cuda` fixture is a pretend GPU, or the real one where CTBADE_TEST_GPU is set."""
+
+import gc
+import os
+
+import pytest
+import torch
+
+from ctbade_tune.vision.models.device import Device
+from ctbade_tune.vision.models.pretrained import hub
+from tests.gpu.pretend import pretend_cuda
+from tests.gpu.usage import Usage
+from tests.vision.libraries import saved
+
+RESNET, DINOV2 = "timm/resnet18.a1_in1k", "facebook/dinov2-small"
+IS_REAL = bool(os.environ.get("CTBADE_TEST_GPU"))
+
+
+def pytest_configure():
+    if IS_REAL:
+        try:
+            Device.choose("cuda")
+        except ValueError as error:
+            cause = str(error).partition(", or run on the CPU")[0]
+            raise pytest.UsageError(f"these tests need a real GPU, and {cause}") from None
+
+
+def pytest_report_header():
+    return f"GPU: {Device.choose('cuda').description if IS_REAL else 'pretend'}"
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    """Keep transformers from the hub, which it asks for compiled kernels once it sees a GPU."""
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+
+
+@pytest.fixture
+def pretend():
+    """Give the test a `PretendGpu` as cuda:0, whatever the machine has."""
+    with pretend_cuda() as gpu:
+        yield gpu
+
+
+@pytest.fixture
+def cuda(request):
+    """Give the test a GPU as the default device, and yield the `Usage` that watches it."""
+    if not IS_REAL:
+        yield request.getfixturevalue("pretend")
+        return
+    with Usage() as usage:
+        yield usage
+    torch.cuda.set_per_process_memory_fraction(1.0)
+    gc.collect()
+    torch.cuda.empty_cache()
+
+
+@pytest.fixture(scope="session")
+def tiny_networks(tmp_path_factory):
+    folders = {name: tmp_path_factory.mktemp("network") for name in (RESNET, DINOV2)}
+    saved("resnet", folders[RESNET])
+    saved("dinov2_with_registers", folders[DINOV2], patch_size=14, image_size=28)
+    return folders
+
+
+@pytest.fixture
+def tiny_hub(tiny_networks, monkeypatch):
+    """Serve tiny local networks under the hub's names, and return their folders by name."""
+    available = dict(tiny_networks)
+
+    def folder_of(name, *_, **__):
+        if name not in available:
+            raise hub.HubUnavailable(f"cannot download {name} (no route); fetch it")
+        return available[name]
+
+    monkeypatch.setattr(hub, "folder_of", folder_of)
+    return available
