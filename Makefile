@@ -9,7 +9,7 @@ export MLFLOW_MODEL_CATALOG_URI :=
 # Hundreds of processes would each compile the package.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs benchmark-setup
+.PHONY: demo test test-gpu quick lint docs benchmark-setup
 
 demo: $(VENV)/has-library
 	$(BIN)/python examples/covid_classifier.py
@@ -17,6 +17,13 @@ demo: $(VENV)/has-library
 # Three, since one is often waiting for a server.
 test: $(VENV)/has-dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+# This runs on a real GPU what `make test` runs on a pretend one, and then times the trainer.
+# An environment that exists is used as it is, since a copied checkout looks newer than its stamp.
+test-gpu: export HF_HUB_OFFLINE := 1
+test-gpu: $(if $(wildcard $(BIN)/pytest),,$(VENV)/has-dev)
+	CTBADE_TEST_GPU=1 $(BIN)/python -m pytest tests/gpu/test_pretend.py tests/gpu/test_jobs.py
+	$(BIN)/python -m benchmarks.device_speed --device cuda
 
 # The search, the study and its storage: all that needs no images, servers or clusters.
 quick: $(VENV)/has-dev
