@@ -1,4 +1,4 @@
-"""The 30 test functions of the CTbADE paper."""
+"""This package provides the 30 test functions of the CTbADE paper."""
 
 from ctbade_tune.objectives.objective import NAMES, Objective, get
 

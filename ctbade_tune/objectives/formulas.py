@@ -1,10 +1,8 @@
-"""The paper's 30 test functions. Each maps an (N, n) array to N values.
+"""These are the paper's 30 test functions. Each maps an (N, n) array to N values.
 
-Where the paper misprints one, this is the usual form.
-
-f9 has a square on its last term, f15's last term is inside the bracket, and f18 sums from 2. f16,
-printed as "Neumaier 2" with optimum 0, is the Trid function. f23's optimum is -0.1 n, not 0, and
-f27's is 0 at -1.
+Where the paper misprints a function, the usual form is used. f9 has a square on its last term,
+f15's last term is inside the bracket, and f18 sums from 2. f16, printed as "Neumaier 2" with
+optimum 0, is the Trid function. f23's optimum is -0.1 n, not 0, and f27's is 0 at -1.
 """
 
 from __future__ import annotations
@@ -19,17 +17,19 @@ from numpy import cos, pi, sin
 from ctbade_tune.core.parameters import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_Number = float | Callable[[int], Any]  # the same in every dimension, or a function of it
+_Number = float | Callable[[int], Any]  # a constant, or a function of the dimension
 
 
 @dataclass(frozen=True)
 class Formula:
+    """This holds a test function with its bounds and its optimum."""
+
     function: Callable[..., Floats]
     high: _Number
     low: float | None  # minus `high` unless given
-    place: _Number
+    place: _Number  # where the optimum is
     optimum: _Number
-    noisy: bool  # then the function also takes a generator
+    noisy: bool  # a noisy function also takes a generator
     falls_outside: bool  # it is undefined, or below its optimum, beyond the bounds
 
 
@@ -45,7 +45,7 @@ def _formula(
     noisy: bool = False,
     falls_outside: bool = False,
 ) -> Callable[[_Function], _Function]:
-    """Number a function f1, f2, ... in the order of definition."""
+    """Return a decorator that registers a function. They are f1, f2, ... in order of definition."""
 
     def register(function: _Function) -> _Function:
         FORMULAS.append(Formula(function, high, low, place, optimum, noisy, falls_outside))

@@ -1,4 +1,4 @@
-"""A test function in one dimension, ready for `minimize` or `tune`."""
+"""An `Objective` is a test function of a fixed dimension, ready for `minimize` or `tune`."""
 
 from __future__ import annotations
 
@@ -12,18 +12,18 @@ from ctbade_tune.core.checks import check_among, check_whole
 from ctbade_tune.core.parameters import Float, Floats
 from ctbade_tune.objectives.formulas import FORMULAS
 
-NAMES = {f"f{number}": each.function.__name__ for number, each in enumerate(FORMULAS, 1)}
+NAMES = {f"f{number}": formula.function.__name__ for number, formula in enumerate(FORMULAS, 1)}
 
 
 class Objective:
-    """Call it on a vector, on an (N, n) array, or on the `params` of its `space`.
+    """This test function takes a vector, an (N, n) array, or the `params` of its `space`.
 
     Attributes:
-        id: such as "f5".
-        name: such as "rastrigin".
+        id: its number in the paper, such as "f5".
+        name: its name, such as "rastrigin".
         bounds: a (low, high) pair for each coordinate.
-        optimum: the least value.
-        optimum_x: a place where it is reached.
+        optimum: the minimum value.
+        optimum_x: a point where the minimum is reached.
         space: the bounds as a search space with the parameters x0, x1, ...
     """
 
@@ -31,15 +31,15 @@ class Objective:
         self.id, self.name, self.dimension = id, NAMES[id], dimension
         self._formula = formula = FORMULAS[int(id[1:]) - 1]
 
-        def here(number: Any) -> Any:
+        def for_dimension(number: Any) -> Any:
             return number(dimension) if callable(number) else number
 
-        high = float(here(formula.high))
+        high = float(for_dimension(formula.high))
         low = -high if formula.low is None else float(formula.low)
         self.bounds = [(low, high)] * dimension
         self.space = {f"x{i}": Float(low, high) for i in range(dimension)}
-        self.optimum = float(here(formula.optimum))
-        self._place: Floats = np.zeros(dimension) + here(formula.place)
+        self.optimum = float(for_dimension(formula.optimum))
+        self._place: Floats = np.zeros(dimension) + for_dimension(formula.place)
         self._seed, self._noise = seed, np.random.default_rng([seed, 0])
         self._shifted = shifted
         self.optimum_x = self._place.copy()
@@ -67,11 +67,12 @@ class Objective:
         return float(values[0]) if points.ndim == 1 else values
 
     def __repr__(self) -> str:
-        return f"<{self.id} {'shifted ' * self._shifted}{self.name} in {self.dimension} dimensions>"
+        shifted = "shifted " if self._shifted else ""
+        return f"<{self.id} {shifted}{self.name} in {self.dimension} dimensions>"
 
 
 def get(name: str, dimension: int = 10, *, shifted: bool = False, seed: int = 0) -> Objective:
-    """A test function by id or name.
+    """Return the test function with this id or name.
 
     With `shifted=True` the optimum moves to a place drawn from `seed`, which also seeds the
     noise of f28.

@@ -1,4 +1,4 @@
-"""The strategies, for those who want other than their default settings."""
+"""This package exports the strategy classes, for use with settings other than the defaults."""
 
 from ctbade_tune.search.de.classic import DE
 from ctbade_tune.search.de.code import CoDE

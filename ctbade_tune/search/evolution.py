@@ -1,4 +1,7 @@
-"""What all generational strategies share. A subclass serves both `minimize` and `tune`."""
+"""This module holds the base class of the generational strategies, and its ask/tell adapter.
+
+One subclass of `Evolution` serves both `minimize` and `tune`.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +20,17 @@ from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import Hints, Outcome, Proposal, Search, Strategy, derive_rng
 from ctbade_tune.search.operators import BOUND_RULES, confine
 
-# What each trial was bred with: "F", "CR", and whatever else a strategy adapts.
+# The control parameters of each trial vector: "F", "CR", and whatever else a strategy adapts.
 Genes = dict[str, Floats]
 
 
-# A study's cube is moved to lie around the origin, toward which p-ADE pulls.
+# A study's unit cube is centred on the origin, because p-ADE pulls its donors toward the origin.
 _CENTRE = 0.5
 
 
 class Candidates(NamedTuple):
+    """This is a batch of trial vectors, with the target member and the genes of each."""
+
     targets: Ints
     vectors: Floats
     genes: Genes
@@ -33,13 +38,16 @@ class Candidates(NamedTuple):
 
 @dataclass(kw_only=True)
 class Evolution(Strategy):
-    """A differential evolution: subclasses write `breed`, and the hooks that they need.
+    """This is the base class of the differential evolutions.
+
+    A subclass implements `breed`, and overrides the hooks that it needs: `prepare`, `learn`,
+    `adapt` and `status`.
 
     Attributes:
-        population: members; by default 50 in `minimize` and 10 in `tune`.
-        horizon: T, the generations that schedules are laid out over. In `minimize` the default
-            is the budget. In `tune` it is 20, so that a larger budget only adds trials.
-        out_of_bounds: "redraw" such a coordinate uniformly, or "clip" it.
+        population: the number of members; by default 50 in `minimize` and 10 in `tune`.
+        horizon: T, the number of generations that schedules span. In `minimize` the default is the
+            budget. In `tune` it is 20, so that a larger budget only adds trials.
+        out_of_bounds: whether to "redraw" an out-of-bounds coordinate uniformly, or "clip" it.
     """
 
     population: int | None = None
@@ -55,40 +63,44 @@ class Evolution(Strategy):
         check_among("out_of_bounds", self.out_of_bounds, BOUND_RULES)
 
     def start(self, space: Space, seed: int, hints: Hints) -> Search:
-        return _TrialByTrial(self, len(space), seed)
+        return _AskTellEvolution(self, len(space), seed)
 
-    def start_size(self, dimension: int, usual: int) -> int:
-        return self.population or usual
+    def start_size(self, dimension: int, default: int) -> int:
+        """Return the size of the first population. `default` applies if none was set."""
+        return self.population or default
 
     def begun(
         self, x: Floats, fitness: Floats, low: Floats, high: Floats, horizon: int, rng: Generator
     ) -> Self:
-        """A copy that holds the evaluated first population; the settings object stays as it is."""
+        """Return a running copy that holds the evaluated first population; `self` is unchanged."""
         running = copy.copy(self)
         running.horizon = self.horizon or horizon
-        running._hold(x, fitness, low, high)
+        running._set_population(x, fitness, low, high)
         running.prepare(rng)
         return running
 
-    def _hold(self, x: Floats, fitness: Floats, low: Floats, high: Floats) -> None:
+    def _set_population(self, x: Floats, fitness: Floats, low: Floats, high: Floats) -> None:
         self.x, self.fitness, self.low, self.high = x, fitness, low, high
         self.generation = 1
 
     def prepare(self, rng: Generator) -> None:
-        """Hook: set up the strategy's own state."""
+        """Override this to set up the strategy's own state from the first population."""
 
     @abstractmethod
     def breed(self, targets: Ints, turn: int, rng: Generator) -> tuple[Floats, Genes]:
-        """Each target's `turn`-th trial vector of this generation. Changes no state."""
+        """Return each target's `turn`-th trial vector of this generation, and the genes used.
+
+        This must not change any state.
+        """
 
     def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
-        """Hook: see which trials won, before they replace their targets."""
+        """Override this to see which trials won, before they replace their targets."""
 
     def adapt(self, rng: Generator) -> None:
-        """Hook: the generation is over."""
+        """Override this to update the strategy's state at the end of a generation."""
 
     def status(self) -> dict[str, float]:
-        """Hook: figures to show beside F and CR."""
+        """Override this to return further figures to show beside F and CR."""
         return {}
 
     @property
@@ -97,20 +109,22 @@ class Evolution(Strategy):
 
     @property
     def progress(self) -> float:
-        """t / T, from 0 in the first generation."""
+        """This is t / T, which runs from 0 in the first generation to at most 1."""
         return min((self.generation - 1) / (self.horizon or 1), 1.0)
 
     def candidates(self, targets: Ints, turn: int, rng: Generator) -> Candidates:
+        """Return the targets' trial vectors, brought within the bounds."""
         vectors, genes = self.breed(targets, turn, rng)
         return Candidates(
             targets, confine(rng, vectors, self.low, self.high, self.out_of_bounds), genes
         )
 
     def beats(self, values: Floats, incumbents: Floats) -> Mask:
+        """Return which trials replace their targets. By default a tie goes to the trial."""
         return values <= incumbents
 
     def select(self, candidates: Candidates, values: Floats, rng: Generator) -> None:
-        """Let each trial meet its target. One call names no target twice."""
+        """Replace each target that its trial beats. A target may appear only once in a call."""
         wins = self.beats(values, self.fitness[candidates.targets])
         self.learn(candidates, wins, rng)
         won = candidates.targets[wins]
@@ -122,15 +136,19 @@ class Evolution(Strategy):
         self.generation += 1
 
 
-class _TrialByTrial:
-    """Runs an `Evolution` through ask and tell.
+class _AskTellEvolution:
+    """This adapter runs an `Evolution` through ask and tell.
+
+    A generation ends when as many results have arrived as it has trials, whichever trials they are.
+    With one trial at a time that is the published algorithm. With several workers, none has to wait
+    for a straggler.
 
     A generation ends when as many results have come in as it has trials, whichever they are.
     One at a time that is the published algorithm; with workers nobody waits for a straggler.
     """
 
-    USUAL_POPULATION = 10
-    USUAL_HORIZON = 20
+    DEFAULT_POPULATION = 10
+    DEFAULT_HORIZON = 20
 
     def __init__(self, settings: Evolution, dimension: int, seed: int) -> None:
         self._settings, self._dimension, self._seed = settings, dimension, seed
@@ -154,7 +172,7 @@ class _TrialByTrial:
         self._arrived.append(outcome)
         evolution = self._evolution
         if evolution is None:
-            due = self._settings.start_size(self._dimension, self.USUAL_POPULATION)
+            due = self._settings.start_size(self._dimension, self.DEFAULT_POPULATION)
         else:
             due = evolution.size * evolution.trials_per_target
         if len(self._arrived) < due:
@@ -162,17 +180,18 @@ class _TrialByTrial:
         arrived, self._arrived = self._arrived, []
         rng = derive_rng(self._seed, "generation", evolution.generation if evolution else 0)
         if evolution is None:
-            x = np.array([each.proposal.vector for each in arrived]) - _CENTRE
-            fitness = np.array([each.loss for each in arrived])
+            x = np.array([result.proposal.vector for result in arrived]) - _CENTRE
+            fitness = np.array([result.loss for result in arrived])
             cube = np.full(self._dimension, -_CENTRE), np.full(self._dimension, _CENTRE)
-            self._evolution = self._settings.begun(x, fitness, *cube, self.USUAL_HORIZON, rng)
+            self._evolution = self._settings.begun(x, fitness, *cube, self.DEFAULT_HORIZON, rng)
             return
-        for each in arrived:
-            _admit(evolution, each, rng)
+        for result in arrived:
+            _admit(evolution, result, rng)
         evolution.end_generation(rng)
 
 
 def _admit(evolution: Evolution, outcome: Outcome, rng: Generator) -> None:
+    """Let a finished trial compete with its target, or with the worst member if it has none."""
     notes, vector = outcome.proposal.notes, outcome.proposal.vector - _CENTRE
     if "target" in notes:
         target = np.array([notes["target"] % evolution.size])  # the population may have shrunk

@@ -1,4 +1,4 @@
-"""`minimize`: a whole generation at a time, in the function's own coordinates."""
+"""`minimize` evaluates a whole generation at a time, in the function's own coordinates."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from ctbade_tune.search.evolution import Evolution
 from ctbade_tune.search.operators import uniform
 from ctbade_tune.search.registry import resolve, strategies
 
-_USUAL_POPULATION = 50
-_USUAL_GENERATIONS = 1000
+_DEFAULT_POPULATION = 50
+_DEFAULT_GENERATIONS = 1000
 _HISTORY = ("best", "F", "CR", "nfev", "population")
 
 
@@ -42,10 +42,10 @@ def minimize(
         func: maps a vector to a number or, if `vectorized`, an (N, n) array to N numbers.
             NaN counts as worse than any number.
         bounds: a (low, high) pair for each coordinate.
-        strategy: a name or an object; any but "screened" and "random".
-        population: 50 unless the strategy has its own; DESAP starts with 10 n.
-        generations: a budget. With no other, 1,000.
-        max_evaluations: another; the first reached ends the run.
+        strategy: a strategy's name or object; any except "screened" and "random".
+        population: the number of members; 50 unless the strategy sets it. DESAP starts with 10 n.
+        generations: a budget in generations; 1,000 if neither budget is given.
+        max_evaluations: a budget in evaluations. The first budget to be reached ends the run.
         seed: a number or a NumPy generator.
         vectorized: whether `func` takes a whole population.
         callback: sees the result so far after each generation, and ends the run by returning
@@ -62,11 +62,11 @@ def minimize(
     """
     low, high = _read_bounds(bounds)
     settings = _read_strategy(strategy, population)
-    size = settings.start_size(len(low), _USUAL_POPULATION)
+    size = settings.start_size(len(low), _DEFAULT_POPULATION)
     check_whole("generations", generations, 0)
     check_whole("max_evaluations", max_evaluations, size)
     if generations is None and max_evaluations is None:
-        generations = _USUAL_GENERATIONS
+        generations = _DEFAULT_GENERATIONS
     last_generation = math.inf if generations is None else generations
     budget = math.inf if max_evaluations is None else max_evaluations
     planned = min(last_generation, (budget - size) / (size * settings.trials_per_target))
@@ -126,6 +126,8 @@ def _asks_to_stop(callback: Callable[[OptimizeResult], object], so_far: Optimize
 
 
 def _evaluator(func: Callable[[Floats], Any], vectorized: bool) -> Callable[[Floats], Floats]:
+    """Return a function that evaluates a batch with `func`, and turns NaN into infinity."""
+
     def evaluate(vectors: Floats) -> Floats:
         given = vectors.copy()  # func may write to its argument
         returned = func(given) if vectorized else [func(vector) for vector in given]
@@ -146,6 +148,7 @@ def _evaluator(func: Callable[[Floats], Any], vectorized: bool) -> Callable[[Flo
 
 
 def _read_bounds(bounds: ArrayLike | Bounds) -> tuple[Floats, Floats]:
+    """Validate `bounds`, and return the arrays of lower and upper ends."""
     cure = "give one (low, high) pair for each coordinate, such as [(-5, 5)] * 3"
     try:
         listed = np.column_stack([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds
@@ -161,6 +164,7 @@ def _read_bounds(bounds: ArrayLike | Bounds) -> tuple[Floats, Floats]:
 
 
 def _read_strategy(strategy: str | Strategy, population: int | None) -> Evolution:
+    """Return the strategy with `population` applied, or refuse one that is not generational."""
     settings = resolve(strategy)
     if not isinstance(settings, Evolution):
         usable = [name for name, kind in strategies().items() if issubclass(kind, Evolution)]

@@ -1,4 +1,4 @@
-"""Random search, the baseline."""
+"""Random search is the baseline for the other strategies."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ctbade_tune.search.base import Hints, Outcome, Proposal, Search, Strategy
 
 @dataclass(kw_only=True)
 class RandomSearch(Strategy):
-    """Uniform draws that learn nothing."""
+    """This strategy draws every trial uniformly, and learns nothing from the results."""
 
     name = "random"
     trades_off = True

@@ -1,4 +1,4 @@
-"""Strategies by name. Any `Strategy` with a `name` in a file below this package is found."""
+"""The registry finds strategies by name: any `Strategy` below this package that has a `name`."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from ctbade_tune.search.base import Strategy
 
 @cache
 def strategies() -> dict[str, type[Strategy]]:
+    """Return every strategy class by its name, in alphabetical order."""
     found = {}
     for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
         for member in vars(import_module(module.name)).values():
@@ -22,6 +23,7 @@ def strategies() -> dict[str, type[Strategy]]:
 
 
 def resolve(strategy: str | Strategy) -> Strategy:
+    """Return the given strategy object, or the named strategy with its default settings."""
     if isinstance(strategy, Strategy):
         return strategy
     if isinstance(strategy, type) and issubclass(strategy, Strategy):
@@ -31,7 +33,11 @@ def resolve(strategy: str | Strategy) -> Strategy:
 
 
 def check_trades_off(strategy: Strategy, asked: str) -> None:
+    """Refuse a strategy that supports neither several objectives nor limits.
+
+    `asked` names what the user asked for, for the error message.
+    """
     if not strategy.trades_off:
-        able = " or ".join(repr(name) for name, each in strategies().items() if each.trades_off)
+        capable = " or ".join(repr(name) for name, kind in strategies().items() if kind.trades_off)
         name = getattr(strategy, "name", type(strategy).__name__)
-        raise ValueError(f"strategy {name!r} cannot search with {asked}; use {able}")
+        raise ValueError(f"strategy {name!r} cannot search with {asked}; use {capable}")

@@ -1,4 +1,4 @@
-"""The convergence track, which moves F and CR. Equation numbers are those of Abbas et al., 2022."""
+"""The convergence track adapts F and CR. Equation numbers are those of Abbas et al., 2022."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ CR_RANGE = (0.7, 0.9)  # eq. 10
 
 
 class ConvergenceTrack:
-    """F and CR for generation `generation` of `horizon`.
+    """The track holds F and CR for generation `generation` of `horizon`.
 
-    F starts low and rises; CR starts high and falls. Both turn round after a learning period in
+    F starts low and rises; CR starts high and falls. Both reverse after a learning period in
     which the population's mean fitness improved by no more than `threshold` a generation.
     """
 
@@ -54,6 +54,6 @@ class ConvergenceTrack:
 
 
 def _finite_mean(fitness: Floats) -> float:
-    """One failed member must not hide the progress of the others."""
+    """Return the mean of the finite values, so that a failure hides no other member's progress."""
     finite = fitness[np.isfinite(fitness)]
     return float((finite / len(finite)).sum()) if len(finite) else math.inf

@@ -1,1 +1,1 @@
-"""CTbADE as published, and its eight rivals."""
+"""This package holds CTbADE as published, and the eight strategies that it is compared with."""

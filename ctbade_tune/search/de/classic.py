@@ -1,4 +1,4 @@
-"""Classic differential evolution (Storn and Price, 1997)."""
+"""This module implements classic differential evolution (Storn and Price, 1997)."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ctbade_tune.search.operators import rand_1_bin
 
 @dataclass(kw_only=True)
 class DE(Evolution):
-    """rand/1/bin at a fixed `F` and `CR`."""
+    """Classic differential evolution uses rand/1/bin with a fixed `F` and `CR`."""
 
     name = "de"
 

@@ -1,4 +1,4 @@
-"""CoDE, the composite differential evolution (Wang, Cai and Zhang, 2011)."""
+"""This module implements CoDE, the composite differential evolution (Wang, Cai and Zhang, 2011)."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _SCALES, _RATES = np.array([[1.0, 1.0, 0.8], [0.1, 0.9, 0.2]])
 
 @dataclass(kw_only=True)
 class CoDE(Evolution):
-    """Three trials for each target. Each meets it in turn, so the best of the four remains.
+    """CoDE breeds three trials for each target, and keeps the best of the four vectors.
 
     The first factor of rand/2 is uniform, as in the authors' program.
     """

@@ -1,4 +1,4 @@
-"""CTbADE as published (Abbas et al., 2022)."""
+"""This module implements CTbADE as published (Abbas et al., 2022)."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from ctbade_tune.search.track import CR_RANGE, F_RANGE, ConvergenceTrack
 
 @dataclass(kw_only=True)
 class CTbADE(Evolution):
-    """best/1/bin, with F and CR set by the convergence track.
+    """CTbADE uses best/1/bin, with F and CR set by the convergence track.
 
     Attributes:
-        learning_period: generations between two judgements of the track.
-        threshold: the improvement a generation at or below which the track reverses.
+        learning_period: the number of generations between the track's checks of progress.
+        threshold: the improvement per generation at or below which the track reverses.
         f_range: the ends that F moves between. Equal ends hold it fixed.
-        cr_range: likewise for CR.
-        ties: whether a trial as good as its target should "replace" it, or the target "keep" on.
+        cr_range: the ends that CR moves between.
+        ties: whether to "replace" a target with a trial that is just as good, or "keep" it.
     """
 
     name = "ctbade"

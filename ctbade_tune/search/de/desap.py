@@ -1,4 +1,4 @@
-"""DESAP, which also adapts the size of its population (Teo, 2006)."""
+"""This module implements DESAP, which also adapts the size of its population (Teo, 2006)."""
 
 from __future__ import annotations
 
@@ -12,16 +12,17 @@ from ctbade_tune.core.parameters import Floats, Ints, Mask
 from ctbade_tune.search.evolution import Candidates, Evolution, Genes
 from ctbade_tune.search.operators import confine, crossover_mask, pick_others
 
-_GENES = ("CR", "mutation_rate", "size_gene")  # the source's delta, eta and pi
+_GENES = ("CR", "mutation_rate", "size_gene")  # the paper's delta, eta and pi
 _SIZE_FACTOR = 2  # the population stays between half and twice its first size
 
 
 @dataclass(kw_only=True)
 class DESAP(Evolution):
-    """Members carry their rates and a size gene. Each is the main parent once a generation.
+    """In DESAP each member carries its own crossover rate, mutation rate and population size gene.
 
-    Rates that leave [0, 1] are redrawn. The size follows the mean gene, within half and twice the
-    first. Copies of the best members fill it up, and a cut keeps the best.
+    Each member is the main parent once a generation. Rates that leave [0, 1] are redrawn. The
+    population size follows the mean size gene, between half and twice the first size. A population
+    grows by copies of its best members, and never loses the best member when it shrinks.
 
     Attributes:
         sizing: "abs" if the gene is the size itself, "rel" if it is the growth rate.
@@ -36,7 +37,7 @@ class DESAP(Evolution):
         super().__post_init__()
         check_among("sizing", self.sizing, ("abs", "rel"))
 
-    def start_size(self, dimension: int, usual: int) -> int:
+    def start_size(self, dimension: int, default: int) -> int:
         return self.population or 10 * dimension
 
     def prepare(self, rng: Generator) -> None:
@@ -56,7 +57,7 @@ class DESAP(Evolution):
 
         x += crossover_mask(rng, x.shape, rate) * (self.x[second] - self.x[third])  # F is 1
         steps = (rng.random(genes.shape) < rate) * (self.genes[second] - self.genes[third])
-        genes += steps  # in Abs the size genes are whole, and so are their steps
+        genes += steps  # with "abs" the size genes are whole, and so are their steps
 
         mutated = rng.random(count) < strength
         x += (mutated * strength)[:, None] * rng.normal(size=x.shape)
@@ -77,7 +78,7 @@ class DESAP(Evolution):
         gene = float(self.genes[:, 2].mean())
         wanted = round(gene if self.sizing == "abs" else self.size * (1 + gene))
         size = min(max(wanted, self._limits[0]), self._limits[1])
-        # Copies of the best members fill a larger population, at no evaluation.
+        # Copies of the best members fill a larger population, which costs no evaluations.
         ranking = self.fitness.argsort(kind="stable")
         kept = np.concatenate([np.arange(self.size), ranking])[:size]
         if ranking[0] >= size:

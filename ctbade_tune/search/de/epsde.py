@@ -1,4 +1,4 @@
-"""EPSDE (Mallipeddi and Suganthan), with the pools that the CTbADE paper cites."""
+"""This module implements EPSDE (Mallipeddi and Suganthan) with the CTbADE paper's pools."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _BEST_SHARE = 0.05
 
 @dataclass(kw_only=True)
 class EPSDE(Evolution):
-    """Each member keeps its recipe while it wins, and draws another when it loses.
+    """In EPSDE each member keeps its mutation, F and CR while it wins, and redraws them if not.
 
     The CTbADE paper leaves two mutations unnamed. Here they are current-to-pbest/1/bin and
     current-to-rand/1.
@@ -52,7 +52,7 @@ class EPSDE(Evolution):
     def learn(self, candidates: Candidates, wins: Mask, rng: Generator) -> None:
         winning = candidates.genes["recipe"][wins].astype(np.intp)
         self.wins_by_recipe += np.bincount(winning, minlength=_COUNT)
-        # From the pools or from the remembered winners, with equal chance.
+        # A loser draws its new recipe from the pools or from past winners, with equal chance.
         remembered = self.wins_by_recipe / max(self.wins_by_recipe.sum(), 1)
         cumulative = (1 / _COUNT + remembered).cumsum()
         losers = candidates.targets[~wins]

@@ -1,4 +1,4 @@
-"""JADE (Zhang and Sanderson, 2009)."""
+"""This module implements JADE (Zhang and Sanderson, 2009)."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ from ctbade_tune.search.operators import (
 
 @dataclass(kw_only=True)
 class JADE(Evolution):
-    """F and CR are drawn around means that follow the winners.
+    """JADE draws F and CR around means that move toward the values of winning trials.
 
     Attributes:
         mutation: "current-to-pbest" or "rand-to-pbest".
         archive: whether replaced parents also supply differences.
         p: the share of the population that counts as best.
-        c: how fast the means follow.
+        c: the learning rate of the means.
     """
 
     name = "jade"

@@ -1,4 +1,4 @@
-"""jDE (Brest et al., 2006)."""
+"""This module implements jDE (Brest et al., 2006)."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _REDRAW_CHANCE = 0.1
 
 @dataclass(kw_only=True)
 class JDE(Evolution):
-    """rand/1/bin; each member carries an F and a CR, and keeps new ones only if they win."""
+    """jDE uses rand/1/bin. Each member has its own F and CR, and keeps new ones if they win."""
 
     name = "jde"
 

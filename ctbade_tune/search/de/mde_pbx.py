@@ -1,4 +1,4 @@
-"""MDE_pBX (Islam et al., 2012)."""
+"""This module implements MDE_pBX (Islam et al., 2012)."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ _POWER = 1.5
 
 @dataclass(kw_only=True)
 class MDEpBX(Evolution):
-    """Moves toward the best of a random share `q`, and crosses with one of the p best."""
+    """MDE_pBX mutates toward the best of a random group, and crosses with one of the p best.
+
+    `q` is the group's share of the population.
+    """
 
     name = "mde_pbx"
 
@@ -36,13 +39,13 @@ class MDEpBX(Evolution):
     def prepare(self, rng: Generator) -> None:
         self.mean_F, self.mean_CR = 0.5, 0.6
         self._winners: list[Floats] = []
-        # The law of a random group's best rank, which spares drawing the groups.
+        # The best rank in a random group has this distribution, so no group needs to be drawn.
         group, left = max(round(self.q * self.size), 1), np.arange(self.size, 0, -1)
         self._rank_cdf = 1 - np.cumprod(np.maximum(1 - group / left, 0))
 
     @property
     def mates(self) -> int:
-        """p, which shrinks from half of the population to one."""
+        """This is the paper's p, which shrinks from half of the population to one."""
         return max(int(np.ceil(self.size / 2 * (1 - self.progress))), 1)
 
     def breed(self, targets: Ints, turn: int, rng: Generator) -> tuple[Floats, Genes]:

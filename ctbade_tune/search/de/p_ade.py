@@ -1,4 +1,4 @@
-"""p-ADE (Bi and Xiao)."""
+"""This module implements p-ADE (Bi and Xiao)."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ from ctbade_tune.search.operators import binomial, pick_others
 
 @dataclass(kw_only=True)
 class PADE(Evolution):
-    """Each member's parameters follow from the generation and from its standing.
+    """p-ADE sets each member's parameters from the generation and the member's relative fitness.
 
-    The source's "second moment" is read as the standard deviation, and a member's earlier best
-    as the position that it last left. Donors are pulled toward the origin; in `tune`, the middle.
+    The paper's "second moment" is read as the standard deviation, and a member's earlier best as
+    the position that it last left. Donors are pulled toward the origin, which in `tune` is the
+    middle of the space.
     """
 
     name = "p_ade"
@@ -26,7 +27,7 @@ class PADE(Evolution):
         self.previous = self.x.copy()
 
     def standing(self) -> Floats:
-        """s: 0 for the best member and 1 for the worst, or for one that failed."""
+        """Return each member's s: 0 for the best, and 1 for the worst or for one that failed."""
         finite = np.isfinite(self.fitness)
         standing = np.ones(self.size)
         if finite.any():
@@ -41,7 +42,7 @@ class PADE(Evolution):
         inertia = rate = 0.1 + 0.8 * (early + standing) / 2
         pull = 0.3 + 0.6 * (late + standing) / 2
         scale = 0.3 + 0.6 * (early + 1 - standing) / 2
-        # The source's "second moment" is read as the standard deviation, which has the
+        # The paper's "second moment" is read as the standard deviation, which has the
         # fitness's own unit. The standing is the fitness rescaled, so it sorts members alike.
         offset, spread = standing - everyone.mean(), everyone.std()
         x = self.x[targets]

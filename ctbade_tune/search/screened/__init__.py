@@ -1,1 +1,1 @@
-"""The default search: CTbADE, with a Gaussian process to screen its candidates."""
+"""The default search is CTbADE, with a Gaussian process to screen its candidates."""

@@ -1,4 +1,4 @@
-"""A search's first trials, before its surrogate has enough to go on."""
+"""This module chooses a search's first trials, before its surrogate has enough data."""
 
 from __future__ import annotations
 
@@ -9,24 +9,30 @@ from ctbade_tune.core.parameters import Floats
 from ctbade_tune.core.space import Space
 from ctbade_tune.search.surrogate.transfer import TransferKernel
 
-NEAR_COPY = 0.05  # of every parameter's range
+NEAR_COPY = 0.05  # points this close in every coordinate of the unit cube count as duplicates
 _MIDDLE = (0.4, 0.6)
 _LEADERS, _PARENTS, _OFFSPRING, _PORTFOLIO = 5, 12, 150, 8
 _TIE_BREAK = 0.05
 
 
 def near_the_middle(space: Space, others: Floats, rng: Generator) -> Floats:
-    """People draw their ranges around what they expect to work. Choices stay as in `others`."""
+    """Return random points in the middle fifth of every ordered range.
+
+    People draw their ranges around what they expect to work. Unordered choices keep the values that
+    they have in `others`.
+    """
     return np.where(space.unordered, others, rng.uniform(*_MIDDLE, others.shape))
 
 
 def portfolio(space: Space, kernel: TransferKernel, rng: Generator) -> Floats:
-    """The best on average over the sources; then whatever most helps those it serves badly.
+    """Return the first configurations to try, chosen from what earlier studies found.
 
-    The greedy rule is that of Wistuba et al., 2015, over the sources' best trials and their blends.
+    The first is the best on average over the sources. Each later one most helps the sources that
+    are served badly so far. This is the greedy rule of Wistuba et al., 2015, applied to the
+    sources' best trials and to blends of them.
     """
     pool = leaders = np.vstack([process.vectors[:_LEADERS] for process in kernel.processes])
-    for _ in range(3):  # what one source lacks, another may have
+    for _ in range(3):  # fill the parameters that one source lacks from other sources
         pool = np.where(np.isnan(pool), rng.choice(leaders, len(pool)), pool)
     pool = np.where(np.isnan(pool), near_the_middle(space, rng.random(pool.shape), rng), pool)
     pool = space.snap(pool)

@@ -1,16 +1,16 @@
-"""Screened CTbADE, the default search. It is our extension, and not in the paper.
+"""Screened CTbADE is the default search. It is our extension, and not in the paper.
 
-Breeding is free and training is not. So CTbADE breeds hundreds of offspring for each trial,
-and a surrogate picks the one to train.
+Breeding is cheap and training is not. So CTbADE breeds hundreds of offspring for each trial, and a
+surrogate picks the one to train.
 
 1. Four Latin-hypercube points start the search. With early stopping or a prior there are three, and
-   one lies in the middle fifth of every ordered range: it runs in full, as the yardstick.
+   one lies in the middle fifth of every ordered range. It trains in full, as the baseline.
 2. The population is the best six trials, and six trials are a generation of the convergence track.
 3. A round breeds candidates by best/1/bin, and redraws a few coordinates.
-4. The surrogate scores the untried ones by expected improvement, from the best predicted value. The
+4. The surrogate scores the untried ones by expected improvement over the best predicted value. The
    best six breed again, and the winner of the last round trains.
 
-Trials in flight are believed to score as predicted, and candidates too near one are dropped.
+Pending trials are assumed to score as predicted, and candidates too near one are dropped.
 """
 
 from __future__ import annotations
@@ -45,14 +45,17 @@ _FEWEST_PARENTS = 3
 _HORIZON = 16  # generations; fixed, so that a larger budget only adds trials
 _ROUNDS, _CANDIDATES = 4, 150
 _REDRAWN_COORDINATES = 2.0
-# With earlier studies: the trial that checks them, and how exploration grows to its usual size.
+# These apply with earlier studies: the number of the trial that checks whether they mislead, the
+# fraction of the usual exploration to start with, and the trials after which it is back to full.
 _CHECK_AT, _FIRST_EXPLORATION, _USUAL_FROM = 5, 0.4, 12
-_COST_EXPONENT = 0.5  # the power of its seconds that a trial's acquisition value is divided by
+_COST_EXPONENT = 0.5  # an acquisition value is divided by the predicted seconds to this power
 
 Score = Callable[[Floats], Floats]  # rates rows, the higher the better
 
 
 class ScreenedSearch:
+    """This is the screened search for one objective without limits."""
+
     # A process fitted to few points is too sure of itself, and settles in the first basin.
     exploration = 1.8
     beats = staticmethod(beats_on_loss)
@@ -70,16 +73,18 @@ class ScreenedSearch:
         self._settings, self._fitted_at = self._kernel.prior, 0
         self._track: ConvergenceTrack | None = None
         self._vectors: list[Floats] = []  # with the inactive genes, which offspring inherit
-        self._rows: list[Floats] = []  # as the surrogate sees them
+        self._rows: list[Floats] = []  # the same points as the surrogate sees them
         self._outcomes: list[Outcome] = []
         self._ranking: list[tuple[float, int]] = []  # (loss, index), best first
         self._tried: set[bytes] = set()
 
     def first_points(self, rng: Generator) -> Floats:
+        """Return the initial design, which is tried before the surrogate is used."""
         dimension = len(self._space)
         if not (self._rungs or self._prior.given):
             return latin_hypercube(rng, _FIRST_POINTS, dimension)
-        # The first trials run in full and are the yardstick of the rest. A prior takes the first.
+        # The first trials train in full, and later ones are measured against them. A prior takes
+        # the first place, so the middle point then comes second.
         points = latin_hypercube(rng, _FIRST_POINTS_WITH_MIDDLE, dimension)
         points[int(self._prior.given)] = near_the_middle(self._space, points[0], rng)
         return points
@@ -105,11 +110,11 @@ class ScreenedSearch:
                 self._track = ConvergenceTrack(self.fitness(), _HORIZON, learning_period=1)
 
     def fitness(self) -> Floats:
-        """Of the population, for the track."""
+        """Return the population's losses, by which the convergence track measures progress."""
         return np.array([loss for loss, _ in self._ranking[:_POPULATION]])
 
     def ranking(self) -> list[int]:
-        """The trials told, best first. The first few are the population."""
+        """Return the indexes of the trials told, best first. The first six are the population."""
         return [index for _, index in self._ranking]
 
     def has_two_results(self) -> bool:
@@ -117,13 +122,18 @@ class ScreenedSearch:
 
     @property
     def exploration_now(self) -> float:
-        """Earlier studies have explored already, so it starts by refining what they found."""
+        """This is the factor that widens the surrogate's uncertainty for the next trial.
+
+        It starts lower with earlier studies. They have explored already, so the search begins by
+        refining what they found.
+        """
         grown = min(len(self._rows) / _USUAL_FROM, 1.0) if self._transfer else 1.0
         return self.exploration * (1 - (1 - _FIRST_EXPLORATION) * (1 - grown))
 
     def _cold_opening(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal | None:
+        """Return the next opening trial without earlier studies, or None if none is due."""
         told = len(self._rows)
-        if told >= 2 and self._prior.leads:  # it has beaten the middle, so the rest is needless
+        if told >= 2 and self._prior.leads:  # the prior beat the middle point, so skip the rest
             return None
         if told + len(pending) < len(self._first_points):
             return Proposal(self._first_points[told + len(pending)])
@@ -132,10 +142,13 @@ class ScreenedSearch:
         return None
 
     def _warm_opening(self, rng: Generator, pending: Sequence[Proposal]) -> Proposal | None:
-        """The portfolio, until there is one result to go on from."""
+        """Return the next opening trial with earlier studies, or None if none is due.
+
+        Trials come from the portfolio until there is one result to continue from.
+        """
         proposals = [*(outcome.proposal for outcome in self._outcomes), *pending]
         anywhere = rng.random(len(self._space))
-        taken, told = sum("portfolio" in each.notes for each in proposals), len(self._rows)
+        taken, told = sum("portfolio" in proposal.notes for proposal in proposals), len(self._rows)
         has_loss = told and self._ranking[0][0] < np.inf
         if not (taken and (has_loss or (told > 1 and self.has_two_results()))):
             rest = [*self._first_points[taken:], anywhere]
@@ -148,7 +161,7 @@ class ScreenedSearch:
         if opening := (self._warm_opening if self._transfer else self._cold_opening)(rng, pending):
             return opening
         told, dimension = len(self._rows), len(self._space)
-        in_flight = np.array([each.vector for each in pending]).reshape(-1, dimension)
+        in_flight = np.array([proposal.vector for proposal in pending]).reshape(-1, dimension)
         notes = self.track_figures()
         score = self.scorer(self._space.canonical(self._space.snap(in_flight)), notes, rng)
 
@@ -167,16 +180,17 @@ class ScreenedSearch:
         return Proposal(elite[0] if len(elite) else rng.random(dimension), notes)
 
     def track_figures(self) -> dict[str, Any]:
+        """Return the track's current F, CR and reversal count, for a proposal's notes."""
         if track := self._track:
             return {"F": track.F, "CR": track.CR, "reversals": track.reversals}
         return {"F": F_RANGE[0], "CR": CR_RANGE[1], "reversals": 0}
 
     def bases(self, parents: Floats, count: int, rng: Generator) -> Floats:
-        """The "best" that donors start from. The first parent is the best."""
+        """Return the base vector of best/1 mutation, which is the first and best parent."""
         return np.asarray(parents[0])
 
     def breed(self, parents: Floats, scale: float, rate: float, rng: Generator) -> Floats:
-        """best/1/bin over random targets."""
+        """Return a round's offspring, bred by best/1/bin from randomly chosen targets."""
         targets = draw_below(rng, len(parents), _CANDIDATES)
         first, second = parents.take(pick_others(rng, targets, len(parents), 2), axis=0)
         bases = self.bases(parents, _CANDIDATES, rng)
@@ -192,7 +206,11 @@ class ScreenedSearch:
         return np.where(redrawn, fresh, offspring)
 
     def scorer(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
-        """A new fit is left in `notes`."""
+        """Return the function that rates candidates, and record any new fit in `notes`.
+
+        It adjusts the acquisition value for the prior and for training time, and rules out
+        candidates that are too near a pending trial.
+        """
         acquisition, features, slopes = (
             self.acquisition(in_flight, notes, rng),
             self._kernel.features,
@@ -216,15 +234,16 @@ class ScreenedSearch:
         return score
 
     def acquisition(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
-        """The logarithm of what training each row is expected to gain."""
+        """Return a function that gives the logarithm of each row's expected improvement."""
         posterior = self.posterior(most_telling(self.ranking()), in_flight, notes)
-        # Predicted and not observed: an observed best is partly noise, or of a short training.
+        # Use the predicted best: the observed one is partly noise, or comes from a short training.
         best = posterior.predict(posterior.rows)[0].min(keepdims=True)
         return lambda rows: posterior.log_improvements(rows, best, self.exploration_now)[:, 0]
 
     def posterior(
         self, seen: list[int], in_flight: Floats, notes: dict[str, Any], least_gap: float = 0.0
     ) -> Posterior:
+        """Return the surrogate given the `seen` trials. A refit, if due, is recorded in `notes`."""
         rows, outcomes = np.array([self._rows[i] for i in seen]), [self._outcomes[i] for i in seen]
         curves, settings = Curves(outcomes, self._rungs, least_gap), self._settings
         if len(self._rows) >= self._fitted_at + REFIT_EVERY:
@@ -233,6 +252,7 @@ class ScreenedSearch:
         return Posterior(self._kernel, settings, rows, curves, in_flight)
 
     def _best_untried(self, candidates: Floats, rows: Floats, scores: Floats) -> list[int]:
+        """Return the indexes of up to six best candidates that are distinct, new and feasible."""
         chosen: dict[bytes, int] = {}
         for index in np.argsort(-scores, kind="stable").tolist():
             if len(chosen) == _POPULATION or scores[index] == -np.inf:

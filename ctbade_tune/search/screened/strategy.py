@@ -1,4 +1,4 @@
-"""The default strategy, which picks the search that suits a study's goal."""
+"""The default strategy picks the search that suits a study's objectives and limits."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from ctbade_tune.search.screened.tradeoffs import TradeoffSearch
 
 @dataclass(kw_only=True)
 class Screened(Strategy):
-    """The default. One set of settings serves every task, so it has no options."""
+    """This is the default strategy: CTbADE, with a Gaussian process to screen its candidates.
+
+    One set of settings serves every task, so it has no options.
+    """
 
     name = "screened"
     trades_off = learns_from_sources = True

@@ -1,9 +1,9 @@
-"""Screened CTbADE for several objectives, and under limits.
+"""This module extends screened CTbADE to several objectives and to limits.
 
 The objectives after the first are called costs here. The hypervolume is the best loss within a
 budget for each cost, summed over all budgets. So a candidate's acquisition value is its expected
 improvement on the best within a budget, times its chance to be within that budget and the limits,
-over many budgets. Without costs there is one budget, which every trial is within.
+summed over many budgets. Without costs there is one budget, which every trial is within.
 
 The population ranks by dominance, and the front by crowding distance (Deb et al., 2002). Each donor
 starts from a random member, and the track reverses after a generation that adds nothing to the
@@ -31,26 +31,29 @@ from ctbade_tune.search.surrogate.gaussian_process import most_telling
 from ctbade_tune.search.surrogate.metric_process import MetricProcess, MetricProcesses
 from ctbade_tune.search.surrogate.scales import WIDEST_RATIO, extent, sound
 
-_BUDGETS = (1, 32, 128, 288)  # by the number of costs
-# Two costs or more scatter the trials by themselves.
+_BUDGETS = (1, 32, 128, 288)  # how many budgets are sampled, indexed by the number of costs
+# Two or more costs already spread the trials out, so less exploration is needed.
 _EXPLORATION, _EXPLORATION_WITH_COSTS = 1.5, 0.7
-_UNBOUNDED = 0.1  # of the budgets, so that the front can grow at its costly end
-_MARGIN = 0.1  # of the front's span, by which a poor loss lies beyond it
+_UNBOUNDED = 0.1  # the share of budgets that are infinite, so the front can grow at its costly end
+_MARGIN = 0.1  # a loss is poor once it lies beyond the front by this share of the front's span
 
 
 class TradeoffSearch(ScreenedSearch):
+    """This is the screened search for a study with several objectives, or with limits."""
+
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
         super().__init__(space, seed, hints)
         self.exploration = _EXPLORATION if hints.costs < 2 else _EXPLORATION_WITH_COSTS
         self._processes = MetricProcesses(space, hints)
         self._measured = np.empty((0, hints.costs + len(hints.limits)))
         self._losses = np.empty((0, 1 + hints.costs))  # infinite where unknown or beyond a limit
-        self._dominators = np.empty(0, np.intp)
-        self._advances = 0  # of the front
+        self._dominators = np.empty(0, np.intp)  # how many trials dominate each trial
+        self._advances = 0  # how many trials were on the front when they were told
 
     def tell(self, outcome: Outcome) -> None:
         if outcome.excess == math.inf:
-            # No process can learn where a metric is missing or infinite, but failures are shunned.
+            # No process can learn where a metric is missing or infinite. Count the trial as failed,
+            # since the search does avoid failures.
             limited = tuple(v if math.isfinite(v) else math.nan for v in outcome.limited)
             outcome = replace(outcome, loss=math.inf, share=1.0, reports=None, limited=limited)
         losses = np.array([outcome.loss, *outcome.costs])
@@ -65,34 +68,40 @@ class TradeoffSearch(ScreenedSearch):
 
     @staticmethod
     def beats(one: Outcome, other: Outcome) -> bool:
+        """Return whether `one` is nearer to the limits, or else better in any objective."""
         if one.excess or other.excess:
-            return _distance(one) < _distance(other)
+            return _violation(one) < _violation(other)
         return beats_on_loss(one, other) or bool(np.less(one.costs, other.costs).any())
 
     def fitness(self) -> Floats:
-        """The track turns round after a generation that has added nothing to the front."""
+        """Return minus the count of the front's advances, so the track reverses if it stalls."""
         return np.array([-float(self._advances)])
 
     def has_two_results(self) -> bool:
-        return sum(not each.failed for each in self._outcomes) >= 2
+        return sum(not outcome.failed for outcome in self._outcomes) >= 2
 
     def ranking(self) -> list[int]:
-        """Those within the limits by dominance, and the front by its spread; then the nearest."""
+        """Return the indexes of the trials told, best first.
+
+        Trials within the limits rank by dominance, and those on the front by crowding distance. The
+        others follow, nearest to the limits first.
+        """
         spacing = np.zeros(len(self._losses))
         front = (self._dominators == 0) & np.isfinite(self._losses).all(axis=1)
         if front.any():
             spacing[front] = crowding(self._losses[front])
-        distances = np.array([_distance(each) for each in self._outcomes])
+        distances = np.array([_violation(outcome) for outcome in self._outcomes])
         order = np.lexsort((self._losses[:, 0], -spacing, self._dominators, distances))
         return list(order.tolist())
 
     def bases(self, parents: Floats, count: int, rng: Generator) -> Floats:
-        """A front has no one best member."""
+        """Return random parents as base vectors if there are costs, as a front has no one best."""
         if not self._hints.costs:
             return super().bases(parents, count, rng)
         return parents[draw_below(rng, len(parents), count)]
 
     def acquisition(self, in_flight: Floats, notes: dict[str, Any], rng: Generator) -> Score:
+        """Return a function that gives each row's log acquisition value, as the module defines."""
         ranking, told, split = self.ranking(), np.array(self._rows), self._hints.costs
         seen = most_telling(ranking)
         processes = self._processes.refitted(told[seen], self._measured[seen], len(told), notes)
@@ -114,7 +123,7 @@ class TradeoffSearch(ScreenedSearch):
         if (unsure := rivals & np.isnan(measured[:, split:]).any(axis=1)).any():
             rivals[unsure] = log_chance(rows[unsure]) > math.log(0.5)
         if not rivals[: len(seen)].any():
-            return self._first_within(log_chance, most_telling(ranking))
+            return self._feasibility_score(log_chance, most_telling(ranking))
 
         # Trials crowd at the best losses. If they alone set the scale and what counts as poor,
         # the cheap end of the front would be given up, and they would crowd ever more.
@@ -123,7 +132,9 @@ class TradeoffSearch(ScreenedSearch):
         levels = np.append(posterior.observed, posterior.predict(in_flight)[0])
         poor = max(np.median(levels), levels[far] + _MARGIN * (levels[far] - levels.min()))
         spent = zip(processes[:split], measured[rivals].T, strict=False)
-        costs = [(process, each) for process, each in spent if process and not np.isnan(each).all()]
+        costs = [
+            (process, values) for process, values in spent if process and not np.isnan(values).all()
+        ]
         budgets = _Budgets(costs, rows[rivals], levels[rivals], poor, rng)
 
         def score(candidates: Floats) -> Floats:
@@ -134,8 +145,11 @@ class TradeoffSearch(ScreenedSearch):
 
         return score
 
-    def _first_within(self, log_chance: Score, seen: list[int]) -> Score:
-        """Until a trial is within the limits, all that counts is to get there without failing."""
+    def _feasibility_score(self, log_chance: Score, seen: list[int]) -> Score:
+        """Return the score to use while no trial is within the limits.
+
+        It is the log probability of meeting the limits without failing.
+        """
         failed = np.array([self._outcomes[index].failed for index in seen], float)
         if not failed.any():
             return log_chance
@@ -143,22 +157,24 @@ class TradeoffSearch(ScreenedSearch):
         return lambda rows: log_chance(rows) + process.log_chance_within(rows, None, 0.5)
 
     def _far_end(self, seen: list[int]) -> tuple[int, float]:
-        """Which of them has the front's worst loss, and half of its distance from the best."""
+        """Return where in `seen` the front's worst loss is, and half its distance from the best."""
         losses = self._losses[seen, 0]
         on_front = (self._dominators[seen] == 0) & sound(losses)
         far = np.where(on_front, losses, -np.inf).argmax() if on_front.any() else losses.argmin()
         return int(far), losses[far] / 2 - losses.min() / 2
 
 
-def _distance(outcome: Outcome) -> float:
+def _violation(outcome: Outcome) -> float:
+    """Return how far a trial is beyond the limits, or infinity if it failed."""
     return math.inf if outcome.failed else outcome.excess
 
 
 class _Budgets:
-    """A sample of them, grouped by the best level of loss that some rival has within each.
+    """This is a sample of cost budgets, grouped by the best loss that a rival has within each.
 
-    None lies below the cheapest rival. Costs have floors, which a process does not believe in.
-    A level worse than `poor` is worth nothing, so that is also the best where there is no rival.
+    No budget lies below the cheapest rival, because real costs have floors that a Gaussian process
+    does not know of. A loss worse than `poor` is worth nothing, so `poor` is also the best loss of
+    a budget that holds no rival. Losses are on the surrogate's scale.
     """
 
     def __init__(
@@ -183,7 +199,7 @@ class _Budgets:
         self._groups = group[:, None] == np.arange(len(self.bests))
 
     def chances(self, rows: Floats) -> Floats:
-        """How many budgets of each group each row is expected to be within."""
+        """Return the expected number of budgets in each group that each row is within."""
         chances = np.ones((len(rows), len(self._groups)))
         for process, budgets in self._budgets:
             mean, deviation = process.predict(rows)
@@ -192,7 +208,11 @@ class _Budgets:
 
 
 def _between(low: float, high: float, shares: Floats) -> Floats:
-    """Every other one by ratios, if the signs agree: to some, twice as fast is always as good."""
+    """Return the values that lie these `shares` of the way from `low` to `high`.
+
+    If the ends have the same sign, every other value is on a log scale, because to some users twice
+    as fast is always the same gain.
+    """
     values = low + shares * (max(high - low, 0) or abs(low) or 1.0)
     if low * high > 0 and low < high:
         near, far = sorted([abs(low), abs(high)])

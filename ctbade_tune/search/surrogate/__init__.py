@@ -1,1 +1,1 @@
-"""Models of the trials so far, for the default search, early stopping and recommendations."""
+"""These models of past trials serve the default search, early stopping and recommendations."""

@@ -1,6 +1,6 @@
-"""What the trials' curves have shown: how the loss at one rung foretells the loss at the next.
+"""This module learns from the trials' curves how the loss at one rung predicts that at the next.
 
-The stopping rule and the surrogate both reason from this. A level is a rung, or the end.
+The stopping rule and the surrogate both use it. A level is a rung, or the end of training.
 """
 
 from __future__ import annotations
@@ -14,18 +14,19 @@ import numpy as np
 from ctbade_tune.core.parameters import Floats
 from ctbade_tune.search.base import Outcome, Proposal, Reports
 
-_RUNGS = (1 / 8, 1 / 4, 1 / 2)  # of a whole training
-_DIVERGED = 50  # times the median distance from the best loss
+_RUNGS = (1 / 8, 1 / 4, 1 / 2)  # as fractions of a full training
+_DIVERGED = 50  # a loss has diverged beyond this many times the median distance from the best
 
-# What is believed of a step before the trials say otherwise. Its scatter is taken to grow with
-# the usual gain, with the spread at the level before, and with how much curves wobble.
+# These set the prior of a step. Its scatter is assumed to grow with the mean gain, with the spread
+# at the level before, and with how much the curves fluctuate.
 _SLOPE, _SLOPE_SPREAD = 0.9, 0.35
 _OF_GAIN, _OF_SPREAD, _OF_WOBBLE, _LEAST_SCATTER = 0.4, 0.25, 4.0, 0.07
-_BELIEF_IN_TRIALS = 2
-_FAILURE_SURPRISE = 3.0  # in scatters
+_PRIOR_WEIGHT = 2  # the prior's scatter counts as this many trials
+_FAILURE_SURPRISE = 3.0  # the cap on a failed trial's residuals after the first level, in scatters
 
 
 def rungs_of(max_epochs: int | None) -> list[int]:
+    """Return the epochs at which a trial may be stopped: 1/8, 1/4 and 1/2 of `max_epochs`."""
     if max_epochs is None:
         return []
     return sorted({max(round(max_epochs * share), 1) for share in _RUNGS} - {max_epochs})
@@ -39,7 +40,7 @@ def outcome_of(
     max_epochs: int | None,
     seconds: float = 0.0,
 ) -> Outcome:
-    """`curve` holds (epochs done, loss) pairs."""
+    """Return a trial's `Outcome`, with a summary of its `curve` of (epochs done, loss) pairs."""
     if not curve or max_epochs is None or loss == math.inf:
         return Outcome(proposal, loss, seconds=seconds)
     done, losses = np.array(curve).T
@@ -52,16 +53,16 @@ def outcome_of(
 
 
 class Step(NamedTuple):
-    """The loss at a level is `offset + slope *` that at the level before, give or take."""
+    """A step predicts a level's loss as `offset + slope * previous`, give or take `scatter`."""
 
     offset: float
     slope: float
     scatter: float
-    trials: int  # that it was learnt from
+    trials: int  # how many trials the step was fitted to
 
 
 class OneLayer:
-    """Standardised values with no curves, in the form that the surrogate takes."""
+    """This presents standardised values without curves in the form that the surrogate takes."""
 
     def __init__(self, values: Floats) -> None:
         self.order, self.reached = np.arange(len(values)), np.ones((len(values), 1), bool)
@@ -69,15 +70,16 @@ class OneLayer:
 
 
 class Curves:
-    """Some outcomes at each level that they reached, with the poor end of the scale compressed.
+    """This holds the outcomes' losses at each level, and the steps fitted between the levels.
 
-    That begins at the median distance from the best loss, or at `least_gap` if that is more.
+    The poor end of the loss scale is compressed. Compression begins at the median distance from the
+    best loss, or at `least_gap` if that is more.
 
     Attributes:
-        order: indexes of the outcomes, longest first. The other arrays' rows follow it.
-        reached: which levels each got to. A failed trial counts as the worst at all of them.
-        steps: one for each level. The first has no slope: it is the spread of new trials.
-        surprises: how far each loss lay from its step's line, in scatters.
+        order: the indexes of the outcomes, longest first. The other arrays' rows follow it.
+        reached: which levels each outcome reached. A failed trial counts as the worst at all.
+        steps: a step for each level. The first has no slope: it is the spread of new trials.
+        surprises: the residuals, or how far each loss lay from its step's line, in scatters.
     """
 
     def __init__(self, outcomes: Sequence[Outcome], rungs: int, least_gap: float = 0.0) -> None:
@@ -88,7 +90,7 @@ class Curves:
         self.reached = np.arange(losses.shape[1]) < lengths[:, None]
         self._failed = losses[:, 0] == np.inf
         last = np.arange(len(losses)), lengths - 1
-        self._floor = float(np.nanmin(losses)) / 2  # halves, which cannot overflow
+        self._floor = float(np.nanmin(losses)) / 2  # halved, so that differences cannot overflow
         gaps = losses / 2 - self._floor
         self._typical = max(_median_gap(gaps[last]) or _median_gap(gaps[0]) or 1.0, least_gap / 2)
         self.levels = np.log1p(self._capped(gaps, last) / self._typical)
@@ -102,15 +104,15 @@ class Curves:
         self.surprises = self._surprises()
 
     def loss_at(self, level: float) -> float:
-        """Back from the compressed scale; infinite where it overflows."""
+        """Return the loss for a value on the compressed scale, or infinity if it overflows."""
         return 2 * (self._floor + self._typical * math.expm1(min(level, 700.0)))
 
     def _capped(self, gaps: Floats, last: tuple[np.ndarray, np.ndarray]) -> Floats:
-        """Without a cap, one diverged loss would flatten all other differences."""
+        """Return the gaps with diverged ones capped, since one would flatten all differences."""
 
-        def worst_sound(some: Floats) -> float:
-            usual = max(_median_gap(some), self._typical)
-            return float(some[some / _DIVERGED <= usual].max(initial=self._typical))
+        def worst_sound(column: Floats) -> float:
+            usual = max(_median_gap(column), self._typical)
+            return float(column[column / _DIVERGED <= usual].max(initial=self._typical))
 
         worst = worst_sound(gaps[last])
         return np.minimum(gaps, [max(worst_sound(level), worst) for level in gaps.T])
@@ -120,7 +122,10 @@ class Curves:
         return Step(float(first.mean()), 0.0, max(float(first.std()), _LEAST_SCATTER), len(first))
 
     def _step_to(self, level: int) -> Step:
-        """A straight line, drawn toward the belief while few trials have come this far."""
+        """Fit the line from the previous level to this one, shrunk toward the prior.
+
+        The prior matters only while few trials have come this far.
+        """
         sound = self.reached & ~self._failed[:, None]
         before, after = self.levels[sound[:, level], level - 1 : level + 1].T
         count = len(after)
@@ -136,8 +141,8 @@ class Curves:
             pull = variance / _SLOPE_SPREAD**2
             slope = (x @ y + pull * _SLOPE) / (x @ x + pull)
             misses = y - slope * x
-            variance = _BELIEF_IN_TRIALS * believed + misses @ misses
-            variance /= _BELIEF_IN_TRIALS + count - 1
+            variance = _PRIOR_WEIGHT * believed + misses @ misses
+            variance /= _PRIOR_WEIGHT + count - 1
         return Step(float(end - slope * start), float(slope), math.sqrt(variance), count)
 
     def _surprises(self) -> Floats:
@@ -150,27 +155,34 @@ class Curves:
 
 
 def _median_gap(gaps: Floats) -> float:
+    """Return the median of the positive, finite gaps, or 0 if there are none."""
     behind = np.sort(gaps[(gaps > 0) & (gaps < np.inf)])
     return float(behind[(len(behind) - 1) // 2]) if len(behind) else 0.0
 
 
 def _losses_by_level(outcomes: Sequence[Outcome], rungs: int) -> Floats:
-    """A row for each outcome, with NaN past its end. Levels that none reached are left out."""
+    """Return a row of losses for each outcome, with NaN past the last level that it reached.
+
+    Levels that no outcome reached are left out.
+    """
     losses = np.array([outcome.loss for outcome in outcomes])
     if not rungs or not any(outcome.reports for outcome in outcomes):
         return losses[:, None]
-    bests = np.array([each.reports.best if each.reports else each.loss for each in outcomes])
-    whole = np.flatnonzero([each.share == 1 and each.loss < math.inf for each in outcomes])
+    bests = np.array(
+        [outcome.reports.best if outcome.reports else outcome.loss for outcome in outcomes]
+    )
+    whole = np.flatnonzero([outcome.share == 1 and outcome.loss < math.inf for outcome in outcomes])
     if len(set(bests[whole])) == 1 < len(set(losses[whole])):  # the reports tell nothing
-        return np.where([each.share == 1 for each in outcomes], losses, np.inf)[:, None]
+        return np.where([outcome.share == 1 for outcome in outcomes], losses, np.inf)[:, None]
     rows = []
     for outcome, best in zip(outcomes, bests.tolist(), strict=True):
         passed = outcome.reports.at_rungs if outcome.reports else []
-        # One that ended before the first rung stands there with what it had.
+        # A trial that ended before the first rung is placed at that rung, with its best loss.
         length = rungs + 1 if outcome.share == 1 else max(len(passed), 1)
         rows.append(passed + [best] * (length - len(passed)) + [math.nan] * (rungs + 1 - length))
     levels = np.array(rows)
-    # A function may return another measure than it reports. Its order counts, on their scale.
+    # A function may return a different metric than it reports. So the last level takes its order
+    # from the returned values, and its scale from the reports.
     ranked = np.sort(losses[whole])
     levels[whole, -1] = np.sort(bests[whole])[ranked.searchsorted(losses[whole])]
     return levels[:, : max(np.isfinite(levels).any(axis=0).sum(), 1)]

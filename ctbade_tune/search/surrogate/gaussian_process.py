@@ -1,4 +1,4 @@
-"""The Gaussian process that screens offspring: a trend plus a Matérn 5/2 kernel.
+"""The Gaussian process that screens offspring has a trend plus a Matérn 5/2 kernel.
 
 It is written out here because scikit-learn's has no priors on its settings, no distance for
 choices, and no way to take only a few steps from the last fit.
@@ -22,10 +22,11 @@ Notation, with the arrays' shapes:
     L           layers; 1 without early stopping
     rows        (n, d) or (m, d): points of the unit cube, with inactive coordinates at 0.5
     features    (n, w): the rows, centred, with choices one-hot
-    terms       (n, t): of the trend: a slope for each feature; if many, a bowl and a constant
+    terms       (n, t): the trend's terms: a slope for each feature and, with many parameters, a
+                quadratic bowl and a constant
     settings    (d + 2,): the logarithms of the lengths, the amplitude and the noise
     surprises   (n, L): the targets of each layer, longest trial first
-    reached     (n, L): which of them exist
+    reached     (n, L): which of those targets exist
     factor      (n, n): the inverse of the Cholesky factor of K + noise * I
     alpha       (n,) or (n, L): (K + noise * I)^-1 times the targets
 
@@ -52,17 +53,18 @@ _LENGTH, _CHOICE_LENGTH, _LENGTH_SPREAD = 0.8, 2.0, 0.6
 _AMPLITUDE, _AMPLITUDE_SPREAD = 1.0, 1.0
 _NOISE, _NOISE_SPREAD = 0.02, 1.5
 _SLOPE_VARIANCE, _BOWL_VARIANCE, _BOWL_PARAMETERS = 0.4, 10.0, 7
-_MANY = 10  # parameters; with fewer, trials can afford the corners, and the bowl only slows them
+# With fewer parameters a search can afford to try the corners, and the bowl only slows it down.
+_BOWL_MIN_DIMENSION = 10
 _JITTER, _FACTORISATIONS = 1e-6, 6  # each further attempt adds ten times the jitter
 _PENDING_NOISE = 1e-4
 REFIT_EVERY, _FIT_STEPS = 3, 4  # trials between fits, and the steps of each
-_BEST_SEEN, _OTHERS_SEEN = 80, 40
+_BEST_SEEN, _OTHERS_SEEN = 80, 40  # how many of the best trials, and of the rest, are modelled
 
 _Entry = TypeVar("_Entry")
 
 
 class Layers(Protocol):
-    """What the process learns from. `Curves` describes the members."""
+    """This is the training data of the process. `Curves` describes the attributes."""
 
     order: Ints
     reached: Mask
@@ -71,34 +73,34 @@ class Layers(Protocol):
 
 
 def most_telling(ranking: list[_Entry]) -> list[_Entry]:
-    """The best, and an even sample of the others: the process's cost is cubic in them."""
+    """Return the best entries and an even sample of the rest, as the process has cubic cost."""
     others = ranking[_BEST_SEEN:]
     count = min(len(others), _OTHERS_SEEN)
     return ranking[:_BEST_SEEN] + [others[turn * len(others) // count] for turn in range(count)]
 
 
 def log_unit_improvement(lead: Floats) -> Floats:
-    """The logarithm of the expected improvement, for a deviation of 1 and a mean `lead` ahead."""
-    near = np.maximum(lead, -6.0)  # beyond this the formula cancels; a line keeps the order
+    """Return the log expected improvement for a deviation of 1 and a mean better by `lead`."""
+    near = np.maximum(lead, -6.0)  # below this the terms cancel, so a line takes over
     expected = near * ndtr(near) + np.exp(-(near**2) / 2) / math.sqrt(2 * math.pi)
     return np.asarray(np.log(expected) + 6 * (lead - near))
 
 
 def _layer_weights(curves: Layers) -> Floats:
-    """What a surprise in each step does to the last loss, which gets a variance of 1."""
+    """Return the weight of each step's residual in the final loss, scaled to a variance of 1."""
     _, slopes, scatters, _ = np.array(curves.steps).T
     weights = scatters * np.append(slopes[:0:-1].cumprod()[::-1], 1.0)
     return np.asarray(weights / math.sqrt(weights @ weights))
 
 
-def _unexpected(curves: Layers, means: Floats) -> tuple[Floats, float]:
-    """Each layer's surprises less its part of the prior mean; and where that mean is centred."""
+def _centred_targets(curves: Layers, means: Floats) -> tuple[Floats, float]:
+    """Return each layer's residuals less its part of the centred prior mean, and that centre."""
     centre = float(means.sum()) / len(means)
     return curves.surprises - np.outer(means - centre, _layer_weights(curves)), centre
 
 
 def _matern(squared: Floats) -> tuple[Floats, Floats]:
-    """The kernel at these squared distances, and the factor that its derivative needs."""
+    """Return the kernel at these squared distances, and the factor that its derivative needs."""
     distance = np.sqrt(5 * squared)
     decay = np.exp(-distance)
     slope = (1 + distance) * decay
@@ -106,7 +108,7 @@ def _matern(squared: Floats) -> tuple[Floats, Floats]:
 
 
 def _inverse_factor(covariance: Floats, noise: float | Floats) -> Floats:
-    """The inverse of the Cholesky factor, after adding the noise in place.
+    """Add the noise to `covariance` in place, and return the inverse of its Cholesky factor.
 
     Where rounding has left the matrix short of positive definite, more jitter is added.
     """
@@ -125,10 +127,17 @@ def _inverse_factor(covariance: Floats, noise: float | Floats) -> Floats:
 
 
 class Kernel:
-    """Its `settings` are logarithms: a length for each column, the amplitude, and the noise."""
+    """The kernel defines the features, trend and hyperparameter priors for one space.
+
+    Its methods take the hyperparameters as `settings`: the logarithms of a length scale for each
+    parameter, of the amplitude and of the noise.
+    """
 
     def __init__(self, space: Space, always_bowl: bool = False) -> None:
-        self._unordered, self._has_bowl = space.unordered, always_bowl or len(space) >= _MANY
+        self._unordered, self._has_bowl = (
+            space.unordered,
+            always_bowl or len(space) >= _BOWL_MIN_DIMENSION,
+        )
         self._curved = ~space.unordered & ((space.levels == 0) | (space.levels > 2))
         self._bowl = math.sqrt(_BOWL_VARIANCE / max(self._curved.sum() / _BOWL_PARAMETERS, 1))
         lengths = np.where(space.unordered, _CHOICE_LENGTH, _LENGTH)
@@ -143,6 +152,7 @@ class Kernel:
         self._centre = np.where(self._one_hot, math.sqrt(0.5) / self._width, 0.5)
 
     def features(self, rows: Floats) -> Floats:
+        """Return the rows centred, with unordered choices one-hot encoded."""
         if not self._unordered.any():
             return rows - self._centre
         spread = rows[:, self.columns]
@@ -150,10 +160,11 @@ class Kernel:
         return np.where(self._one_hot, hot, spread) - self._centre
 
     def terms(self, rows: Floats, features: Floats) -> Floats:
-        """Slopes alone are least in a corner, so with many parameters a search would go there.
+        """Return the trend's terms: slopes and, with many parameters, a bowl and a constant.
 
-        The bowl is shared by all parameters. So a few trials tell whether the ends of the ranges
-        are worse than their middles, and with it each slope places an optimum.
+        A linear trend has its minimum in a corner, so with many parameters a search would go there.
+        All parameters share the quadratic bowl. So a few trials show whether the ends of the ranges
+        are worse than their middles, and together with the bowl each slope locates an optimum.
         """
         slopes = math.sqrt(_SLOPE_VARIANCE) * features
         if not self._has_bowl:
@@ -165,7 +176,7 @@ class Kernel:
         return np.zeros(len(terms))
 
     def misfits(self, rows: Floats, columns: Floats, settings: Floats) -> Floats:
-        """For each column of results, its negative log likelihood but for a common term."""
+        """Return the negative log likelihood of each column of targets, up to a shared constant."""
         features = self.features(rows)
         scaled = features * np.exp(-settings[:-2])[self.columns]
         amplitude, noise = np.exp(settings[-2:])
@@ -179,14 +190,17 @@ class Kernel:
     def negative_log_posterior(
         self, rows: Floats, curves: Layers
     ) -> Callable[[Floats], tuple[float, Floats]]:
-        """A function of the settings that gives it, but for a constant, and its gradient."""
+        """Return a function that maps settings to the negative log posterior and its gradient.
+
+        A constant is left out of the value.
+        """
         rows, shares = rows[curves.order], _layer_weights(curves) ** 2
         row_shares = curves.reached @ shares
         count, width = rows.shape
         gaps = (rows.T[:, :, None] - rows.T[:, None, :]).reshape(width, -1) ** 2
         gaps[self._unordered] = gaps[self._unordered] > 0
         terms = self.terms(rows, self.features(rows))
-        trend, (targets, _) = terms @ terms.T, _unexpected(curves, self.prior_mean(terms))
+        trend, (targets, _) = terms @ terms.T, _centred_targets(curves, self.prior_mean(terms))
 
         def cost(logs: Floats) -> tuple[float, Floats]:
             weights, (amplitude, noise) = np.exp(-2 * logs[:width]), np.exp(logs[width:])
@@ -209,7 +223,7 @@ class Kernel:
     def refit(
         self, rows: Floats, curves: Layers, settings: Floats, steps: int = _FIT_STEPS
     ) -> Floats:
-        """A few steps from `settings` toward the most probable ones."""
+        """Return the settings after a few L-BFGS-B steps toward the most probable ones."""
         cost = self.negative_log_posterior(rows, curves)
         limits = np.column_stack([self.prior - 4 * self._spread, self.prior + 4 * self._spread])
         options = {"maxiter": steps}
@@ -218,7 +232,10 @@ class Kernel:
 
 
 class Posterior:
-    """The loss of a whole training, given some results. Pending rows will score as predicted."""
+    """The posterior predicts the loss of a full training from the results so far.
+
+    Pending rows are assumed to score as predicted.
+    """
 
     def __init__(
         self, kernel: Kernel, settings: Floats, rows: Floats, curves: Layers, pending: Floats
@@ -236,15 +253,17 @@ class Posterior:
         noises = np.where(np.arange(len(known)) < count, _PENDING_NOISE, self.noise)
         self._factor = _inverse_factor(covariance, noises) if count else told
         weights = _layer_weights(curves)
-        self.observed = (curves.surprises @ weights)[curves.order.argsort()]  # on the same scale
-        targets, self._centre = _unexpected(curves, kernel.prior_mean(self._terms[count:]))
+        self.observed = (curves.surprises @ weights)[
+            curves.order.argsort()
+        ]  # on the scale of predict
+        targets, self._centre = _centred_targets(curves, kernel.prior_mean(self._terms[count:]))
         whitened = ((told @ targets) * curves.reached) @ weights
         self._alpha = np.append(np.zeros(count), told.T @ whitened)
         self._row_shares = np.append(np.ones(count), curves.reached @ weights**2)
 
     @property
     def term_weights(self) -> Floats:
-        """How far the trials have moved the weight of each term from its prior mean."""
+        """This is how far the trials have moved each trend term's weight from its prior mean."""
         return np.asarray(self._alpha @ self._terms)
 
     def _inputs(self, rows: Floats) -> tuple[Floats, Floats]:
@@ -264,7 +283,7 @@ class Posterior:
         return self._mean(self._covariance(scaled, terms), terms)
 
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation, without the noise (eq. 2.25 and 2.26)."""
+        """Return the mean and the standard deviation, without the noise (eq. 2.25 and 2.26)."""
         scaled, terms = self._inputs(rows)
         covariance = self._covariance(scaled, terms)
         variance = self._amplitude + (terms**2).sum(axis=1)
@@ -272,7 +291,7 @@ class Posterior:
         return self._mean(covariance, terms), np.sqrt(np.maximum(variance, 1e-10))
 
     def lead(self, one: Floats, other: Floats) -> float:
-        """By how many deviations of their difference the first row is expected to be better."""
+        """Return how much better `one` is expected to be, in deviations of the difference."""
         scaled, terms = self._inputs(np.array([one, other]))
         covariance = self._covariance(scaled, terms)
         alike = _matern((np.diff(scaled, axis=0) ** 2).sum(axis=1))[0][0]
@@ -281,7 +300,7 @@ class Posterior:
         return float(np.diff(self._mean(covariance, terms))[0] / math.sqrt(max(variance, 1e-10)))
 
     def log_improvements(self, rows: Floats, targets: Floats, exploration: float) -> Floats:
-        """The logarithm of each row's expected improvement on each target.
+        """Return the logarithm of each row's expected improvement over each target.
 
         The uncertainty is widened by `exploration`.
         """

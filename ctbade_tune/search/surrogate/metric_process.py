@@ -1,4 +1,4 @@
-"""What a configuration will measure, for a cost or a limited metric: a process of one layer."""
+"""Gaussian processes of one layer predict a configuration's costs and limited metrics."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ _LEAST_NOISE = 1e-4
 
 class _MetricKernel(Kernel):
     def terms(self, rows: Floats, features: Floats) -> Floats:
-        """A size or a time follows a few parameters, and almost in a line."""
+        """Return only slopes, since a size or a time is nearly linear in a few parameters."""
         return math.sqrt(_SLOPE_VARIANCE) * features
 
 
 class _Layer(OneLayer):
-    """Measurements on a scale."""
+    """This holds measurements that were mapped to a scale and then standardised."""
 
     def __init__(self, values: Floats, scale: Scale) -> None:
         levels = scale(values)
@@ -39,9 +39,10 @@ class _Layer(OneLayer):
 
 
 class MetricProcess:
-    """`values` has one for each of the `rows`, or NaN; at least one must be known.
+    """This process models one metric, on the scale that fits the metric best.
 
-    A `fit` is the number of a scale, and then the kernel's settings.
+    `values` has a measurement or NaN for each of the `rows`, and at least one must be known. A
+    `fit` is the index of a scale, followed by the kernel's settings.
     """
 
     def __init__(
@@ -54,9 +55,11 @@ class MetricProcess:
         scales = scales_for(values)
         if refit:
             layers = [_Layer(values, scale) for scale in scales]
-            misfits = kernel.misfits(rows, np.hstack([each.surprises for each in layers]), settings)
+            misfits = kernel.misfits(
+                rows, np.hstack([layer.surprises for layer in layers]), settings
+            )
             misfits += [
-                (math.log(each.spread) - each.scale.log_slopes(values)).sum() for each in layers
+                (math.log(layer.spread) - layer.scale.log_slopes(values)).sum() for layer in layers
             ]
             which = int(misfits.argmin())
             settings = kernel.refit(rows, layers[which], settings).round(3)
@@ -65,24 +68,25 @@ class MetricProcess:
         self._posterior = Posterior(kernel, settings, rows, self._layer, rows[:0])
 
     def level(self, values: Floats) -> Floats:
-        """Onto the scale of the predictions."""
+        """Return the values on the scale of the predictions."""
         layer = self._layer
         return (layer.scale(values.clip(-LARGEST, LARGEST)) - layer.centre) / layer.spread
 
     def levels_of(self, rows: Floats, values: Floats) -> Floats:
-        """As measured, or as predicted where a value is NaN."""
+        """Return the values on the scale of the predictions, with a prediction for each NaN."""
         levels, unknown = self.level(values), np.isnan(values)
         if unknown.any():
             levels[unknown] = self.predict(rows[unknown])[0]
         return levels
 
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
-        """The mean and the deviation."""
+        """Return the mean and the standard deviation, on the process's own scale."""
         return self._posterior.predict(rows)
 
     def log_chance_within(self, rows: Floats, least: float | None, most: float | None) -> Floats:
+        """Return the log probability that each row's measurement lies between these ends."""
         mean, deviation = self.predict(rows)
-        deviation = np.sqrt(deviation**2 + self._posterior.noise + _LEAST_NOISE)  # as measured
+        deviation = np.sqrt(deviation**2 + self._posterior.noise + _LEAST_NOISE)  # with the noise
         chances = np.zeros(len(rows))
         for end, side in ((least, -1), (most, 1)):
             if end is not None:
@@ -91,7 +95,10 @@ class MetricProcess:
 
 
 class MetricProcesses:
-    """One for each cost, and then for each limited metric. Their fits travel in the notes."""
+    """This builds a process for each cost, and then one for each limited metric.
+
+    Their fits are stored in the proposals' notes, so that a resumed study need not repeat them.
+    """
 
     def __init__(self, space: Space, hints: Hints) -> None:
         self._kernel = _MetricKernel(space)
@@ -99,14 +106,14 @@ class MetricProcesses:
         self._fitted_at = 0
 
     def take_fits(self, notes: Mapping[str, Any]) -> None:
-        """Unless they are old, or were made for other limits or another space."""
+        """Adopt the fits in `notes`, unless they are older or for other limits or another space."""
         fits, at = notes.get("gauges", []), notes.get("gauged_at", 0)
         suit = all(len(fit) == len(self._kernel.prior) + 1 for fit in fits if fit)
         if at > self._fitted_at and len(fits) == len(self._fits) and suit:
             self._fits, self._fitted_at = fits, at
 
     def of(self, rows: Floats, measured: Floats, refit: bool = False) -> list[MetricProcess | None]:
-        """For each column of `measured`; None where nothing is known."""
+        """Return a process for each column of `measured`, or None for a column that is all NaN."""
         return [
             None
             if np.isnan(values).all()
@@ -115,13 +122,13 @@ class MetricProcesses:
         ]
 
     def unfitted(self, rows: Floats, values: Floats) -> MetricProcess:
-        """For a quantity that is none of ours."""
+        """Return a process with default settings, for a quantity that is no cost or limit."""
         return MetricProcess(self._kernel, rows, values, None, False)
 
     def refitted(
         self, rows: Floats, measured: Floats, told: int, notes: dict[str, Any]
     ) -> list[MetricProcess | None]:
-        """With new fits if they are due, which are left in `notes`."""
+        """Return the processes, refitted if that is due. New fits are recorded in `notes`."""
         processes = self.of(rows, measured, due := told >= self._fitted_at + REFIT_EVERY)
         if due:
             notes.update(gauged_at=told, gauges=[process and process.fit for process in processes])

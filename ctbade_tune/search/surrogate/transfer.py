@@ -1,8 +1,9 @@
-"""Earlier studies as terms of the new study's trend.
+"""Earlier studies enter the surrogate as terms of its trend.
 
-Each has a Gaussian process of its own, fitted to the normal scores of its ranks (as in Salinas et
-al., 2020). The new losses are expected to follow the mean of their forecasts. That mean is one
-term, and each source's departure from it another, so the trials correct the weight of each.
+Each source has its own Gaussian process, fitted to the normal scores of its ranks (as in Salinas et
+al., 2020). The new losses are expected to follow the mean of the sources' forecasts. That mean is
+one term, and each source's departure from it is another, so that the new trials correct the weight
+of each source.
 """
 
 from __future__ import annotations
@@ -23,7 +24,11 @@ _TRUST, _HALVED_AT = 2.0, 10  # the prior weight of their mean, and the trials t
 
 
 class SourceProcess:
-    """`vectors` are its trials, best first and within the cube, with NaN for what it lacked."""
+    """This is a Gaussian process fitted to one earlier study.
+
+    `vectors` holds that study's trials, best first and moved into the unit cube, with NaN for the
+    parameters that it lacked.
+    """
 
     def __init__(self, space: Space, source: Source) -> None:
         rows = np.array(source.rows, float)
@@ -37,11 +42,16 @@ class SourceProcess:
         self._posterior = Posterior(kernel, settings, rows, layer, rows[:0])
 
     def forecast(self, rows: Floats) -> Floats:
+        """Return the normal score that this source predicts for each row."""
         return self._posterior.mean(np.where(self._lacks, 0.5, rows))
 
 
 class TransferKernel(Kernel):
-    """Set `trials` to the number told: the more there are, the less is taken on trust."""
+    """This kernel adds the forecasts of earlier studies to the trend.
+
+    Keep `trials` set to the number of trials told. The more there are, the less prior weight the
+    sources get.
+    """
 
     def __init__(self, space: Space, sources: Sequence[Source]) -> None:
         super().__init__(space, always_bowl=True)
@@ -53,7 +63,7 @@ class TransferKernel(Kernel):
         return _TRUST / (1 + (self.trials / _HALVED_AT) ** 2)
 
     def forecasts(self, rows: Floats) -> Floats:
-        """A column for each source."""
+        """Return the sources' forecasts for the rows, with a column for each source."""
         return np.column_stack([process.forecast(rows) for process in self.processes])
 
     def terms(self, rows: Floats, features: Floats) -> Floats:
@@ -66,7 +76,7 @@ class TransferKernel(Kernel):
         return self._trust * terms[:, -1]
 
     def source_weights(self, posterior: Posterior) -> Floats:
-        """The factor of each source's forecast in the posterior's mean."""
+        """Return the weight of each source's forecast in the posterior mean."""
         count = len(self.processes)
         own, shared = posterior.term_weights[-count - 1 : -1], posterior.term_weights[-1]
         return np.asarray((self._trust + shared) / count + (own - own.mean()) / math.sqrt(count))
