@@ -1,1 +1,1 @@
-"""Any training script as a trainer: its sweep file, its command, its process and its scores."""
+"""This package tunes any training script: it builds the command, runs it and reads its scores."""

@@ -1,8 +1,9 @@
-"""Runs a command, and sees to it that nothing which that starts is left behind.
+"""The guard runs a command, and makes sure that no process started by it is left behind.
 
-It is a program of its own, so that it outlives a killed driver or worker, and it imports little, so
-that it starts fast. Its standard input is a socket: a byte there asks for an end, and the socket's
-closing forces one. It answers with the command's exit status, or with why that could not start.
+The guard is a separate program, so that it outlives a killed driver or worker. It imports little,
+so that it starts fast. Its standard input is a socket: a byte there asks it to terminate the
+command, and closing the socket makes it kill the command. It replies with the command's exit
+status, or with the reason why the command could not start.
 """
 
 import os
@@ -16,7 +17,10 @@ _PR_SET_CHILD_SUBREAPER = 36
 
 
 def _adopt_orphans() -> None:
-    """torchrun's ranks, among others, leave the command's process group."""
+    """Become the parent of orphaned descendants on Linux, so that they can still be found.
+
+    Some processes, such as torchrun's ranks, leave the command's process group.
+    """
     if sys.platform == "linux":
         try:
             import ctypes
@@ -26,6 +30,7 @@ def _adopt_orphans() -> None:
 
 
 def _parents() -> dict[int, int]:
+    """Return the parent of every process on the machine, by process id."""
     if sys.platform != "linux":
         with os.popen("ps -A -o pid= -o ppid=") as listing:
             return {int(line.split()[0]): int(line.split()[1]) for line in listing}
@@ -40,6 +45,7 @@ def _parents() -> dict[int, int]:
 
 
 def _signal_all(group: int, number: int) -> None:
+    """Send the signal to the command's process group and to every descendant of the guard."""
     parents, family = _parents(), [os.getpid()]
     for member in family:
         family += [pid for pid, parent in parents.items() if parent == member]
@@ -51,7 +57,7 @@ def _signal_all(group: int, number: int) -> None:
 
 
 def _reap(statuses: dict[int, int]) -> bool:
-    """Whether any child is left."""
+    """Add the exit statuses of ended children to `statuses`, and return whether any is left."""
     try:
         while (ended := os.waitpid(-1, os.WNOHANG))[0]:
             statuses[ended[0]] = os.waitstatus_to_exitcode(ended[1])
@@ -61,6 +67,7 @@ def _reap(statuses: dict[int, int]) -> bool:
 
 
 def _watch(command: list[str]) -> str:
+    """Run the command, end whatever it left running, and return the reply for the socket."""
     woken, waker = os.pipe()
     os.set_blocking(waker, False)
     signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
@@ -86,12 +93,12 @@ def _watch(command: list[str]) -> str:
         os.read(woken, 4096)
     if gently and _reap(statuses):
         _signal_all(child, signal.SIGTERM)
-    deadline = time.monotonic() + _GRACE_SECONDS * gently
+    deadline = time.monotonic() + (_GRACE_SECONDS if gently else 0.0)
     while _reap(statuses):
         if time.monotonic() >= deadline:
             _signal_all(child, signal.SIGKILL)
         time.sleep(0.002)
-    if sys.platform != "linux":  # its orphans are not ours there
+    if sys.platform != "linux":  # orphans are not adopted there, so `_reap` does not see them
         _signal_all(child, signal.SIGKILL)
     return str(statuses[child])
 

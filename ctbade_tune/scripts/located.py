@@ -1,4 +1,4 @@
-"""YAML whose every value knows its line, so that a refusal can name it."""
+"""This module reads YAML and keeps each value's line number, so that an error can name it."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _NO_NUMBER = re.compile(r".*:.*|[-+]?0\d+")
 
 
 class _Loader(yaml.SafeLoader):
+    """This loader reads 1e-4 as a number, and 1:30, 010 and dates as text."""
+
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
         tag = super().resolve(kind, value, implicit)  # type: ignore[no-untyped-call]
         if kind is not yaml.ScalarNode or not implicit[0]:
@@ -34,13 +36,16 @@ class _Loader(yaml.SafeLoader):
 
 @dataclass(frozen=True)
 class Entry:
+    """An entry is one value of a YAML file, with its name and line."""
+
     path: Path
-    name: str  # with those of the keys above it
+    name: str  # the dotted path of keys that leads to it
     line: int
     node: yaml.Node
 
-    def wrong(self, problem: str) -> DataError:
-        about = f"{self.name}: " * bool(self.name)
+    def error(self, problem: str) -> DataError:
+        """Return an error that names the file, line and key, for the caller to raise."""
+        about = f"{self.name}: " if self.name else ""
         return DataError(f"{self.path}, line {self.line}: {about}{problem}")
 
     @property
@@ -48,13 +53,13 @@ class Entry:
         try:
             return _Loader("").construct_object(self.node, deep=True)
         except (yaml.YAMLError, ValueError) as error:
-            raise self.wrong(f"{getattr(error, 'problem', error)}; use plain values") from None
+            raise self.error(f"{getattr(error, 'problem', error)}; use plain values") from None
 
     @property
     def text(self) -> str:
-        """As it is written, whatever else it may look like."""
+        """This is the value as it was written, even if it looks like a number or a boolean."""
         if not isinstance(self.node, yaml.ScalarNode):
-            raise self.wrong("it must be one piece of text; quote it if it has brackets or colons")
+            raise self.error("it must be one piece of text; quote it if it has brackets or colons")
         return str(self.node.value)
 
     @property
@@ -63,18 +68,18 @@ class Entry:
         if isinstance(value, str) and _EXPONENT.fullmatch(value):  # quoted, to please YAML 1.1
             return float(value)
         if not is_number(value):
-            raise self.wrong(f"{value!r:.80} must be a number")
+            raise self.error(f"{value!r:.80} must be a number")
         return value
 
     @property
     def count(self) -> int:
         if (number := self.number) < 1 or number % 1:
-            raise self.wrong(f"{number!r} must be a whole number of at least 1")
+            raise self.error(f"{number!r} must be a whole number of at least 1")
         return int(number)
 
     def one_of(self, allowed: Collection[str]) -> str:
         if self.text not in allowed:
-            raise self.wrong(_unknown(self.text, allowed))
+            raise self.error(_unknown(self.text, allowed))
         return self.text
 
     @property
@@ -83,36 +88,42 @@ class Entry:
 
     def items(self) -> list[Entry]:
         if not (self.is_list and self.node.value):
-            raise self.wrong("it must be a list of one value or more, as in [a, b]")
+            raise self.error("it must be a list of one value or more, as in [a, b]")
         return [Entry(self.path, self.name, n.start_mark.line + 1, n) for n in self.node.value]
 
     def keys(self, allowed: Collection[str] | None = None) -> dict[str, Entry]:
+        """Return a mapping's entries by key, with `<<` merges applied.
+
+        A repeated key is an error, and so is one that is not in `allowed`, if that is given.
+        """
         if not isinstance(self.node, yaml.MappingNode):
             example = f", among {', '.join(allowed)}" if allowed else ""
-            raise self.wrong(f"it must hold `key: value` pairs{example}")
+            raise self.error(f"it must hold `key: value` pairs{example}")
         merged, own = dict[str, Entry](), dict[str, Entry]()
         for key, node in self.node.value:
             word, line = str(key.value), key.start_mark.line + 1
             entry = Entry(self.path, f"{self.name}.{word}".lstrip("."), line, node)
             if key.tag == f"{_TAG}merge":
-                for each in entry.items() if entry.is_list else [entry]:
-                    merged = each.keys(allowed) | merged
+                for source in entry.items() if entry.is_list else [entry]:
+                    merged = source.keys(allowed) | merged
             elif word in own:
-                raise entry.wrong(f"it is also on line {own[word].line}; keep one")
+                raise entry.error(f"it is also on line {own[word].line}; keep one")
             elif allowed is not None and word not in allowed:
-                raise entry.wrong(_unknown(word, allowed))
+                raise entry.error(_unknown(word, allowed))
             else:
                 own[word] = entry
         return merged | own
 
 
 def _unknown(word: str, allowed: Collection[str]) -> str:
+    """Return the message for an unknown word, with the closest allowed one as a hint."""
     close = get_close_matches(word.lower(), list(allowed), n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     return f"{word!r} is unknown{hint}; use one of {', '.join(allowed)}"
 
 
 def read_yaml(path: Path) -> Entry:
+    """Return the file's root entry."""
     try:
         # Text pasted from a web page is often indented by no-break spaces.
         text = read_text(path, None)[0].replace("\N{NO-BREAK SPACE}", " ")

@@ -1,7 +1,8 @@
-"""A stand-in for an MLflow server, on loopback, for one trial's script.
+"""The inbox stands in for an MLflow server, on loopback, for one trial's script.
 
-Whatever experiment the script sets and whatever run it starts, it gets the trial's. What it logs
-goes to the trial's outbox, so it never waits for the real store, and its scores arrive at once.
+Whatever experiment the script sets and whatever run it starts, it gets the trial's run. What it
+logs goes to the trial's outbox, so it never waits for the real store, and its scores arrive at
+once.
 """
 
 from __future__ import annotations
@@ -24,7 +25,8 @@ from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED, Point, millisec
 
 Json = dict[str, Any]
 _EXPERIMENT = {"experiment_id": "0", "name": "ctbade_tune", "lifecycle_stage": "active"}
-_WITHOUT_ANSWER = (
+# These calls are accepted and ignored.
+_IGNORED_CALLS = (
     "log-inputs",
     "outputs",
     "log-model",
@@ -35,6 +37,8 @@ _WITHOUT_ANSWER = (
 
 
 class MlflowInbox:
+    """This server answers a script's MLflow calls, and passes its metrics to `on_metrics`."""
+
     def __init__(
         self, run_id: str, outbox: Path, on_metrics: Callable[[dict[str, float]], None]
     ) -> None:
@@ -46,16 +50,18 @@ class MlflowInbox:
         self._info |= {"status": "RUNNING", "lifecycle_stage": "active", "run_name": "trial"}
         self._info["artifact_uri"] = (outbox / ARTIFACTS).as_uri()
         self._models: dict[str, Json] = {}
-        self._heard: list[dict[str, float]] = []
+        self._queued_metrics: list[dict[str, float]] = []
 
     def serve_one(self) -> None:
+        """Answer one connection, and then pass on the metrics that it logged."""
         connection, address = self.socket.accept()
         with connection:
             _Handler(connection, address, self)  # type: ignore[arg-type]
-        while self._heard:  # only now, since this may stop the trial
-            self._on_metrics(self._heard.pop(0))
+        while self._queued_metrics:  # after the reply, since this may stop the trial
+            self._on_metrics(self._queued_metrics.pop(0))
 
     def answer(self, path: str, body: Json) -> Json | None:
+        """Return the reply to a REST call, or None if it is unsupported or lacks the secret."""
         secret, _, rest = path.lstrip("/").partition("/")
         if not secrets.compare_digest(secret.encode(), self._secret.encode()):
             return None
@@ -67,12 +73,14 @@ class MlflowInbox:
             case ["runs", "log-batch"]:
                 return self._log(*(body.get(kind, []) for kind in ("metrics", "params", "tags")))
             case ["runs", "log-metric" | "log-parameter" | "set-tag" as call]:
-                return self._log(*([body] * (k in call) for k in ("metric", "parameter", "tag")))
+                return self._log(
+                    *([body] if kind in call else [] for kind in ("metric", "parameter", "tag"))
+                )
             case ["logged-models"]:
                 return self._new_model(str(body.get("name") or "model"))
             case ["logged-models", model, *_] if model in self._models:
                 return self._models[model]
-            case [*_, call] if call in _WITHOUT_ANSWER:
+            case [*_, call] if call in _IGNORED_CALLS:
                 return {}
         return None
 
@@ -87,14 +95,14 @@ class MlflowInbox:
             )
             for m in metrics
         ]
-        named = [{each["key"]: each.get("value", "") for each in some} for some in (params, tags)]
+        named = [{pair["key"]: pair.get("value", "") for pair in pairs} for pairs in (params, tags)]
         spool.post(self._outbox / LOGGED, {"metrics": points, "params": named[0], "tags": named[1]})
         for step in dict.fromkeys(point.step for point in points):
-            self._heard.append({p.key: p.value for p in points if p.step == step})
+            self._queued_metrics.append({p.key: p.value for p in points if p.step == step})
         return {}
 
     def _new_model(self, name: str) -> Json:
-        """Its files become artifacts of the run."""
+        """Return the reply for a new logged model, whose files become artifacts of the run."""
         identity = f"m-{uuid.uuid4().hex}"
         folder = self._outbox / ARTIFACTS / (name if name.isidentifier() else identity)
         info = {"model_id": identity, "name": name, "experiment_id": "0"}
@@ -103,7 +111,7 @@ class MlflowInbox:
 
 
 def epoch_among(metrics: dict[str, float]) -> int | None:
-    """A step may count batches, so only a metric called "epoch" is taken for one."""
+    """Return the metric called "epoch", rounded up, or None. MLflow's step may count batches."""
     epoch = metrics.get("epoch", math.nan)
     return math.ceil(epoch) if 0 <= epoch < math.inf else None
 

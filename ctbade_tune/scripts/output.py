@@ -1,4 +1,4 @@
-"""A process's output as lines, and the log that keeps them."""
+"""This module splits a process's output into lines, and writes them to the trial's log."""
 
 from __future__ import annotations
 
@@ -17,23 +17,25 @@ _BAR = re.compile(r"\d%\||\d ?(it/s|s/it)\b|\d+/\d+ +(━|\[[=>.]{5})|━{5}")
 
 
 class Line(NamedTuple):
+    """This is one line of output, without terminal codes. `is_bar` marks a progress bar."""
+
     text: str
     is_bar: bool = False
     stays: bool = True  # False if the next one is drawn over it
 
 
 class Lines:
-    """Takes one stream in pieces of any size."""
+    """This splits one stream into lines. The stream may arrive in pieces of any size."""
 
     def __init__(self) -> None:
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
         self._rest = self._overdrawn = ""
 
     def add(self, piece: bytes) -> Iterator[Line]:
-        """An empty piece is the stream's end."""
+        """Yield the lines that this piece completes. An empty piece marks the end of the stream."""
         text = self._rest + self._decoder.decode(piece, not piece)
         ended = text and (not piece or len(text) > _LONGEST_LINE + len(piece))
-        *parts, self._rest = _LINE_END.split(text + "\n" * bool(ended))
+        *parts, self._rest = _LINE_END.split(text + "\n" if ended else text)
         if not self._rest and parts and parts[-1][-1] == "\r":  # its \n may be on the way
             *parts, self._rest = *parts[:-2], "".join(parts[-2:])
         for part, end in zip(parts[::2], parts[1::2], strict=True):
@@ -46,7 +48,10 @@ class Lines:
 
 
 class Log:
-    """Without what a terminal would have drawn over. A long one loses its middle."""
+    """The log keeps a script's output, except for lines that a terminal would have drawn over.
+
+    If it grows too long, its middle is cut out.
+    """
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("a+b", buffering=0)  # a resumed trial adds to it
@@ -63,7 +68,8 @@ class Log:
             self._file.write(b"\n[... the middle of this log is left out ...]\n" + tail)
 
     @property
-    def ending(self) -> str:
+    def last_lines(self) -> str:
+        """This is the end of the output, for use in an error message."""
         return "\n".join(text[:500] for text in self._tail)
 
     def close(self) -> None:

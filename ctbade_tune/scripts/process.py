@@ -1,4 +1,4 @@
-"""One run of a command, under its guard."""
+"""This module runs a command under the guard process, and streams its output."""
 
 from __future__ import annotations
 
@@ -25,7 +25,9 @@ def run_command(
     on_output: Callable[[str, bytes], None],
     others: Mapping[Any, Callable[[], None]],
 ) -> int:
-    """Gives the exit status. However this ends, all that the command has started has ended too.
+    """Run the command and return its exit status.
+
+    However this call ends, every process that the command started has ended too.
 
     `on_output` gets the stream's name and a piece of it, which is empty at its end. Each of
     `others` is called when its socket can be read.

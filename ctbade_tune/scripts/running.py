@@ -1,4 +1,4 @@
-"""One trial of a script: its surroundings, its run, and how that ended."""
+"""This module runs one trial of a script: it sets up the environment and interprets the exit."""
 
 from __future__ import annotations
 
@@ -31,38 +31,41 @@ def run_script(
     folder: Path,
     wanted: Mapping[str, str | None],
     trial: Trial,
-    ticket: TrialRequest,
+    request: TrialRequest,
 ) -> dict[str, float]:
-    """The last of each wanted score that it showed. The objectives are all among them."""
-    reports, streams = Reports(wanted, trial, ticket.max_epochs), defaultdict[str, Lines](Lines)
-    with ExitStack() as held:
-        log = held.enter_context(closing(Log(trial.directory / LIVE_LOG)))
+    """Run the command, and return the last value of each wanted score that it showed.
+
+    It raises `TrialFailed` if the script fails, or if an objective is not among those scores.
+    """
+    reports, streams = Reports(wanted, trial, request.max_epochs), defaultdict[str, Lines](Lines)
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(Log(trial.directory / LIVE_LOG)))
         log.write([Line(f"$ {shlex.join(line)}")])
 
         def on_output(stream: str, piece: bytes) -> None:
             log.write(lines := list(streams[stream].add(piece)))
-            for each in lines:
-                reports.hear_line(stream, each)
+            for output_line in lines:
+                reports.hear_line(stream, output_line)
 
         def on_metrics(metrics: dict[str, float]) -> None:
             reports.hear("mlflow", reports.reader.among(metrics), epoch_among(metrics))
 
         env, others = _environment(trial), {}
         # With our tracking off, a store that the user has named stays the script's.
-        if (run := ticket.mlflow_run) or "MLFLOW_TRACKING_URI" not in env:
-            outbox = run.outbox if run else Path(held.enter_context(tempfile.TemporaryDirectory()))
+        if (run := request.mlflow_run) or "MLFLOW_TRACKING_URI" not in env:
+            outbox = run.outbox if run else Path(stack.enter_context(tempfile.TemporaryDirectory()))
             inbox = MlflowInbox(run.run_id if run else uuid.uuid4().hex, outbox, on_metrics)
-            others[held.enter_context(inbox.socket)] = inbox.serve_one
-            env = _logging_to(inbox.uri, run.uri if run else None, env)
+            others[stack.enter_context(inbox.socket)] = inbox.serve_one
+            env = _redirect_mlflow(inbox.uri, run.uri if run else None, env)
         status = run_command(line, env, folder if folder.is_dir() else None, on_output, others)
     if status:
-        raise _failure(status, log.ending)
+        raise _failure(status, log.last_lines)
     reports.finish()
-    if lacking := [n for n in ticket.objectives or list(wanted)[:1] if n not in reports.latest]:
+    if lacking := [n for n in request.objectives or list(wanted)[:1] if n not in reports.latest]:
         seen = ", ".join(reports.reader.seen) or "none"
         raise TrialFailed(
-            f"The script's output ended so:\n{log.ending}\nIt showed no {lacking[0]!r}. The names "
-            f"that it did show: {seen}. Use one as the metric, or give a pattern (--pattern)",
+            f"The script's output ended so:\n{log.last_lines}\nIt showed no {lacking[0]!r}. The "
+            f"names that it did show: {seen}. Use one as the metric, or give a pattern (--pattern)",
             misuse=True,
         )
     return reports.latest
@@ -74,7 +77,8 @@ def _environment(trial: Trial) -> dict[str, str]:
     return env | {f"CTBADE_TRIAL_{name}": str(value) for name, value in ours.items()}
 
 
-def _logging_to(inbox: str, store: str | None, env: dict[str, str]) -> dict[str, str]:
+def _redirect_mlflow(inbox: str, store: str | None, env: dict[str, str]) -> dict[str, str]:
+    """Return `env`, changed so that MLflow logs to the inbox and bypasses any proxy."""
     env = {name: value for name, value in env.items() if name != "MLFLOW_RUN_ID"}
     if store:  # registered models are still the real store's
         env.setdefault("MLFLOW_REGISTRY_URI", store)
@@ -83,12 +87,17 @@ def _logging_to(inbox: str, store: str | None, env: dict[str, str]) -> dict[str,
     return env | quiet | {"MLFLOW_TRACKING_URI": inbox, "no_proxy": direct, "NO_PROXY": direct}
 
 
-def _failure(status: int, ending: str) -> TrialFailed:
+def _failure(status: int, last_lines: str) -> TrialFailed:
+    """Return the error for a script that exited with this status."""
     if -status in (signal.SIGTERM, signal.SIGINT) or status == 128 + signal.SIGTERM:
-        # A job's end signals every process. Then the trial is interrupted, and not failed.
+        # When a cluster job ends, every process is signalled. Wait for the driver to be stopped
+        # too, so that the trial counts as interrupted and not as failed.
         time.sleep(_SECONDS_FOR_DRIVER_TO_FOLLOW)
     how = f"exit status {status}"
     if status < 0:
         how = f"signal {-status} ({signal.strsignal(-status)})"
-        how += ", most likely for running out of memory" * (-status == signal.SIGKILL)
-    return TrialFailed(f"the script ended with {how}, after:\n{ending}", status in _WRONG_COMMAND)
+        if -status == signal.SIGKILL:
+            how += ", most likely for running out of memory"
+    return TrialFailed(
+        f"the script ended with {how}, after:\n{last_lines}", status in _WRONG_COMMAND
+    )

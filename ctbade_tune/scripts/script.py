@@ -1,4 +1,4 @@
-"""`Script`: a command as a training function."""
+"""`Script` turns a command into a training function."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ctbade_tune.core.direction import Directions
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.files import write_text
 from ctbade_tune.results.result import Result
-from ctbade_tune.scripts.command import Command, Place, check_command
+from ctbade_tune.scripts.command import Command, TrialFields, check_command
 from ctbade_tune.scripts.running import run_script
 from ctbade_tune.scripts.scores import compiled
 from ctbade_tune.scripts.sweep import Sweep, read_sweep
@@ -33,11 +33,12 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Script(Trainer):
-    """A training function for `tune` that runs a command, and reads its scores from its output.
+    """This training function for `tune` runs a command, and reads the scores from its output.
 
     Args:
-        command: its words. Each parameter is appended as `--name=value`, unless a word holds
-            `{name}`. `{trial.directory}`, `{trial.seed}` and `{trial.number}` are filled in too.
+        command: the program and its arguments, as a list. Each parameter is appended as
+            `--name=value`, unless a word holds `{name}`. `{trial.directory}`, `{trial.seed}` and
+            `{trial.number}` are filled in too.
         metric: the name under which the script prints or logs its score. With several objectives,
             the study's `direction` names them.
         pattern: a regular expression with one group, for a score that is printed in another way.
@@ -83,9 +84,10 @@ class Script(Trainer):
         *,
         pattern: str | None = None,
     ) -> Self:
-        """With the file's `space`, `direction`, `prior` and `max_epochs`, which `tune` then uses.
+        """Return the script that a Weights & Biases sweep file describes.
 
-        A `command` takes the place of the file's own.
+        It carries the file's `space`, `direction`, `prior` and `max_epochs`, which `tune` then
+        uses. A `command` takes the place of the file's own.
         """
         sweep = read_sweep(Path(path).expanduser(), needs_command=not command)
         script = cls(command or sweep.command or [], next(iter(sweep.metrics)), pattern=pattern)
@@ -106,7 +108,7 @@ class Script(Trainer):
         elif not (self._metric or self._pattern):
             raise ValueError("a Script needs metric=, the name of the score that it prints or logs")
         check_command(self._command.words, serving.space or (), self._command.program)
-        program, *rest = self._command.filled((), {}, Place("", 0, 0))
+        program, *rest = self._command.filled((), {}, TrialFields("", 0, 0))
         if outline.client is None and "{" not in program:  # a cluster has programs of its own
             if not shutil.which(str(self._folder / program) if os.sep in program else program):
                 cure = f"begin the command with python {program}" if program[-3:] == ".py" else ""
@@ -117,6 +119,10 @@ class Script(Trainer):
 
     @property
     def code(self) -> dict[str, str]:
+        """This holds digests of the command, the metric and the code files that the command names.
+
+        A resume compares them, to tell whether any was edited.
+        """
         words = [self._command.program or "", *self._command.words]
         pieces = {"the command": repr(words).encode()}
         pieces["the metric"] = repr([self._metric, self._pattern, self._sweep.metrics]).encode()
@@ -124,26 +130,26 @@ class Script(Trainer):
             with suppress(OSError, ValueError):
                 if name.endswith(_CODE):
                     pieces[name] = (self._folder / name).read_bytes()
-        return {f"- {name}": hashlib.sha256(each).hexdigest()[:12] for name, each in pieces.items()}
+        return {f"- {name}": hashlib.sha256(data).hexdigest()[:12] for name, data in pieces.items()}
 
     @property
     def training_function(self) -> Train:
         return self
 
     def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
-        ticket = trial._ticket
-        place = Place(str(trial.directory), trial.number, trial.seed)
-        names = [*(ticket.objectives or [self._metric or "score"]), *ticket.limits]
+        request = trial._ticket
+        fields = TrialFields(str(trial.directory), trial.number, trial.seed)
+        names = [*(request.objectives or [self._metric or "score"]), *request.limits]
         wanted = {name: self._sweep.metrics.get(name) for name in names}
         wanted[names[0]] = self._pattern or wanted[names[0]]
-        scores = run_script(self._line(params, place), self._folder, wanted, trial, ticket)
-        if ticket.objectives:
+        scores = run_script(self._line(params, fields), self._folder, wanted, trial, request)
+        if request.objectives:
             return scores
-        trial.log({name: value for name, value in scores.items() if name in ticket.limits})
+        trial.log({name: value for name, value in scores.items() if name in request.limits})
         return scores[names[0]]
 
     def command_for(self, result: Result, number: int | None = None) -> str:
-        """The shell command that trains the best trial again, or the one of that `number`.
+        """Return the shell command that trains the best trial again, or trial `number` if given.
 
         Its `{trial.directory}` is a new folder within the run folder.
         """
@@ -153,10 +159,10 @@ class Script(Trainer):
             folder.mkdir(parents=True, exist_ok=True)
         serving = copy.copy(self)
         serving.space = result.space
-        place = Place(str(folder), trial.number, training_seed(result.seed, trial.number))
-        return shlex.join(serving._line(trial.params, place))
+        fields = TrialFields(str(folder), trial.number, training_seed(result.seed, trial.number))
+        return shlex.join(serving._line(trial.params, fields))
 
-    def _line(self, params: Mapping[str, Any], place: Place) -> list[str]:
+    def _line(self, params: Mapping[str, Any], fields: TrialFields) -> list[str]:
         if self._command.needs_json_file:
-            write_text(Path(self._command.json_file(place)), self._command.as_json(params))
-        return self._command.filled(self.space or params, params, place)
+            write_text(Path(self._command.json_file(fields)), self._command.as_json(params))
+        return self._command.filled(self.space or params, params, fields)

@@ -1,4 +1,4 @@
-"""A sweep file in the format of Weights & Biases, with a few keys of our own."""
+"""This module reads a sweep file in the format of Weights & Biases, plus a few keys of our own."""
 
 from __future__ import annotations
 
@@ -28,16 +28,18 @@ _IGNORED = (
     "image_uri",
 )
 _TOP = ("metric", "parameters", "program", "command", "run_cap", "early_terminate", "method")
-_OURS = ("prior", "limits")
+_EXTENSIONS = ("prior", "limits")
 _STOPPING = ("type", "max_iter", "min_iter", "s", "eta", "strict")
-_LENGTHS = ("epochs", "max_epochs", "num_epochs", "n_epochs")
+_EPOCH_PARAMETERS = ("epochs", "max_epochs", "num_epochs", "n_epochs")
 
 
 @dataclass
 class Sweep:
+    """This holds what a sweep file says. `notes` are warnings for the user."""
+
     space: dict[str, Parameter] = field(default_factory=dict)
-    nested: dict[str, list[str]] = field(default_factory=dict)  # the keys that lead to each
-    metrics: dict[str, str | None] = field(default_factory=dict)  # and their patterns
+    nested: dict[str, list[str]] = field(default_factory=dict)  # each parameter's path of keys
+    metrics: dict[str, str | None] = field(default_factory=dict)  # each name's pattern, if any
     direction: Directions = "minimize"
     target: float | None = None
     prior: Params = field(default_factory=dict)
@@ -51,29 +53,32 @@ class Sweep:
 
 
 def read_sweep(path: Path, needs_command: bool) -> Sweep:
+    """Return the file's contents, validated. Its `command` is read only if `needs_command`."""
     root, sweep, ignored = read_yaml(path), Sweep(), list[Entry]()
-    top = root.keys([*_TOP, *_OURS, *_IGNORED])
+    top = root.keys([*_TOP, *_EXTENSIONS, *_IGNORED])
     for key, example in (
         ("metric", "{name: val_acc, goal: maximize}"),
         ("parameters", "{lr: ...}"),
     ):
         if key not in top:
-            raise root.wrong(f"`{key}` is missing; add `{key}: {example}`")
+            raise root.error(f"`{key}` is missing; add `{key}: {example}`")
     conditions: dict[str, Entry] = {}
     _read_parameters(top["parameters"], [], sweep, conditions, ignored)
     for name, rule in conditions.items():  # one at a time, so that a refusal names the right line
         when = {parent: _listed(values) for parent, values in rule.keys().items()}
         sweep.space[name] = replace(sweep.space[name], when=when)
-        _blaming(rule, Space, sweep.space)
-    space = _blaming(top["parameters"], Space, sweep.space)
+        _check_at(rule, Space, sweep.space)
+    space = _check_at(top["parameters"], Space, sweep.space)
     _read_metrics(top["metric"], sweep, ignored)
     if entry := top.get("prior"):
-        for name, each in entry.keys(sweep.space).items():
-            sweep.prior[name] = storable(each.value)
-            _blaming(each, sweep.space[name].encode, sweep.prior[name])
-        _blaming(entry, read_prior, sweep.prior, space, 0)
+        for name, given in entry.keys(sweep.space).items():
+            sweep.prior[name] = storable(given.value)
+            _check_at(given, sweep.space[name].encode, sweep.prior[name])
+        _check_at(entry, read_prior, sweep.prior, space, 0)
     if entry := top.get("limits"):
-        sweep.limits = _blaming(entry, read_limits, {n: _ends(e) for n, e in entry.keys().items()})
+        sweep.limits = _check_at(
+            entry, read_limits, {n: _read_limit(e) for n, e in entry.keys().items()}
+        )
     if entry := top.get("early_terminate"):
         _read_stopping(entry, sweep, ignored)
     if entry := top.get("method"):
@@ -91,18 +96,21 @@ def read_sweep(path: Path, needs_command: bool) -> Sweep:
     return sweep
 
 
-def _blaming(entry: Entry, check: Any, *arguments: Any) -> Any:
+def _check_at(entry: Entry, check: Any, *arguments: Any) -> Any:
+    """Return `check(*arguments)`. If that refuses them, raise an error with the entry's line."""
     try:
         return check(*arguments)
     except (ValueError, TypeError) as error:
-        raise entry.wrong(str(error)) from None
+        raise entry.error(str(error)) from None
 
 
 def _listed(entry: Entry) -> list[Any]:
-    return [storable(each.value) for each in (entry.items() if entry.is_list else [entry])]
+    """Return the entry's values as a list, even if it has only one."""
+    return [storable(item.value) for item in (entry.items() if entry.is_list else [entry])]
 
 
-def _ends(entry: Entry) -> tuple[Any, ...]:
+def _read_limit(entry: Entry) -> tuple[Any, ...]:
+    """Return a limit's (min, max), with None for an end that is left out."""
     keys = entry.keys(["min", "max"])
     return tuple(keys[key].number if key in keys else None for key in ("min", "max"))
 
@@ -110,56 +118,57 @@ def _ends(entry: Entry) -> tuple[Any, ...]:
 def _read_parameters(
     group: Entry, above: list[str], sweep: Sweep, conditions: dict[str, Entry], ignored: list[Entry]
 ) -> None:
+    """Add a group's parameters to `sweep`. Those in nested groups get dotted names."""
     for key, entry in group.keys().items():
         keys, name = entry.keys([*KEYS, "parameters", "when"]), ".".join([*above, key])
         if inner := keys.pop("parameters", None):
             if keys or len(above) > 20:
-                raise entry.wrong("a group holds `parameters` alone; move its other keys inside")
+                raise entry.error("a group holds `parameters` alone; move its other keys inside")
             _read_parameters(inner, [*above, key], sweep, conditions, ignored)
             continue
         if name in sweep.space:
-            raise entry.wrong(f"{name} is given twice; keep one")
+            raise entry.error(f"{name} is given twice; keep one")
         if when := keys.pop("when", None):
             conditions[name] = when
         sweep.space[name] = parameter_of(entry, keys, sweep.notes)
         sweep.nested[name] = [*above, key]
         if flaw := sweep.space[name].flaw():
-            raise entry.wrong(re.sub(r"\bhigh\b", "max", re.sub(r"\blow\b", "min", flaw)))
+            raise entry.error(re.sub(r"\bhigh\b", "max", re.sub(r"\blow\b", "min", flaw)))
         if weights := keys.pop("probabilities", None):
             ignored.append(weights)
         for misfit in keys.values():
-            raise misfit.wrong("it does not go with the other keys; drop it, or set `distribution`")
+            raise misfit.error("it does not go with the other keys; drop it, or set `distribution`")
 
 
 def _read_metrics(entry: Entry, sweep: Sweep, ignored: list[Entry]) -> None:
     goals: dict[str, Any] = {}
-    for each in entry.items() if entry.is_list else [entry]:
-        keys = each.keys(["name", "goal", "target", "pattern", "impute", "impute_while_running"])
+    for metric in entry.items() if entry.is_list else [entry]:
+        keys = metric.keys(["name", "goal", "target", "pattern", "impute", "impute_while_running"])
         if not (name := keys["name"].text if "name" in keys else "") or name in goals:
-            raise each.wrong("each needs a `name` of its own, as the script prints or logs it")
+            raise metric.error("each needs a `name` of its own, as the script prints or logs it")
         goals[name] = keys["goal"].one_of(SIGNS) if "goal" in keys else "minimize"
         if "goal" not in keys:
             sweep.notes.append(f"{name} has no goal, so it is minimized")
         sweep.metrics[name] = keys["pattern"].text if "pattern" in keys else None
         if "pattern" in keys:
-            _blaming(keys["pattern"], compiled, sweep.metrics[name])
+            _check_at(keys["pattern"], compiled, sweep.metrics[name])
         if "target" in keys and entry.is_list and len(entry.items()) > 1:
-            raise keys["target"].wrong("several objectives have no one target; use `limits`")
+            raise keys["target"].error("several objectives have no one target; use `limits`")
         sweep.target = keys["target"].number if "target" in keys else None
         ignored += [value for key, value in keys.items() if key.startswith("impute")]
     sweep.direction = goals if len(goals) > 1 else goals[name]
-    _blaming(entry, check_direction, sweep.direction)
+    _check_at(entry, check_direction, sweep.direction)
 
 
 def _read_stopping(entry: Entry, sweep: Sweep, ignored: list[Entry]) -> None:
-    """Our own rule takes Hyperband's place. All that it needs is a training's length."""
+    """Read `early_terminate`. Our rule replaces Hyperband, and needs only a training's length."""
     keys, sweep.wants_stopping = entry.keys(_STOPPING), True
     if kind := keys.pop("type", None):
         kind.one_of(["hyperband"])
     if longest := keys.pop("max_iter", None):
         sweep.max_epochs = longest.count
     for name, parameter in sweep.space.items():
-        is_length = name.rpartition(".")[2].replace("-", "_") in _LENGTHS
+        is_length = name.rpartition(".")[2].replace("-", "_") in _EPOCH_PARAMETERS
         if is_length and isinstance(parameter, Choice) and type(parameter.values[-1]) is int:
             sweep.max_epochs = sweep.max_epochs or parameter.values[-1]
     ignored += keys.values()
@@ -168,10 +177,10 @@ def _read_stopping(entry: Entry, sweep: Sweep, ignored: list[Entry]) -> None:
 def _read_command(root: Entry, top: dict[str, Entry], sweep: Sweep) -> None:
     entry = top.get("command")
     if entry is None and sweep.program is None:
-        raise root.wrong(
+        raise root.error(
             "nothing says what to run; add `program: train.py`, or end the call with "
             "-- python train.py"
         )
-    sweep.command = [each.text for each in entry.items()] if entry else list(DEFAULT_COMMAND)
-    if entry and not _blaming(entry, check_command, sweep.command, sweep.space, sweep.program):
-        raise entry.wrong("it passes no parameter, so all trials would be alike; add `- ${args}`")
+    sweep.command = [word.text for word in entry.items()] if entry else list(DEFAULT_COMMAND)
+    if entry and not _check_at(entry, check_command, sweep.command, sweep.space, sweep.program):
+        raise entry.error("it passes no parameter, so all trials would be alike; add `- ${args}`")

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from ctbade_tune import Choice, Float, Int, Script
-from ctbade_tune.scripts.command import Place
+from ctbade_tune.scripts.command import TrialFields
 
 HEAD = "program: train.py\nmetric: {name: acc, goal: maximize}\n"
 
@@ -105,7 +105,7 @@ PARAMS = {"opt.name": "adam", "widths": (1, 2), "flip": False}
 
 
 def line_of(command):
-    return swept(NESTED, ["run", *command])._line(PARAMS, Place("here", 3, 7))[1:]
+    return swept(NESTED, ["run", *command])._line(PARAMS, TrialFields("here", 3, 7))[1:]
 
 
 @pytest.mark.parametrize(
@@ -131,6 +131,6 @@ def test_the_files_own_command(monkeypatch):
     monkeypatch.setenv("DATA", "scans")
     words = ["${env}", "A=1", "python3", "${program}", "--data=${envvar:DATA}", "${args_json_file}"]
     script = swept(f"{NESTED}command: {json.dumps(words)}")
-    *line, file = script._line(PARAMS, Place("here", 0, 0))
+    *line, file = script._line(PARAMS, TrialFields("here", 0, 0))
     assert line == ["env", "A=1", "python3", "train.py", "--data=scans"]
     assert json.loads(Path(file).read_text())["opt"] == {"name": "adam"}
