@@ -1,1 +1,1 @@
-"""The default search inside other libraries."""
+"""This package connects the tuner to Optuna, Lightning and scikit-learn."""

@@ -1,4 +1,4 @@
-"""`ReportCallback`: a Lightning fit as a trial."""
+"""`ReportCallback` reports a Lightning fit's progress to a trial."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ __all__ = ["ReportCallback"]
 
 
 class ReportCallback(Callback):
-    """Reports the logged metric `monitor` after each epoch, and ends the fit if the trial has lost.
+    """This callback reports the metric `monitor` each epoch, and ends the fit if the trial stops.
 
     Epochs count from 1. The sanity check is left out, and so is an epoch without validation; of
     several validations in an epoch, the last counts. `fit` returns as usual after a stop, and the
@@ -26,9 +26,9 @@ class ReportCallback(Callback):
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> ReportCallback:
-        # The same library under its other name takes only callbacks of its own class.
+        # Lightning is also published as pytorch_lightning, which accepts only its own Callback.
         if cls is ReportCallback and (other := sys.modules.get("pytorch_lightning")):
-            return super().__new__(_also_a(other.Callback))
+            return super().__new__(_subclass_with(other.Callback))
         return super().__new__(cls)
 
     def __init__(self, trial: Trial, monitor: str) -> None:
@@ -38,7 +38,7 @@ class ReportCallback(Callback):
                 "metric, as in ReportCallback(trial, 'val_loss')"
             )
         self.trial, self.monitor = trial, monitor
-        self._due: int | None = None  # the epoch that has a new value
+        self._unreported_epoch: int | None = None  # the epoch whose value is not yet reported
         self._logged_late = False
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -48,15 +48,15 @@ class ReportCallback(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         if not trainer.enable_validation:
-            self._due = trainer.current_epoch + 1
+            self._unreported_epoch = trainer.current_epoch + 1
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._due = trainer.current_epoch + 1
+            self._unreported_epoch = trainer.current_epoch + 1
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # What the module logs in its own hook of this name comes after ours.
-        if self._due and self.monitor not in trainer.callback_metrics:
+        if self._unreported_epoch and self.monitor not in trainer.callback_metrics:
             self._logged_late = True
         if not self._logged_late:
             self._report(trainer)
@@ -68,10 +68,10 @@ class ReportCallback(Callback):
         self._report(trainer)
 
     def _report(self, trainer: Trainer) -> None:
-        epoch, self._due = self._due, None
+        epoch, self._unreported_epoch = self._unreported_epoch, None
         if epoch is None:
             return
-        metrics, lost = trainer.callback_metrics, False
+        metrics, stopped = trainer.callback_metrics, False
         if trainer.is_global_zero:
             if self.monitor not in metrics:
                 raise self.trial._misuse(
@@ -81,12 +81,13 @@ class ReportCallback(Callback):
             try:
                 self.trial.report(metrics[self.monitor], epoch)
             except TrialStopped:
-                lost = True
-        if trainer.strategy.broadcast(lost):
+                stopped = True
+        if trainer.strategy.broadcast(stopped):
             trainer.should_stop = True
             trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = 0
 
 
 @cache
-def _also_a(other: type) -> type[ReportCallback]:
+def _subclass_with(other: type) -> type[ReportCallback]:
+    """Return a subclass of `ReportCallback` that also inherits from `other`."""
     return type("ReportCallback", (ReportCallback, other), {"__module__": __name__})

@@ -1,4 +1,4 @@
-"""`CTbADESampler`: the default search as an Optuna sampler."""
+"""`CTbADESampler` makes the default search available as an Optuna sampler."""
 
 from __future__ import annotations
 
@@ -36,11 +36,11 @@ _MOST_PENDING = 64  # a killed process leaves its trial RUNNING for ever
 
 
 class CTbADESampler(BaseSampler):
-    """Screened CTbADE, for one objective or several, with or without constraints.
+    """This sampler runs screened CTbADE, for one or more objectives and optional constraints.
 
-    All that it knows is in the study's storage, so a reloaded study goes on where it left off.
+    Its whole state is in the study's storage, so a reloaded study continues where it left off.
     Constraints come from `trial.set_constraint`, or from `constraints_func` as for Optuna's own
-    samplers; they hold at 0 or less.
+    samplers; a constraint is met at 0 or less.
 
     Examples:
         >>> import optuna
@@ -69,8 +69,14 @@ class CTbADESampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        latest = {name: each for t in _trials(study) for name, each in t.distributions.items()}
-        return {name: each for name, each in latest.items() if not each.single()}
+        latest = {
+            name: distribution
+            for past in _trials(study)
+            for name, distribution in past.distributions.items()
+        }
+        return {
+            name: distribution for name, distribution in latest.items() if not distribution.single()
+        }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -78,10 +84,10 @@ class CTbADESampler(BaseSampler):
         if not search_space:
             return {}
         with self._lock, one_blas_thread():
-            trials = [each for each in _trials(study) if each.number != trial.number]
-            complete = [each for each in trials if each.state == TrialState.COMPLETE]
+            trials = [other for other in _trials(study) if other.number != trial.number]
+            complete = [other for other in trials if other.state == TrialState.COMPLETE]
             space = OptunaSpace(search_space, complete)
-            shape = _Shape.of(study, [each for each in trials if each.state.is_finished()])
+            shape = _StudyShape.of(study, [other for other in trials if other.state.is_finished()])
             key = study._storage, study._study_id, space.space.describe(), shape
             if self._replay is None or self._replay.key != key:
                 self._replay = _Replay(key, space, self._seed, shape)
@@ -97,7 +103,10 @@ class CTbADESampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        """A parameter's first appearance. Draws follow from the trial's number, even in threads."""
+        """Return a random value for a parameter that appears for the first time.
+
+        The draw depends on the trial's number, so it is reproducible even with threads.
+        """
         rng = derive_rng(self._seed, f"parameter {param_name}", trial.number)
         return value_at(param_distribution, rng.random())
 
@@ -109,11 +118,12 @@ class CTbADESampler(BaseSampler):
 
 
 def _trials(study: Study) -> list[FrozenTrial]:
-    """From the storage, since under Hyperband the study itself shows one bracket only."""
+    """Return all trials from the storage, as under Hyperband the study shows only one bracket."""
     return study._storage.get_all_trials(study._study_id, deepcopy=False)
 
 
 def _steps(trial: FrozenTrial) -> int:
+    """Return how many steps the trial has trained for, whether it counts them from 0 or from 1."""
     steps = trial.intermediate_values
     return max(steps) + (0 in steps) if steps else 0
 
@@ -125,26 +135,26 @@ def _constraints(trial: FrozenTrial) -> dict[str, float]:
     return {str(index): value for index, value in enumerate(listed)}
 
 
-class _Shape(NamedTuple):
-    """What the finished trials have shown of the study, beside its space."""
+class _StudyShape(NamedTuple):
+    """This holds a study's directions, and the constraints and steps of its finished trials."""
 
     signs: list[int]
     constraints: list[str]
-    steps: int | None  # of the longest training
+    steps: int | None  # the length of the longest training
 
     @classmethod
-    def of(cls, study: Study, finished: list[FrozenTrial]) -> _Shape:
+    def of(cls, study: Study, finished: list[FrozenTrial]) -> _StudyShape:
         return cls(
-            [-1 if each == StudyDirection.MAXIMIZE else 1 for each in study.directions],
+            [-1 if direction == StudyDirection.MAXIMIZE else 1 for direction in study.directions],
             sorted({name for trial in finished for name in _constraints(trial)}),
             max(map(_steps, finished), default=0) or None,
         )
 
 
 class _Replay:
-    """A search that has been told the finished trials. It is rebuilt when its `key` changes."""
+    """This replays the finished trials into a search. It is rebuilt when its `key` changes."""
 
-    def __init__(self, key: object, space: OptunaSpace, seed: int, shape: _Shape) -> None:
+    def __init__(self, key: object, space: OptunaSpace, seed: int, shape: _StudyShape) -> None:
         self.key, self._space, self._seed, self._shape = key, space, seed, shape
         limits = ((None, 0.0),) * len(shape.constraints)
         hints = Hints(max_epochs=shape.steps, costs=len(shape.signs) - 1, limits=limits)
@@ -152,6 +162,7 @@ class _Replay:
         self._told: set[int] = set()
 
     def ask(self, trials: list[FrozenTrial], number: int) -> Proposal:
+        """Tell the search the newly finished trials, and return the proposal for trial `number`."""
         pending = []
         for trial in trials:
             if trial.number in self._told or trial.state == TrialState.WAITING:
@@ -168,7 +179,10 @@ class _Replay:
         )
 
     def _proposal_of(self, trial: FrozenTrial) -> Proposal | None:
-        """What the trial really got counts: Optuna may have replaced what was proposed."""
+        """Return a proposal with the trial's actual values, as Optuna may have replaced ours.
+
+        The result is None if the trial has no parameters yet, or has one outside the current space.
+        """
         stored, size = trial.system_attrs.get(_ATTRIBUTE), len(self._space.space)
         if not stored and not trial.params:
             return None
@@ -181,12 +195,12 @@ class _Replay:
 
     def _outcome_of(self, proposal: Proposal, trial: FrozenTrial) -> Outcome:
         steps, pruned = trial.intermediate_values, trial.state == TrialState.PRUNED
-        finite = sorted((at, value) for at, value in steps.items() if math.isfinite(value))
+        finite = sorted((step, value) for step, value in steps.items() if math.isfinite(value))
         signs, constraints = self._shape.signs, _constraints(trial)
-        curve = [(at + (0 in steps), signs[0] * value) for at, value in finite]
+        curve = [(step + (0 in steps), signs[0] * value) for step, value in finite]
         loss, *costs = [math.inf] + [math.nan] * (len(signs) - 1)
         if pruned and steps:
-            loss = min([each for _, each in curve], default=math.inf)
+            loss = min([reported for _, reported in curve], default=math.inf)
         elif trial.values and all(map(math.isfinite, trial.values)):
             loss, *costs = (sign * value for sign, value in zip(signs, trial.values, strict=True))
         outcome = outcome_of(proposal, loss, curve, pruned, self._shape.steps)

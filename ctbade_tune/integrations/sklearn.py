@@ -1,4 +1,4 @@
-"""`CTbADESearchCV`: the default search as a scikit-learn estimator."""
+"""`CTbADESearchCV` makes the default search available as a scikit-learn estimator."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ __all__ = ["CTbADESearchCV"]
 
 
 class CTbADESearchCV(BaseSearchCV):  # type: ignore[misc]
-    """Like `RandomizedSearchCV`, with `n_trials` candidates chosen one after another.
+    """This works like `RandomizedSearchCV`, but chooses its `n_trials` candidates one by one.
 
     `space` maps the estimator's parameter names to `Float`, `Int` or `Choice`. `n_jobs` runs
     the folds of one candidate in parallel. With several metrics, `refit` names the one
@@ -128,7 +128,7 @@ class CTbADESearchCV(BaseSearchCV):  # type: ignore[misc]
 
 
 class _SameFolds:
-    """Splits once, so that a shuffling splitter gives every candidate the same folds."""
+    """This splitter splits only once, so that every candidate gets the same shuffled folds."""
 
     def __init__(self, cv: Any, classifier: bool) -> None:
         self._cv, self._classifier = cv, classifier
