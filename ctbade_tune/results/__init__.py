@@ -1,1 +1,1 @@
-"""A study's result, what it recommends, and its reports."""
+"""This package holds a study's result, its recommendations and its reports."""

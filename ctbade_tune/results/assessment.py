@@ -1,4 +1,4 @@
-"""What a final classifier scored, as plain data for its report."""
+"""These records hold a final classifier's scores, as plain data for its report."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ctbade_tune.core.parameters import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One test image, with the classifier's answer and its Grad-CAM map."""
+    """A case is one test image, with the classifier's prediction and its Grad-CAM map."""
 
     name: str
     label: str
@@ -22,7 +22,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A final classifier's `metrics`, as in metrics.json, and its answers on the test split."""
+    """This holds a classifier's `metrics`, as in metrics.json, and its test split predictions."""
 
     metrics: dict[str, Any]
     labels: Ints

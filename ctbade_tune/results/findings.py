@@ -1,8 +1,8 @@
-"""What a study's trials say when read together: the best after luck, and ranges too narrow.
+"""This module finds the best trial after allowing for luck, and the ranges that look too narrow.
 
-Each complete trial's score moves toward a fresh Gaussian process's mean there, by the noise. From
-ten trials on, a bound is named if the recommended trial and one of the next two lie near it, and
-the process is sure that a step inward is worse.
+Each complete trial's score is shrunk toward the mean of a freshly fitted Gaussian process, the more
+so the noisier the scores are. From ten trials on, a bound is reported if the recommended trial and
+one of the next two lie near it, and the process is confident that a step inward is worse.
 """
 
 from __future__ import annotations
@@ -23,17 +23,17 @@ from ctbade_tune.search.surrogate.gaussian_process import Kernel, Posterior, mos
 from ctbade_tune.threads import one_blas_thread
 
 _FIT_STEPS = 10
-# Of the scatter about the smooth surrogate, this much is taken to be real, and the rest luck.
+# This much variance about the smooth surrogate is assumed to be real. The fitted noise is luck.
 _ROUGHNESS = 0.05
 _FEWEST_FOR_BOUNDS = 10
 _LEADERS = 3
-_EDGE, _INWARD = 0.08, 0.6  # of a parameter's range
-_SURE = 1.5  # deviations
+_EDGE, _INWARD = 0.08, 0.6  # what counts as near a bound, and a step inward, as shares of a range
+_MIN_LEAD = 1.5  # standard deviations by which the step inward must be worse
 
 
 @dataclass(frozen=True)
 class Bound:
-    """One end of a parameter's range, which the best trials press against."""
+    """A bound is one end of a parameter's range that the best trials crowd against."""
 
     name: str
     parameter: Parameter
@@ -45,7 +45,10 @@ class Bound:
 
     @property
     def wider(self) -> Float | Int | None:
-        """Half as wide again, but not past 0 or 1, where many ranges end by nature."""
+        """This is the parameter with its range half as wide again, or None if it cannot grow.
+
+        The range does not grow past 0 or 1, where many ranges end by nature.
+        """
         old = self.parameter
         if isinstance(old, Choice):
             return None
@@ -67,19 +70,23 @@ class Bound:
         side = "upper" if self.upper else "lower"
         text = f"{self.name!r} at its {side} bound, {self.value:.6g}"
         if wider := self.wider:
-            step = f", step={wider.step}" * (wider.step != type(wider).step)
+            step = f", step={wider.step}" if wider.step != type(wider).step else ""
+            log = ", log=True" if wider.log else ""
             text += f" (try {type(wider).__name__}({wider.low}, {wider.high}"
-            text += f"{', log=True' * wider.log}{step}))"
+            text += f"{log}{step}))"
         return text
 
 
 @dataclass(frozen=True)
 class Findings:
-    ranking: list[TrialRecord]  # those that may be best, by the loss expected of another training
+    """This holds the trials ranked with luck allowed for, and the bounds that look too tight."""
+
+    ranking: list[TrialRecord]  # the eligible trials, by the loss expected if trained again
     bounds: list[Bound]
 
     @property
     def advice(self) -> str:
+        """This is the advice to widen the space, or an empty string if no bound is too tight."""
         if not self.bounds:
             return ""
         return (
@@ -91,32 +98,36 @@ class Findings:
 
 
 def findings_of(study: StudyRecord) -> Findings:
-    """The search's own surrogate, fitted afresh, so this serves every strategy and release."""
+    """Return the study's findings.
+
+    The default search's surrogate is fitted afresh, so this works for a study of any strategy and
+    any release.
+    """
     complete = study.best_trials()
     if len(complete) < 2:
         return Findings(complete, [])
     space, direction = Space(study.space), study.goal.first
     # A failure tells the search to keep away, but says nothing of a neighbour's luck.
-    ranks = study.goal.accepts
-    others = [each for each in study.trials if each.value is not None and not ranks(each)]
+    is_eligible = study.goal.accepts
+    others = [trial for trial in study.trials if trial.value is not None and not is_eligible(trial)]
     seen = most_telling(complete + sorted(others, key=lambda trial: trial.loss(direction)))
     with one_blas_thread():
         rows, posterior = fitted_posterior(study, seen, Kernel(space))
         smooth = posterior.predict(rows)[0]
         earned = _ROUGHNESS / (_ROUGHNESS + posterior.noise)
         expected = smooth + earned * (posterior.observed - smooth)
-        order = [i for i in np.argsort(expected, kind="stable") if ranks(seen[i])]
+        order = [i for i in np.argsort(expected, kind="stable") if is_eligible(seen[i])]
         ranking = [seen[index] for index in order]
         enough = len(seen) >= _FEWEST_FOR_BOUNDS
-        bounds = list(_pressed(space, rows[order[:_LEADERS]], posterior)) if enough else []
+        bounds = list(_tight_bounds(space, rows[order[:_LEADERS]], posterior)) if enough else []
     ranked = {trial.number for trial in ranking}
-    return Findings(ranking + [each for each in complete if each.number not in ranked], bounds)
+    return Findings(ranking + [trial for trial in complete if trial.number not in ranked], bounds)
 
 
 def fitted_posterior(
     study: StudyRecord, seen: list[TrialRecord], kernel: Kernel
 ) -> tuple[Floats, Posterior]:
-    """These trials' rows, and the surrogate that they give."""
+    """Return the `seen` trials as rows of the unit cube, and the surrogate fitted to them."""
     space, direction = Space(study.space), study.goal.first
     rows = np.array([space.encode(trial.params) for trial in seen])
     outcomes = [
@@ -134,8 +145,12 @@ def fitted_posterior(
     return rows, Posterior(kernel, settings, rows, curves, rows[:0])
 
 
-def _pressed(space: Space, leaders: Any, posterior: Posterior) -> Iterator[Bound]:
-    """A search also parks idle parameters on bounds, so stepping inward must be known to hurt."""
+def _tight_bounds(space: Space, leaders: Any, posterior: Posterior) -> Iterator[Bound]:
+    """Yield the bounds that the best trials crowd against.
+
+    A search also leaves unimportant parameters on their bounds, so a bound counts only if a step
+    inward is known to hurt.
+    """
     for column, (name, parameter) in enumerate(space.parameters.items()):
         if not _is_a_range(parameter):
             continue
@@ -148,12 +163,12 @@ def _pressed(space: Space, leaders: Any, posterior: Posterior) -> Iterator[Bound
         steps[:, column] = end + np.array([0, _EDGE, _INWARD]) * (-1 if upper else 1)
         steps = space.snap(steps)
         outermost, near, _ = posterior.predict(steps)[0]
-        if outermost <= near and posterior.lead(steps[0], steps[2]) > _SURE:
+        if outermost <= near and posterior.lead(steps[0], steps[2]) > _MIN_LEAD:
             yield Bound(name, parameter, upper)
 
 
 def _is_a_range(parameter: Parameter) -> bool:
-    """Of numbers in order, with some between its ends."""
+    """Return whether the parameter is numeric and ordered, with values between its two ends."""
     if isinstance(parameter, Choice):
         values = list(parameter.values)
         if not (parameter.ordered and all(map(is_number, values)) and values == sorted(values)):

@@ -1,4 +1,4 @@
-"""A study's result, with its views. They load pandas and Matplotlib on first use."""
+"""This module defines a study's result. Its views import pandas and Matplotlib on first use."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Result(StudyRecord):
-    """What `tune` and `load` return. In a notebook it shows itself as a table.
+    """`tune` and `load` return this record of a study. In a notebook it displays as a table.
 
     Attributes:
-        trials: the finished ones, by number.
+        trials: the finished trials, by number.
         unfinished: `{number: params}` of running and interrupted trials.
-        space: as the study was given it, like the following.
+        space: the search space, as the study was given it.
         direction: "minimize", "maximize", or a dict of objectives.
-        limits: those in force.
-        strategy: its name.
-        seed: also if it was drawn.
-        max_epochs: None without early stopping.
+        limits: the limits in force.
+        strategy: the strategy's name.
+        seed: the study's seed, whether it was given or drawn at random.
+        max_epochs: the length of a full training, or None without early stopping.
         run_dir: the run folder.
     """
 
@@ -45,9 +45,9 @@ class Result(StudyRecord):
 
     @property
     def recommended_trial(self) -> TrialRecord:
-        """The complete trial most likely to be best if trained again.
+        """This is the complete trial that is most likely to be best if trained again.
 
-        The best score is partly luck, so each is weighed with those of the trials around it.
+        The best score is partly luck, so each score is weighed with those of nearby trials.
         """
         return self._findings.ranking[0] if self._findings.ranking else self.best_trial
 
@@ -60,9 +60,10 @@ class Result(StudyRecord):
         return describe_learning(self)
 
     def summary(self) -> str:
-        """The counts, the best and the recommended trial, and what else the trials say.
+        """Return a text with the trial counts, and the best and the recommended trial.
 
-        That is any range that looks too narrow, and how much each earlier study has helped.
+        It also names any range that looks too narrow, and says how much each earlier study has
+        helped.
         """
         if self.goal.objectives:
             return "\n".join([super().summary(), *self._learning])
@@ -72,13 +73,13 @@ class Result(StudyRecord):
         return "\n".join(filter(None, [text, findings.advice, *self._learning]))
 
     def to_dataframe(self) -> DataFrame:
-        """A row for each trial, with a column `params.<name>` for each parameter."""
+        """Return a row for each trial, with a column `params.<name>` for each parameter."""
         from ctbade_tune.results.report.tables import trials_frame
 
         return trials_frame(self)
 
     def importance(self) -> dict[str, float]:
-        """Each parameter's share of the explained differences between trials, largest first.
+        """Return each parameter's share of the explained variation between trials, largest first.
 
         It is permutation importance in a forest fitted to the trials' ranks. It describes the
         region searched, and is rough below about 30 trials.
@@ -88,7 +89,7 @@ class Result(StudyRecord):
         return parameter_importance(self)
 
     def plot(self, kind: str = "history") -> Figure:
-        """A Matplotlib figure: "history", "curves", "parallel", "importance" or "track".
+        """Return a Matplotlib figure: "history", "curves", "parallel", "importance" or "track".
 
         A study with several objectives or with limits also has its "front".
         """
@@ -97,7 +98,7 @@ class Result(StudyRecord):
         return plot(self, kind)
 
     def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
-        """Write one self-contained HTML page."""
+        """Write the study's report as one self-contained HTML page, and return its path."""
         from ctbade_tune.results.report.pages import write_study_page
 
         return write_study_page(self, Path(path))

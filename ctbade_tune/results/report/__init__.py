@@ -1,1 +1,1 @@
-"""Tables, plots and pages, made from finished results only."""
+"""This package makes tables, plots and pages, from finished results only."""

@@ -1,4 +1,4 @@
-"""Figures made without pyplot, so that the host's backend and open figures stay as they are."""
+"""Figures are made without pyplot, so that the host's backend and open figures are untouched."""
 
 from __future__ import annotations
 
@@ -17,19 +17,20 @@ BLUE, ORANGE, GREY, RED = "#1f66a8", "#e08214", "#9aa3ad", "#c0392b"
 
 
 class _ShownFigure(Figure):
-    """A notebook shows it even though pyplot was never imported."""
+    """A notebook displays this figure even though pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
 
 
 def canvas(title: str, width: float = 6.0, height: float = 3.8) -> tuple[Figure, Any]:
+    """Return a new figure and its one set of axes."""
     figure, [axes] = panels(title, 1, width, height)
     return figure, axes
 
 
 def panels(title: str, count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
-    """Up to three in a row, each of that size."""
+    """Return a figure and `count` axes, up to three in a row, each `width` by `height` inches."""
     rows, columns = -(-count // 3), min(count, 3)
     figure = _ShownFigure(figsize=(width * columns, height * rows), layout="constrained")
     all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -40,7 +41,7 @@ def panels(title: str, count: int, width: float, height: float) -> tuple[Figure,
 
 
 def shared_legend(figure: Figure) -> None:
-    """Below all the panels, with each label once."""
+    """Add one legend below all the panels, with each label once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -56,7 +57,11 @@ def shared_legend(figure: Figure) -> None:
 
 
 def fit_scale(set_scale: Callable[..., None], values: list[float], span: float = 100) -> None:
-    """A log scale where the values `span` decades, as diverged losses do."""
+    """Switch an axis to a log scale if its values differ widely, as diverged losses do.
+
+    Positive values get one if the largest exceeds `span` times the smallest. Otherwise the scale is
+    symlog if the largest magnitude exceeds 100 times the median.
+    """
     sizes = np.abs(values)
     if min(values) > 0 and sizes.max() > span * sizes.min():
         set_scale("log")
@@ -65,11 +70,12 @@ def fit_scale(set_scale: Callable[..., None], values: list[float], span: float =
 
 
 def literal(value: object) -> str:
-    """Users' text, which Matplotlib must not read as mathematics."""
+    """Return the value as short text, escaped so that Matplotlib does not read it as mathtext."""
     return short(value).replace("$", r"\$")
 
 
 def say_empty(axes: Any, reason: str) -> None:
+    """Write on the axes why there is nothing to plot."""
     axes.text(0.5, 0.5, reason, ha="center", color="#555", transform=axes.transAxes)
     axes.set(xticks=[], yticks=[])
 

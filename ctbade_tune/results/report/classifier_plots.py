@@ -1,4 +1,4 @@
-"""The plots of a classifier's answers on test images."""
+"""This module plots a classifier's predictions on test images."""
 
 from __future__ import annotations
 
@@ -84,18 +84,18 @@ def confusion_matrix(assessment: Assessment) -> Figure:
         axes.text(column, row, count, ha="center", va="center", color=colour)
     two = len(names) == 2
     axes.set_xticks(range(len(names)), names, fontsize=8, rotation=0 if two else 90)
-    axes.set_yticks(range(len(names)), names, fontsize=8, rotation=90 * two, va="center")
+    axes.set_yticks(range(len(names)), names, fontsize=8, rotation=90 if two else 0, va="center")
     axes.set(xlabel="predicted", ylabel="true")
     return figure
 
 
 def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
-    """Each trial's score against its size and its latency. None if no trial has logged them."""
+    """Plot each trial's score against its size and latency, or return None if none logged them."""
     trials = [t for t in study.trials if t.value is not None and t.metrics.keys() >= _COSTS.keys()]
     if not trials:
         return None
     metric, model = metrics["search"]["metric"], metrics["model"]
-    used = {each["trial"] for each in metrics["finalists"] if each["trainings"]}
+    used = {finalist["trial"] for finalist in metrics["finalists"] if finalist["trainings"]}
     kinds = {
         "stopped early": (GREY, [t for t in trials if t.state == "stopped"]),
         "complete": (BLUE, [t for t in trials if t.state == "complete" and t.number not in used]),
@@ -103,9 +103,9 @@ def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
     }
     figure, all_axes = panels("Score against cost", len(_COSTS), 6.0, 3.8)
     for axes, (name, label) in zip(all_axes, _COSTS.items(), strict=True):
-        for kind, (colour, some) in kinds.items():
-            if some:
-                points = [t.metrics[name] for t in some], [t.value for t in some]
+        for kind, (colour, members) in kinds.items():
+            if members:
+                points = [t.metrics[name] for t in members], [t.value for t in members]
                 axes.scatter(*points, 26, colour, label=kind)
         if model[name] is not None and metric in metrics["validation"]:
             whole = model[name], metrics["validation"][metric]
@@ -120,7 +120,7 @@ def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
 
 
 def case_picture(case: Case) -> bytes:
-    """The image, and beside it the image under its Grad-CAM map, as PNG."""
+    """Return a PNG of the image beside the same image under its Grad-CAM map."""
     plain = np.broadcast_to(case.image, (*case.heat.shape, 3)).astype(float)
     cover = 0.6 * case.heat[..., None]
     heated = plain * (1 - cover) + 255 * colormaps["inferno"](case.heat)[..., :3] * cover

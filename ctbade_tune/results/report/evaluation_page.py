@@ -1,4 +1,4 @@
-"""The page of a model's check on outside images, and its summary for the terminal."""
+"""This module reports a model's evaluation on outside images, as a page and for the terminal."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
 
 
 def _verdicts(metrics: dict[str, Any]) -> list[str]:
+    """Return the conclusions about the model's own test score, chance, and overlapping images."""
     verdicts, own = [], metrics["own_test"]
     here = (metrics["test_without_overlap"] or metrics["test"])["intervals"].get("auc")
     if own:
@@ -32,7 +33,9 @@ def _verdicts(metrics: dict[str, Any]) -> list[str]:
             f"On the test split of its own source, {short(own['data'])}, its AUC was {score}, "
             f"sensitivity {own['sensitivity']:.3f} and specificity {own['specificity']:.3f}."
         )
-        verdicts.append(text + " It does worse here." * bool(here and here[1] < own["interval"][0]))
+        if here and here[1] < own["interval"][0]:
+            text += " It does worse here."
+        verdicts.append(text)
     if here and here[0] <= 0.5 <= here[1]:
         verdicts.append("These images do not show that the model is better than chance.")
     if metrics["overlap"] and not any(metrics["overlap"].values()):

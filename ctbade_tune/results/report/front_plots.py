@@ -1,4 +1,4 @@
-"""The plots of a study with several objectives or with limits."""
+"""This module plots a study that has several objectives or limits."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _MOST_PANELS = 9
 _MOST_NUMBERED = 15
 _COST_SPAN = 20
 
-Group = tuple[str, dict[str, Any], list[TrialRecord]]  # a label, a marker's look, and its trials
+Group = tuple[str, dict[str, Any], list[TrialRecord]]  # a label, a marker style, and the trials
 
 
 def axis_label(name: str, direction: str | None) -> str:
@@ -38,6 +38,7 @@ def axis_label(name: str, direction: str | None) -> str:
 
 
 def groups_of(study: StudyRecord, trials: list[TrialRecord]) -> list[Group]:
+    """Return the non-empty groups of these trials: stopped, beyond the limits, and complete."""
     complete = [trial for trial in trials if trial.state == "complete"]
     missing = [trial for trial in complete if not study.meets_limits(trial)]
     groups: list[Group] = [
@@ -45,11 +46,11 @@ def groups_of(study: StudyRecord, trials: list[TrialRecord]) -> list[Group]:
         ("beyond the limits", {"edgecolor": BLUE, "facecolor": "none"}, missing),
         ("complete", {"color": BLUE}, list(filter(study.meets_limits, complete))),
     ]
-    return [(label, {"s": 18, **look}, members) for label, look, members in groups if members]
+    return [(label, {"s": 18, **style}, members) for label, style, members in groups if members]
 
 
 def front(study: StudyRecord) -> Figure:
-    """Each pair of objectives, and the first against each other metric that has a limit."""
+    """Plot each pair of objectives, and the first against each other metric that has a limit."""
     objectives = study.goal.objectives
     first = next(iter(objectives), None)  # None stands for the value
     pairs: list[tuple[str | None, str]] = list(combinations(objectives, 2))
@@ -57,22 +58,22 @@ def front(study: StudyRecord) -> Figure:
     pairs = pairs[:_MOST_PANELS]
     title = "The front" if objectives else "Value against the limits"
     figure, all_axes = panels(title, len(pairs), 6.0 if len(pairs) < 3 else 4.2, 3.8)
-    for axes, (upright, across) in zip(all_axes, pairs, strict=True):
-        _draw_pair(axes, study, across, upright)
+    for axes, (y_name, x_name) in zip(all_axes, pairs, strict=True):
+        _draw_pair(axes, study, x_name, y_name)
     shared_legend(figure)
     return figure
 
 
-def _draw_pair(axes: Any, study: StudyRecord, across: str, upright: str | None) -> None:
+def _draw_pair(axes: Any, study: StudyRecord, x_name: str, y_name: str | None) -> None:
     objectives = study.goal.objectives
     points = {}
     for trial in study.trials:
-        x = trial.metrics.get(across, math.nan)
-        y = trial.value if upright is None else trial.metrics.get(upright)
+        x = trial.metrics.get(x_name, math.nan)
+        y = trial.value if y_name is None else trial.metrics.get(y_name)
         if trial.state != "failed" and y is not None and math.isfinite(x) and math.isfinite(y):
             points[trial.number] = x, y
-    axes.set_xlabel(axis_label(across, objectives.get(across)))
-    axes.set_ylabel(axis_label(upright or "value", objectives.get(upright or "", study.goal.first)))
+    axes.set_xlabel(axis_label(x_name, objectives.get(x_name)))
+    axes.set_ylabel(axis_label(y_name or "value", objectives.get(y_name or "", study.goal.first)))
     if not points:
         say_empty(axes, "no trial has both values yet")
         return
@@ -80,18 +81,18 @@ def _draw_pair(axes: Any, study: StudyRecord, across: str, upright: str | None) 
     def coordinates(trials: list[TrialRecord]) -> list[tuple[float, ...]]:
         return list(zip(*(points[trial.number] for trial in trials), strict=True))
 
-    for label, look, members in groups_of(study, [t for t in study.trials if t.number in points]):
-        axes.scatter(*coordinates(members), label=label, **look)
+    for label, style, members in groups_of(study, [t for t in study.trials if t.number in points]):
+        axes.scatter(*coordinates(members), label=label, **style)
     if leading := [trial for trial in study.pareto_trials if trial.number in points]:
         label = "the front" if objectives else "best"
         axes.scatter(*coordinates(leading), s=40, color=ORANGE, label=label, zorder=3)
-        if len(objectives) == 2 and across in objectives:  # the best to be had at each cost
+        if len(objectives) == 2 and x_name in objectives:  # the best value at each cost
             axes.step(*coordinates(leading), where="pre", color=ORANGE, linewidth=1)
         for trial in leading if len(leading) <= _MOST_NUMBERED and len(objectives) <= 2 else []:
             place = {"xytext": (4, -10), "textcoords": "offset points", "fontsize": 8}
             axes.annotate(str(trial.number), points[trial.number], **place)
     xs, ys = map(list, zip(*points.values(), strict=True))
-    for name, draw, values in (across, axes.axvline, xs), (upright, axes.axhline, ys):
+    for name, draw, values in (x_name, axes.axvline, xs), (y_name, axes.axhline, ys):
         for end in study.limits.get(name or "", ()):
             if end is not None:
                 draw(end, color=RED, linestyle="--", linewidth=1, label="limit")
@@ -105,6 +106,7 @@ def _draw_pair(axes: Any, study: StudyRecord, across: str, upright: str | None) 
 
 
 def hypervolume(study: StudyRecord) -> Figure:
+    """Plot the front's hypervolume after each trial."""
     figure, axes = canvas("Search history")
     if not (reference := study.goal.reference(study.trials)):
         say_empty(axes, "no trial is on the front yet")

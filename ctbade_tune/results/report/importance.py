@@ -1,4 +1,4 @@
-"""Which parameters mattered."""
+"""This module estimates how much each parameter mattered."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ _SHUFFLES = 5
 
 
 def parameter_importance(study: StudyRecord) -> dict[str, float]:
-    """Permutation importance in a forest fitted to the trials' ranks; all 0 if nothing is known.
+    """Return each parameter's permutation importance in a forest fitted to the trials' ranks.
+
+    The shares sum to 1, or are all 0 if the trials show nothing.
 
     Ranks keep one diverged loss from being all there is to explain. A stopped trial ranks by its
     best report. Of several objectives, the first is explained.

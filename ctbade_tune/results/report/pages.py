@@ -1,4 +1,4 @@
-"""Self-contained HTML pages. The templates escape all text."""
+"""This module renders self-contained HTML pages. The templates escape all text."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ def templates() -> Environment:
 
 
 def study_facts(study: StudyRecord) -> dict[str, Any]:
+    """Return the template variables of a study's page: its tables, failures and plots."""
     trials = study.trials if len(study.trials) <= _MOST_ROWS else leaders(study, _MOST_ROWS)
     has_curves = any(trial.curve for trial in study.trials)
     figures = {
@@ -54,5 +55,6 @@ def write_study_page(study: StudyRecord, path: Path) -> Path:
 
 
 def notebook_view(study: StudyRecord) -> str:
+    """Return the HTML that a notebook shows for a result."""
     rows = trial_rows(study, leaders(study, 5))
     return templates().get_template("notebook.html").render(study=study, best_rows=rows)

@@ -1,4 +1,4 @@
-"""A classifier's figures as text, for the terminal and the pages."""
+"""This module formats a classifier's metrics as text, for the terminal and the pages."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 from ctbade_tune.results.report.tables import short
 
-Scores = Mapping[str, Any]  # one set of figures, as `test` in metrics.json
+Scores = Mapping[str, Any]  # one set of metrics, as `test` in metrics.json
 
 _HEADINGS = {"auc": "AUC", "f1": "F1"}
 _COLUMNS = ("auc", "accuracy", "f1", "sensitivity", "specificity")
@@ -16,7 +16,7 @@ _MOST_CLASSES = 12  # in the terminal
 
 
 def with_interval(value: float | None, interval: Sequence[float] | None, sign: str = "") -> str:
-    """The ends are rounded outward, so that they never meet."""
+    """Return "value (low to high)", with the ends rounded outward so that they never meet."""
     if value is None or interval is None:
         return "n/a"
     low, high = math.floor(interval[0] * 1000) / 1000, math.ceil(interval[1] * 1000) / 1000
@@ -24,28 +24,33 @@ def with_interval(value: float | None, interval: Sequence[float] | None, sign: s
 
 
 def figure(scores: Scores, name: str) -> str:
+    """Return the named metric with its interval, as text."""
     return with_interval(scores[name], scores["intervals"].get(name))
 
 
 def recall(scores: Scores, label: int) -> str:
+    """Return one class's recall with its interval, as text."""
     return with_interval(scores["recall"][label], scores["recall_intervals"][label])
 
 
 def score_table(rows: Mapping[str, Scores]) -> list[list[str]]:
     header = ["", *(_HEADINGS.get(name, name) for name in _COLUMNS)]
-    return [header, *([row, *(figure(each, n) for n in _COLUMNS)] for row, each in rows.items())]
+    return [
+        header,
+        *([row, *(figure(scores, n) for n in _COLUMNS)] for row, scores in rows.items()),
+    ]
 
 
 def recall_table(rows: Mapping[str, Scores], classes: Sequence[str]) -> list[list[str]]:
     counts = next(iter(rows.values()))["confusion"]
     return [["recall of", "images", *rows]] + [
-        [name, str(sum(counts[label])), *(recall(each, label) for each in rows.values())]
+        [name, str(sum(counts[label])), *(recall(scores, label) for scores in rows.values())]
         for label, name in enumerate(classes)
     ]
 
 
 def score_lines(heading: str, rows: Mapping[str, Scores], metrics: Scores) -> list[str]:
-    """Each row's main figures, then the recall of each class in the first row."""
+    """Return lines with each row's main metrics, and then the first row's recall by class."""
     positive, first = metrics["positive"], next(iter(rows.values()))
     named = "none named, so figures are means over the classes"
     lines = [f"{heading}, with 95 % intervals. Positive class: {short(positive or '') or named}."]

@@ -1,4 +1,4 @@
-"""The plots that every study has."""
+"""This module draws the plots that every study has."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ def _value_name(study: StudyRecord) -> str:
 
 
 def history(study: StudyRecord) -> Figure:
+    """Plot each trial's value and the best so far, or the hypervolume for several objectives."""
     if study.goal.objectives:
         return hypervolume(study)
     figure, axes = canvas("Search history")
@@ -43,8 +44,8 @@ def history(study: StudyRecord) -> Figure:
     if not scored:
         say_empty(axes, "no trial has a value yet")
         return figure
-    for label, look, members in groups_of(study, scored):
-        axes.scatter([t.number for t in members], [t.value for t in members], label=label, **look)
+    for label, style, members in groups_of(study, scored):
+        axes.scatter([t.number for t in members], [t.value for t in members], label=label, **style)
     if points := [(trial.number, trial.value) for trial in scored if study.goal.accepts(trial)]:
         numbers, values = np.array([*points, (study.trials[-1].number, points[-1][1])]).T
         sign = SIGNS[study.goal.first]
@@ -86,6 +87,7 @@ def curves(study: StudyRecord) -> Figure:
 
 
 def parallel(study: StudyRecord) -> Figure:
+    """Plot the trials in parallel coordinates, coloured by rank."""
     space = Space(study.space)
     figure, axes = canvas("Parallel coordinates", max(12.0, 0.9 * len(space)), 4.2)
     trials = [trial for trial in study.trials if trial.value is not None][-_MOST_LINES:]
@@ -110,7 +112,8 @@ def parallel(study: StudyRecord) -> Figure:
     backing = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
     for column, marks in enumerate(ticks):
         axes.axvline(column, color="#444", linewidth=0.8)
-        for height, value in [*marks, *[(-0.12, "unused")] * bool(heights[:, column].min() < 0)]:
+        unused = [(-0.12, "unused")] if heights[:, column].min() < 0 else []
+        for height, value in [*marks, *unused]:
             axes.text(column + 0.03, height, literal(value), fontsize=8, va="center", bbox=backing)
     axes.set_xticks(
         range(len(ticks)), [*map(literal, space.names), _value_name(study)], rotation=20
@@ -136,6 +139,7 @@ def importance(study: StudyRecord) -> Figure:
 
 
 def track(study: StudyRecord) -> Figure:
+    """Plot the F and CR that each trial was bred with, and mark the track's reversals."""
     figure, axes = canvas("F and CR")
     trials = [trial for trial in study.trials if "F" in trial.search and "CR" in trial.search]
     if not trials:
@@ -159,6 +163,7 @@ PLOTS: dict[str, Callable[[StudyRecord], Figure]] = {
 
 
 def plots_of(study: StudyRecord) -> dict[str, Callable[[StudyRecord], Figure]]:
+    """Return the plotting functions that apply to this study, by name."""
     return {"front": front, **PLOTS} if study.goal.objectives or study.limits else PLOTS
 
 

@@ -1,4 +1,4 @@
-"""A study's trials as a DataFrame and as text."""
+"""This module lays out a study's trials as a DataFrame and as text."""
 
 from __future__ import annotations
 
@@ -35,7 +35,9 @@ def trials_frame(study: StudyRecord) -> DataFrame:
     ]
     params = [f"params.{name}" for name in study.space]
     metrics = [f"metrics.{name}" for name in _metric_names(study)]
-    marks = ["on_front"] * bool(study.goal.objectives) + ["within_limits"] * bool(study.limits)
+    marks = ["on_front"] if study.goal.objectives else []
+    if study.limits:
+        marks.append("within_limits")
     columns = [*_FIELDS[:3], *marks, *params, *metrics, *_FIELDS[3:], *SEARCH_FIGURES]
     return DataFrame(rows, columns=columns)
 
@@ -46,14 +48,17 @@ def _metric_names(study: StudyRecord) -> list[str]:
 
 
 def leaders(study: StudyRecord, count: int) -> list[TrialRecord]:
-    """The best trials, or the whole front. If none meets the limits, the nearest."""
+    """Return the `count` best trials, or the whole front if there are several objectives.
+
+    If no trial meets the limits, the result is the trials that come nearest.
+    """
     goal = study.goal
     best = goal.front(study.trials) if goal.objectives else goal.ranked(study.trials)[:count]
     return best or goal.nearest(study.trials)[:count]
 
 
 def csv_text(rows: Sequence[Sequence[object]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return the rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(cell: object) -> object:
         risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
@@ -65,7 +70,7 @@ def csv_text(rows: Sequence[Sequence[object]]) -> str:
 
 
 def short(value: object) -> str:
-    """One printable line: users' text may hold line breaks and terminal codes."""
+    """Return the value as one short, printable line, free of line breaks and terminal codes."""
     if isinstance(value, float):  # a count, such as of parameters, keeps its digits
         return f"{value:.{10 if value.is_integer() and abs(value) < 1e10 else 4}g}"
     text = printable(str(value))
@@ -73,10 +78,11 @@ def short(value: object) -> str:
 
 
 def trial_rows(study: StudyRecord, trials: Sequence[TrialRecord]) -> list[list[str]]:
-    """A header, then a row for each trial."""
+    """Return a table of text: a header, and then a row for each trial."""
     objectives = list(study.goal.objectives)
     names = [name for name in _metric_names(study) if name not in objectives]
-    fields = ["trial", "state", "value", "epochs", *["limits"] * bool(study.limits), *study.space]
+    limits = ["limits"] if study.limits else []
+    fields = ["trial", "state", "value", "epochs", *limits, *study.space]
     taken = [name for name in fields if not (objectives and name == "value")]
     scores, others = (
         [f"metrics.{n}" if n in taken else n for n in ns] for ns in (objectives, names)
@@ -85,21 +91,24 @@ def trial_rows(study: StudyRecord, trials: Sequence[TrialRecord]) -> list[list[s
     for trial in trials:
         values = [trial.metrics.get(name) for name in objectives] or [trial.value]
         cells = ["" if value is None else f"{value:.6g}" for value in values]
-        cells += [str(trial.epochs or ""), *[_verdict(study, trial)] * bool(study.limits)]
+        cells.append(str(trial.epochs or ""))
+        if study.limits:
+            cells.append(_limits_cell(study, trial))
         cells += [short(trial.params.get(name, "")) for name in study.space]
         cells += [short(trial.metrics.get(name, "")) for name in names]
         rows.append([str(trial.number), trial.state, *cells])
     return rows
 
 
-def _verdict(study: StudyRecord, trial: TrialRecord) -> str:
-    return (
-        "met" if study.meets_limits(trial) else "missed" * bool(beyond(study.limits, trial.metrics))
-    )
+def _limits_cell(study: StudyRecord, trial: TrialRecord) -> str:
+    """Return "met" or "missed" for the trial's limits, or an empty string if that is unknown."""
+    if study.meets_limits(trial):
+        return "met"
+    return "missed" if beyond(study.limits, trial.metrics) else ""
 
 
 def text_table(study: StudyRecord, trials: Sequence[TrialRecord]) -> str:
-    """These trials and the unfinished ones, with the best one or the front starred."""
+    """Return a table of these trials and the unfinished ones. The best or the front is starred."""
     unfinished = [TrialRecord(n, params, None, "failed") for n, params in study.unfinished.items()]
     rows = trial_rows(study, [*trials, *unfinished])
     for row in rows[1 + len(trials) :]:
