@@ -1,4 +1,4 @@
-"""The `ctbade-tune` command. Each subcommand imports what it needs only when it runs."""
+"""This is the `ctbade-tune` command. Each subcommand imports what it needs only when it runs."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def _print_any_name() -> None:
-    """Under an ASCII locale, an accent is escaped and ends nothing."""
+def _escape_unencodable_output() -> None:
+    """Make stdout escape what it cannot encode, so that an accent in a name is not an error."""
     stream = sys.stdout
     if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
         stream.reconfigure(errors="backslashreplace")
@@ -40,7 +40,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    _print_any_name()
+    """Run the command with these arguments, or the process's own, and return its exit status."""
+    _escape_unencodable_output()
     words = list(sys.argv[1:] if arguments is None else arguments)
     end = words.index("--") if words[:1] == ["run"] and "--" in words else len(words)
     if arguments is None and words[:1] != ["run"]:  # the process is ours, and torch is yet to load

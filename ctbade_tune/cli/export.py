@@ -1,4 +1,4 @@
-"""The command that writes a model for other runtimes."""
+"""The `export` command writes a model for other runtimes."""
 
 from __future__ import annotations
 

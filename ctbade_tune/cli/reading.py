@@ -1,4 +1,4 @@
-"""The flags that say how to read images, which several commands share."""
+"""Several commands share these flags, which say how to read images."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def name_and_value(text: str) -> tuple[str, str]:
+    """Split a NAME=VALUE argument into its two parts."""
     name, equals, value = text.partition("=")
     if not (equals and (name or value)):
         raise ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
@@ -26,6 +27,7 @@ def name_and_value(text: str) -> tuple[str, str]:
 
 
 def _window(text: str) -> str | list[float]:
+    """Return the numbers of a --window argument, or its text if it is a name."""
     try:
         return [float(number) for number in re.split("[,/:]", text)]
     except ValueError:
@@ -33,6 +35,7 @@ def _window(text: str) -> str | list[float]:
 
 
 def patient_pattern(text: str) -> str | bool:
+    """Return the regular expression of a --patient argument, or False for "none"."""
     return False if text == "none" else text
 
 
@@ -64,16 +67,15 @@ def add_data_options(parser: ArgumentParser) -> None:
     add("--slices", type=int, metavar="N", help="of each volume or series; default: all")
     add("--class-level", type=int, metavar="N", help="the level of folders that holds the classes")
     add("--ct-offset", type=float, metavar="N", help="what water is stored as in CT, such as 1024")
-    add(
-        "--c", dest="column", action="append", type=name_and_value, help=SUPPRESS
-    )  # see add_commands
+    # This keeps an abbreviation working that later flags made ambiguous.
+    add("--c", dest="column", action="append", type=name_and_value, help=SUPPRESS)
     # So that argparse takes `--window -600,1500` for a value, as it does `-600`.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
 @contextmanager
 def without_warnings() -> Iterator[None]:
-    """The reader's warnings are all in the summary and the audit, which are printed anyway."""
+    """Hide the reader's warnings, since the summary and the audit print all of them anyway."""
     log, handler = logging.getLogger("ctbade_tune"), logging.NullHandler()
     log.addHandler(handler)
     try:
@@ -83,11 +85,11 @@ def without_warnings() -> Iterator[None]:
 
 
 def reading_keywords(options: Namespace) -> dict[str, Any]:
-    """The keywords of `load_images` that `add_data_options` stands for."""
+    """Return the keywords of `load_images` that the flags of `add_data_options` stand for."""
     where: dict[str, list[str]] = {}
     for column, value in options.where:
         where.setdefault(column, []).append(value)
-    alike = (
+    same_names = (
         "image_root",
         "encoding",
         "skip_unreadable",
@@ -98,7 +100,7 @@ def reading_keywords(options: Namespace) -> dict[str, Any]:
         "ct_offset",
     )
     mappings = {"columns": dict(options.column), "where": where, "merge": dict(options.merge)}
-    return mappings | {name: getattr(options, name) for name in alike}
+    return mappings | {name: getattr(options, name) for name in same_names}
 
 
 def load_data(options: Namespace, size: int | None, **more: Any) -> ImageSet:
@@ -107,6 +109,7 @@ def load_data(options: Namespace, size: int | None, **more: Any) -> ImageSet:
 
 
 def save_manifest(options: Namespace, data: ImageSet) -> None:
+    """Write the data's manifest, and print the command that reads it back."""
     from ctbade_tune.vision.data.manifest import write_manifest
     from ctbade_tune.vision.data.reading.sources import existing
 

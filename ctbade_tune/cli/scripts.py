@@ -1,4 +1,4 @@
-"""The command for any training script: run."""
+"""The `run` command tunes any training script."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ctbade_tune.cli.studies import command
 if TYPE_CHECKING:
     from ctbade_tune import Result
 
-_USUAL_TRIALS, _MOST_COMMANDS = 30, 10
+_DEFAULT_TRIALS, _MOST_COMMANDS = 30, 10
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -34,17 +34,17 @@ def run(options: Namespace) -> None:
     def has_reached_target(result: Result) -> bool:
         return SIGNS[result.goal.first] * (result.best_value - (sweep.target or 0)) <= 0
 
-    with ExitStack() as held:
+    with ExitStack() as stack:
         client = None
         if options.dask:
             try:
                 from distributed import Client
             except ImportError as error:
                 raise missing_extra("dask", "--dask") from error
-            client = held.enter_context(Client(options.dask))
+            client = stack.enter_context(Client(options.dask))
         result = ctbade_tune.tune(
             script,
-            n_trials=_USUAL_TRIALS if trials is None and not has_budget else trials,
+            n_trials=_DEFAULT_TRIALS if trials is None and not has_budget else trials,
             total_epochs=options.total_epochs,
             timeout=options.timeout,
             limits=sweep.limits or {},
@@ -77,7 +77,7 @@ def add_commands(commands: Any) -> None:
     add = parser.add_argument
     add("sweep", metavar="SWEEP", help="a YAML file with `metric` and `parameters`")
     add("--out", required=True, metavar="DIR", help="the run folder; the same one again resumes")
-    add("--trials", type=int, metavar="N", help=f"default: its run_cap, or {_USUAL_TRIALS}")
+    add("--trials", type=int, metavar="N", help=f"default: its run_cap, or {_DEFAULT_TRIALS}")
     add(
         "--epochs",
         type=int,

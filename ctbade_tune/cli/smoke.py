@@ -1,4 +1,4 @@
-"""The smoke test: do the searches still work on the paper's 30 functions?"""
+"""The smoke test checks that the searches still work on the paper's 30 functions."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _MOST_MEDIAN_RATIO = {"minimize": 1e-3, "tune": 0.2}
 
 
 class Check(NamedTuple):
-    """The distance to the optimum, beside that of as many uniform draws."""
+    """A check holds a search's error on one function, and that of as many uniform draws.
+
+    The error is how far the best value found is above the optimum.
+    """
 
     api: str
     function: objectives.Objective
@@ -37,7 +40,10 @@ class Check(NamedTuple):
 
 
 def run_checks(strategy: str, seed: int) -> Iterator[Check]:
-    """`strategy` on all 30 shifted functions, and the default search of `tune` on five."""
+    """Yield checks of `minimize` with `strategy` on 30 shifted functions, and of `tune` on five.
+
+    `tune` uses its default search.
+    """
     rng = np.random.default_rng([seed, 1])
 
     def check(api: str, f: objectives.Objective, found: float, draws: int) -> Check:
@@ -58,6 +64,7 @@ def run_checks(strategy: str, seed: int) -> Iterator[Check]:
 
 
 def faults(checks: list[Check]) -> list[str]:
+    """Return a message for each way in which the searches fell short, or an empty list."""
     found = []
     wins = sum(check.ratio < 1 for check in checks if check.api == "minimize")
     if wins < _FEWEST_WINS:

@@ -1,4 +1,4 @@
-"""The commands for any study: show, report, ui, sync and smoke."""
+"""These commands work on any study: show, report, ui, sync and smoke."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import ctbade_tune
 
 
 def command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
-    """A subcommand named and described by its function."""
+    """Add a subcommand with the name and docstring of `run`, and return its parser."""
     parser: ArgumentParser = commands.add_parser(
         run.__name__, help=run.__doc__, description=run.__doc__
     )
@@ -23,6 +23,7 @@ def command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentPa
 
 
 def _on_run_dir(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
+    """Add a subcommand that takes a RUN_DIR, and return its parser."""
     parser = command(commands, run)
     parser.add_argument("run_dir", metavar="RUN_DIR", type=lambda text: Path(text).absolute())
     return parser
@@ -84,7 +85,7 @@ def sync(options: Namespace) -> int:
     experiment, losses = backlog.sync(options.run_dir)
     print(how_to_open(backlog.store_of(options.run_dir)[1].uri, experiment))
     if losses:
-        names = some_of([name for each in losses for name in each.what])
+        names = some_of([name for loss in losses for name in loss.what])
         print(f"ctbade-tune: MLflow did not take {names} ({losses[0].reason})", file=sys.stderr)
     return 1 if losses else 0
 
