@@ -1,4 +1,4 @@
-"""Scores of class probabilities, their intervals, and the calibration and threshold behind them."""
+"""This package scores class probabilities with intervals, and fits calibration and thresholds."""
 
 from ctbade_tune.vision.metrics.decision import Decision, fit_decision, positives_needed
 from ctbade_tune.vision.metrics.figures import auc_gain, evaluate, evaluate_by_patient

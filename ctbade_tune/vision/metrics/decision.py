@@ -1,4 +1,4 @@
-"""From a network's outputs to probabilities and a class, as fitted on validation images."""
+"""This module fits, on validation images, how outputs become probabilities and then a class."""
 
 from __future__ import annotations
 
@@ -11,20 +11,21 @@ from scipy.special import log_softmax, softmax
 
 from ctbade_tune.core.parameters import Floats, Ints
 
-_UNEVEN = 1.5  # the commonest class over the rarest, above which the likeliest class is unfair
+# Above this ratio of the commonest class to the rarest, a plain argmax is unfair to rare classes.
+_IMBALANCE_RATIO = 1.5
 _SLACK = 1e-9
 
 
 @dataclass(frozen=True)
 class Decision:
-    """From a network's outputs to probabilities, and from those to a class."""
+    """A decision turns a network's logits into calibrated probabilities, and those into a class."""
 
     scale: float = 1.0
     offsets: tuple[float, ...] | None = None
     positive: int | None = None
-    threshold: float | None = None  # on the positive class
-    shares: tuple[float, ...] | None = None  # of uneven classes, which divide the probabilities
-    sensitivity: float | None = None  # that the threshold was set for
+    threshold: float | None = None  # on the positive class's probability
+    shares: tuple[float, ...] | None = None  # if classes are uneven, `predict` divides by these
+    sensitivity: float | None = None  # the target that the threshold was set for
 
     def __post_init__(self) -> None:
         if self.shares is not None:  # a list, when it comes from JSON
@@ -48,28 +49,32 @@ def fit_decision(
     sensitivity: float | None = None,
     groups: Ints | None = None,
 ) -> Decision:
-    """Calibrate, then choose a rule under which a rare class counts as much as a common one.
+    """Return a calibrated decision under which a rare class counts as much as a common one.
 
     A wanted `sensitivity` sets the threshold instead. `groups` number the independent patients.
     """
     classes = logits.shape[1]
     shares = np.bincount(labels, minlength=classes) / len(labels)
     decision = Decision(*_calibration(labels, logits, shares), positive)
-    if shares.max() > _UNEVEN * shares.min() + _SLACK and (positive is None or classes > 2):
+    if shares.max() > _IMBALANCE_RATIO * shares.min() + _SLACK and (
+        positive is None or classes > 2
+    ):
         decision = replace(decision, shares=tuple(shares.tolist()))
     if positive is None or (classes > 2 and sensitivity is None):
         return decision
     scores, is_positive = decision.probabilities(logits)[:, positive], labels == positive
     negatives, positives = np.sort(scores[~is_positive]), np.sort(scores[is_positive])
     if sensitivity is None:
-        return replace(decision, threshold=_youden(negatives, positives, shares[positive]))
+        return replace(
+            decision, threshold=_youden_threshold(negatives, positives, shares[positive])
+        )
     patients = len(positives if groups is None else np.unique(groups[is_positive]))
-    threshold = _reaching(sensitivity, negatives, positives, patients)
+    threshold = _sensitivity_threshold(sensitivity, negatives, positives, patients)
     return replace(decision, threshold=threshold, sensitivity=sensitivity)
 
 
 def _calibration(labels: Ints, logits: Floats, shares: Floats) -> tuple[float, tuple[float, ...]]:
-    """A temperature and class offsets."""
+    """Return the fitted scale (an inverse temperature) and class offsets for the logits."""
     rows, classes = np.arange(len(labels)), len(shares)
     # The networks weighed all classes equally, so the offsets start from the classes' shares.
     start = np.log(shares * classes)
@@ -83,8 +88,11 @@ def _calibration(labels: Ints, logits: Floats, shares: Floats) -> tuple[float, t
     return float(np.exp(theta[0])), tuple((start + theta[1:]).tolist())
 
 
-def _youden(negatives: Floats, positives: Floats, share: float) -> float:
-    """Of the cuts with the greatest J, the nearest to where calibrated scores would have it."""
+def _youden_threshold(negatives: Floats, positives: Floats, share: float) -> float:
+    """Return the threshold with the greatest Youden's J.
+
+    A tie goes to the one nearest to `share`, which is the best threshold for calibrated scores.
+    """
     levels = np.union1d(negatives, positives)
     cuts = np.append((levels[1:] + levels[:-1]) / 2, share)
     youden = negatives.searchsorted(cuts) / len(negatives)
@@ -93,8 +101,10 @@ def _youden(negatives: Floats, positives: Floats, share: float) -> float:
     return float(best[np.abs(best - share).argmin()])
 
 
-def _reaching(sensitivity: float, negatives: Floats, positives: Floats, patients: int) -> float:
-    """A threshold that new positives reach at that rate on average, and not just these.
+def _sensitivity_threshold(
+    sensitivity: float, negatives: Floats, positives: Floats, patients: int
+) -> float:
+    """Return a threshold that gives this sensitivity on average for new positives, not just these.
 
     A new score falls below the k-th lowest of n with probability k / (n + 1).
     """
@@ -106,5 +116,9 @@ def _reaching(sensitivity: float, negatives: Floats, positives: Floats, patients
 
 
 def positives_needed(sensitivity: float) -> int:
-    """With fewer, even a threshold that finds them all cannot be expected to find that share."""
+    """Return the fewest positives from which a threshold for this sensitivity can be set.
+
+    With fewer, even a threshold that finds them all cannot be expected to find that share of new
+    ones.
+    """
     return math.ceil(sensitivity / (1 - sensitivity) - _SLACK)

@@ -1,4 +1,4 @@
-"""The figures that are reported, each with a 95 % interval."""
+"""This module computes the reported metrics, each with a 95 % interval."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ _UNSEEN_IN_A_DIFFERENCE = 0.1
 def evaluate(
     labels: Ints, probabilities: Floats, decision: Decision, groups: Ints
 ) -> dict[str, Any]:
-    """The figures, with intervals from resampling `groups`. What these labels cannot give is None.
+    """Return the metrics, with intervals from resampling `groups`.
+
+    A metric that these labels cannot give is None.
 
     With no positive class, F1, sensitivity and specificity are means over the classes present.
     """
@@ -30,13 +32,13 @@ def evaluate(
     ranking = resampled_auc(labels, probabilities) if len(present) > 1 else None
 
     def bounds(resamples: Resamples) -> dict[str, Bounds]:
-        counted = _counted(labels, predicted, present, decision.positive, resamples)
+        counted = _confusion_metrics(labels, predicted, present, decision.positive, resamples)
         return counted | ({"auc": ranking(resamples)} if ranking else {})
 
     as_seen = Resamples(np.ones((1, len(labels))), *np.zeros((2, 1, classes)))
     values = {name: low[0] for name, (low, _) in bounds(as_seen).items()}
     ends = {
-        name: _around(values[name], found)
+        name: _interval_around(values[name], found)
         for name, found in intervals(labels, groups, classes, bounds).items()
     }
     recalls = dict(zip(present, values["recall"].tolist(), strict=True))
@@ -52,10 +54,10 @@ def evaluate(
     }
 
 
-def _counted(
+def _confusion_metrics(
     labels: Ints, predicted: Ints, present: list[int], positive: int | None, resamples: Resamples
 ) -> dict[str, Bounds]:
-    """The figures that follow from the confusion matrix."""
+    """Return each resample's bounds on the metrics that follow from the confusion matrix."""
     weights, unseen, alone = resamples
     actual, called, hits = (
         np.array([np.bincount(kinds, row, unseen.shape[1]) for row in rows], float)
@@ -88,14 +90,14 @@ def _counted(
     return found | {name: (low.mean(1), high.mean(1)) for name, (low, high) in by_class.items()}
 
 
-def _around(value: Any, ends: Floats, least: float = 0.0) -> Any:
-    """As lists. An end is never on the wrong side of the figure itself."""
+def _interval_around(value: Any, ends: Floats, least: float = 0.0) -> Any:
+    """Return the intervals as lists, widened to contain `value` and clipped to [least, 1]."""
     bounds = np.array([np.minimum(ends[0], value), np.maximum(ends[1], value)])
     return bounds.clip(least, 1).T.tolist()
 
 
 def auc_gain(labels: Ints, new: Floats, old: Floats, groups: Ints) -> dict[str, Any]:
-    """How much higher the AUC of `new` is. Both are scored on the same resamples."""
+    """Return the AUC of `new` minus that of `old`, with an interval from paired resamples."""
     ours, theirs = resampled_auc(labels, new), resampled_auc(labels, old)
 
     def bounds(resamples: Resamples) -> dict[str, Bounds]:
@@ -104,24 +106,26 @@ def auc_gain(labels: Ints, new: Floats, old: Floats, groups: Ints) -> dict[str, 
 
     gain = auc(labels, new) - auc(labels, old)
     ends = intervals(labels, groups, new.shape[1], bounds, _UNSEEN_IN_A_DIFFERENCE)["gain"]
-    return {"auc_gain": gain, "interval": _around(gain, ends, -1)}
+    return {"auc_gain": gain, "interval": _interval_around(gain, ends, -1)}
 
 
 def evaluate_by_patient(
     labels: Ints, probabilities: Floats, decision: Decision, groups: Ints, patients: Sequence[str]
 ) -> dict[str, Any] | None:
-    """From each patient's mean probabilities, if patients have several images and one label.
+    """Return the metrics of each patient's mean probabilities, or None if they do not apply.
 
-    An image with no patient counts as one. A few patients with several labels are left out.
+    They apply if some patient has several images, and the patients with one label make up at least
+    80 % and cover every class. The other patients are left out. An image with no patient counts as
+    a patient of its own.
     """
-    owners = [patient or at for at, patient in enumerate(patients)]
+    owners = [patient or index for index, patient in enumerate(patients)]
     _, means = mean_by(owners, probabilities)
     _, shares = mean_by(owners, np.eye(probabilities.shape[1])[labels])
     one_label = shares.max(axis=1) == 1
-    theirs = shares[one_label].argmax(axis=1)
-    if len(means) == len(labels) or one_label.mean() < 0.8 or set(theirs) != set(labels):
+    patient_labels = shares[one_label].argmax(axis=1)
+    if len(means) == len(labels) or one_label.mean() < 0.8 or set(patient_labels) != set(labels):
         return None
-    tied = np.array(list(dict(zip(owners, groups, strict=True)).values()))
-    figures = evaluate(theirs, means[one_label], decision, tied[one_label])
+    patient_groups = np.array(list(dict(zip(owners, groups, strict=True)).values()))
+    figures = evaluate(patient_labels, means[one_label], decision, patient_groups[one_label])
     figures["patients"] = figures.pop("images")
     return figures | {"with_several_labels": int((~one_label).sum())}

@@ -1,9 +1,10 @@
-"""Resampling whole patients, in a way that still doubts a perfect score.
+"""This module resamples whole patients, in a way that leaves even a perfect score uncertain.
 
-Each resample gives every patient a random weight (Rubin's Bayesian bootstrap), so none lacks a
-class. It also holds one unseen patient, who is taken as wrong for a lower bound and as right for
-an upper one. For a share of independent images that is the Clopper-Pearson interval. SciPy's
-bootstrap has neither groups nor this, and gives a point when nothing was wrong.
+Each resample gives every patient a random weight (Rubin's Bayesian bootstrap), so no resample
+lacks a class. It also holds one unseen patient, who counts as wrong for a lower bound and as right
+for an upper one. For a proportion of independent images that gives the Clopper-Pearson interval.
+SciPy's bootstrap has neither groups nor an unseen patient, and its interval is a single point when
+no prediction was wrong.
 """
 
 from __future__ import annotations
@@ -21,11 +22,11 @@ _CELLS = 1_000_000  # weights in memory at a time
 
 
 class Resamples(NamedTuple):
-    """Weights, with a row for each resample."""
+    """These arrays hold weights, with a row for each resample."""
 
     images: Floats
     unseen: Floats  # the unseen patient's images, spread over the classes that are present
-    unseen_alone: Floats  # for each class, if that patient were wholly of it
+    unseen_alone: Floats  # for each class, the weight if that patient had only this class
 
 
 Bounds = tuple[Floats, Floats]  # for each resample, with the unseen patient wrong and right
@@ -38,7 +39,10 @@ def intervals(
     figures: Callable[[Resamples], dict[str, Bounds]],
     unseen: float = 1.0,
 ) -> dict[str, Floats]:
-    """The 95 % interval of each figure, as its two ends. `unseen` is that patient's mean weight."""
+    """Return the two ends of each metric's 95 % interval.
+
+    `unseen` is the mean weight of the unseen patient.
+    """
     rng = np.random.default_rng(0)
     _, member_of = np.unique(groups, return_inverse=True)
     sizes = _patient_sizes(labels, member_of, classes)
@@ -61,7 +65,7 @@ def intervals(
 
 
 def _patient_sizes(labels: Ints, member_of: Ints, classes: int) -> Floats:
-    """For each class, how many of its images the patient of a random one has."""
+    """Return the mean number of images per patient in each class, weighted by image."""
     _, pair, counts = np.unique(
         member_of * classes + labels, return_inverse=True, return_counts=True
     )
@@ -70,11 +74,15 @@ def _patient_sizes(labels: Ints, member_of: Ints, classes: int) -> Floats:
 
 
 def share(right: Floats, total: Floats, unseen: Floats) -> Bounds:
+    """Return the proportion that is right if the unseen weight is all wrong, and if all right."""
     return right / (total + unseen), (right + unseen) / (total + unseen)
 
 
 def resampled_auc(labels: Ints, probabilities: Floats) -> Callable[[Resamples], Bounds]:
-    """The scores are sorted once, and serve every resample."""
+    """Return a function that gives the AUC's bounds for each resample.
+
+    The scores are sorted only once, for all resamples.
+    """
     orders = []
     for label in ranked_classes(labels, probabilities):
         scores, own = probabilities[:, label], np.flatnonzero(labels == label)
@@ -84,15 +92,15 @@ def resampled_auc(labels: Ints, probabilities: Floats) -> Callable[[Resamples], 
         orders.append((label, own, rest, beaten))
 
     def bounds(resamples: Resamples) -> Bounds:
-        each = []
+        by_class = []
         for label, own, rest, (surely, with_ties) in orders:
             below = np.pad(resamples.images[:, rest].cumsum(axis=1), ((0, 0), (1, 0)))
             weights, unseen = resamples.images[:, own], resamples.unseen[:, label]
             wins = (weights * (below[:, surely] + below[:, with_ties])).sum(axis=1) / 2
             mine, others = weights.sum(axis=1), below[:, -1]
             pairs = (mine + unseen) * (others + resamples.unseen.sum(axis=1) - unseen)
-            each.append(share(wins, mine * others, pairs - mine * others))
-        low, high = np.mean(each, axis=0)
+            by_class.append(share(wins, mine * others, pairs - mine * others))
+        low, high = np.mean(by_class, axis=0)
         return low, high
 
     return bounds

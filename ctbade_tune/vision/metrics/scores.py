@@ -1,4 +1,4 @@
-"""Scores of class probabilities."""
+"""This module computes scores from class probabilities."""
 
 from __future__ import annotations
 
@@ -14,25 +14,25 @@ _Owner = TypeVar("_Owner")
 
 
 def _binary_auc(is_positive: Mask, scores: Floats) -> float:
-    """Mann-Whitney; scikit-learn's checks cost twenty times as much."""
+    """Return the AUC by the Mann-Whitney statistic; scikit-learn's checks cost 20 times as much."""
     positives = int(is_positive.sum())
     wins = rankdata(scores)[is_positive].sum() - positives * (positives + 1) / 2
     return float(wins / (positives * (len(scores) - positives)))
 
 
 def auc(labels: Ints, probabilities: Floats) -> float:
-    """With more than two classes, the mean over each class against the rest."""
+    """Return the AUC. With more than two classes it is the mean of their one-vs-rest AUCs."""
     classes = ranked_classes(labels, probabilities)
     return float(np.mean([_binary_auc(labels == c, probabilities[:, c]) for c in classes]))
 
 
 def ranked_classes(labels: Ints, probabilities: Floats) -> list[int]:
-    """Those that an AUC sets against the rest. Of two, each gives the same."""
+    """Return the classes whose one-vs-rest AUCs are averaged. Of two classes, one is enough."""
     return [1] if probabilities.shape[1] == 2 else np.unique(labels).tolist()
 
 
 def mean_by(owners: Sequence[_Owner], probabilities: Floats) -> tuple[list[_Owner], Floats]:
-    """Each owner once, in the order given, and the mean of its rows."""
+    """Return the distinct owners in order of first appearance, and the mean of each one's rows."""
     numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
     rows = np.array([numbers[owner] for owner in owners], dtype=np.intp)
     totals = np.zeros((len(numbers), probabilities.shape[1]))
@@ -41,7 +41,7 @@ def mean_by(owners: Sequence[_Owner], probabilities: Floats) -> tuple[list[_Owne
 
 
 def confusion(labels: Ints, predicted: Ints, classes: int) -> Ints:
-    """Rows are the true classes."""
+    """Return the confusion matrix, with a row for each true class."""
     return np.bincount(labels * classes + predicted, minlength=classes**2).reshape(classes, classes)
 
 
