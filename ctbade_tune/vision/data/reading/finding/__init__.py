@@ -1,1 +1,1 @@
-"""The first stage: from a source to labelled samples."""
+"""The first stage finds a source's samples and their labels."""

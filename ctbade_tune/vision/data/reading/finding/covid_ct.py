@@ -1,4 +1,4 @@
-"""The UCSD COVID-CT set: its layout, its official split, and its download."""
+"""This module knows the UCSD COVID-CT set's layout and official split, and downloads it."""
 
 from __future__ import annotations
 
@@ -31,23 +31,34 @@ def _split_list(label: str, split: str) -> str:
 
 
 def has_layout(root: Path) -> bool:
+    """Whether the folder has COVID-CT's split lists."""
     return (root / _split_list(_CLASSES[0], "train")).is_file()
 
 
 def read_layout(root: Path, account: Account) -> list[Sample]:
-    """Patients come from a manifest.csv beside the lists, if there is one.
+    """Return the samples that the official split lists name.
 
-    Its form is fixed, so it needs no searching for columns or files.
+    Patients come from a manifest.csv beside `Data-split`, if there is one. Its form is fixed, so it
+    needs no search for columns or files.
     """
     manifest = root / "manifest.csv"
-    patients = {s.path: s.patient for s in read_literally(manifest)} if manifest.exists() else {}
+    patients = (
+        {row.path: row.patient for row in read_literally(manifest)} if manifest.exists() else {}
+    )
     account.classes_from = account.splits_from = "the official lists"
     account.patients_from = "manifest.csv"
-    account.explained |= {manifest, *(root / _split_list(c, s) for c in _CLASSES for s in SPLITS)}
+    account.explained |= {
+        manifest,
+        *(root / _split_list(label, split) for label in _CLASSES for split in SPLITS),
+    }
     present, samples = images_in_folder(root), []
     for label in _CLASSES:
         folder = f"CT_{label}"
-        by_name = {s.path.name: s.path for s in present if folder in s.path.relative_to(root).parts}
+        by_name = {
+            sample.path.name: sample.path
+            for sample in present
+            if folder in sample.path.relative_to(root).parts
+        }
         if not by_name:
             raise DataError(f"{root} has no images in a folder {folder}; unpack {folder}.zip there")
         for split in SPLITS:
@@ -58,7 +69,10 @@ def read_layout(root: Path, account: Account) -> list[Sample]:
 
 
 def download(progress: bool) -> Path:
-    """The set's folder in the cache. It appears only when it is whole."""
+    """Return the set's folder in the cache, after downloading it if it is not there.
+
+    The folder appears only when it is complete.
+    """
     root = cache_folder() / NAME
     if has_layout(root):
         return root
@@ -76,7 +90,7 @@ def download(progress: bool) -> Path:
 
 
 def _assemble(label: str, fetched: Path, root: Path, progress: bool) -> None:
-    """Unpack the listed images by name, whatever the archive's inner layout."""
+    """Fetch one class, and unpack its listed images by name, whatever the archive's layout."""
     wanted = set()
     (root / "Data-split" / label).mkdir(parents=True)
     for name in (_split_list(label, split) for split in SPLITS):
@@ -98,6 +112,7 @@ def _assemble(label: str, fetched: Path, root: Path, progress: bool) -> None:
 
 
 def _fetch(name: str, folder: Path, progress: bool) -> Path:
+    """Return the path of one of the set's files in `folder`, after downloading it if need be."""
     path = folder / name
     if path.exists():
         return path

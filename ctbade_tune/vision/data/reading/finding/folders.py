@@ -1,4 +1,4 @@
-"""Finding the images in a folder or a zip."""
+"""This module finds the images in a folder or a zip."""
 
 from __future__ import annotations
 
@@ -28,11 +28,15 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".json", ".jsonl"}
 
 
 def is_hidden(name: str) -> bool:
+    """Whether this names a hidden or system file or folder, which is never a sample."""
     return name.startswith((".", "~$")) or name.lower() in _SYSTEM_NAMES
 
 
 def _is_sample(sample: Sample) -> bool:
-    """A file that should be an image counts, so that damage to it is reported."""
+    """Whether the file should be an image, by its name or else by its first bytes.
+
+    A damaged file with an image's name counts, so that the damage is reported.
+    """
     suffix = sample.path.suffix.lower()
     if suffix in IMAGE_SUFFIXES or not suffix or sample.path.name.lower().endswith(VOLUME_SUFFIXES):
         return True
@@ -43,6 +47,7 @@ def _is_sample(sample: Sample) -> bool:
 
 
 def images_in_folder(root: Path) -> list[Sample]:
+    """Return a sample for each image below the folder, sorted by path. Links are followed."""
     found, visited = [], set()
 
     def refuse(error: OSError) -> None:
@@ -51,13 +56,18 @@ def images_in_folder(root: Path) -> list[Sample]:
     for folder, subfolders, names in os.walk(root, followlinks=True, onerror=refuse):
         repeated = (real := os.path.realpath(folder)) in visited  # a link may lead in a circle
         visited.add(real)
-        subfolders[:] = [] if repeated else sorted(n for n in subfolders if not is_hidden(n))
+        subfolders[:] = (
+            [] if repeated else sorted(name for name in subfolders if not is_hidden(name))
+        )
         found += [Sample(Path(folder, name)) for name in names if not (repeated or is_hidden(name))]
     return sorted(filter(_is_sample, found), key=lambda sample: sample.path.parts)
 
 
 def images_in_archive(archive: zipfile.ZipFile, path: Path) -> list[Sample]:
-    """Members are read in place: nothing is unpacked, so no name in it can reach the disk."""
+    """Return a sample for each image in the zip, sorted by path.
+
+    Members are read in place. Nothing is unpacked, so no name in the archive can reach the disk.
+    """
     members = archive.infolist()
     unpacked = sum(member.file_size for member in members)
     if len(members) > _MOST_MEMBERS:
@@ -77,7 +87,10 @@ def images_in_archive(archive: zipfile.ZipFile, path: Path) -> list[Sample]:
 
 
 def label_files(root: Path) -> list[Path]:
-    """Tables at the top of a folder, or one level down, that may hold its labels."""
+    """Return the tables at the top of a folder, or one level down, that may hold its labels.
+
+    Those that are named for a validation or test split come last.
+    """
     found = [
         path
         for pattern in ("*.*", "*/*.csv", "*/*.xlsx")

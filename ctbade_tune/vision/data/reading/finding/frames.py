@@ -1,4 +1,4 @@
-"""Samples from a DataFrame, whose cells name the pictures or hold them."""
+"""This module reads samples from a DataFrame, whose cells name the pictures or hold them."""
 
 from __future__ import annotations
 
@@ -36,13 +36,20 @@ def read_dataframe(
     account: Account,
     paths: Sequence[Path] | None = None,
 ) -> list[Sample]:
-    """`paths` name the rows, if they came from parquet files."""
+    """Return the samples of a DataFrame's rows.
+
+    If the rows came from parquet files, `paths` has a path for each.
+    """
     if frame.index.dtype.kind not in "iu" or frame.index.name:
         frame = frame.reset_index(allow_duplicates=True)
     header, rows = list(map(str, frame.columns)), list(frame.itertuples(index=False, name=None))
     rows = [tuple(map(_unwrapped, row)) for row in rows]
-    held = [at for at in range(len(header)) if any(_is_picture(row[at]) for row in rows[:20])]
-    texts = [["" if at in held else cell_text(c) for at, c in enumerate(row)] for row in rows]
+    held = [
+        index for index in range(len(header)) if any(_is_picture(row[index]) for row in rows[:20])
+    ]
+    texts = [
+        ["" if index in held else cell_text(cell) for index, cell in enumerate(row)] for row in rows
+    ]
     table, name = (
         Table(header, list(enumerate(texts))),
         paths[0].parent if paths else "the DataFrame",
@@ -52,9 +59,9 @@ def read_dataframe(
     if not held:
         return read_frame(table, options, account, paths[0].parent.parent if paths else Path.cwd())
     usual = table.find(*USUAL_NAMES["path"])
-    unmasked = [at for at in held if not mentions_masks(header[at])] or held
+    unmasked = [index for index in held if not mentions_masks(header[index])] or held
     if len(unmasked) > 1 and usual not in held and "path" not in options.columns:
-        cures = [column_option("path", header[at]) for at in unmasked]
+        cures = [column_option("path", header[index]) for index in unmasked]
         raise DataError(f"{name} has several columns of pictures; pick one:{listing(cures)}")
     named = {"path": header[usual if usual in held else unmasked[0]], **options.columns}
     try:
@@ -83,17 +90,17 @@ def read_dataframe(
 
 
 def pictures_in(frame: Any, paths: Sequence[Path]) -> list[Sample]:
-    """Of the first column that holds images, without their labels."""
+    """Return unlabelled samples from the column that most likely holds the images."""
     names = sorted(
         frame.columns, key=lambda name: (name not in USUAL_NAMES["path"], mentions_masks(name))
     )
     columns = (list(map(_unwrapped, frame[name])) for name in names)
-    cells = next((each for each in columns if any(map(_is_picture, each[:20]))), [])
+    cells = next((column for column in columns if any(map(_is_picture, column[:20]))), [])
     return [Sample(path, content=cell) for path, cell in zip(paths, cells, strict=False)]
 
 
 def _unwrapped(cell: Any) -> Any:
-    """Hugging Face stores a picture as its file's bytes, or else its path."""
+    """Return the bytes, or else the path, of a Hugging Face image cell; any other cell as it is."""
     if isinstance(cell, Mapping) and "bytes" in cell and cell.keys() <= {"bytes", "path"}:
         return cell["bytes"] or cell.get("path")
     return cell

@@ -1,4 +1,4 @@
-"""The files below a source that no step has used or explained."""
+"""This module reports the files below a source that no step has used or explained."""
 
 from __future__ import annotations
 
@@ -24,14 +24,22 @@ _MOST_BESIDE, _BESIDE_AN_IMAGE = 20_000, 20
 def account_for_folder(
     root: Path, archive: zipfile.ZipFile | None, samples: Sequence[Sample], account: Account
 ) -> None:
-    members = archive and (n.replace("\\", "/") for n in archive.namelist() if n[-1] not in "/\\")
+    """Record the files of a folder or a zip that are neither samples nor already explained."""
+    members = archive and (
+        name.replace("\\", "/") for name in archive.namelist() if name[-1] not in "/\\"
+    )
     files = (str(root / name.lstrip("/")) for name in members) if members else _walk(root)
-    _count(_unexplained(files, samples, account), root, "images in no list", account)
+    _record_left_out(_unexplained(files, samples, account), root, "images in no list", account)
 
 
 def account_for_table(root: Path, samples: Sequence[Sample], account: Account) -> None:
-    """Beside the folders of its images, only other images count."""
-    common = Path(os.path.commonpath({os.path.dirname(os.path.abspath(s.path)) for s in samples}))
+    """Record the files near a label file that no row names.
+
+    Outside the folder that holds all its images, only other images are counted.
+    """
+    common = Path(
+        os.path.commonpath({os.path.dirname(os.path.abspath(sample.path)) for sample in samples})
+    )
     root, most = (
         root if common.is_relative_to(root) else common,
         _MOST_BESIDE + _BESIDE_AN_IMAGE * len(samples),
@@ -39,11 +47,12 @@ def account_for_table(root: Path, samples: Sequence[Sample], account: Account) -
     files = list(islice(_walk(root), most))
     rest = _unexplained(iter(files), samples, account)
     rest = [path for path in rest if has_image_suffix(path.name) or path.is_relative_to(common)]
-    _count(rest, root, "or more " * (len(files) == most) + "images that no row names", account)
+    or_more = "or more " if len(files) == most else ""
+    _record_left_out(rest, root, f"{or_more}images that no row names", account)
 
 
 def _walk(root: Path) -> Iterator[str]:
-    """A hidden folder counts as one file."""
+    """Yield the path of every file below `root`. A hidden folder counts as one file."""
     visited = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
         if (real := os.path.realpath(folder)) in visited:
@@ -56,6 +65,7 @@ def _walk(root: Path) -> Iterator[str]:
 
 
 def _unexplained(files: Iterator[str], samples: Sequence[Sample], account: Account) -> list[Path]:
+    """Return the files that are not samples, not a sample's voxels, and not yet explained."""
     known = {str(sample.path) for sample in samples} | set(map(str, account.explained))
     known |= {os.path.normpath(path) for path in known if ".." in path}
     for sample in samples:
@@ -65,8 +75,9 @@ def _unexplained(files: Iterator[str], samples: Sequence[Sample], account: Accou
     return [Path(path) for path in files if path not in known]
 
 
-def _count(rest: list[Path], root: Path, unnamed: str, account: Account) -> None:
-    hidden = {p for p in rest if any(map(is_hidden, p.parts[len(root.parts) :]))}
+def _record_left_out(rest: list[Path], root: Path, unnamed: str, account: Account) -> None:
+    """Record the files as left out. Only the images, described as `unnamed`, draw a warning."""
+    hidden = {path for path in rest if any(map(is_hidden, path.parts[len(root.parts) :]))}
     images = {path for path in rest if has_image_suffix(path.name)} - hidden
     account.leave_out(unnamed, sorted(images))
     account.leave_out("files that are no images", sorted({*rest} - images - hidden), quietly=True)

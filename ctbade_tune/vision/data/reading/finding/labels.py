@@ -1,4 +1,4 @@
-"""From labels as they are written to classes: merging, repeated rows, blanks and spellings."""
+"""Written labels become classes here, despite repeated rows, blanks and differing spellings."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?"}
 
 
 def number_form(text: str) -> str:
-    """`1` for `1.0`, `01` and `1.0e+00`; any other text as it is."""
+    """Return a whole number in one form, such as `1` for `1.0`, `01` and `1.0e+00`.
+
+    Any other text is returned as it is.
+    """
     plain = unicodedata.normalize("NFKC", text)
     if re.fullmatch(r"-?\d\.\d+[eE]\+\d\d?", plain):
         plain = format(Decimal(plain), "f")
@@ -31,12 +34,13 @@ def number_form(text: str) -> str:
 
 
 def matches(text: str, pattern: str) -> bool:
-    """Equal but for case and a number's form, where `*` stands for any text."""
+    """Whether the text fits the pattern, ignoring case and a number's form. `*` is any text."""
     literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
     return fnmatchcase(text.casefold(), literal) or number_form(text) == number_form(pattern)
 
 
 def merge_option(merge: Mapping[str, str]) -> str:
+    """Return a merge as the user would type it, both as a keyword and as flags."""
     flags = " ".join(f"--merge={shlex.quote(f'{old}={new}')}" for old, new in merge.items())
     return f"merge={dict(merge)!r} ({flags})"
 
@@ -44,7 +48,10 @@ def merge_option(merge: Mapping[str, str]) -> str:
 def relabel(
     samples: list[Sample], merge: Mapping[str, str], from_table: bool, account: Account
 ) -> list[Sample]:
-    """One sample for each file. Those that end with no label have the label ""."""
+    """Return one sample for each file and split, with `merge` applied to its labels.
+
+    A sample that ends with no label has the label "".
+    """
     labels = {sample.label for sample in samples}
     fits = partial(_fits, items={item for label in labels for item in _items(label)})
     for pattern, new in merge.items():
@@ -54,11 +61,14 @@ def relabel(
                 f"labels from {sorted(labels)!r:.600}"
             )
     missing = {label for label in labels if from_table and label.casefold() in _MISSING}
-    missing |= {"-"} & labels if from_table and not any("+" in each for each in labels) else set()
-    missing = missing if len(labels - missing - {""}) > 1 else set()  # else it is the other class
+    missing |= {"-"} & labels if from_table and not any("+" in label for label in labels) else set()
+    # Beside only one other label, a marker such as `NA` is the second class.
+    missing = missing if len(labels - missing - {""}) > 1 else set()
     # The first pattern that fits any of a file's rows decides.
     fitting = {
-        label: next((at for at, pattern in enumerate(merge) if fits(label, pattern)), len(merge))
+        label: next(
+            (index for index, pattern in enumerate(merge) if fits(label, pattern)), len(merge)
+        )
         for label in labels
     }
     targets = list(merge.values())
@@ -76,30 +86,32 @@ def relabel(
         names = sorted({forms[label] for label in given} - {""})
         label = "|".join(names)
         merged.append(first if label == first.label else replace(first, label=label))
-        disputed += [first.path] * (len(names) > 1)
+        if len(names) > 1:
+            disputed.append(first.path)
     if repeated := len(samples) - len(merged):
         account.left_out.append(f"{repeated} rows that name an image again")
-    if 20 * len(disputed) <= len(merged):  # more than that are lists of findings
+    if 20 * len(disputed) <= len(merged):  # if more disagree, the rows are lists of findings
         account.leave_out("images whose rows give different labels", disputed)
         unsure = set(disputed)
         merged = [sample for sample in merged if sample.path not in unsure]
     account.blanks = sorted(
         label for label in labels & {"", *missing} if fitting[label] == len(merge)
     )
-    _doubt_lists({sample.label for sample in merged}, labels, account)
+    _warn_of_lists({sample.label for sample in merged}, labels, account)
     return merged
 
 
 def _items(label: str) -> list[str]:
-    """Of a list of findings."""
+    """Return the findings in a label that lists several, or else the label alone."""
     parts = re.split(r"[|;,]" if re.search(r"[^\d\s\[\]]", label) else r"\s", label)
     return [part.strip("[]'\" ") for part in parts]
 
 
 def _fits(label: str, pattern: object, items: Collection[str]) -> bool:
-    """`*` does not take in blanks, which only the empty pattern does.
+    """Whether a merge's pattern applies to the label.
 
-    Where findings have numbers, `*0*` asks for finding 0, and not for 10 too.
+    `*` does not match a blank label; only the empty pattern does. Where findings have numbers,
+    `*0*` asks for finding 0, and not for 10 too.
     """
     if not (isinstance(pattern, str) and label):
         return pattern == label
@@ -109,13 +121,19 @@ def _fits(label: str, pattern: object, items: Collection[str]) -> bool:
 
 
 def _one_form(labels: set[str]) -> dict[str, str]:
-    """Numbers are rewritten only where one is written in two ways."""
+    """Return each label's final spelling.
+
+    Numbers are rewritten only if one of them is written in two ways.
+    """
     plain = {label: number_form(label) for label in labels}
     return plain if len(set(plain.values())) < len(labels) else {label: label for label in labels}
 
 
-def _doubt_lists(labels: set[str], written: set[str], account: Account) -> None:
-    """`written` are the labels of single rows, which a merge sees."""
+def _warn_of_lists(labels: set[str], written: set[str], account: Account) -> None:
+    """Warn if some labels are lists of findings, and suggest a merge that picks one finding.
+
+    `written` holds the labels of single rows, which are what a merge sees.
+    """
     items = {label: re.split(r"\s*[|;,]\s*", label) for label in labels}
     items |= {
         label: label.split() for label in labels if " " in label and labels >= set(label.split())
@@ -137,29 +155,43 @@ def _doubt_lists(labels: set[str], written: set[str], account: Account) -> None:
 
 
 def _patterns_for(finding: str, written: set[str]) -> list[str]:
-    """That fit the labels with this finding, and none with a longer one that contains it."""
+    """Return patterns that match exactly the labels with this finding.
+
+    They must not match a longer finding whose name contains it.
+    """
     items = {item for label in written for item in _items(label)}
     spaced = {label for label in written if written >= set(label.split())}
-    having = {n for n in written if finding in (*_items(n), *(n.split() if n in spaced else ()))}
+    having = {
+        label
+        for label in written
+        if finding in (*_items(label), *(label.split() if label in spaced else ()))
+    }
     marks = sorted({mark for label in having for mark in re.findall(r"\s*[|;,]\s*", label)})
     forms = [
-        form for m in marks for form in (f"{finding}{m}*", f"*{m}{finding}", f"*{m}{finding}{m}*")
+        form
+        for mark in marks
+        for form in (f"{finding}{mark}*", f"*{mark}{finding}", f"*{mark}{finding}{mark}*")
     ]
     for patterns in ([f"*{finding}*"], [finding, *forms], [f"*'{finding}'*"]):
-        taken = [{label for label in written if _fits(label, each, items)} for each in patterns]
+        taken = [
+            {label for label in written if _fits(label, pattern, items)} for pattern in patterns
+        ]
         if set().union(*taken) == having:
             return [pattern for pattern, own in zip(patterns, taken, strict=True) if own]
     return sorted(having)
 
 
 def spelling_key(label: str) -> str:
-    """The same for names that differ only in case or punctuation. Signs count, as in `HER2-`."""
+    """Return a key shared by names that differ only in case or punctuation.
+
+    A sign still counts, as in `HER2-`.
+    """
     key = re.sub(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])", "", label)
     return unicodedata.normalize("NFKC", key).casefold().strip(" .,;:'\"")
 
 
 def check_classes(samples: Collection[Sample]) -> None:
-    """Refuse names that differ only in form, or only from split to split."""
+    """Refuse class names that differ only in spelling, or that differ between the splits."""
     by_key = defaultdict(list)
     for label in sorted({sample.label for sample in samples}, key=lambda text: (len(text), text)):
         by_key[spelling_key(label)].append(label)

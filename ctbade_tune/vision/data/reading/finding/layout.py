@@ -1,4 +1,4 @@
-"""Classes and splits from the folders that images are in."""
+"""This module takes classes and splits from the folders that the images are in."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ def label_by_folder(
     account: Account,
     matcher: Matcher | None = None,
 ) -> list[Sample]:
-    """With a model's `matcher`, the images may all be of one class."""
+    """Return the samples with their classes and splits, without masks, copies and stray files.
+
+    With a model's `matcher`, the images may all be of one class.
+    """
     start = len(root.parts)
     samples = [replace(sample, folders=sample.path.parts[start:-1]) for sample in found]
     masks = find_masks(samples, class_level)
@@ -43,13 +46,15 @@ def label_by_folder(
         level_at(samples, class_level - 1)
     ):
         masks = set()  # the user has said that they are a class
-    samples = _keep(samples, masks.__contains__, "masks", account)
+    samples = _leave_out(samples, masks.__contains__, "masks", account)
     samples = _with_splits(_without_nesting(samples), account)
     try:
         if not samples:
             raise NoClasses
         depth = (
-            class_level - 1 if class_level else class_depth(samples, root, _Tables(root, samples))
+            class_level - 1
+            if class_level
+            else class_depth(samples, root, _LabelFileCheck(root, samples))
         )
         if len(names := level_at(samples, depth)) < 2:
             raise NoClasses(f"At class_level={class_level} it has {some(names) or 'no folder'}.")
@@ -62,47 +67,65 @@ def label_by_folder(
     if not class_level:
         echoes = _repeating_the_classes(samples, depth)
         kind = f"files in {some(echoes)}, which repeats the classes"
-        repeated = {s.path for s in samples if echoes.intersection(s.folders[depth : depth + 1])}
-        samples = _keep(samples, repeated.__contains__, kind, account)
+        repeated = {
+            sample.path
+            for sample in samples
+            if echoes.intersection(sample.folders[depth : depth + 1])
+        }
+        samples = _leave_out(samples, repeated.__contains__, kind, account)
     loose = _in_no_class(samples, depth)
-    samples = _keep(samples, loose.__contains__, "files in no class folder", account)
-    samples = _keep(samples, _copies(samples, depth, root).__contains__, "copies", account)
+    samples = _leave_out(samples, loose.__contains__, "files in no class folder", account)
+    samples = _leave_out(samples, _copies(samples, depth, root).__contains__, "copies", account)
     levels = {
-        s.path.parts[start:].index(s.folders[depth]) + 1
-        for s in samples
-        if s.folders[depth] in s.path.parts[start:]
+        sample.path.parts[start:].index(sample.folders[depth]) + 1
+        for sample in samples
+        if sample.folders[depth] in sample.path.parts[start:]
     }
-    account.classes_from = "the folders" + f" at level {min(levels, default=0)}" * (
-        len(levels) == 1
-    )
+    at_level = f" at level {min(levels)}" if len(levels) == 1 else ""
+    account.classes_from = f"the folders{at_level}"
     if len(pooled := {"/".join(sample.folders[:depth]) for sample in samples}) > 1:
         account.classes_from = f"the folders within {some(pooled, 3)}"
-    return [replace(s, label=unicodedata.normalize("NFC", s.folders[depth])) for s in samples]
+    return [
+        replace(sample, label=unicodedata.normalize("NFC", sample.folders[depth]))
+        for sample in samples
+    ]
 
 
 def described_by(root: Path) -> Path:
-    """In Hugging Face's and Roboflow's folders, a file of a fixed name labels a heap of images."""
+    """Return the label file of a Hugging Face or Roboflow folder, or else `root` itself.
+
+    In those layouts a file of a fixed name labels images that have no class folders.
+    """
     if not root.is_dir():
         return root
     places = [root, *sorted(root.iterdir()), *sorted(root.glob("data/*"))]
-    places = [root, *(each for each in places[1:] if split_in(each.name)[0] == "train")]
-    table = next((p / name for p in places for name in _FIXED_NAMES if (p / name).is_file()), None)
+    places = [root, *(place for place in places[1:] if split_in(place.name)[0] == "train")]
+    table = next(
+        (place / name for place in places for name in _FIXED_NAMES if (place / name).is_file()),
+        None,
+    )
     if table is None:
         return root
     with table.open("rb") as file:
         is_theirs = table.name[0] == "_" or b"file_name" in file.read(4096)
-    inner = [p for p in table.parent.iterdir() if p.is_dir() and not is_hidden(p.name)]
-    has_class_folders = sum(not split_in(each.name)[0] for each in inner) > 1
+    inner = [
+        entry for entry in table.parent.iterdir() if entry.is_dir() and not is_hidden(entry.name)
+    ]
+    has_class_folders = sum(not split_in(folder.name)[0] for folder in inner) > 1
     return table if is_theirs and not has_class_folders else root
 
 
 def _of_one_class(
     samples: list[Sample], root: Path, matcher: Matcher, refusal: str
 ) -> list[Sample]:
-    """By a folder that holds them all, unless one within it is named for a class too."""
+    """Return the samples, all labelled by a folder that holds them and is named for a class.
+
+    They are refused if there is none, or if a folder within it is named for a class too.
+    """
     shared = shared_start([sample.folders for sample in samples])
     names = [*reversed(shared), root.stem if root.is_file() else root.name]
-    if any(map(matcher.class_of, {name for s in samples for name in s.folders[len(shared) :]})):
+    within = {name for sample in samples for name in sample.folders[len(shared) :]}
+    if any(map(matcher.class_of, within)):
         raise DataError(refusal) from None
     if label := next(filter(matcher.is_class, names), None):
         return [replace(sample, label=label) for sample in samples]
@@ -111,9 +134,12 @@ def _of_one_class(
 
 
 def _repeating_the_classes(samples: list[Sample], depth: int) -> set[str]:
-    """Folders among the classes that have the other classes inside, as an edited copy does."""
+    """Return the folders among the classes that hold the other classes, as an edited copy does."""
     level = level_at(samples, depth)
-    inside = {name: {n for s in own for n in s.folders[depth + 1 :]} for name, own in level.items()}
+    inside = {
+        name: {inner for sample in own for inner in sample.folders[depth + 1 :]}
+        for name, own in level.items()
+    }
     return {
         name
         for name, names in inside.items()
@@ -122,25 +148,37 @@ def _repeating_the_classes(samples: list[Sample], depth: int) -> set[str]:
 
 
 def _in_no_class(samples: list[Sample], depth: int) -> set[Path]:
-    """Also those in a split's only folder, such as test/unknown, if training has no such class."""
+    """Return the files that lie in no class folder.
+
+    These include the files in a split's only folder, such as test/unknown, if training has no such
+    class.
+    """
     within: dict[str, set[str]] = defaultdict(set)
     for sample in samples:
         within[sample.split].update(sample.folders[depth : depth + 1])
     train = within.get("train", set())
-    heaps = {
-        s for s, names in within.items() if s and len(names) == 1 < len(train) and not names & train
+    unlabelled = {
+        split
+        for split, names in within.items()
+        if split and len(names) == 1 < len(train) and not names & train
     }
-    return {s.path for s in samples if len(s.folders) <= depth or s.split in heaps}
+    return {
+        sample.path
+        for sample in samples
+        if len(sample.folders) <= depth or sample.split in unlabelled
+    }
 
 
-def _keep(
+def _leave_out(
     samples: list[Sample], unwanted: Callable[[Path], bool], kind: str, account: Account
 ) -> list[Sample]:
+    """Return the samples that are not `unwanted`, and record the others as left out."""
     account.leave_out(kind, [sample.path for sample in samples if unwanted(sample.path)])
     return [sample for sample in samples if not unwanted(sample.path)]
 
 
 def _no_classes(root: Path, count: int, account: Account) -> str:
+    """Return the refusal for a source without two class folders, with its likeliest cure."""
     text = f"{root} has {count} images but no two class folders"
     text += f" (left out: {'; '.join(account.left_out)})" if account.left_out else ""
     if any(" masks," in line for line in account.left_out):
@@ -152,14 +190,21 @@ def _no_classes(root: Path, count: int, account: Account) -> str:
     return f"{text}; put each class in a folder of its own, or give a label file."
 
 
-class _Tables:
-    """Whether a label file beside the folders groups their images in another way."""
+class _LabelFileCheck:
+    """Called with a depth, this tells whether a label file contradicts the folders there.
+
+    A label file does so if it groups the folders' images in another way.
+    """
 
     def __init__(self, root: Path, samples: Sequence[Sample]) -> None:
         self._root, self._samples = root, samples
 
     def __call__(self, depth: int) -> bool:
-        folder_of = {s.path: s.folders[depth] for s in self._samples if len(s.folders) > depth}
+        folder_of = {
+            sample.path: sample.folders[depth]
+            for sample in self._samples
+            if len(sample.folders) > depth
+        }
         for path in label_files(self._root)[:4] if self._root.is_dir() else []:
             try:
                 rows = read_manifest(path, TableOptions(), Account())
@@ -172,7 +217,10 @@ class _Tables:
 
 
 def _without_nesting(samples: list[Sample]) -> list[Sample]:
-    """Lift a folder that repeats what lies beside it, as a zip unpacked within itself does."""
+    """Return the samples without the level of a folder that repeats what lies beside it.
+
+    A zip that was unpacked within itself leaves such a folder.
+    """
     for depth in range(_NESTED_WITHIN):
         by_place = {(*sample.folders, sample.path.name): sample for sample in samples}
         inner: dict[Folders, list[tuple[Sample, Sample | None]]] = defaultdict(list)
@@ -180,31 +228,33 @@ def _without_nesting(samples: list[Sample]) -> list[Sample]:
             if len(place) > depth + 1 and not split_in(place[depth])[0]:
                 duplicate = by_place.get(place[:depth] + place[depth + 1 :])
                 inner[place[: depth + 1]].append((sample, duplicate))
-        if nested := {folder for folder, pairs in inner.items() if _repeats(pairs)}:
+        if nested := {folder for folder, pairs in inner.items() if _is_nested_copy(pairs)}:
             samples = [
-                replace(s, folders=s.folders[:depth] + s.folders[depth + 1 :])
-                if s.folders[: depth + 1] in nested
-                else s
-                for s in samples
+                replace(sample, folders=sample.folders[:depth] + sample.folders[depth + 1 :])
+                if sample.folders[: depth + 1] in nested
+                else sample
+                for sample in samples
             ]
     return samples
 
 
-def _repeats(pairs: list[tuple[Sample, Sample | None]]) -> bool:
+def _is_nested_copy(pairs: list[tuple[Sample, Sample | None]]) -> bool:
+    """Whether a folder is a nested copy, given each of its files and its namesake one level up."""
     duplicates = [(inner, outer) for inner, outer in pairs if outer]
-    # Class folders that were filled from a heap of files beside them are no nested copy.
+    # Class folders that were filled from loose files beside them are not a nested copy.
     if 2 * len(duplicates) < len(pairs) or not any(outer.folders for _, outer in duplicates):
         return False
-    probed = (duplicates[at] for at in spread(len(duplicates), 3))
-    return all(_content(inner) == _content(outer) for inner, outer in probed)
+    probed = (duplicates[index] for index in spread(len(duplicates), 3))
+    return all(_content_hash(inner) == _content_hash(outer) for inner, outer in probed)
 
 
 def _with_splits(samples: list[Sample], account: Account) -> list[Sample]:
+    """Return the samples with the splits that their folders give, and without those folders."""
     paths = {sample.folders for sample in samples}
     taken = take_splits(paths)
     if taken:
         account.splits_from = "the folders"
-    # A folder that stands where the splits do is no class, unless the splits have it too.
+    # A folder beside the splits is not a class, unless the splits hold a folder of that name too.
     known = {rest[:end] for _, rest in taken.values() for end in range(len(rest) + 1)}
     parents = {tuple(itertools.takewhile(_is_no_split, path)) for path in taken}
     parents = parents if any(split == "train" for split, _ in taken.values()) else set()
@@ -217,15 +267,22 @@ def _with_splits(samples: list[Sample], account: Account) -> list[Sample]:
     names = (path[len(parent)] for path in odd for parent in parents if len(path) > len(parent))
     kind = f"files in {some(names)}, beside the splits"
     strays = {sample.path for sample in samples if sample.folders in odd}
-    samples = _keep(samples, strays.__contains__, kind, account)
+    samples = _leave_out(samples, strays.__contains__, kind, account)
     places = {path: taken.get(path, ("", path)) for path in paths}
     levels = {path: _undoubled(rest) for path, (_, rest) in places.items()}
-    return [replace(s, split=places[s.folders][0], folders=levels[s.folders]) for s in samples]
+    return [
+        replace(sample, split=places[sample.folders][0], folders=levels[sample.folders])
+        for sample in samples
+    ]
 
 
 def _undoubled(path: Folders) -> Folders:
-    """COVID/COVID is one level; 1/1 may be two."""
-    return tuple(n for at, n in enumerate(path) if n.isdigit() or path[at - 1 : at] != (n,))
+    """Return the folders without a repeated name: COVID/COVID is one level, but 1/1 may be two."""
+    return tuple(
+        name
+        for index, name in enumerate(path)
+        if name.isdigit() or path[index - 1 : index] != (name,)
+    )
 
 
 def _is_no_split(name: str) -> bool:
@@ -233,19 +290,19 @@ def _is_no_split(name: str) -> bool:
 
 
 def _copies(samples: Sequence[Sample], depth: int, root: Path) -> set[Path]:
-    """Files with the bytes, the class and the name of one in another part of the set."""
+    """Return the files that repeat the bytes, class and name of one elsewhere in the set."""
     namesakes = defaultdict(list)
     for sample in samples:
         namesakes[sample.folders[depth:], sample.path.name].append(sample)
     copies = set()
     for group in namesakes.values():
         # The same file in train and in test alone is a leak, which the audit reports.
-        one_a_split = len({s.split for s in group} - {""}) == len(group)
-        if len(group) == 1 or (one_a_split and len({s.folders for s in group}) == 1):
+        one_a_split = len({sample.split for sample in group} - {""}) == len(group)
+        if len(group) == 1 or (one_a_split and len({sample.folders for sample in group}) == 1):
             continue
         first: dict[bytes, Sample] = {}
         for sample in sorted(group, key=lambda s: (not s.split, len(s.path.parts))):
-            original = first.setdefault(_content(sample), sample)
+            original = first.setdefault(_content_hash(sample), sample)
             if original is sample:
                 continue
             if sample.split in ("", original.split):
@@ -259,7 +316,8 @@ def _copies(samples: Sequence[Sample], depth: int, root: Path) -> set[Path]:
     return copies
 
 
-def _content(sample: Sample) -> bytes:
+def _content_hash(sample: Sample) -> bytes:
+    """Return a hash of the file's bytes, or its path if it cannot be read."""
     try:
         return hashlib.sha256(sample.read()).digest()
     except Exception:  # reported when the set is decoded

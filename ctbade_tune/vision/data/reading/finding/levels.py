@@ -1,4 +1,4 @@
-"""Which level of folders holds the classes, from the evidence of names and files."""
+"""This module decides which level of folders holds the classes, from their names and files."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ class NoClasses(DataError):
 
 
 def level_at(samples: Sequence[Sample], depth: int) -> Level:
+    """Return the samples by the name of their folder at this depth."""
     level = defaultdict(list)
     for sample in samples:
         if len(sample.folders) > depth:
@@ -61,17 +62,24 @@ def level_at(samples: Sequence[Sample], depth: int) -> Level:
 def class_depth(
     samples: Sequence[Sample], root: Path, labelled_elsewhere: Callable[[int], bool]
 ) -> int:
-    """`labelled_elsewhere` tells whether a label file contradicts the folders at a depth."""
-    levels = [level_at(samples, at) for at in range(max(len(s.folders) for s in samples))]
+    """Return the depth of the class folders, or refuse with the possible readings if in doubt.
+
+    `labelled_elsewhere` tells whether a label file contradicts the folders at a depth.
+    """
+    levels = [
+        level_at(samples, index) for index in range(max(len(sample.folders) for sample in samples))
+    ]
     kinds = _kinds_of(levels, labelled_elsewhere)
     candidates = [depth for depth, kind in kinds.items() if not kind]
-    candidates = [at for at in candidates if not _are_incidental(levels[at])] or candidates
+    candidates = [index for index in candidates if not _are_incidental(levels[index])] or candidates
     if candidates:
         first, *deeper = candidates
         above = {kind for depth, kind in kinds.items() if depth < first} - {_SHARDS, ""}
         healthy = _has_control(levels[first])
-        # Subfolders do not unseat a level that has the healthy among its names, unless they do too.
-        alone = not deeper or (healthy and not any(_has_control(levels[d], False) for d in deeper))
+        # A level with a healthy class wins over its subfolders, unless they have one too.
+        alone = not deeper or (
+            healthy and not any(_has_control(levels[depth], False) for depth in deeper)
+        )
         within_patients = above == {_IDS} and (healthy or set(levels[first]) == {"0", "1"})
         if alone and (not above or within_patients):
             return first
@@ -94,8 +102,8 @@ def class_depth(
 
 
 def _kinds_of(levels: list[Level], labelled_elsewhere: Callable[[int], bool]) -> dict[int, str]:
-    """What each level that matters looks like, from the top; "" if it may be the classes."""
-    varying = [at for at, level in enumerate(levels) if len(level) > 1]
+    """Return what each level that matters looks like, by depth; "" if it may be the classes."""
+    varying = [index for index, level in enumerate(levels) if len(level) > 1]
     kinds: dict[int, str] = {}
     for depth, below in zip(varying, [*varying[1:], None], strict=False):
         level, first = levels[depth], "" not in kinds.values()
@@ -109,30 +117,33 @@ def _kinds_of(levels: list[Level], labelled_elsewhere: Callable[[int], bool]) ->
         elif not first and len(level) > 10 and all(map(str.isdigit, level)):
             kind = _IDS
         kinds[depth] = kind
-        more = below is not None and (_crosses(level, below) or _is_all_but(level, below))
+        more = below is not None and (
+            _subfolders_recur(level, below) or _one_folder_dominates(level, below)
+        )
         if not more and (kind == _IDS or "" in kinds.values()):
             break
     return kinds
 
 
 def _has_control(level: Level, loosely: bool = True) -> bool:
+    """Whether one of the folders is named like a healthy class."""
     return any(names_a_control(name, loosely) for name in level)
 
 
 def _are_incidental(level: Level) -> bool:
-    """Dates and views are the classes only where nothing else could be."""
+    """Whether the folders are dates or views, which are classes only if nothing else could be."""
     return all(_DATE.fullmatch(name) or set(words(name)) <= _VIEW_WORDS for name in level)
 
 
 def _are_collections(level: Level, named_below: bool) -> bool:
     """Whether the folders are whole sets, or just places for files, as `images` and `test` are."""
     said = [{word for word in words(name) if not word.isdigit()} for name in level]
-    if len(level) <= 3 and any(each and each <= _PLACE_WORDS for each in said):
+    if len(level) <= 3 and any(name_words and name_words <= _PLACE_WORDS for name_words in said):
         return True
     known = _TASK_WORDS | _COLLECTION_WORDS if named_below else _TASK_WORDS
-    if 2 * sum(bool(each & known) for each in said) > len(level):
+    if 2 * sum(bool(name_words & known) for name_words in said) > len(level):
         return True
-    # Each has splits of its own, with named folders in them.
+    # They are also whole sets if each has splits of its own, with named folders in them.
     return named_below and all(
         split_in(after)[0]
         for name, (sample, *_) in level.items()
@@ -141,6 +152,7 @@ def _are_collections(level: Level, named_below: bool) -> bool:
 
 
 def _other_than_classes(level: Level) -> str:
+    """Return what the folders look like if that is patients, folds or shards, or else ""."""
     numbered = [name for name in level if has_digit(name)]
     if len(numbered) >= _MANY and median(map(len, level.values())) == 1:
         return _IDS
@@ -150,10 +162,11 @@ def _other_than_classes(level: Level) -> str:
 
 
 def _kind_of_numbers(names: list[str]) -> str:
+    """Return what numbered folders look like, or "" if they may be classes."""
     stems = {letters_of(name) for name in names}
     last_words = {stem.rpartition(" ")[2] for stem in stems}
     if last_words <= _CLASS_WORDS or all(re.fullmatch(r"n\d{8}", name) for name in names):
-        return ""  # the latter are WordNet's, as in ImageNet
+        return ""  # names such as n01440764 are WordNet's classes, as in ImageNet
     for kind, known in ((_IDS, _ID_WORDS | {"p"}), (_FOLDS, FOLD_WORDS), (_SHARDS, SHARD_WORDS)):
         if len(stems) == 1 and last_words <= known:
             return kind
@@ -169,9 +182,10 @@ def _kind_of_numbers(names: list[str]) -> str:
 
 
 def _each_holds_one_patient(level: Level) -> bool:
+    """Whether each of a few folders holds the DICOM files of one patient of its own."""
     folders, patients = list(level.values()), set()
-    for at in (probed := spread(len(folders), 6)):
-        members = folders[at]
+    for number in (probed := spread(len(folders), 6)):
+        members = folders[number]
         scans = (read_header(members[index]) for index in {0, len(members) // 2, len(members) - 1})
         if len(found := {scan.patient for scan in scans if scan}) != 1:
             return False
@@ -179,20 +193,28 @@ def _each_holds_one_patient(level: Level) -> bool:
     return len(patients) == len(probed)
 
 
-def _is_all_but(level: Level, below: int) -> bool:
-    """Whether one folder with subfolders holds nearly everything, as data does beside figures."""
+def _one_folder_dominates(level: Level, below: int) -> bool:
+    """Whether one folder with subfolders holds nearly everything, as `data` beside `figures`."""
     largest = max(level.values(), key=len)
     return (
         len(largest) >= 0.95 * sum(map(len, level.values())) and len(level_at(largest, below)) > 1
     )
 
 
-def _crosses(level: Level, below: int) -> bool:
+def _subfolders_recur(level: Level, below: int) -> bool:
     """Whether the same subfolders recur in these folders, as classes would within sources."""
     children = [level_at(members, below) for members in level.values()]
-    if all(any(map(names_a_control, each)) for each in children):
+    if all(any(map(names_a_control, subfolders)) for subfolders in children):
         return True
-    keys = Counter(key for each in children for key in set(map(words, each)))
-    recurring = sum(len(m) for each in children for n, m in each.items() if keys[words(n)] > 1)
-    choice = any(len(each) > 1 for each in children) or sum(n > 1 for n in keys.values()) > 1
+    keys = Counter(key for subfolders in children for key in set(map(words, subfolders)))
+    recurring = sum(
+        len(members)
+        for subfolders in children
+        for name, members in subfolders.items()
+        if keys[words(name)] > 1
+    )
+    choice = (
+        any(len(subfolders) > 1 for subfolders in children)
+        or sum(count > 1 for count in keys.values()) > 1
+    )
     return choice and 2 * recurring >= sum(map(len, level.values()))

@@ -1,4 +1,4 @@
-"""Segmentation masks, known by their names or by their pixels. They are never samples."""
+"""Segmentation masks are recognised by their names or their pixels. They are never samples."""
 
 from __future__ import annotations
 
@@ -29,16 +29,24 @@ def mentions_masks(name: str) -> bool:
 
 
 def stem_of(name: str) -> str:
+    """Return a file's name without its extension, counting `.nii.gz` as one."""
     return name.removesuffix(".gz").rpartition(".")[0] or name
 
 
 def find_masks(samples: Sequence[Sample], class_level: int | None) -> set[Path]:
-    """Folders at a `class_level` that the user gave are not judged by their pixels."""
+    """Return the paths of the samples that are masks.
+
+    Folders at a `class_level` that the user gave are not judged by their pixels.
+    """
     by_folder: dict[tuple[str, ...], list[Sample]] = defaultdict(list)
     for sample in samples:
         by_folder[sample.folders].append(sample)
     masks = _by_name(by_folder)
-    groups = [g for g in _suspects(by_folder, class_level) if not masks.issuperset(_paths(g))]
+    groups = [
+        group
+        for group in _candidate_groups(by_folder, class_level)
+        if not masks.issuperset(_paths(group))
+    ]
     drawn = [group for group in groups if are_drawn(group)]
     if not drawn:
         return masks
@@ -46,12 +54,14 @@ def find_masks(samples: Sequence[Sample], class_level: int | None) -> set[Path]:
     others = [sample for sample in samples if sample.path not in everything]
     if not others or are_drawn(others):  # a set of drawings
         return masks
-    stems = {_core(sample) for sample in others}
+    stems = {_pairing_key(sample) for sample in others}
     places = {sample.path.parent for sample in others}
     for group in drawn:
-        paired = sum(_core(sample) in stems for sample in group) >= 0.8 * len(group)
-        # A class of drawings is none of these: it has one folder in each split, and its own images.
-        parents = {tuple(n for n in s.folders[:-1] if not split_in(n)[0]) for s in group}
+        paired = sum(_pairing_key(sample) in stems for sample in group) >= 0.8 * len(group)
+        # A class of drawings meets no test below: it has one folder a split, and its own images.
+        parents = {
+            tuple(name for name in sample.folders[:-1] if not split_in(name)[0]) for sample in group
+        }
         among = group[0].path.parent in places or len(group) >= 0.8 * len(others)
         named = any(map(mentions_masks, [*group[0].folders, group[0].path.name]))
         if named or len(parents) > 1 or (paired and among):
@@ -63,14 +73,17 @@ def _paths(group: Sequence[Sample]) -> list[Path]:
     return [sample.path for sample in group]
 
 
-def _core(sample: Sample) -> tuple[str, ...]:
-    """What a mask's name shares with its image's: the numbers, or else the other words."""
+def _pairing_key(sample: Sample) -> tuple[str, ...]:
+    """Return what a mask's name shares with its image's: the numbers, or else the words."""
     parts = [word for word in words(stem_of(sample.path.name)) if word not in _MASK_WORDS]
     return tuple(word for word in parts if word.isdigit()) or tuple(parts)
 
 
 def _by_name(by_folder: dict[tuple[str, ...], list[Sample]]) -> set[Path]:
-    """A `masks` folder beside `images` or among images; elsewhere it may be a class."""
+    """Return the files that are masks by their own name or their folder's.
+
+    A `masks` folder counts if it lies beside `images` or among images; elsewhere it may be a class.
+    """
     holders = set(by_folder) - {()}
     every = {folder[:end] for folder in by_folder for end in range(1, len(folder) + 1)}
     beside = {folder[:-1] for folder in every if folder[-1].lower() in _IMAGE_FOLDERS}
@@ -86,16 +99,22 @@ def _by_name(by_folder: dict[tuple[str, ...], list[Sample]]) -> set[Path]:
             masks.update(_paths(members))
         elif marked := [sample for sample in members if "_mask" in sample.path.name]:
             stems = {stem_of(sample.path.name) for sample in members}
-            masks.update(s.path for s in marked if s.path.name.partition("_mask")[0] in stems)
+            masks.update(
+                sample.path for sample in marked if sample.path.name.partition("_mask")[0] in stems
+            )
         if folder and folder[-1].lower() == "masks":
-            masks.update(s.path for s in members if "mask" in words(s.path.name)[1:])
+            masks.update(sample.path for sample in members if "mask" in words(sample.path.name)[1:])
     return masks
 
 
-def _suspects(
+def _candidate_groups(
     by_folder: dict[tuple[str, ...], list[Sample]], class_level: int | None
 ) -> list[list[Sample]]:
-    """Files that share a folder's name; and in folders of several kinds of file, each kind."""
+    """Return the largest groups of files that might be masks.
+
+    A group is the files below folders of one name, or those of one naming pattern in folders that
+    have several.
+    """
     groups: dict[object, list[Sample]] = defaultdict(list)
     for folder, members in by_folder.items():
         for name in set(folder):
@@ -112,16 +131,21 @@ def _suspects(
 
 
 def are_drawn(group: Sequence[Sample]) -> bool:
-    """Blank pictures may be masks of the healthy, but are no evidence without such a name."""
+    """Whether a few of the files all have only a handful of grey levels, as masks do.
+
+    Blank pictures may be masks of healthy cases, but are no evidence unless their folder is named
+    for masks.
+    """
     shapes = mentions_masks(group[0].path.parent.name)
-    for at in sorted({0, len(group) - 1, *spread(len(group), 9)}):
-        if (levels := _count_levels(group[at])) > _MOST_LEVELS:
+    for index in sorted({0, len(group) - 1, *spread(len(group), 9)}):
+        if (levels := _count_levels(group[index])) > _MOST_LEVELS:
             return False
         shapes = shapes or levels > 1
     return shapes
 
 
 def _count_levels(sample: Sample) -> float:
+    """Return how many grey levels a file has, or infinity if it cannot be read."""
     try:
         opened = open_sample(sample, Reading(slices=5), open_file)[0]
     except Exception:  # reported when the set is decoded

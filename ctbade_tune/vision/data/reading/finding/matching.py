@@ -1,4 +1,4 @@
-"""Which of a set's samples a model can be scored on, and under which of its class names."""
+"""This module picks the samples that a model can be scored on, and matches their class names."""
 
 from __future__ import annotations
 
@@ -23,7 +23,11 @@ _MOST_SUGGESTED = 6
 
 @dataclass(frozen=True)
 class Matcher:
-    """Names match if they differ only in case or punctuation. The rest is the user's to say."""
+    """A matcher maps a set's labels to a model's classes.
+
+    Names match if they differ only in case or punctuation. Any other match must be given in
+    `merge`.
+    """
 
     classes: Sequence[str]
     merge: Mapping[str, str] = field(default_factory=dict)
@@ -31,14 +35,19 @@ class Matcher:
     skip_unknown: bool = False
 
     def class_of(self, label: str) -> str | None:
+        """Return the model's class for this label, or None unless exactly one matches."""
         alike = [name for name in self.classes if _key(name) == _key(label)]
         return label if label in self.classes else alike[0] if len(alike) == 1 else None
 
     def is_class(self, folder: str) -> bool:
+        """Whether a folder's name matches one of the model's classes, or a pattern of `merge`."""
         return bool(self.class_of(folder)) or any(matches(folder, old) for old in self.merge)
 
     def pick(self, samples: list[Sample], account: Account) -> list[Sample]:
-        """`samples` are merged already. Those with no label stay, for the reader to report."""
+        """Return the samples to score, labelled with the model's class names.
+
+        `samples` must be merged already. Those with no label stay, for the reader to report.
+        """
         samples = self._in_split(samples, account)
         counts = Counter(sample.label for sample in samples if sample.label)
         names = {label: name for label in counts if (name := self.class_of(label))}
@@ -52,37 +61,44 @@ class Matcher:
             )
         renamed = {label: name for label, name in names.items() if label != name}
         pairs = [f"{old!r} as {new!r}" for old, new in [*self.merge.items(), *renamed.items()]]
-        account.classes_from += f", taking {', '.join(pairs)}" * bool(pairs)
+        if pairs:
+            account.classes_from += f", taking {', '.join(pairs)}"
         names[""] = ""
-        return [replace(s, label=names[s.label]) for s in samples if s.label in names]
+        return [
+            replace(sample, label=names[sample.label])
+            for sample in samples
+            if sample.label in names
+        ]
 
     def _in_split(self, samples: list[Sample], account: Account) -> list[Sample]:
-        sides = {sample.split for sample in samples} - {""}
+        splits = {sample.split for sample in samples} - {""}
         if self.split is None:
-            if len(sides) > 1:
+            if len(splits) > 1:
                 account.doubts.append(
-                    f"All the set's splits ({some(sides)}) are scored together. For one alone, "
-                    f"give split={min(sides)!r} (--split {min(sides)})."
+                    f"All the set's splits ({some(splits)}) are scored together. For one alone, "
+                    f"give split={min(splits)!r} (--split {min(splits)})."
                 )
             return samples
-        if self.split not in sides:
+        if self.split not in splits:
             raise DataError(
                 f"the set has no split {self.split!r}; "
-                + (f"give one of {some(sides)}" if sides else "leave split= (--split) out")
+                + (f"give one of {some(splits)}" if splits else "leave split= (--split) out")
             )
         return [sample for sample in samples if sample.split == self.split]
 
     def _refusal(self, unknown: list[str], taken: set[str]) -> str:
+        """Return the message for labels that the model lacks, with a suggested merge."""
         free = [name for name in self.classes if name not in taken]
         guesses = {label: _guess(label, free) for label in unknown[:_MOST_SUGGESTED]}
         # A name that a merge gave is mended in that merge, since merges do not chain.
         cure = {old: guesses.get(new, new) for old, new in self.merge.items()}
         cure |= {old: new for old, new in guesses.items() if old not in self.merge.values()}
+        skip = (
+            ", or leave those images out with skip_unknown=True (--skip-unknown)" if taken else ""
+        )
         return (
             f"the model has no class {some(unknown, 12)}; its classes are "
-            f"{some(self.classes, 12)}. Say which is which, as with {merge_option(cure)}"
-            + ", or leave those images out with skip_unknown=True (--skip-unknown)"
-            * bool(taken)
+            f"{some(self.classes, 12)}. Say which is which, as with {merge_option(cure)}{skip}"
         )
 
 
@@ -91,7 +107,11 @@ def _key(name: str) -> str:
 
 
 def _guess(label: str, names: list[str]) -> str:
-    """Only ever a suggestion. `NonCOVID` is spelt much like `COVID`, and means `Normal`."""
+    """Return the class to suggest for a label, or "CLASS" if none is close.
+
+    It is never applied unasked. Healthy labels match only healthy classes, since `NonCOVID` is
+    spelt much like `COVID` but means `Normal`.
+    """
     healthy = names_a_control(label, loosely=True)
     keys = {_key(name): name for name in names if names_a_control(name, loosely=True) == healthy}
     close = get_close_matches(_key(label), keys, n=1, cutoff=0 if healthy else 0.6)

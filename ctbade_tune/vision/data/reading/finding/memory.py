@@ -1,4 +1,4 @@
-"""Samples from data that is in memory: arrays, a Dataset, or an npz file."""
+"""This module reads samples from arrays, a Dataset, or an npz file."""
 
 from __future__ import annotations
 
@@ -33,6 +33,10 @@ _KEYS = {
 def samples_of_arrays(
     images: Any, labels: Any, patients: Any = None, splits: Any = None, slices: int | None = None
 ) -> list[Sample]:
+    """Return a sample for each picture, or for each chosen slice of a volume.
+
+    A volume with no patient counts as a patient of its own, so that its slices stay together.
+    """
     arrays = pictures_of(images)
     columns = {"labels": _label_texts(labels)}
     for name, given in (("patients", patients), ("splits", splits)):
@@ -53,24 +57,29 @@ def samples_of_arrays(
             continue
         sample = replace(sample, patient=patient or f"volume {index}")
         samples += [
-            replace(sample, path=Path(f"{index}-{at}"), array=array[at])
-            for at in spread(len(array), slices)
+            replace(sample, path=Path(f"{index}-{depth}"), array=array[depth])
+            for depth in spread(len(array), slices)
         ]
     return samples
 
 
 def pictures_of(images: Any, as_bytes: bool = True) -> list[Any]:
-    """Each as (H, W), (H, W, C), or a volume (D, H, W); as bytes if all values are such."""
+    """Return each image as an array of (H, W), (H, W, C), or (D, H, W) for a volume.
+
+    With `as_bytes`, they become uint8 if all values are whole numbers from 0 to 255, and some are
+    above 1.
+    """
     if isinstance(images, str | Mapping) or not hasattr(images, "__len__") or not len(images):
         raise DataError(f"images is {images!r:.60}; give an array or a list of pictures")
     arrays = [
-        _one_picture(each) for each in (_array(images) if hasattr(images, "dtype") else images)
+        _one_picture(image) for image in (_array(images) if hasattr(images, "dtype") else images)
     ]
-    if all(a.dtype.kind == "b" for a in arrays):
+    if all(array.dtype.kind == "b" for array in arrays):
         return [array.astype(np.uint8) * 255 for array in arrays]
     wide = [array for array in arrays if array.dtype != np.uint8]
     fits = as_bytes and all(
-        a.min() >= 0 and a.max() <= 255 and (a == np.rint(a)).all() for a in wide
+        array.min() >= 0 and array.max() <= 255 and (array == np.rint(array)).all()
+        for array in wide
     )
     if fits and any(array.max() > 1 for array in wide):
         return [array.astype(np.uint8) for array in arrays]
@@ -78,12 +87,14 @@ def pictures_of(images: Any, as_bytes: bool = True) -> list[Any]:
 
 
 def _array(value: Any) -> Any:
+    """Return a Pillow picture, a tensor or any sequence as a NumPy array."""
     if isinstance(value, Image.Image) and value.mode not in ("L", "RGB", "RGBA"):
         value = value if value.mode.startswith(("I", "F")) else value.convert("RGBA")
     return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
 
 
 def _one_picture(value: Any) -> Any:
+    """Return one image with its channels last, or one volume with its slices first."""
     array = _array(value)
     if array.ndim == 4 and 1 in (array.shape[0], array.shape[3]):  # a volume of one channel
         array = array[0] if array.shape[0] == 1 else array[..., 0]
@@ -103,22 +114,21 @@ def _one_picture(value: Any) -> Any:
 
 
 def _texts(name: str, values: Any) -> list[str]:
+    """Return one text for each value, as a CSV file would hold it. `name` is for the refusal."""
     if isinstance(values, str) or not hasattr(values, "__len__"):
         raise DataError(f"{name} is {values!r:.60}; give one for each image")
-    items = (
-        each.item() if math.prod(getattr(each, "shape", [0])) == 1 else each for each in values
-    )
-    return [
-        cell_text(each.decode() if isinstance(each, bytes) else each).removesuffix(
-            ".0" * isinstance(each, float)
-        )
-        for each in items
-    ]
+    texts = []
+    for value in values:
+        item = value.item() if math.prod(getattr(value, "shape", [0])) == 1 else value
+        text = cell_text(item.decode() if isinstance(item, bytes) else item)
+        texts.append(text.removesuffix(".0") if isinstance(item, float) else text)
+    return texts
 
 
 def _label_texts(labels: Any) -> list[str]:
+    """Return each label as text. A one-hot row gives its column's name or number."""
     if isinstance(labels, list | tuple):
-        labels = [_array(each) if hasattr(each, "detach") else each for each in labels]
+        labels = [_array(label) if hasattr(label, "detach") else label for label in labels]
     table = _array(labels)
     if table.ndim != 2 or table.shape[1] == 1:
         return _texts("labels", table[:, 0] if table.ndim == 2 else labels)
@@ -128,7 +138,7 @@ def _label_texts(labels: Any) -> list[str]:
             "such as the column labels[:, 0]"
         )
     names = list(map(str, getattr(labels, "columns", range(table.shape[1]))))
-    return [names[at] for at in table.argmax(axis=1)]
+    return [names[index] for index in table.argmax(axis=1)]
 
 
 def is_npz(archive: zipfile.ZipFile) -> bool:
@@ -142,34 +152,39 @@ def read_npz(
     account: Account,
     labelled: bool = True,
 ) -> list[Sample]:
-    """Arrays named like `train_images` and `y_test`, or without a split."""
-    if (size := sum(each.file_size for each in archive.infolist())) > LARGEST_ARRAY:
+    """Return the samples of arrays named like `train_images` and `y_test`, or without a split."""
+    if (size := sum(member.file_size for member in archive.infolist())) > LARGEST_ARRAY:
         raise DataError(
             f"{path} unpacks to {size >> 30} GiB, above the limit of {LARGEST_ARRAY >> 30} GiB; "
             "map its arrays with NumPy and give them to ImageSet.from_arrays"
         )
     with np.load(path, allow_pickle=False) as file:
-        sides = splits_of(file.files)
+        splits = splits_of(file.files)
         parts: dict[str, dict[str, str]] = {}
         for key in file.files:
             said = set(words(beside_split(key) if split_in(key)[0] else key) or ["images"])
             said = said - {"data"} or said
             for role in (role for role, names in _KEYS.items() if said - {"id", "ids"} <= names):
-                parts.setdefault(sides.get(key, ""), {}).setdefault(role, key)
+                parts.setdefault(splits.get(key, ""), {}).setdefault(role, key)
         needed = {"images", "labels"} if labelled else {"images"}
-        whole = {side: keys for side, keys in parts.items() if needed <= set(keys)}
+        whole = {split: keys for split, keys in parts.items() if needed <= set(keys)}
         if not (whole or labelled) and len(file.files) == 1:
             whole = {"": {"images": file.files[0]}}
-        whole = whole if labelled else {s: {"images": keys["images"]} for s, keys in whole.items()}
-        if unused := set(file.files) - {key for keys in whole.values() for key in keys.values()}:
-            account.left_out += [f"the arrays {some(unused)}"] * labelled
+        whole = (
+            whole
+            if labelled
+            else {split: {"images": keys["images"]} for split, keys in whole.items()}
+        )
+        unused = set(file.files) - {key for keys in whole.values() for key in keys.values()}
+        if unused and labelled:
+            account.left_out.append(f"the arrays {some(unused)}")
         if not whole:
             raise DataError(
                 f"{path} holds {some(file.files, 12)}; name its arrays images and labels, or "
                 "train_images, train_labels and so on, or give them to ImageSet.from_arrays"
             )
         arrays: dict[str, list[Any]] = {role: [] for role in _KEYS}
-        for side, keys in whole.items():
+        for split, keys in whole.items():
             try:
                 given = {role: file[key] for role, key in keys.items()}
             except ValueError:
@@ -186,20 +201,21 @@ def read_npz(
                 ("images", ""),
                 ("labels", ""),
                 ("patients", ""),
-                ("splits", side),
+                ("splits", split),
             ):
                 arrays[role] += list(given.get(role, [default] * count))
     return samples_of_arrays(**arrays, slices=slices)
 
 
 def read_dataset(source: Any, slices: int | None) -> list[Sample]:
+    """Return the samples of a Dataset, a DataLoader, or any iterable of pairs or dictionaries."""
     is_dataset = hasattr(source, "__getitem__") or hasattr(source, "__iter__")
     if not is_dataset or isinstance(source, Mapping | bytes) or hasattr(source, "dtype"):
         raise _not_a_source(source)
     if hasattr(source, "batch_size") and hasattr(source, "dataset"):  # a DataLoader
         source = source.dataset
     indexed = hasattr(source, "__len__") and not hasattr(source, "__iter__")
-    items = (source[at] for at in range(len(source))) if indexed else source
+    items = (source[index] for index in range(len(source))) if indexed else source
     rows = [_item_of(item, source) for item in items]
     if not rows:
         raise DataError("the data set is empty; give one with images")
@@ -219,9 +235,13 @@ def _not_a_source(source: object) -> TypeError:
 
 
 def _item_of(item: Any, source: object) -> tuple[Any, Any, Any, Any]:
+    """Return the image, label, patient and split of one item of a Dataset."""
     if isinstance(item, Mapping):
         found = {
-            r: item[k] for r, names in _KEYS.items() for k in item if words(str(k))[0] in names
+            role: item[key]
+            for role, names in _KEYS.items()
+            for key in item
+            if words(str(key))[0] in names
         }
         if {"images", "labels"} <= set(found):
             return found["images"], found["labels"], found.get("patients"), found.get("splits")

@@ -1,1 +1,1 @@
-"""Label files: their rows, the meaning of their columns, and the images that they name."""
+"""This package reads label files: their rows, their columns' roles, and the images they name."""

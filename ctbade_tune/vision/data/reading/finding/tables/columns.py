@@ -1,4 +1,4 @@
-"""Which columns hold the path, the label, the patient and the split: by name, else by evidence."""
+"""The path, label, patient and split columns are found by name, or else by their cells."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ USUAL_NAMES = {
     "patient": ("patient", "patientid", "subject", "subjectid"),
     "split": ("split", "subset", "set"),
 }  # fmt: skip
-# Best first. These also name other things, so they count only if they have many values.
+# The best come first. They also name other things, so they count only if they have many values.
 _PATIENT_NAMES = (
     r"(patient|pat|pt|subject|subj|person|participant)(id|uid|no|nr|num|number|code|key|name)?",
     r"pid|mrn|idpatient|(anon|anonymized|anonymised|unique)(patient)?id",
@@ -43,109 +43,130 @@ _ONES, _ZEROS = {"1", "true"}, {"0", "false", ""}
 
 
 class Columns(NamedTuple):
+    """These are the indexes of a table's columns, by role."""
+
     path: int
     label: list[int]  # several if they are one-hot
     patient: int | None
     split: int | None
 
     def labels(self, table: Table) -> list[str]:
+        """Return each row's label. One-hot columns give the name of the one that is set."""
         if len(self.label) == 1:
             return [" ".join(cell.split()) for cell in table.column(self.label[0])]
         return [
-            "|".join(table.header[at] for at, on in zip(self.label, row, strict=True) if on)
-            for row in zip(*(_flags(table, at) for at in self.label), strict=True)
+            "|".join(table.header[index] for index, on in zip(self.label, row, strict=True) if on)
+            for row in zip(*(_flags(table, index) for index in self.label), strict=True)
         ]
 
 
 def find_columns(table: Table, named: Mapping[str, str], finder: Finder) -> Columns:
-    at = {role: table.find(*USUAL_NAMES[role]) for role in USUAL_NAMES}
+    """Return the columns for each role: as `named`, or else by usual names, or else by cells."""
+    by_role = {role: table.find(*USUAL_NAMES[role]) for role in USUAL_NAMES}
     for role, name in named.items():
-        at[role] = table.find(str(name)) if name != "" else None
-        if at[role] is None and (name or role in ("path", "label")):
+        by_role[role] = table.find(str(name)) if name != "" else None
+        if by_role[role] is None and (name or role in ("path", "label")):
             raise no_column(table, name, f"Name yours with {column_option(role, 'NAME')}")
-    path = at["path"]
+    path = by_role["path"]
     if path is None or ("path" not in named and not finder.lookup_for(table.column(path))[1]):
-        path = path_column(table, finder, at["label"], path)
-    split = _split_column(table) if at["split"] is None and "split" not in named else at["split"]
+        path = path_column(table, finder, by_role["label"], path)
+    split = (
+        _split_column(table)
+        if by_role["split"] is None and "split" not in named
+        else by_role["split"]
+    )
     patient = (
         _patient_column(table, path)
-        if at["patient"] is None and "patient" not in named
-        else at["patient"]
+        if by_role["patient"] is None and "patient" not in named
+        else by_role["patient"]
     )
-    if at["label"] is not None:
-        return Columns(path, [at["label"]], None if patient == at["label"] else patient, split)
+    if by_role["label"] is not None:
+        return Columns(
+            path, [by_role["label"]], None if patient == by_role["label"] else patient, split
+        )
     used = {table.find(field) for name in named.values() for field in fields_of(str(name))}
     return Columns(path, _label_columns(table, {path, patient, split, *used}), patient, split)
 
 
 def rival_label(table: Table, columns: Columns) -> int | None:
-    """Another column with a label's usual name, that groups the rows in another way."""
+    """Return another column with a label's usual name that groups the rows differently, or None."""
     labels = columns.labels(table)
-    for at in {table.find(name) for name in USUAL_NAMES["label"]} - {None, *columns.label}:
-        pairs = set(zip(labels, cells := table.column(at), strict=True))
+    for index in {table.find(name) for name in USUAL_NAMES["label"]} - {None, *columns.label}:
+        pairs = set(zip(labels, cells := table.column(index), strict=True))
         if len(set(cells)) > 1 and len(pairs) > max(len(set(labels)), len(set(cells))):
-            return at
+            return index
     return None
 
 
 def names_patients(name: str) -> bool:
-    """And not their studies or lesions."""
+    """Whether a column's name says that it identifies patients, and not studies or lesions."""
     key = column_key(name).replace("#", "no")
     return any(re.fullmatch(pattern, key) for pattern in _PATIENT_NAMES[:2])
 
 
 def _split_column(table: Table) -> int | None:
-    for at in range(len(table.header)):
-        values = set(table.column(at)) - {""}
+    """Return the column whose cells name or flag splits, or None."""
+    for index in range(len(table.header)):
+        values = set(table.column(index)) - {""}
         if 1 < len(values) <= 4 and not any(map(beside_split, values)):
             splits = splits_of(values)
             if len(splits) == len(values) and "train" in splits.values():
-                return at
-    return next((at for at in range(len(table.header)) if flagged_splits(table, at)), None)
+                return index
+    return next((index for index in range(len(table.header)) if flagged_splits(table, index)), None)
 
 
-def flagged_splits(table: Table, at: int) -> list[str]:
-    """From a column such as `is_test`; empty for any other."""
-    split = split_in(table.header[at])[0]
-    if words(table.header[at])[:1] != ("is",) or split not in SPLITS:
+def flagged_splits(table: Table, index: int) -> list[str]:
+    """Return each row's split from a column such as `is_test`, or an empty list for any other."""
+    split = split_in(table.header[index])[0]
+    if words(table.header[index])[:1] != ("is",) or split not in SPLITS:
         return []
     on, off = split, "test" if split == "train" else "train"
-    splits = [on if flag else off for flag in _flags(table, at)]
+    splits = [on if flag else off for flag in _flags(table, index)]
     # A column `is_valid` that is mostly true says something else.
     return splits if len(splits) > splits.count("train") >= len(splits) / 2 else []
 
 
 def _patient_column(table: Table, path: int) -> int | None:
-    def has_many_values(at: int) -> bool:
-        return len(set(table.column(at))) > min(max(3, len(table.rows) / 500), 20)
+    """Return the column that most likely identifies patients or their studies, or None."""
+
+    def has_many_values(index: int) -> bool:
+        return len(set(table.column(index))) > min(max(3, len(table.rows) / 500), 20)
 
     if not table.has_header:  # ids stand before the file's name, and recur
         recurs = len(set(table.column(0))) < len(set(table.column(path)))
         many = len(set(table.column(0))) > max(5, len(table.rows) / 10)
         return 0 if path > 0 and many and (recurs or len(table.header) > 3) else None
     for pattern in _PATIENT_NAMES:
-        for at, name in enumerate(table.header):
-            if re.fullmatch(pattern, column_key(name).replace("#", "no")) and has_many_values(at):
-                return at
+        for index, name in enumerate(table.header):
+            key = column_key(name).replace("#", "no")
+            if re.fullmatch(pattern, key) and has_many_values(index):
+                return index
     return None
 
 
 def _label_columns(table: Table, taken: set[int | None]) -> list[int]:
-    values = {at: Counter(table.column(at)) for at in range(len(table.header)) if at not in taken}
-    values = {at: counts for at, counts in values.items() if set(counts) != {""}}
-    varying = {at: counts for at, counts in values.items() if len(counts) > 1}
-    flags = [at for at, counts in values.items() if set(map(_flag, counts)) <= _ONES | _ZEROS]
+    """Return the only plausible label column or the one-hot columns, or refuse with the choices."""
+    values = {
+        index: Counter(table.column(index))
+        for index in range(len(table.header))
+        if index not in taken
+    }
+    values = {index: counts for index, counts in values.items() if set(counts) != {""}}
+    varying = {index: counts for index, counts in values.items() if len(counts) > 1}
+    flags = [index for index, counts in values.items() if set(map(_flag, counts)) <= _ONES | _ZEROS]
     most = min(_MOST_CLASSES, max(len(table.rows) // 2, 2))
-    few = [at for at, counts in varying.items() if len(counts) <= most]
+    few = [index for index, counts in varying.items() if len(counts) <= most]
     # Two such columns beside another candidate may well be `male` and `female`.
     if (one_hot := _one_hot(table, flags)) and (len(one_hot) > 2 or set(few) <= set(one_hot)):
         return one_hot
-    telling = [at for at in few if any(map(names_a_control, values[at]))]
+    telling = [index for index in few if any(map(names_a_control, values[index]))]
     if len(values) == 1 and (few or not table.has_header):
         return list(values)
     if not table.has_header and len(telling or few) == 1:
         return telling or few
-    options = [f"{column_option('label', table.header[at])}: {some(values[at])}" for at in few]
+    options = [
+        f"{column_option('label', table.header[index])}: {some(values[index])}" for index in few
+    ]
     cure = (
         f"Pick one:{listing(options)}"
         if options
@@ -158,17 +179,23 @@ def _flag(cell: str) -> str:
     return number_form(cell).lower()
 
 
-def _flags(table: Table, at: int) -> list[bool]:
-    return [_flag(cell) in _ONES for cell in table.column(at)]
+def _flags(table: Table, index: int) -> list[bool]:
+    return [_flag(cell) in _ONES for cell in table.column(index)]
 
 
 def _one_hot(table: Table, flags: list[int]) -> list[int]:
-    """All the 0-or-1 columns, or three or more in a row, of which each row sets just one."""
-    columns = {at: _flags(table, at) for at in flags}
-    runs = [flags[a:b] for a in range(len(flags)) for b in range(len(flags), a + 2, -1)]
-    for run in [flags] * (len(flags) > 1) + (runs if len(flags) <= 30 else []):
-        if sum(any(columns[at]) for at in run) > 1 and all(
-            sum(row) == 1 for row in zip(*(columns[at] for at in run), strict=True)
+    """Return the 0-or-1 columns of which each row sets exactly one, or an empty list.
+
+    They are all of `flags`, or three or more neighbours among them.
+    """
+    columns = {index: _flags(table, index) for index in flags}
+    count = len(flags)
+    runs = [flags] if count > 1 else []
+    if count <= 30:
+        runs += [flags[start:end] for start in range(count) for end in range(count, start + 2, -1)]
+    for run in runs:
+        if sum(any(columns[index]) for index in run) > 1 and all(
+            sum(row) == 1 for row in zip(*(columns[index] for index in run), strict=True)
         ):
             return run
     return []

@@ -1,4 +1,4 @@
-"""Options that a refusal offers, with the label file's own columns filled in."""
+"""This module words the options that a refusal offers, with the label file's own columns."""
 
 from __future__ import annotations
 
@@ -19,17 +19,22 @@ _TRIED = 100  # rows, on which each is checked
 
 
 def column_option(role: str, name: str) -> str:
+    """Return a choice of column as the user would type it, both as a keyword and as a flag."""
     return f"columns={ {role: name}!r} (--column {shlex.quote(f'{role}={name}')})"
 
 
 def no_column(table: Table, name: str, cure: str) -> DataError:
+    """Return the error for a missing column, which lists the columns that the table has."""
     header = f"{[cell for cell in table.header if cell]!r:.600}"
     header += "" if table.has_header else ", since it has no header"
     return DataError(f"has no column {name!r}; it has {header}. {cure}")
 
 
 def template_cure(table: Table, finder: Finder) -> str:
-    """A template that finds the files, if one can be drawn from their paths; else its form."""
+    """Return advice to build the paths with a template.
+
+    It gives one that finds the files if their paths suggest one, and otherwise an example.
+    """
     if found := _working_template(table, finder):
         return f"make the paths from its columns, as with {column_option('path', found)}"
     names = [name for name in table.header if name and not re.search("[{}:!]", name)][:2] or ["id"]
@@ -38,13 +43,17 @@ def template_cure(table: Table, finder: Finder) -> str:
 
 
 def _working_template(table: Table, finder: Finder) -> str | None:
+    """Return the template that finds the most files and nine rows in ten, or else None."""
     paths = finder.relative_paths()
-    paths = [paths[at] for at in spread(len(paths), _FILES)]
-    rows = [table.rows[at] for at in spread(len(table.rows), _ROWS)]
-    drawn = Counter(_drawn_from(path, table.header, cells) for _, cells in rows for path in paths)
-    some = Table(table.header, [table.rows[at] for at in spread(len(table.rows), _TRIED)])
+    paths = [paths[index] for index in spread(len(paths), _FILES)]
+    rows = [table.rows[index] for index in spread(len(table.rows), _ROWS)]
+    votes = Counter(_template_of(path, table.header, cells) for _, cells in rows for path in paths)
+    some = Table(table.header, [table.rows[index] for index in spread(len(table.rows), _TRIED)])
     best, most = None, 1
-    for template in sorted((t for t in drawn if t), key=lambda t: (-t.count("{"), -drawn[t]))[:50]:
+    for template in sorted(
+        (candidate for candidate in votes if candidate),
+        key=lambda candidate: (-candidate.count("{"), -votes[candidate]),
+    )[:50]:
         try:
             cells = with_templates(some, {"path": template}).column(len(table.header))
         except DataError:
@@ -55,8 +64,11 @@ def _working_template(table: Table, finder: Finder) -> str | None:
     return best
 
 
-def _drawn_from(path: str, header: list[str], cells: list[str]) -> str | None:
-    """The path with this row's cells replaced by their columns' names."""
+def _template_of(path: str, header: list[str], cells: list[str]) -> str | None:
+    """Return the path as a template, with this row's cells replaced by their columns' names.
+
+    It is None if no cell occurs in the path.
+    """
     text, used = path, False
     if "{" in path or "}" in path:
         return None
@@ -66,12 +78,11 @@ def _drawn_from(path: str, header: list[str], cells: list[str]) -> str | None:
         pieces = re.split(r"(\{[^}]*\})", text)
         is_number = number_form(cell).isdecimal()
         pattern = rf"(?<!\d)0*{number_form(cell)}(?!\d)" if is_number else re.escape(cell)
-        for at in range(0, len(pieces), 2):
-            if found := re.search(pattern, pieces[at]):
+        for index in range(0, len(pieces), 2):
+            if found := re.search(pattern, pieces[index]):
                 spec = f":0{len(found[0])}" if is_number and found[0] != cell else ""
-                pieces[at] = (
-                    f"{pieces[at][: found.start()]}{{{name}{spec}}}{pieces[at][found.end() :]}"
-                )
+                before, after = pieces[index][: found.start()], pieces[index][found.end() :]
+                pieces[index] = f"{before}{{{name}{spec}}}{after}"
                 text, used = "".join(pieces), True
                 break
     return text if used else None

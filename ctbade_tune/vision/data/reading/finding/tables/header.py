@@ -1,4 +1,4 @@
-"""A table whose header has no usual names, or that has no header: found by its cells."""
+"""A table with no header, or none with usual names, is recognised here by its cells."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ _PROBED = 500  # rows
 
 
 def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool) -> Table:
-    readings = [[row for row in rows if not _is_remark(row[1])] for rows in readings]
+    """Return the table under the most regular way of splitting its rows into cells.
+
+    If no row looks like a header, the columns are numbered from 1.
+    """
+    readings = [[row for row in rows if not _is_comment(row[1])] for rows in readings]
     rows = max(readings, key=_evenness, default=[])
     if may_be_spaced and _evenness(rows) < (0.5, 0):
         parted = spaced(readings[0])
@@ -26,7 +30,7 @@ def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool)
     if not top:
         width = max((len(cells) for _, cells in rows), default=0)
         return Table([str(number + 1) for number in range(width)], rows, has_header=False)
-    # A remark may hold commas, and so more cells than the header.
+    # A comment may hold commas, and so more cells than the header.
     width = _evenness(rows[len(top) :])[1]
     line, header = max(
         top, key=lambda row: (row[1][0][:1] != "#" and len(row[1]) == width, sum(map(bool, row[1])))
@@ -34,12 +38,12 @@ def table_by_evidence(readings: list[Rows], finder: Finder, may_be_spaced: bool)
     return Table(header, [row for row in rows if row[0] > line and row[1] != header])
 
 
-def _is_remark(cells: list[str]) -> bool:
+def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("#") and not any(cells[1:])
 
 
 def _evenness(rows: Rows) -> tuple[float, int]:
-    """The share of rows that have several cells, and their usual number."""
+    """Return the share of rows that have several cells, and their usual number of cells."""
     widths = Counter(len(cells) for _, cells in rows[:_PROBED] if len(cells) > 1)
     if not widths:
         return 0, 0
@@ -47,22 +51,28 @@ def _evenness(rows: Rows) -> tuple[float, int]:
 
 
 def _could_be_header(cells: list[str], rows: Rows, finder: Finder) -> bool:
-    """Names of columns are not numbers or files, and do not recur in their columns."""
+    """Whether a row could be the header.
+
+    Names of columns are not numbers or files, and do not recur in their columns.
+    """
     named = [cell for cell in cells if cell]
     if any(map(has_image_suffix, named)) or all(
-        c.lstrip("-").replace(".", "").isdigit() for c in named
+        cell.lstrip("-").replace(".", "").isdigit() for cell in named
     ):
         return False
     others = [other for _, other in rows[:_PROBED] if other != cells]
-    if any(a and a == b for other in others for a, b in zip(cells, other, strict=False)):
+    if any(
+        name and name == cell for other in others for name, cell in zip(cells, other, strict=False)
+    ):
         return _heads_numbered_classes(cells, others, finder)
     return not any(
-        any(c.isdigit() for c in cell) and finder.lookup_for([cell])[1] for cell in named
+        any(character.isdigit() for character in cell) and finder.lookup_for([cell])[1]
+        for cell in named
     )
 
 
 def _heads_numbered_classes(cells: list[str], others: list[list[str]], finder: Finder) -> bool:
-    """As `image,0,1,2` does: a word above files, then numbers that count up."""
+    """Whether a row is a header like `image,0,1,2`: a word above files, then rising numbers."""
     numbers = [int(cell) for cell in cells[1:] if cell.isdecimal()]
     if len(numbers) < 2 or numbers != list(range(numbers[0], numbers[0] + len(cells) - 1)):
         return False
@@ -71,18 +81,22 @@ def _heads_numbered_classes(cells: list[str], others: list[list[str]], finder: F
 
 
 def _realigned(rows: Rows, finder: Finder) -> Rows:
-    """Rejoin the cells that a space within an id, a file's name or a label has parted."""
+    """Return the rows with cells rejoined where a space split an id, a file's name or a label."""
     places = [
-        next((at for at, c in enumerate(cells) if has_image_suffix(c)), None) for _, cells in rows
+        next((index for index, cell in enumerate(cells) if has_image_suffix(cell)), None)
+        for _, cells in rows
     ]
     if not (known := [place for place in places if place is not None]):
         known = [0]
     column = min(known)
     # If all names have spaces, the file starts further left than any extension shows.
-    probe = [(cells, at) for (_, cells), at in zip(rows, places, strict=True) if at][:50]
-    if column and not finder.lookup_for([cells[at] for cells, at in probe])[1]:
+    probe = [(cells, index) for (_, cells), index in zip(rows, places, strict=True) if index][:50]
+    if column and not finder.lookup_for([cells[index] for cells, index in probe])[1]:
         starts = range(column)
-        found = [finder.lookup_for([" ".join(c[s : at + 1]) for c, at in probe])[1] for s in starts]
+        found = [
+            finder.lookup_for([" ".join(cells[start : index + 1]) for cells, index in probe])[1]
+            for start in starts
+        ]
         column = found.index(max(found)) if max(found) else column
     aligned = []
     for (line, cells), place in zip(rows, places, strict=True):

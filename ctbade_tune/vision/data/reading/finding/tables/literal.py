@@ -1,4 +1,4 @@
-"""Samples from a CSV file with a header, a row for each, and every path as it is written.
+"""This reader takes a CSV file literally: a header, a row a sample, and each path as written.
 
 It guesses nothing. The splits of stored studies depend on it, so what it gives must not change.
 """
@@ -34,12 +34,13 @@ _UNKNOWN_PATIENT = {"", "-", "?", "na", "n/a", "#n/a", "nan", "none", "null", "u
 
 
 def split_named(name: str) -> str | None:
+    """Return the split that this is an exact spelling of, or None."""
     spelled = name.strip().lower()
     return next((split for split, names in _SPLIT_SPELLINGS.items() if spelled in names), None)
 
 
 def matches(text: str, pattern: str) -> bool:
-    """Equal but for case, where `*` stands for any text."""
+    """Whether the text fits the pattern, ignoring case. `*` stands for any text."""
     literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
     return fnmatchcase(text.casefold(), literal)
 
@@ -51,6 +52,7 @@ def read_literally(
     image_root: Path | None = None,
     encoding: str | None = None,
 ) -> list[Sample]:
+    """Return a sample for each row that `where` keeps."""
     named = dict(columns or {})
     for role in named:
         check_among("key of columns", role, _USUAL_NAMES)
@@ -68,9 +70,9 @@ def read_literally(
     readings = delimited(read_text(path, encoding)[0], path)
     found = under_header(readings, lambda row: None not in list(roles(row).values())[:2])
     table = found or Table([], [])
-    at = roles(table.header)
+    by_role = roles(table.header)
     filters = {name: find(table.header, name) for name in where or {}}
-    absent = [named.get(role, role) for role in ("path", "label", *named) if at[role] is None]
+    absent = [named.get(role, role) for role in ("path", "label", *named) if by_role[role] is None]
     if absent := absent + [name for name, index in filters.items() if index is None]:
         raise DataError(f"{path} has no column {absent[0]!r}; name yours with columns=")
 
@@ -79,9 +81,14 @@ def read_literally(
     samples = []
     for line, cells in table.rows:
         row = dict(enumerate(cells))
-        if not all(_kept(row.get(filters[n] or 0, ""), ok) for n, ok in (where or {}).items()):
+        if not all(
+            _kept(row.get(filters[column] or 0, ""), allowed)
+            for column, allowed in (where or {}).items()
+        ):
             continue
-        name, label, patient, split = (row.get(-1 if i is None else i, "") for i in at.values())
+        name, label, patient, split = (
+            row.get(-1 if index is None else index, "") for index in by_role.values()
+        )
         if not name:
             raise DataError(f"{path}, line {line}: the path is empty; fill it in or remove the row")
         if split and not split_named(split):
@@ -95,12 +102,13 @@ def read_literally(
 
 
 def _kept(cell: str, allowed: str | Sequence[str]) -> bool:
+    """Whether a cell matches one of the patterns that `where` allows for its column."""
     patterns = allowed if isinstance(allowed, list | tuple | set) else [allowed]
     return any(matches(cell, str(pattern)) for pattern in patterns)
 
 
 def _locate(name: str, roots: list[Path]) -> Path:
-    """The first place where the file is; if there is none, where it is reported missing."""
+    """Return the first place where the file exists, or else the place to report as missing."""
     forward = name.replace("\\", "/")
     spellings = dict.fromkeys([forward, unicodedata.normalize("NFD", forward), name])
     places = [root / spelling for root in roots for spelling in spellings]

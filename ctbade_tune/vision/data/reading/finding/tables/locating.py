@@ -1,4 +1,4 @@
-"""The files that a label file's cells name, with or without their folder and extension."""
+"""This module finds the files that cells name, with or without their folder and extension."""
 
 from __future__ import annotations
 
@@ -41,16 +41,17 @@ def _stem(name: str) -> str:
 
 
 def _parts(name: str) -> Parts:
+    """Return a path's parts, normalised so that case and the kind of slash do not matter."""
     tidy = unicodedata.normalize("NFC", name).replace("\\", "/").casefold()
     return tuple(part for part in tidy.split("/") if part not in ("", ".", ".."))
 
 
 class SeveralFiles(DataError):
-    """A cell fits more than one."""
+    """A cell matches more than one file."""
 
 
 class _Index:
-    """Finds the paths that end as a cell does, or that a cell ends with."""
+    """Called with a cell, an index returns the paths that end with it, or that it ends with."""
 
     def __init__(
         self, entries: Callable[[], dict[Path, Parts]], key: Callable[[Parts], Parts]
@@ -68,6 +69,7 @@ class _Index:
         return next(filter(None, wholes), [])
 
     def _ending(self, count: int | None) -> dict[Parts, list[Path]]:
+        """Return the paths by the last `count` parts of their key, or by all of it for None."""
         if count not in self._tails:
             tails: dict[Parts, list[Path]] = defaultdict(list)
             for path, parts in self._entries().items():
@@ -77,13 +79,14 @@ class _Index:
 
 
 class Finder:
-    """Paths as they are written; if few of those exist, by a search below the root."""
+    """A finder takes paths as they are written, or searches below its root if few of them exist."""
 
     def __init__(self, base: Path, image_root: Path | None) -> None:
         apart = not image_root and not _TABLE_FOLDERS.isdisjoint(words(base.name))
         self.root = image_root or (base.parent if apart else base)
         self._starts = [image_root] if image_root else [base, base / "images"]
-        self._starts += [self.root] * apart
+        if apart:
+            self._starts.append(self.root)
 
     def _as_written(self, cell: str) -> list[Path]:
         forward = cell.replace("\\", "/")
@@ -100,11 +103,16 @@ class Finder:
 
     @cached_property
     def _files(self) -> dict[Path, Parts]:
+        """This maps each file below the root that may be an image to its normalised parts."""
         files, visited, start = {}, set(), len(self.root.parts)
         for folder, subfolders, names in os.walk(self.root, followlinks=True):
             repeated = (real := os.path.realpath(folder)) in visited
             visited.add(real)
-            wanted = (n for n in subfolders if not is_hidden(n) and words(n)[-1:] != ("masks",))
+            wanted = (
+                name
+                for name in subfolders
+                if not is_hidden(name) and words(name)[-1:] != ("masks",)
+            )
             subfolders[:] = [] if repeated else sorted(wanted)
             for name in [] if repeated else sorted(names):
                 bare = not re.search(r"\.\d*[^\W\d]\w*$", name)  # as DICOM files often are
@@ -115,7 +123,7 @@ class Finder:
 
     @cached_property
     def _groups(self) -> dict[Path, list[Path]]:
-        """The files in each folder."""
+        """This maps each folder, and each leading part of a file's name, to its files."""
         inside = defaultdict(list)
         for path, parts in self._files.items():
             for folder in path.parents[: len(parts) - 1]:
@@ -132,7 +140,7 @@ class Finder:
 
     @cached_property
     def _searches(self) -> list[Lookup]:
-        """From the strictest to the loosest."""
+        """These are the ways to search for a cell, from the strictest to the loosest."""
         files, groups = (lambda: self._files), (lambda: self._group_parts)
         return [
             _Index(files, lambda parts: parts),
@@ -146,16 +154,21 @@ class Finder:
         return [path.relative_to(self.root).as_posix() for path in self._files]
 
     def files_of(self, places: list[Path]) -> list[Path]:
-        """A folder, or the start of some names, stands for its files."""
-        return [f for p in places for f in ([p] if os.path.isfile(p) else self._groups.get(p, []))]
+        """Return the files at these places. A folder or a name's prefix stands for its files."""
+        return [
+            file
+            for place in places
+            for file in ([place] if os.path.isfile(place) else self._groups.get(place, []))
+        ]
 
     def lookup_for(self, cells: Sequence[str], search: bool = True) -> tuple[Lookup, float]:
-        """The strictest rule that finds about as many of a column's files as any, and how many.
+        """Return a lookup for a column's cells, and about how many of them it finds.
 
-        One rule serves the whole column, so that a missing file is not replaced by a namesake.
+        It is the strictest that finds about as many as any. One lookup serves the whole column, so
+        that a missing file is not replaced by a namesake.
         """
         distinct = [cell for cell in dict.fromkeys(cells) if cell]
-        probed = [distinct[at] for at in spread(len(distinct), _PROBED)]
+        probed = [distinct[index] for index in spread(len(distinct), _PROBED)]
 
         def found_by(lookup: Lookup) -> float:
             return len(distinct) * sum(bool(lookup(cell)) for cell in probed) / max(len(probed), 1)
@@ -163,21 +176,21 @@ class Finder:
         lookups: list[Lookup] = [self._as_written]
         if search and 2 * found_by(self._as_written) <= len(distinct):
             lookups += self._searches
-            # As in `0a1b_study`, where the folder is `0a1b`.
+            # All cells may share an ending that the paths lack, as `0a1b_study` for `0a1b`.
             if len(endings := {cell.rpartition("_")[2] for cell in probed}) == 1 < len(probed):
                 ending = f"_{endings.pop()}"
-                lookups += [_without(ending, each) for each in self._searches]
+                lookups += [_without(ending, by_search) for by_search in self._searches]
             lookups += [_as_uploaded(self._searches[0])]
         counts = []
         for lookup in lookups:
             counts.append(found_by(lookup))
             if 1.5 * counts[-1] >= len(distinct):
                 break
-        at = next(at for at, count in enumerate(counts) if 1.5 * count >= max(counts))
-        return lookups[at], counts[at]
+        index = next(index for index, count in enumerate(counts) if 1.5 * count >= max(counts))
+        return lookups[index], counts[index]
 
     def locate(self, cells: Sequence[str], splits: Sequence[str], rows: Rows) -> list[list[Path]]:
-        """For each cell its file, or a folder's files; for one not found, where it should be."""
+        """Return each cell's file or its folder's files, or the expected path if none is found."""
         lookup, _ = self.lookup_for(cells)
         found = []
         for cell, split, (line, row) in zip(cells, splits, rows, strict=True):
@@ -196,46 +209,61 @@ class Finder:
                 [place or self._expected(cell)] for place, cell in zip(found, cells, strict=True)
             ]
         # Where training rows lie in a train folder, a file in the test folder is another image.
-        sides = [self._side_of(place) if place else "" for place in found]
+        folder_splits = [self._folder_split_of(place) if place else "" for place in found]
         agreeing = {
-            s for s in set(splits) if s and 2 * _count_both(sides, splits, s) > splits.count(s)
+            split
+            for split in set(splits)
+            if split and 2 * _count_both(folder_splits, splits, split) > splits.count(split)
         }
         return [
             ([place] if os.path.isfile(place) else self._groups.get(place, [place]))
-            if place and not (split in agreeing and side and side != split)
+            if place and not (split in agreeing and folder_split and folder_split != split)
             else [self._expected(cell)]
-            for place, side, split, cell in zip(found, sides, splits, cells, strict=True)
+            for place, folder_split, split, cell in zip(
+                found, folder_splits, splits, cells, strict=True
+            )
         ]
 
     def _expected(self, cell: str) -> Path:
         return self._starts[0] / cell.replace("\\", "/")
 
     def folders_of(self, path: Path) -> Parts:
+        """Return the folders between the root and the file, or all of them if it lies elsewhere."""
         start = len(self.root.parts)
         return path.parts[start if path.parts[:start] == self.root.parts else 1 : -1]
 
-    def _side_of(self, path: Path) -> str:
+    def _folder_split_of(self, path: Path) -> str:
+        """Return the split that a file's folders mention, or ""."""
         return next(filter(None, (split_in(name)[0] for name in self.folders_of(path))), "")
 
     def _likeliest(self, places: list[Path], split: str, row: Sequence[str]) -> list[Path]:
-        """Those whose folders the row's other cells name, in its split, and not masks."""
+        """Return the places that fit the row best.
+
+        Best are those whose folders the row's other cells name, then those that are not masks, then
+        those in the row's split.
+        """
         said = {number_form(cell).casefold() for cell in row}
 
         def fit(path: Path) -> tuple[int, bool, bool]:
-            folders, side = self.folders_of(path), self._side_of(path)
+            folders, folder_split = self.folders_of(path), self._folder_split_of(path)
             named = sum(number_form(name).casefold() in said for name in folders)
-            return named, not any(map(mentions_masks, folders)), bool(split) and side == split
+            return (
+                named,
+                not any(map(mentions_masks, folders)),
+                bool(split) and folder_split == split,
+            )
 
         best = max(map(fit, places))
         return [path for path in places if fit(path) == best]
 
 
 def _without(ending: str, lookup: Lookup) -> Lookup:
+    """Return a lookup that first removes `ending` from the cell."""
     return lambda cell: lookup(cell.removesuffix(ending))
 
 
 def _as_uploaded(lookup: Lookup) -> Lookup:
-    """Annotation tools give a URL, and put a hash before the file's own name."""
+    """Return a lookup for annotation tools' cells: URLs, with a hash before the file's name."""
 
     def by_own_name(cell: str) -> list[Path]:
         path = unquote(cell.partition("?d=")[2] or cell.partition("?")[0])
@@ -244,5 +272,8 @@ def _as_uploaded(lookup: Lookup) -> Lookup:
     return by_own_name
 
 
-def _count_both(sides: Sequence[str], splits: Sequence[str], split: str) -> int:
-    return sum(side == own == split for side, own in zip(sides, splits, strict=True))
+def _count_both(folder_splits: Sequence[str], splits: Sequence[str], split: str) -> int:
+    """Return how many rows are in `split` both by their file's folder and by the label file."""
+    return sum(
+        by_folder == own == split for by_folder, own in zip(folder_splits, splits, strict=True)
+    )

@@ -1,4 +1,4 @@
-"""Samples from a label file, and from those beside it that hold the other splits."""
+"""This module reads samples from a label file, and from those beside it for the other splits."""
 
 from __future__ import annotations
 
@@ -51,6 +51,8 @@ _NOT_SPACED = (".xlsx", ".xlsm", ".json", ".jsonl")
 
 @dataclass(frozen=True)
 class TableOptions:
+    """These are the options of `load_images` that apply to a label file."""
+
     columns: Mapping[str, str] = field(default_factory=dict)
     where: Where = field(default_factory=dict)
     image_root: Path | None = None
@@ -62,10 +64,11 @@ class TableOptions:
 
 
 def read_manifest(path: Path, options: TableOptions, account: Account) -> list[Sample]:
+    """Return a label file's samples, with splits from a column, other files or the paths."""
     finder = Finder(base := path.parent, options.image_root)
     table, guessed = _read_table(path, options, finder)
-    side = split_in(path.stem)[0]
-    samples, columns = _samples_of(table, str(path), options, finder, side, account)
+    named_split = split_in(path.stem)[0]
+    samples, columns = _samples_of(table, str(path), options, finder, named_split, account)
     account.explained.add(path)
     if guessed and not all(sample.label.isascii() for sample in samples):
         account.doubts.append(
@@ -89,19 +92,22 @@ def read_manifest(path: Path, options: TableOptions, account: Account) -> list[S
 
 
 def read_frame(table: Table, options: TableOptions, account: Account, base: Path) -> list[Sample]:
+    """Return the samples of a DataFrame's table, whose cells name files below `base`."""
     finder = Finder(base, options.image_root)
     samples, _ = _samples_of(table, "the DataFrame", options, finder, "", account)
     return with_folders(samples, finder, account)
 
 
 def _read_table(path: Path, options: TableOptions, finder: Finder) -> tuple[Table, bool]:
+    """Return the file's table, and whether its text encoding was guessed."""
+
     def is_header(cells: list[str]) -> bool:
         given = options.columns
         roles = ("path", "label")
         names = [USUAL_NAMES[role] for role in roles if role not in given]
         for name in (str(given[role]) for role in roles if role in given):
-            names += [(each,) for each in ([] if name in cells else fields_of(name)) or [name]]
-        found = all(Table(cells, []).find(*each) is not None for each in names)
+            names += [(column,) for column in ([] if name in cells else fields_of(name)) or [name]]
+        found = all(Table(cells, []).find(*spellings) is not None for spellings in names)
         return found and not any(map(has_image_suffix, cells))
 
     readings, guessed = readings_of(path, options.encoding)
@@ -111,17 +117,28 @@ def _read_table(path: Path, options: TableOptions, finder: Finder) -> tuple[Tabl
 
 
 def _samples_of(
-    table: Table, name: str, options: TableOptions, finder: Finder, side: str, account: Account
+    table: Table,
+    name: str,
+    options: TableOptions,
+    finder: Finder,
+    named_split: str,
+    account: Account,
 ) -> tuple[list[Sample], Columns]:
-    """`side` is the split that the file's name mentions."""
+    """Return a table's samples and columns.
+
+    `named_split` is the split in its file's name, if any.
+    """
     try:
         if not table.rows and not table.has_header:
             raise DataError("is empty: it has no column and no row")
         table, columns = columns_and_rows(table, options, finder, account)
         splits = given_splits(table, columns.split)
-        files, picker = files_of_rows(table, columns, [split or side for split in splits], finder)
+        files, picker = files_of_rows(
+            table, columns, [split or named_split for split in splits], finder
+        )
     except DataError as error:
-        raise DataError(f"{name}{',' * str(error).startswith('line')} {error}") from None
+        comma = "," if str(error).startswith("line") else ""
+        raise DataError(f"{name}{comma} {error}") from None
     describe_columns(table, columns, options, account)
     if picker is not None:
         account.paths_from = (
@@ -145,7 +162,10 @@ def _samples_of(
 def columns_and_rows(
     table: Table, options: TableOptions, finder: Finder, account: Account
 ) -> tuple[Table, Columns]:
-    """The columns are found among all the rows; failing that, among those that `where` keeps."""
+    """Return the rows that `where` keeps, and the columns for each role.
+
+    The columns are found among all the rows, or failing that, among those that are kept.
+    """
     try:
         whole = with_templates(table, options.columns)
         columns = find_columns(whole, options.columns, finder)
@@ -159,7 +179,9 @@ def columns_and_rows(
 
 def _without_masks(files: list[list[Path]], finder: Finder, account: Account) -> list[list[Path]]:
     paths = {path for found in files for path in found}
-    masks = find_masks([Sample(p, folders=finder.folders_of(p)) for p in sorted(paths)], None)
+    masks = find_masks(
+        [Sample(path, folders=finder.folders_of(path)) for path in sorted(paths)], None
+    )
     account.leave_out("masks", sorted(masks))
     return [[path for path in found if path not in masks] for found in files]
 
@@ -167,11 +189,15 @@ def _without_masks(files: list[list[Path]], finder: Finder, account: Account) ->
 def describe_columns(
     table: Table, columns: Columns, options: TableOptions, account: Account
 ) -> None:
-    def called(at: int | None) -> str:
-        name = "" if at is None else table.header[at]
-        return "" if at is None else f"the {'template' if fields_of(name) else 'column'} {name!r}"
+    """Record which columns were used, and warn if another could hold the labels."""
 
-    one_hot = f"the one-hot columns {some(table.header[at] for at in columns.label)}"
+    def called(index: int | None) -> str:
+        name = "" if index is None else table.header[index]
+        return (
+            "" if index is None else f"the {'template' if fields_of(name) else 'column'} {name!r}"
+        )
+
+    one_hot = f"the one-hot columns {some(table.header[index] for index in columns.label)}"
     account.classes_from = called(columns.label[0]) if len(columns.label) == 1 else one_hot
     account.paths_from, account.splits_from = called(columns.path), called(columns.split)
     account.patients_from = called(columns.patient)
@@ -187,15 +213,18 @@ def describe_columns(
 
 
 def rows_where(table: Table, where: Where, account: Account) -> Table:
+    """Return the table with only the rows that match `where`, and record how many were dropped."""
     count = len(table.rows)
     for name, allowed in where.items():
-        if (at := table.find(name)) is None:
+        if (index := table.find(name)) is None:
             raise no_column(table, name, "Name one of them in where= (--where)")
         patterns = allowed if isinstance(allowed, list | tuple | set) else [allowed]
-        cells = table.column(at)
-        kept = {cell for cell in set(cells) if any(matches(cell, str(p)) for p in patterns)}
+        cells = table.column(index)
+        kept = {
+            cell for cell in set(cells) if any(matches(cell, str(pattern)) for pattern in patterns)
+        }
         table = replace(
-            table, rows=[r for r, c in zip(table.rows, cells, strict=True) if c in kept]
+            table, rows=[row for row, cell in zip(table.rows, cells, strict=True) if cell in kept]
         )
     if not table.rows:
         raise DataError("has no rows" + (f" that match where={where!r}" if where else ""))
@@ -205,12 +234,15 @@ def rows_where(table: Table, where: Where, account: Account) -> Table:
 
 
 def given_splits(table: Table, column: int | None) -> list[str]:
+    """Return each row's split, or "" where it has none. A cell that names no split is refused."""
     if column is not None and (flagged := flagged_splits(table, column)):
         return flagged
     cells = table.column(column)
     splits = splits_of(set(cells)) | {"": ""}
     if "train" not in splits.values():  # without it, only the plain names are evidence enough
-        splits = {n: s for n, s in splits.items() if n.lower().startswith((s, "dev"))}
+        splits = {
+            name: split for name, split in splits.items() if name.lower().startswith((split, "dev"))
+        }
     for (line, _), cell in zip(table.rows, cells, strict=True):
         if cell not in splits:
             raise DataError(
@@ -230,30 +262,33 @@ def _with_other_files(
     finder: Finder,
     account: Account,
 ) -> list[Sample]:
-    """A test file without labels is left out. `patient` is the training file's column."""
+    """Return the training samples together with those of the other splits' label files.
+
+    A file without two labels is left out. `patient` is the training file's patient column.
+    """
     others, used = [], [path]
-    for file, side in files.items():
+    for file, split in files.items():
         own = finder if file.parent == path.parent else Finder(file.parent, options.image_root)
         account.explained.add(file)
         try:
             table, _ = _read_table(file, options, own)
             alike = {"patient": patient} if patient and table.find(patient) is not None else {}
-            told = replace(options, columns={**alike, **options.columns})
-            samples, _ = _samples_of(table, "it", told, own, side, its := Account())
+            own_options = replace(options, columns={**alike, **options.columns})
+            samples, _ = _samples_of(table, "it", own_options, own, split, own_account := Account())
             if len({sample.label for sample in samples} - {""}) < 2:
                 raise DataError("it has no two labels")
         except DataError as error:
             name = file.name if own is finder else tail(file)
             account.left_out.append(f"{name}, since {str(error).partition(';')[0]}")
             continue
-        account.harmless += [f"{line}, in {file.name}" for line in its.harmless]
-        account.left_out += its.left_out
-        account.explained |= its.explained
-        others += [replace(sample, split=side) for sample in samples]
+        account.harmless += [f"{line}, in {file.name}" for line in own_account.harmless]
+        account.left_out += own_account.left_out
+        account.explained |= own_account.explained
+        others += [replace(sample, split=split) for sample in samples]
         used.append(file)
     if not others:
         return train
-    names = [each.name for each in used]
+    names = [file.name for file in used]
     account.splits_from = (
         f"the files {', '.join(names if len(set(names)) > 1 else map(tail, used))}"
     )

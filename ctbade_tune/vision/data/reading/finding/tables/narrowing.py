@@ -1,4 +1,4 @@
-"""Where one column names a folder or a number that many files have, a second picks the file."""
+"""If one column names a folder or a number that many files share, a second picks the file."""
 
 from __future__ import annotations
 
@@ -15,36 +15,41 @@ from ctbade_tune.vision.data.reading.names import words
 def narrowed(
     found: list[list[Path]], table: Table, taken: Collection[int | None], finder: Finder
 ) -> tuple[list[list[Path]], list[int]]:
-    """And the columns that could pick. The files stay as they are unless those agree.
+    """Return each row's files as a second column narrows them, and the columns that could do so.
 
-    It takes rows that share their files: a lone row's `age` of 3 must not pick 3.png.
+    The files stay as they are unless all those columns agree. Several rows must share their files,
+    since a lone row's `age` of 3 must not pick 3.png.
     """
-    several = [tuple(each) for each in found if len(each) > 1]
+    several = [tuple(files) for files in found if len(files) > 1]
     if 2 * len(several) < len(found) or len(set(several)) == len(several):
         return found, []
     by_key = {group: _by_key(group, finder) for group in set(several)}
     picks = {}
-    for at in set(range(len(table.header))) - set(taken):
-        cells = table.column(at)
+    for index in set(range(len(table.header))) - set(taken):
+        cells = table.column(index)
         picked = [
             by_key[tuple(own)].get(number_form(cell).casefold(), []) if len(own) > 1 else own
             for own, cell in zip(found, cells, strict=True)
         ]
-        distinct = {tuple(each) for each in picked if each}
+        distinct = {tuple(files) for files in picked if files}
         if sum(map(bool, picked)) >= 0.9 * len(found) and len(distinct) > len(set(several)):
-            picks[at] = picked
-    if len({repr(each) for each in picks.values()}) != 1:
+            picks[index] = picked
+    if len({repr(choice) for choice in picks.values()}) != 1:
         return found, sorted(picks)
     return picks[min(picks)], [min(picks)]
 
 
 def _by_key(group: tuple[Path, ...], finder: Finder) -> dict[str, list[Path]]:
-    """By each folder, name and last number that tells the group's files apart."""
-    paths = [p for p in group if not any(map(mentions_masks, (*finder.folders_of(p), p.name)))]
+    """Return the group's files by each folder, name and last word that tells them apart."""
+    paths = [
+        path
+        for path in group
+        if not any(map(mentions_masks, (*finder.folders_of(path), path.name)))
+    ]
     by_key: dict[str, list[Path]] = {}
     for path in paths:
         names = [*finder.folders_of(path), stem_of(path.name)]
         last_words = [word for name in names for word in words(name)[-1:]]
-        for key in {number_form(each).casefold() for each in (*names, *last_words, path.name)}:
+        for key in {number_form(text).casefold() for text in (*names, *last_words, path.name)}:
             by_key.setdefault(key, []).append(path)
     return {key: own for key, own in by_key.items() if len(own) < len(paths)}

@@ -1,4 +1,4 @@
-"""Splits that come from beside a label file: its namesakes, lists of names, or the paths."""
+"""Splits may come from outside a label file: from its namesakes, lists of names, or the paths."""
 
 from __future__ import annotations
 
@@ -14,64 +14,72 @@ from ctbade_tune.vision.data.reading.samples import Sample, some
 
 
 def namesakes(path: Path) -> dict[Path, str]:
-    """For a training split's label file, those of the other splits, each with its split.
+    """Return the other splits' label files for a training split's, each with its split.
 
     They are named like it but for the split, or have its name in the other splits' folders.
     """
     found: dict[Path, str] = {}
     if split_in(path.stem)[0] == "train":
         form = beside_split(path.stem)
-        beside = [p for p in sorted(path.parent.iterdir()) if p.suffix == path.suffix]
-        sides = splits_of([each.stem for each in beside if beside_split(each.stem) == form])
-        found = {file: sides.get(file.stem, "train") for file in beside if file.is_file()}
+        beside = [file for file in sorted(path.parent.iterdir()) if file.suffix == path.suffix]
+        splits = splits_of([file.stem for file in beside if beside_split(file.stem) == form])
+        found = {file: splits.get(file.stem, "train") for file in beside if file.is_file()}
     if set(found.values()) <= {"train"} and split_in(path.parent.name)[0] == "train":
         form, folders = beside_split(path.parent.name), sorted(path.parent.parent.iterdir())
-        sides = splits_of([each.name for each in folders if beside_split(each.name) == form])
-        for folder in (each for each in folders if each.name in sides and each.is_dir()):
-            alike = (p for p in sorted(folder.iterdir()) if _form(p) == _form(path) and p.is_file())
-            found |= dict.fromkeys(list(alike)[:1], sides[folder.name])
-    return {file: side for file, side in found.items() if side != "train"}
+        splits = splits_of([folder.name for folder in folders if beside_split(folder.name) == form])
+        for folder in (entry for entry in folders if entry.name in splits and entry.is_dir()):
+            alike = (
+                file
+                for file in sorted(folder.iterdir())
+                if _form(file) == _form(path) and file.is_file()
+            )
+            found |= dict.fromkeys(list(alike)[:1], splits[folder.name])
+    return {file: split for file, split in found.items() if split != "train"}
 
 
 def _form(path: Path) -> tuple[str, str]:
+    """Return a file's stem without any split, and its suffix."""
     return beside_split(path.stem) if split_in(path.stem)[0] else path.stem, path.suffix
 
 
 def with_split_lists(samples: list[Sample], path: Path, account: Account) -> list[Sample]:
-    """Text files beside the label file that list each split's images by name."""
+    """Return the samples with splits from text files beside the label file, if those list them."""
     lists = {file.stem: file for file in sorted(path.parent.glob("*.txt")) if file != path}
-    side_of: dict[str, set[str]] = {}
-    names, used = {n for s in samples for n in (s.path.name, s.path.stem)}, []
-    for stem, side in splits_of(lists).items():
+    splits_by_name: dict[str, set[str]] = {}
+    names, used = {name for sample in samples for name in (sample.path.name, sample.path.stem)}, []
+    for stem, split in splits_of(lists).items():
         lines = {line.replace("\\", "/").rpartition("/")[2] for line in read_lines(lists[stem])}
         if listed := lines & names:
             used.append(lists[stem].name)
             for name in listed:
-                side_of.setdefault(name, set()).add(side)
-    if len({side for sides in side_of.values() for side in sides}) < 2:
+                splits_by_name.setdefault(name, set()).add(split)
+    if len({split for splits in splits_by_name.values() for split in splits}) < 2:
         return samples
     if len({sample.path.name for sample in samples}) < len({sample.path for sample in samples}):
         return samples  # a name alone does not tell which image is meant
     account.splits_from = f"the lists {some(used)}"
     account.explained |= {path.with_name(name) for name in used}
-    found = (side_of.get(s.path.name) or side_of.get(s.path.stem) or {""} for s in samples)
-    # `trainval` lists the validation images too, so the narrower side wins.
+    found = (
+        splits_by_name.get(sample.path.name) or splits_by_name.get(sample.path.stem) or {""}
+        for sample in samples
+    )
+    # `trainval` lists the validation images too, so the narrower split wins.
     return [
-        replace(sample, split=min(sides, key=("test", "val", "train", "").index))
-        for sample, sides in zip(samples, found, strict=True)
+        replace(sample, split=min(splits, key=("test", "val", "train", "").index))
+        for sample, splits in zip(samples, found, strict=True)
     ]
 
 
 def with_folders(samples: list[Sample], finder: Finder, account: Account) -> list[Sample]:
-    """Splits that nothing else gives are taken from the paths."""
+    """Return the samples with their folders, and with splits from those if they have none."""
     folders = [finder.folders_of(sample.path) for sample in samples]
     taken = take_splits(set(folders))
-    sides = {side for side, _ in taken.values()}
-    in_paths = len(sides) > 1 and "train" in sides and not any(s.split for s in samples)
+    splits = {split for split, _ in taken.values()}
+    in_paths = len(splits) > 1 and "train" in splits and not any(sample.split for sample in samples)
     if in_paths:
         account.splits_from = "the paths"
-    places = (taken.get(each, ("", each)) for each in folders)
+    places = (taken.get(path, ("", path)) for path in folders)
     return [
-        replace(sample, folders=rest, split=side if in_paths else sample.split)
-        for sample, (side, rest) in zip(samples, places, strict=True)
+        replace(sample, folders=rest, split=split if in_paths else sample.split)
+        for sample, (split, rest) in zip(samples, places, strict=True)
     ]

@@ -1,4 +1,4 @@
-"""Which column names the images, where the user has not said."""
+"""This module decides which column names the images, where the user has not said."""
 
 from __future__ import annotations
 
@@ -26,30 +26,47 @@ Files = list[frozenset[Path]]  # for each of the rows compared
 
 
 def path_column(table: Table, finder: Finder, label: int | None, usual: int | None) -> int:
-    """`usual` has a name such as `filename`, and finds no file."""
-    columns = {at: table.column(at) for at in range(len(table.header)) if at != label}
+    """Return the column that finds the most images that are not masks.
+
+    `usual` is a column with a name such as `filename` that found no file. It is the first fallback.
+    """
+    columns = {index: table.column(index) for index in range(len(table.header)) if index != label}
     # A row counter finds 0.png and 1.png by chance, so it never stands in for a file's name.
-    of_names = [at for at, cells in columns.items() if _holds_file_names(table.header[at], cells)]
+    of_names = [
+        index for index, cells in columns.items() if _holds_file_names(table.header[index], cells)
+    ]
     if of_names:
-        columns = {at: c for at, c in columns.items() if not _holds_numbers(c)}
+        columns = {index: cells for index, cells in columns.items() if not _holds_numbers(cells)}
     named = {
-        at: c for at, c in columns.items() if column_key(table.header[at]) not in ("", "unnamed:0")
+        index: cells
+        for index, cells in columns.items()
+        if column_key(table.header[index]) not in ("", "unnamed:0")
     }
     masks: dict[int, bool] = {}
     for among, search in ((named, False), (named, True), (columns, True)):
-        counts = {at: finder.lookup_for(cells, search)[1] for at, cells in among.items()}
-        shares = {at: n / len(set(among[at]) - {""}) for at, n in counts.items() if n >= 2}
-        found = [at for at, share in shares.items() if share >= 0.1]
-        masks |= {at: _are_masks(at, table, finder) for at in found if at not in masks}
-        if found := sorted((at for at in found if not masks[at]), key=lambda at: -counts[at]):
-            most, fullest = counts[found[0]], max(shares[at] for at in found)
-            rivals = [at for at in found if counts[at] >= 0.9 * most or shares[at] >= 0.9 * fullest]
-            return _among(rivals, table, finder, label)
-    drawings = [at for at in masks if not mentions_masks(table.header[at])]
-    unfound = [at for at in of_names if at not in masks]
-    if last_resorts := [at for at in (usual, *unfound, *drawings) if at is not None]:
+        counts = {index: finder.lookup_for(cells, search)[1] for index, cells in among.items()}
+        shares = {
+            index: count / len(set(among[index]) - {""})
+            for index, count in counts.items()
+            if count >= 2
+        }
+        found = [index for index, share in shares.items() if share >= 0.1]
+        masks |= {index: _are_masks(index, table, finder) for index in found if index not in masks}
+        if found := sorted(
+            (index for index in found if not masks[index]), key=lambda index: -counts[index]
+        ):
+            most, fullest = counts[found[0]], max(shares[index] for index in found)
+            rivals = [
+                index
+                for index in found
+                if counts[index] >= 0.9 * most or shares[index] >= 0.9 * fullest
+            ]
+            return _best_rival(rivals, table, finder, label)
+    drawings = [index for index in masks if not mentions_masks(table.header[index])]
+    unfound = [index for index in of_names if index not in masks]
+    if last_resorts := [index for index in (usual, *unfound, *drawings) if index is not None]:
         return last_resorts[0]
-    of_masks = "".join(f", but for the masks of {table.header[at]!r}" for at in masks)
+    of_masks = "".join(f", but for the masks of {table.header[index]!r}" for index in masks)
     raise no_column(
         table,
         "path",
@@ -64,42 +81,52 @@ def _holds_file_names(name: str, cells: list[str]) -> bool:
 
 
 def _holds_numbers(cells: list[str]) -> bool:
-    """Small ones. Long ids do not meet a file's name by chance."""
+    """Whether the cells are small numbers, which unlike long ids may match a file by chance."""
     numbers = [number_form(cell) for cell in cells if cell]
-    return all(n.isdecimal() and int(n) <= 10 * len(cells) + 1000 for n in numbers)
+    return all(number.isdecimal() and int(number) <= 10 * len(cells) + 1000 for number in numbers)
 
 
-def _among(rivals: list[int], table: Table, finder: Finder, label: int | None) -> int:
-    """One whose files the others name too, or name the folders of."""
+def _best_rival(rivals: list[int], table: Table, finder: Finder, label: int | None) -> int:
+    """Return the rival whose files the others name too, or name the folders of.
+
+    If the rivals name different files, the user is asked to pick one.
+    """
     if len(rivals) == 1:
         return rivals[0]
-    files = {at: _files(at, table, finder, label) for at in rivals}
-    # What recurs in many rows and names a whole folder, as a class or a split does, is no rival.
-    single = [at for at in rivals if all(len(each) <= 1 for each in files[at])] or rivals[:1]
+    files = {index: _files(index, table, finder, label) for index in rivals}
+    # A column that names whole folders in many rows, as a class or a split does, is not a rival.
+    single = [index for index in rivals if all(len(found) <= 1 for found in files[index])]
+    single = single or rivals[:1]
     best = single[0]
-    differing = [at for at in single[1:] if not _lie_within(files[best], files[at])]
-    differing = [at for at in differing if 2 * _distinct(files[at]) >= _distinct(files[best])]
+    differing = [index for index in single[1:] if not _lie_within(files[best], files[index])]
+    differing = [
+        index for index in differing if 2 * _distinct(files[index]) >= _distinct(files[best])
+    ]
     if not differing:
         return best
     pairs = zip(files[best], files[differing[0]], strict=True)
-    row = next(at for at, (one, other) in enumerate(pairs) if one and other and not one <= other)
+    row = next(
+        index for index, (one, other) in enumerate(pairs) if one and other and not one <= other
+    )
     line = table.rows[spread(len(table.rows), _COMPARED)[row]][0]
     options = [
-        f"{column_option('path', table.header[at])}: line {line} is "
-        + ", ".join(tail(path) for path in sorted(files[at][row])[:2])
-        for at in sorted([best, *differing])
+        f"{column_option('path', table.header[index])}: line {line} is "
+        + ", ".join(tail(path) for path in sorted(files[index][row])[:2])
+        for index in sorted([best, *differing])
     ]
     raise DataError(f"has several columns that name images; pick one:{listing(options)}")
 
 
-def _files(at: int, table: Table, finder: Finder, label: int | None) -> Files:
-    lookup, cells = finder.lookup_for(table.column(at))[0], table.column(at)
+def _files(index: int, table: Table, finder: Finder, label: int | None) -> Files:
+    """Return the files that a column names, for each of the rows that are compared."""
+    lookup, cells = finder.lookup_for(table.column(index))[0], table.column(index)
     found = [finder.files_of(lookup(cell)) for cell in cells]
-    found = narrowed(found, table, {at, label}, finder)[0]
+    found = narrowed(found, table, {index, label}, finder)[0]
     return [frozenset(found[row]) for row in spread(len(cells), _COMPARED)]
 
 
 def _lie_within(finer: Files, coarser: Files) -> bool:
+    """Whether each row's `finer` files are among its `coarser` ones, where it has both."""
     return all(one <= other for one, other in zip(finer, coarser, strict=True) if one and other)
 
 
@@ -107,11 +134,14 @@ def _distinct(files: Collection[frozenset[Path]]) -> int:
     return len(set(files) - {frozenset()})
 
 
-def _are_masks(at: int, table: Table, finder: Finder) -> bool:
-    """By the column's name or by the pixels. An `roi` may be either a mask or a crop."""
-    if {"mask", "masks", "segmentation"} & set(words(table.header[at])):
+def _are_masks(index: int, table: Table, finder: Finder) -> bool:
+    """Whether a column names masks, by its own name or by the files' pixels.
+
+    A column `roi` is judged by its pixels, since it may hold masks or crops.
+    """
+    if {"mask", "masks", "segmentation"} & set(words(table.header[index])):
         return True
-    cells = table.column(at)
+    cells = table.column(index)
     lookup, few = finder.lookup_for(cells)[0], spread(len(cells), _LOOKED_AT)
     paths = sorted({path for row in few for path in finder.files_of(lookup(cells[row]))})
     return bool(paths) and are_drawn([Sample(path) for path in paths])

@@ -1,4 +1,4 @@
-"""The files of each row, or a refusal where they could be others."""
+"""This module finds each row's files, and refuses the table if other files could be meant."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from ctbade_tune.vision.data.reading.samples import tail
 def files_of_rows(
     table: Table, columns: Columns, splits: list[str], finder: Finder
 ) -> tuple[list[list[Path]], int | None]:
-    """For each row; and the second column, if it took two to tell them."""
+    """Return each row's files, and the second column if it took two to identify them."""
     cells, name = table.column(columns.path), table.header[columns.path]
     for (line, _), cell in zip(table.rows, cells, strict=True):
         if not cell:
@@ -38,7 +38,7 @@ def files_of_rows(
         lookup, refusal = finder.lookup_for(cells)[0], error
         files = [finder.files_of(lookup(cell)) for cell in cells]
     picked, pickers = narrowed(files, table, {columns.path, *columns.label}, finder)
-    if len(pickers) == 1 and not (refusal and any(len(each) > 1 for each in picked)):
+    if len(pickers) == 1 and not (refusal and any(len(found) > 1 for found in picked)):
         rows = zip(picked, cells, table.column(pickers[0]), strict=True)
         return [own or [finder.root / cell / second] for own, cell, second in rows], pickers[0]
     if refusal:
@@ -57,7 +57,10 @@ def files_of_rows(
 def _refuse_shared_folders(
     files: list[list[Path]], table: Table, columns: Columns, pickers: list[int], finder: Finder
 ) -> None:
-    """As many rows as a folder has files, with different labels, are about single files."""
+    """Refuse rows that name the same folder with different labels, if they seem to mean one file.
+
+    They do if a folder has as many rows as files, or if other columns could pick the file.
+    """
     rows = defaultdict(list)
     for found, (line, _), label in zip(files, table.rows, columns.labels(table), strict=True):
         rows[tuple(found)].append((line, label))
@@ -75,7 +78,11 @@ def _refuse_shared_folders(
 def _refuse_shifted_numbers(
     files: list[list[Path]], cells: list[str], name: str, finder: Finder
 ) -> None:
-    """Rows that count from 0 beside files that count from 1 find all but one, and all wrongly."""
+    """Refuse row numbers that are off by one from the files' numbers.
+
+    Rows that count from 0 beside files that count from 1 would find all files but one, and each the
+    wrong one.
+    """
     missing = (
         {cell for cell, found in zip(cells, files, strict=True) if not os.path.exists(found[0])}
         if cells[0].isdecimal()

@@ -1,4 +1,4 @@
-"""A manifest that `audit` wrote with the column `keep_with`: it is taken exactly as it stands."""
+"""A manifest that `audit` wrote with the column `keep_with` is taken exactly as it stands."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ from ctbade_tune.vision.data.reading.samples import Sample
 
 COLUMNS, TIE = ["path", "label", "patient", "split"], "keep_with"
 
-# Before such text, the writer puts an apostrophe, or a spreadsheet would run it.
+# The writer puts an apostrophe before text that a spreadsheet would run as a formula.
 _GUARDED = re.compile(r"'(?='*[=+\-@\s])")
 
 
 def is_settled(path: Path) -> bool:
+    """Whether the file's header is that of a manifest with the column `keep_with`."""
     with path.open("rb") as file:
         head = file.read(200).replace(b"\0", b"")
     return re.findall(rb"[a-z_]+", head)[:5] == [name.encode() for name in (*COLUMNS, TIE)]
@@ -36,15 +37,21 @@ def read_settled(
     members_of: Callable[[Path], dict[Path, list[Sample]]],
     account: Account,
 ) -> list[Sample]:
-    """`members_of` opens a zip, an npz or a parquet file that a path leads into."""
+    """Return the manifest's samples, with nothing guessed.
+
+    `members_of` opens a zip, an npz or a parquet file that a path leads into.
+    """
     readings = readings_of(path, options.encoding)[0]
-    (_, header), *rows = next(each for each in readings if each and len(each[0][1]) > len(COLUMNS))
+    (_, header), *rows = next(
+        reading for reading in readings if reading and len(reading[0][1]) > len(COLUMNS)
+    )
     try:
         table = rows_where(Table(header, rows), options.where, account)
         splits = given_splits(table, COLUMNS.index("split"))
     except DataError as error:
-        raise DataError(f"{path}{',' * str(error).startswith('line')} {error}") from None
-    names, labels, patients, _, ties = (map(_unguarded, table.column(at)) for at in range(5))
+        comma = "," if str(error).startswith("line") else ""
+        raise DataError(f"{path}{comma} {error}") from None
+    names, labels, patients, _, ties = (map(_unguarded, table.column(index)) for index in range(5))
     members, samples = cache(members_of), []
     for (line, _), name, label, patient, split, tie in zip(
         table.rows, names, labels, patients, splits, ties, strict=True
@@ -62,4 +69,5 @@ def read_settled(
 
 
 def _unguarded(cell: str) -> str:
+    """Return the cell without the apostrophe that kept a spreadsheet from running it."""
     return cell[1:] if _GUARDED.match(cell) else cell

@@ -1,4 +1,4 @@
-"""Reading a table however it was saved."""
+"""This module reads a table from delimited text, a workbook or JSON."""
 
 from __future__ import annotations
 
@@ -19,14 +19,21 @@ from ctbade_tune.text_files import HEADER_WITHIN, Rows, delimited, read_text
 
 @dataclass(frozen=True)
 class Table:
+    """A table has a header, and rows of text that each carry their line number."""
+
     header: list[str]  # "1", "2" and so on if the file has none
     rows: Rows
     has_header: bool = True
 
-    def column(self, at: int | None) -> list[str]:
-        return [cells[at] if at is not None and at < len(cells) else "" for _, cells in self.rows]
+    def column(self, index: int | None) -> list[str]:
+        """Return a column's cells, with "" where a row is too short or the column is None."""
+        return [
+            cells[index] if index is not None and index < len(cells) else ""
+            for _, cells in self.rows
+        ]
 
     def find(self, *names: str) -> int | None:
+        """Return the index of the column with the first of these names that occurs, or None."""
         if exact := [
             self.header.index(name) for name in names[:1] if "{" in name and name in self.header
         ]:
@@ -36,12 +43,12 @@ class Table:
 
 
 def column_key(name: str) -> str:
-    """`Patient ID`, `patient_id` and `patientid` are one column."""
+    """Return a key under which `Patient ID`, `patient_id` and `patientid` are one column."""
     return re.sub(r"[\s_.-]+", "", name).casefold()
 
 
 def readings_of(path: Path, encoding: str | None) -> tuple[list[Rows], bool]:
-    """The ways to part the file into cells, and whether its encoding was guessed."""
+    """Return the ways to split the file into cells, and whether its encoding was guessed."""
     if zipfile.is_zipfile(path):
         return _sheets(path), False
     if path.suffix.lower() in (".xls", ".feather", ".pkl", ".h5", ".hdf5", ".mat"):
@@ -53,25 +60,30 @@ def readings_of(path: Path, encoding: str | None) -> tuple[list[Rows], bool]:
 
 
 def spaced(rows: Rows) -> Rows:
-    """Rows that no delimiter parted, parted by spaces."""
+    """Return the rows split at spaces outside quotes, for a file that has no other delimiter."""
     cell = re.compile(r'"([^"]*)"|(\S+)')
-    return [(n, [a or b for a, b in cell.findall(",".join(cells))]) for n, cells in rows]
+    return [
+        (line, [quoted or bare for quoted, bare in cell.findall(",".join(cells))])
+        for line, cells in rows
+    ]
 
 
 def under_header(readings: list[Rows], is_header: Callable[[list[str]], bool]) -> Table | None:
+    """Return the table below the first row that `is_header` accepts, or None if there is none."""
     for rows in readings:
-        for at, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
+        for index, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
             if is_header(cells):
-                return Table(cells, [row for row in rows[at + 1 :] if row[1] != cells])
+                return Table(cells, [row for row in rows[index + 1 :] if row[1] != cells])
     return None
 
 
 def read_lines(path: Path) -> list[str]:
+    """Return a text file's lines, stripped and without the blank ones."""
     return [line.strip() for line in read_text(path, None)[0].splitlines() if line.strip()]
 
 
 def cell_text(value: Any) -> str:
-    """A workbook's or a DataFrame's value, as a CSV file would hold it."""
+    """Return a workbook's or a DataFrame's value as a CSV file would hold it."""
     if value is None or (str(value) in ("nan", "<NA>", "NaT") and not isinstance(value, str)):
         return ""
     if isinstance(value, bytes):
@@ -97,15 +109,22 @@ def _sheets(path: Path) -> list[Rows]:
 
 
 def _records(text: str, path: Path) -> Rows:
-    """From a list of objects, an object a line, or one object of names and their labels."""
+    """Return the rows of a JSON file.
+
+    It may be a list of objects, an object on each line, or one object of names and their labels.
+    """
     try:
         lines = path.suffix.lower() == ".jsonl"
         found = (
-            [json.loads(s) for s in text.split("\n") if s.strip()] if lines else json.loads(text)
+            [json.loads(line) for line in text.split("\n") if line.strip()]
+            if lines
+            else json.loads(text)
         )
     except ValueError as error:
         raise DataError(f"{path} is not valid JSON: {error}") from None
-    if isinstance(found, dict) and not any(isinstance(v, list | dict) for v in found.values()):
+    if isinstance(found, dict) and not any(
+        isinstance(value, list | dict) for value in found.values()
+    ):
         return _numbered([("path", "label"), *found.items()])
     if not (isinstance(found, list) and all(isinstance(record, dict) for record in found)):
         raise DataError(f"{path} is no list of records; save a CSV file of paths and labels")
@@ -115,18 +134,23 @@ def _records(text: str, path: Path) -> Rows:
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested objects give columns such as `data.image`, and a list of them a list in each cell."""
+    """Yield a record's columns and values.
+
+    Nested objects give columns such as `data.image`, and a list of objects gives a list in each
+    cell.
+    """
     for key, value in record.items():
         inner = value if isinstance(value, list) else [value]
-        if not (inner and all(isinstance(each, dict) for each in inner)):
+        if not (inner and all(isinstance(item, dict) for item in inner)):
             yield prefix + key, value
             continue
         cells = defaultdict(list)
-        for name, cell in (pair for each in inner for pair in _flattened(each, f"{prefix}{key}.")):
+        for name, cell in (pair for item in inner for pair in _flattened(item, f"{prefix}{key}.")):
             cells[name].append(cell_text(cell))
         yield from ((name, list(dict.fromkeys(own))) for name, own in cells.items())
 
 
 def _numbered(rows: Iterable[Iterable[Any]]) -> Rows:
+    """Return the rows that are not blank, as text, each with its number from 1."""
     texts = ((number, list(map(cell_text, cells))) for number, cells in enumerate(rows, 1))
     return [row for row in texts if any(row[1])]

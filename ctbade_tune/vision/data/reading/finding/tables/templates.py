@@ -1,4 +1,4 @@
-"""Columns made from others, as in `columns={"path": "p{subject}/s{study:03}.png"}`."""
+"""A template makes a column from others, as in `columns={"path": "p{subject}/s{study:03}.png"}`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _LONGEST_FIELD = 1000  # characters
 
 
 def fields_of(name: str) -> list[str]:
-    """The columns that a template uses. A plain name has none."""
+    """Return the columns that a template uses. A plain name has none."""
     try:
         return [field for _, field, _, _ in Formatter().parse(name) if field is not None]
     except ValueError:
@@ -22,7 +22,7 @@ def fields_of(name: str) -> list[str]:
 
 
 def with_templates(table: Table, named: Mapping[str, str]) -> Table:
-    """Each template becomes a last column, under its own text as the name."""
+    """Return the table with a new last column for each template, named by the template's text."""
     for template in dict.fromkeys(map(str, named.values())):
         if "{" in template and template not in table.header:
             width, cells = len(table.header), _filled(table, template)
@@ -35,7 +35,10 @@ def with_templates(table: Table, named: Mapping[str, str]) -> Table:
 
 
 def _filled(table: Table, template: str) -> list[str]:
-    """Not by `str.format`, for which a dot or a bracket in a column's name is code."""
+    """Return the template filled in for each row, or "" where one of its cells is blank.
+
+    It avoids `str.format`, for which a dot or a bracket in a column's name is code.
+    """
     try:
         pieces = list(Formatter().parse(template))
     except ValueError as error:
@@ -46,14 +49,15 @@ def _filled(table: Table, template: str) -> list[str]:
     for literal, field, spec, _ in pieces:
         cells = [""] * len(texts)
         if field is not None:
-            if (at := table.find(field)) is None:
+            if (index := table.find(field)) is None:
                 raise DataError(
                     f"has no column {field!r} for the template {template!r}; it has "
                     f"{table.header!r:.600}"
                 )
             lines = (line for line, _ in table.rows)
             cells = [
-                _formatted(*pair, field, spec) for pair in zip(lines, table.column(at), strict=True)
+                _formatted(*pair, field, spec)
+                for pair in zip(lines, table.column(index), strict=True)
             ]
             blank |= {row for row, cell in enumerate(cells) if not cell}
         texts = [text + literal + cell for text, cell in zip(texts, cells, strict=True)]
@@ -61,6 +65,7 @@ def _filled(table: Table, template: str) -> list[str]:
 
 
 def _formatted(line: int, cell: str, field: str, spec: str | None) -> str:
+    """Return a cell under a format such as `03`, as a number where the format calls for one."""
     if not (spec and cell):
         return cell
     whole = number_form(cell)
@@ -68,7 +73,10 @@ def _formatted(line: int, cell: str, field: str, spec: str | None) -> str:
     wants_number = spec[0] == "0" and spec.isdigit()
     try:
         if any(
-            len(digits) > 3 for digits in "".join(c if c.isdigit() else " " for c in spec).split()
+            len(digits) > 3
+            for digits in "".join(
+                character if character.isdigit() else " " for character in spec
+            ).split()
         ):
             raise ValueError(f"wider than {_LONGEST_FIELD}")
         if spec[-1] in "efg":
