@@ -1,1 +1,1 @@
-"""The second stage: from the samples' bytes to 8-bit pictures."""
+"""The second stage decodes the samples' bytes to 8-bit pictures."""

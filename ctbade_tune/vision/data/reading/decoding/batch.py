@@ -1,4 +1,4 @@
-"""Decoding many files in parallel, on one scale; large sets go to a memory-mapped cache."""
+"""Many files are decoded in parallel, on one scale. Large sets go to a memory-mapped cache."""
 
 from __future__ import annotations
 
@@ -51,14 +51,20 @@ _Outcome = TypeVar("_Outcome")
 
 
 class Picture(NamedTuple):
-    sample: int  # its index; a volume's slices share one
+    """This describes one decoded picture: its sample, its file, its scale and its DICOM header."""
+
+    sample: int  # the sample's index, which a volume's slices share
     facts: FileFacts
     scale: str
     scan: Scan | None
 
 
 class Batch(NamedTuple):
-    """The pictures; and by their index, the samples that failed and those that hold no slice."""
+    """A batch holds the decoded pictures of some samples.
+
+    `problems` and `left_out` give the reason, by the sample's index, for each file that failed and
+    each that holds no slice.
+    """
 
     images: Pixels
     thumbnails: Pixels
@@ -70,7 +76,7 @@ class Batch(NamedTuple):
 
 
 class _Spooled(NamedTuple):
-    """A decoded file whose pixels wait in the spool."""
+    """This describes a decoded file whose pixels are in the temporary spool file."""
 
     offset: int
     channels: list[int]
@@ -88,14 +94,18 @@ def decode_all(
     fit: bool,
     progress: bool,
 ) -> Batch:
-    """With `fit`, deep pictures get ranges from this set, in place of those in `reading`."""
+    """Return the samples' pictures, from the cache if it has them.
+
+    With `fit`, deep pictures get ranges that are fitted to this set, in place of those in
+    `reading`.
+    """
     folder = None
     if samples and samples[0].array is None:
         folder = cache_folder() / "images" / _cache_key(samples, (size, channels, reading, fit))
         with suppress(OSError, ValueError, EOFError):  # absent or damaged: decode again
             cached = _read_cache(folder)
-            # What failed for a passing reason, such as a lack of memory, must not fail for ever.
-            retried = (_attempt(samples[at], size, reading) for at in cached.problems)
+            # A file may have failed for a passing reason, such as a lack of memory, so retry it.
+            retried = (_attempt(samples[index], size, reading) for index in cached.problems)
             if not any(isinstance(outcome, Decoded) for outcome in retried):
                 return cached
     scratch: Any = None  # the system's temporary folder
@@ -110,16 +120,19 @@ def decode_all(
 
 
 def own_size(samples: Sequence[Sample], reading: Reading) -> int:
-    """The usual longer side, up to what pretrained networks take, by a few of the samples."""
-    few = [samples[at] for at in spread(len(samples), _MEASURED)]
+    """Return the median longer side of a few samples, up to what pretrained networks take."""
+    few = [samples[index] for index in spread(len(samples), _MEASURED)]
     outcomes = _in_parallel(partial(_attempt, size=THUMBNAIL, reading=reading), few)
-    facts = [each.facts[0] for each in outcomes if isinstance(each, Decoded)]
-    sides = [max(each.width, each.height) for each in facts] or [_LARGEST_OWN_SIZE]
+    facts = [outcome.facts[0] for outcome in outcomes if isinstance(outcome, Decoded)]
+    sides = [max(file.width, file.height) for file in facts] or [_LARGEST_OWN_SIZE]
     return int(np.clip(np.median(sides), 4, _LARGEST_OWN_SIZE))
 
 
 class _Decoder:
-    """How many pictures there are, and in how many channels, is known only after the last file."""
+    """The decoder writes pixels to a spool file first, and assembles the array afterwards.
+
+    The number of pictures and of channels is known only after the last file.
+    """
 
     def __init__(
         self, samples: Sequence[Sample], size: int, reading: Reading, spool: IO[bytes], bar: bool
@@ -131,49 +144,56 @@ class _Decoder:
         self._left_out: dict[int, str] = {}
 
     def run(self, fit: bool) -> None:
+        """Decode every wanted sample, then decode again those whose scale has since changed."""
         samples, slices = self._samples, self._reading.slices
-        if slices:  # by the headers alone, so that the rest is never decoded
+        if slices:  # slices are chosen by their headers, so that the others are never decoded
             scans = dict(enumerate(_in_parallel(read_header, samples)))
             self._left_out = not_slices(samples, scans)
-            scans = {at: scan for at, scan in scans.items() if at not in self._left_out}
+            scans = {index: scan for index, scan in scans.items() if index not in self._left_out}
             self._left_out |= surplus_slices(samples, scans, slices)
-        wanted = [at for at in range(len(samples)) if at not in self._left_out]
-        # A few files foretell the set's ranges, so that few or none need decoding twice.
-        pilot = {wanted[at] for at in spread(len(wanted), _PILOT)}
+        wanted = [index for index in range(len(samples)) if index not in self._left_out]
+        # A pilot sample estimates the set's ranges, so that few files or none are decoded twice.
+        pilot = {wanted[index] for index in spread(len(wanted), _PILOT)}
         self._decode(sorted(pilot))
         self._fit(fit)
-        self._decode([at for at in wanted if at not in pilot])
-        scans = {at: file.pictures[0].scan for at, file in self._files.items()}
+        self._decode([index for index in wanted if index not in pilot])
+        scans = {index: file.pictures[0].scan for index, file in self._files.items()}
         self._left_out |= not_slices(samples, scans) | viewers_pictures(samples, scans)
-        self._files = {at: self._files[at] for at in sorted(scans) if at not in self._left_out}
-        for _ in range(2):  # a volume that turns out to be no CT has levels only then
+        self._files = {
+            index: self._files[index] for index in sorted(scans) if index not in self._left_out
+        }
+        for _ in range(2):  # a volume that proves not to be CT has levels only after one pass
             self._fit(fit)
             self._decode(
-                [at for at, file in self._files.items() if file.scale.is_stale(self._reading)]
+                [index for index, file in self._files.items() if file.scale.is_stale(self._reading)]
             )
         self._problems = dict(sorted(self._problems.items()))
 
     def _fit(self, anew: bool) -> None:
+        """Update the scale from the files so far: fit it `anew`, or only extend a model's."""
         files = [file.scale for file in self._files.values()]
         self._reading = fitted(self._reading, files) if anew else extended(self._given, files)
 
     def _doubts(self) -> list[str]:
-        named = [(tail(self._samples[at].path), file.scale) for at, file in self._files.items()]
+        named = [
+            (tail(self._samples[index].path), file.scale) for index, file in self._files.items()
+        ]
         return scale_doubts(self._reading, named, self._given.encodings is None)
 
     def _decode(self, indexes: list[int]) -> None:
         attempt = partial(_attempt, size=self._size, reading=self._reading)
-        outcomes = _in_parallel(attempt, [self._samples[at] for at in indexes])
+        outcomes = _in_parallel(attempt, [self._samples[index] for index in indexes])
         shown = tqdm(indexes, "decoding", disable=not (self._bar and len(indexes) > _PILOT))
-        for at, outcome in zip(shown, outcomes, strict=True):
+        for index, outcome in zip(shown, outcomes, strict=True):
             if isinstance(outcome, Decoded):
-                self._files[at] = self._keep(at, outcome)
+                self._files[index] = self._keep(index, outcome)
                 continue
-            self._files.pop(at, None)
-            harmless = isinstance(outcome, NoPicture) and not self._samples[at].asked_for
-            (self._left_out if harmless else self._problems)[at] = str(outcome)
+            self._files.pop(index, None)
+            harmless = isinstance(outcome, NoPicture) and not self._samples[index].asked_for
+            (self._left_out if harmless else self._problems)[index] = str(outcome)
 
-    def _keep(self, at: int, decoded: Decoded) -> _Spooled:
+    def _keep(self, index: int, decoded: Decoded) -> _Spooled:
+        """Write a file's pixels to the spool, and return its record."""
         offset = self._spool.tell()
         for picture, thumbnail in zip(decoded.pictures, decoded.thumbnails, strict=True):
             self._spool.write(picture.tobytes() + thumbnail.tobytes())
@@ -181,11 +201,12 @@ class _Decoder:
             offset,
             [3 if picture.ndim == 3 else 1 for picture in decoded.pictures],
             sum(map(_is_colourful, decoded.pictures)),
-            [Picture(at, facts, decoded.scale, decoded.scan) for facts in decoded.facts],
+            [Picture(index, facts, decoded.scale, decoded.scan) for facts in decoded.facts],
             FileScale.of(decoded, self._reading),
         )
 
     def assemble(self, channels: int | None, folder: Path | None) -> Batch:
+        """Return the batch. A large one is written to the cache `folder` and mapped from there."""
         pictures = [picture for file in self._files.values() for picture in file.pictures]
         colourful = sum(file.colourful for file in self._files.values())
         # A few annotated scans do not make a colour set.
@@ -205,13 +226,13 @@ class _Decoder:
                 file.write(np.broadcast_to(image, shape[1:]).tobytes())
         with replacing(folder / "thumbnails.npy") as whole:
             np.save(whole, thumbnails)
-        listed = [list(each.items()) for each in (self._problems, self._left_out)]
+        listed = [list(by_index.items()) for by_index in (self._problems, self._left_out)]
         facts = [pictures, *listed, asdict(self._reading), self._doubts()]
         write_text(folder / "files.json", json.dumps(facts))
         return _read_cache(folder)
 
     def _unspooled(self, channels: int, thumbnails: Pixels) -> Iterator[Pixels]:
-        """Each image in turn, with `channels` or with one. Its thumbnail goes to `thumbnails`."""
+        """Yield each image with `channels` channels or with one, and fill in `thumbnails`."""
         rows, size = iter(thumbnails), self._size
         for file in self._files.values():
             self._spool.seek(file.offset)
@@ -230,7 +251,10 @@ def _is_colourful(picture: Pixels) -> bool:
 
 
 def _attempt(sample: Sample, size: int, reading: Reading) -> Decoded | DataError:
-    """Errors are made anew, so that no traceback keeps a file's content alive."""
+    """Return the decoded sample, or the error that says why it failed.
+
+    The error is a new one, so that no traceback keeps the file's content in memory.
+    """
     try:
         return decode(sample, size, reading)
     except FileNotFoundError:
@@ -248,15 +272,16 @@ def _attempt(sample: Sample, size: int, reading: Reading) -> Decoded | DataError
 def _in_parallel(
     work: Callable[[Sample], _Outcome], samples: Sequence[Sample]
 ) -> Iterator[_Outcome]:
-    # Threads suffice: Pillow lets go of the interpreter while it decodes and resizes.
+    # Threads suffice: Pillow releases the GIL while it decodes and resizes.
     with ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
         for first in range(0, len(samples), _CHUNK):
             yield from pool.map(work, samples[first : first + _CHUNK])
 
 
 def _cache_key(samples: Sequence[Sample], settings: Any) -> str:
+    """Return a hash of the settings, and of each file's path, size and last change."""
     key = hashlib.sha256(repr((_CACHE_FORMAT, settings)).encode())
-    # Which files are a series depends on which share a label and a split, but not on the names.
+    # Series depend on which files share a label and a split, but not on what those are called.
     kinds: dict[tuple[str, str, bool], int] = {}
     for sample in samples:
         kind = kinds.setdefault((sample.label, sample.split, sample.asked_for), len(kinds))
@@ -268,10 +293,10 @@ def _cache_key(samples: Sequence[Sample], settings: Any) -> str:
 
 def _read_cache(folder: Path) -> Batch:
     stored, problems, left_out, reading, doubts = json.loads((folder / "files.json").read_text())
-    images, thumbnails = (np.load(folder / f"{n}.npy", "r") for n in ("images", "thumbnails"))
+    images, thumbnails = (np.load(folder / f"{name}.npy", "r") for name in ("images", "thumbnails"))
     pictures = [
-        Picture(at, FileFacts(*facts), scale, scan and Scan(*scan))
-        for at, facts, scale, scan in stored
+        Picture(index, FileFacts(*facts), scale, scan and Scan(*scan))
+        for index, facts, scale, scan in stored
     ]
     return Batch(
         images,

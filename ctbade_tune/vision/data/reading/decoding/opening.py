@@ -1,4 +1,4 @@
-"""A file's bytes to its frames. The format is known by content, never by name."""
+"""A file's bytes are opened as frames here. The format is known by content, never by name."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def open_file(sample: Sample, content: bytes, reading: Reading) -> Opened:
 def open_sample(
     sample: Sample, reading: Reading, opener: Callable[[Sample, bytes, Reading], Opened]
 ) -> tuple[Opened, bytes]:
-    """Its frames, and its file's bytes."""
+    """Return a sample's frames and its file's bytes, which are empty for an array."""
     if sample.array is not None:
         return ordinary.open_array(sample.array), b""
     content = sample.read()
@@ -47,7 +47,10 @@ def open_sample(
 
 
 def read_header(sample: Sample) -> Scan | None:
-    """None for all but sound DICOM images; `decode` says what is wrong with the others."""
+    """Return a DICOM image's header, or None for any other file and for a damaged one.
+
+    It raises nothing, since `decode` reports what is wrong with a file.
+    """
     try:
         if sample.array is None and dicom_header.is_dicom(sample.read(HEAD_BYTES)):
             return dicom_header.describe(dicom_header.parse(sample.read()))

@@ -1,4 +1,4 @@
-"""One sample to square 8-bit pictures."""
+"""This module decodes one sample to square 8-bit pictures."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 class Decoded(NamedTuple):
-    """A file's pictures: one, or a volume's slices."""
+    """A decoded file has one picture, or one for each slice of a volume."""
 
     pictures: list[Pixels]  # (size, size), or (size, size, 3)
     thumbnails: list[Pixels]
@@ -49,10 +49,13 @@ def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
     frames, levels = opened.frames, None
     if opened.scale == FITTED:
         levels = measure(frames, reading.deep_is_ct)
-        greys = (by_table(f, partial(to_bytes, limits=limits_for(levels, reading))) for f in frames)
+        greys = (
+            by_table(frame, partial(to_bytes, limits=limits_for(levels, reading)))
+            for frame in frames
+        )
         frames = [Image.fromarray(255 - grey if opened.inverted else grey) for grey in greys]
     pictures = [squared(frame, size) for frame in frames]
-    thumbnails = pictures if size == THUMBNAIL else [squared(f, THUMBNAIL) for f in frames]
+    thumbnails = pictures if size == THUMBNAIL else [squared(frame, THUMBNAIL) for frame in frames]
     facts = FileFacts(
         frames[0].width,
         frames[0].height,
@@ -65,7 +68,10 @@ def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
     )
     return Decoded(
         [np.asarray(picture) for picture in pictures],
-        [np.asarray(each if each.mode == "L" else each.convert("L")) for each in thumbnails],
+        [
+            np.asarray(thumbnail if thumbnail.mode == "L" else thumbnail.convert("L"))
+            for thumbnail in thumbnails
+        ],
         [facts._replace(frame=number) for number in opened.numbers] or [facts],
         opened.scale,
         levels,
@@ -75,7 +81,10 @@ def decode(sample: Sample, size: int, reading: Reading) -> Decoded:
 
 
 def squared(picture: Image.Image, size: int) -> Image.Image:
-    """Stretched and not padded: bars would show the network each file's proportions."""
+    """Return the picture stretched to a square, since padding would show its proportions.
+
+    A network could learn those as a shortcut.
+    """
     return picture.resize((size, size), Image.Resampling.BILINEAR, reducing_gap=3.0)
 
 
@@ -84,6 +93,7 @@ def resized(images: Iterable[Pixels], size: int) -> Pixels:
 
 
 def with_channels(rgb: Pixels, channels: int) -> Pixels:
+    """Return RGB pixels as they are for 3 channels, or as their luma for 1."""
     if channels == 3:
         return rgb
     grey: Pixels = np.rint(rgb @ _LUMA).astype(np.uint8)[..., None]

@@ -1,4 +1,4 @@
-"""One scale of greys for a whole set, from what each of its files tells."""
+"""A whole set gets one scale of greys, from the evidence of each of its files."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ctbade_tune.vision.data.reading.decoding.pictures import Decoded
 
 
 class FileScale(NamedTuple):
-    """What a file tells, and then what it was decoded with."""
+    """This holds a file's evidence of its scale, and the limits and encoding used for it."""
 
     plain: bool
     levels: Levels | None
@@ -28,23 +28,32 @@ class FileScale(NamedTuple):
         return cls(decoded.scale == PLAIN, levels, signs, *used)
 
     def is_stale(self, reading: Reading) -> bool:
+        """Whether `reading` would show the file differently, so that it must be decoded again."""
         if self.signs and self.encoding != reading.encoding_of(self.signs):
             return True
         return bool(self.levels and self.limits != limits_for(self.levels, reading))
 
 
 def fitted(reading: Reading, files: Sequence[FileScale]) -> Reading:
-    """For a training set. It names every header, so that a model reads their like in this way."""
+    """Return `reading` with the encodings and ranges of this training set.
+
+    Every header that states CT gets an encoding, so that a model reads new files with that header
+    in the same way.
+    """
     signs = [file.signs for file in files if file.signs]
-    stated = {each.header: each.stated for each in signs if each.stated}
+    stated = {evidence.header: evidence.stated for evidence in signs if evidence.stated}
     reading = replace(reading, encodings=stated | settle(signs))
-    deep = [f.levels for f in files if f.levels and not (f.signs and reading.encoding_of(f.signs))]
+    deep = [
+        file.levels
+        for file in files
+        if file.levels and not (file.signs and reading.encoding_of(file.signs))
+    ]
     ranges = fit_ranges(deep, any(file.plain for file in files), reading.deep_is_ct)
     return replace(reading, ranges=ranges)
 
 
 def extended(reading: Reading, files: Sequence[FileScale]) -> Reading:
-    """For a model. New files have a say only on headers that its training set lacked."""
+    """Return a model's `reading`, with encodings added for headers that its training set lacked."""
     if reading.encodings is None:
         return reading
     settled = settle(file.signs for file in files if file.signs)
@@ -56,12 +65,15 @@ def extended(reading: Reading, files: Sequence[FileScale]) -> Reading:
 def scale_doubts(
     reading: Reading, files: Sequence[tuple[str, FileScale]], is_fitted: bool
 ) -> list[str]:
+    """Return warnings about CT whose offset is contradicted or had to be guessed."""
     if reading.ct_offset is not None:
         return []
     signed = [(name, file.signs, file.encoding) for name, file in files if file.signs]
-    doubts = contradictions([each for each in signed if each[1].stated or not reading.deep_is_ct])
+    doubts = contradictions(
+        [entry for entry in signed if entry[1].stated or not reading.deep_is_ct]
+    )
     deep = [file.levels for _, file in files if file.levels]
-    if reading.deep_is_ct and deep and is_fitted and all(each.offset is None for each in deep):
+    if reading.deep_is_ct and deep and is_fitted and all(levels.offset is None for levels in deep):
         offset = round(limits_for(deep[0], reading).least - AIR)
         doubts.append(
             f"No deep picture shows air beside soft tissue, so water was taken to be {offset}. "

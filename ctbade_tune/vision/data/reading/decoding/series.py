@@ -1,4 +1,4 @@
-"""Which files of a study are its slices: not the scout, the dose screen or the viewer's icons."""
+"""This module tells a study's slices from its scouts, dose screens and viewer icons."""
 
 from __future__ import annotations
 
@@ -14,37 +14,47 @@ _STACKED = ("CT", "MR", "PT")
 
 
 def not_slices(samples: Sequence[Sample], scans: Mapping[int, Scan | None]) -> dict[int, str]:
-    """Why each such sample, by its index, is left out. A set of nothing else is kept."""
-    found = {at: scan for at, scan in scans.items() if scan}
-    true_scans = {at: scan for at, scan in found.items() if not scan.kind}
-    owners = {_owner(samples[at], s) for at, s in true_scans.items() if s.modality in _STACKED}
+    """Return why each DICOM file that is not a slice is left out, by its sample's index.
+
+    A set that has nothing but such files is kept.
+    """
+    found = {index: scan for index, scan in scans.items() if scan}
+    true_scans = {index: scan for index, scan in found.items() if not scan.kind}
+    owners = {
+        _study_key(samples[index], scan)
+        for index, scan in true_scans.items()
+        if scan.modality in _STACKED
+    }
     axial = {
-        _owner(samples[at], scan)
-        for at, scan in true_scans.items()
+        _study_key(samples[index], scan)
+        for index, scan in true_scans.items()
         if (scan.modality, scan.plane) == ("CT", "axial")
     }
     reasons = {}
-    for at, scan in found.items():
+    for index, scan in found.items():
         if scan.kind in ("scout", "map") and true_scans:
-            reasons[at] = "scouts" if scan.kind == "scout" else "DICOM masks and dose maps"
-        elif scan.kind == "capture" and _owner(samples[at], scan) in owners:
-            reasons[at] = "screen captures"
-        elif scan.plane not in ("", "axial") and _owner(samples[at], scan) in axial:
-            reasons[at] = "other planes of axial CT"
-    return {at: why for at, why in reasons.items() if not samples[at].asked_for}
+            reasons[index] = "scouts" if scan.kind == "scout" else "DICOM masks and dose maps"
+        elif scan.kind == "capture" and _study_key(samples[index], scan) in owners:
+            reasons[index] = "screen captures"
+        elif scan.plane not in ("", "axial") and _study_key(samples[index], scan) in axial:
+            reasons[index] = "other planes of axial CT"
+    return {index: why for index, why in reasons.items() if not samples[index].asked_for}
 
 
 def viewers_pictures(samples: Sequence[Sample], scans: Mapping[int, Scan | None]) -> dict[int, str]:
-    """Previews and icons: other files within a folder that is one patient's DICOM export."""
+    """Return why each preview or icon is left out, by its sample's index.
+
+    These are the files of other formats within a folder that is one patient's DICOM export.
+    """
     patients, holders = defaultdict(set), set()
-    for at, scan in scans.items():
+    for index, scan in scans.items():
         if scan:
-            folders = samples[at].folders
+            folders = samples[index].folders
             if scan.modality not in _STACKED:
                 holders.add(folders)  # radiographs in several formats may lie side by side
             for end in range(len(folders) + 1):
                 patients[folders[:end]].add(scan.patient)
-    others = [at for at, scan in scans.items() if not (scan or samples[at].asked_for)]
+    others = [index for index, scan in scans.items() if not (scan or samples[index].asked_for)]
     if not (patients and others):
         return {}
     places = defaultdict(set)
@@ -54,34 +64,38 @@ def viewers_pictures(samples: Sequence[Sample], scans: Mapping[int, Scan | None]
     @cache
     def is_export(folder: tuple[str, ...], label: str) -> bool:
         one_of_several = len(patients[folder]) == 1 < len(patients[folder[:-1]])
-        return one_of_several and any(each[: len(folder)] != folder for each in places[label])
+        return one_of_several and any(place[: len(folder)] != folder for place in places[label])
 
     return {
-        at: "pictures beside a patient's DICOM files"
-        for at in others
-        if (folders := samples[at].folders) not in holders
-        and any(is_export(folders[: end + 1], samples[at].label) for end in range(len(folders)))
+        index: "pictures beside a patient's DICOM files"
+        for index in others
+        if (folders := samples[index].folders) not in holders
+        and any(is_export(folders[: end + 1], samples[index].label) for end in range(len(folders)))
     }
 
 
-def _owner(sample: Sample, scan: Scan) -> tuple[str, ...]:
+def _study_key(sample: Sample, scan: Scan) -> tuple[str, ...]:
+    """Return a key that the files of one study share."""
     return sample.label, scan.patient, scan.study
 
 
 def surplus_slices(
     samples: Sequence[Sample], scans: Mapping[int, Scan | None], wanted: int
 ) -> dict[int, str]:
-    """All but `wanted` of each series, which are spread evenly along it."""
+    """Return why each surplus slice is left out, by its sample's index.
+
+    Each series keeps `wanted` slices, spread evenly along it.
+    """
     series = defaultdict(list)
-    for at, scan in scans.items():
-        if scan and scan.modality in _STACKED and not samples[at].asked_for:
-            sample = samples[at]
-            key = *_owner(sample, scan), sample.split, scan.series or str(sample.path.parent)
-            series[key].append((scan.position or 0, natural_order(sample.path.name), at))
+    for index, scan in scans.items():
+        if scan and scan.modality in _STACKED and not samples[index].asked_for:
+            sample = samples[index]
+            key = *_study_key(sample, scan), sample.split, scan.series or str(sample.path.parent)
+            series[key].append((scan.position or 0, natural_order(sample.path.name), index))
     surplus = {}
     for members in series.values():
         kept = set(spread(len(members), wanted))
-        for rank, (*_, at) in enumerate(sorted(members)):
+        for rank, (*_, index) in enumerate(sorted(members)):
             if rank not in kept:
-                surplus[at] = f"slices beyond {wanted} a series"
+                surplus[index] = f"slices beyond {wanted} a series"
     return surplus

@@ -1,4 +1,4 @@
-"""Whether the headers of a CT set speak against the default window."""
+"""This module warns if a CT set's headers suggest another window than the default."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ _BY_BODY_PART = {
 
 
 def window_doubts(scans: Sequence[Scan]) -> list[str]:
+    """Return a warning if four scans in five call for the same window, and it is not the lung's."""
     votes = Counter(map(_window_for, scans))
     if (
         not scans
@@ -36,6 +37,7 @@ def window_doubts(scans: Sequence[Scan]) -> list[str]:
 
 
 def _window_for(scan: Scan) -> str:
+    """Return the name of the window that suits a scan's body part, or else its own window."""
     for name, parts in _BY_BODY_PART.items():
         if any(part in scan.body_part for part in parts):
             return name

@@ -1,1 +1,1 @@
-"""One module for each kind of file, from its bytes to its pictures."""
+"""Each module here opens one kind of file, from its bytes to its pictures."""

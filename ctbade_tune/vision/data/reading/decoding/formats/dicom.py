@@ -1,4 +1,4 @@
-"""DICOM pictures: CT under the set's window, and others as their own headers show them."""
+"""DICOM CT is shown under the set's window, and other DICOM as its own header says."""
 
 from __future__ import annotations
 
@@ -51,28 +51,37 @@ def open_dicom(content: bytes, reading: Reading) -> Opened:
     check_extent(file.Columns, file.Rows, count)
     mode = text(file, "PhotometricInterpretation")
     stored = _stored_values(file)
-    stored = stored.reshape(-1, file.Rows, file.Columns, *[3] * (file.SamplesPerPixel == 3))
-    order = sorted(range(len(stored)), key=lambda at: position(file, at) or 0) if count > 1 else [0]
-    chosen = [order[at] for at in spread(len(order), reading.slices)]
+    channels = (3,) if file.SamplesPerPixel == 3 else ()
+    stored = stored.reshape(-1, file.Rows, file.Columns, *channels)
+    order = (
+        sorted(range(len(stored)), key=lambda index: position(file, index) or 0)
+        if count > 1
+        else [0]
+    )
+    chosen = [order[index] for index in spread(len(order), reading.slices)]
     inverted = mode == "MONOCHROME1" or text(file, "PresentationLUTShape") == "INVERSE"
     signs = _signs(file, scan, stored) if mode.startswith("MONOCHROME") else None
     if not mode.startswith("MONOCHROME"):
-        scale, frames = _colour(file, [stored[at] for at in chosen], mode)
+        scale, frames = _colour(file, [stored[index] for index in chosen], mode)
     elif signs and (encoding := reading.encoding_of(signs)):
         scale, limits, inverted = CT, ct_limits(reading.window, encoding.offset), False
         if bits := encoding.signed_bits:
             stored = stored.astype(np.int32) - 2**bits * (stored >= 2 ** (bits - 1))
-        frames = [by_table(stored[at], partial(_ct, file, at, limits)) for at in chosen]
+        frames = [by_table(stored[index], partial(_ct, file, index, limits)) for index in chosen]
     else:
         scale, frames = _grey(file, stored, chosen, inverted)
     if scan.modality in ("CT", "MR", "PT"):
-        frames = [_upright(f, directions(file, at)) for f, at in zip(frames, chosen, strict=True)]
+        frames = [
+            _upright(frame, directions(file, index))
+            for frame, index in zip(frames, chosen, strict=True)
+        ]
     if scale != FITTED:
         frames = [Image.fromarray(255 - frame if inverted else frame) for frame in frames]
     return Opened(frames, mode, "DICOM", scale, chosen if count > 1 else [], inverted, scan, signs)
 
 
 def _stored_values(file: Any) -> Any:
+    """Return the pixel values before any rescale, through imagecodecs if pydicom has no decoder."""
     from pydicom.pixels.decoders.base import get_decoder
     from pydicom.pixels.utils import as_pixel_options
 
@@ -93,6 +102,7 @@ def _stored_values(file: Any) -> Any:
 
 
 def _colour(file: Any, frames: list[Any], mode: str) -> tuple[str, list[Any]]:
+    """Return the scale and the RGB frames of a colour or palette file."""
     from pydicom.pixels.processing import apply_color_lut
 
     if mode == "PALETTE COLOR":
@@ -101,23 +111,25 @@ def _colour(file: Any, frames: list[Any], mode: str) -> tuple[str, list[Any]]:
 
 
 def _rescale_of(file: Any, frame: int) -> tuple[float, float]:
+    """Return a frame's rescale slope and intercept, which are 1 and 0 by default."""
     tags = group(file, frame, _RESCALE)
     slope, intercept = (numbers(tags, name) for name in ("RescaleSlope", "RescaleIntercept"))
     return (slope and slope[0]) or 1.0, intercept[0] if intercept else 0.0
 
 
 def _rescaled(file: Any, frame: int, values: Any) -> Any:
+    """Return the values after the modality lookup table, or after the slope and intercept."""
     from pydicom.pixels.processing import apply_modality_lut
 
     if "ModalityLUTSequence" in file:
         return apply_modality_lut(values, file)
-    # Not through pydicom, which fails on an empty slope and ignores a lone intercept.
+    # This avoids pydicom, which fails on an empty slope and ignores a lone intercept.
     slope, intercept = _rescale_of(file, frame)
     return values if (slope, intercept) == (1, 0) else values * slope + intercept
 
 
 def _signs(file: Any, scan: Scan, stored: Any) -> Signs | None:
-    """None if they are not CT values."""
+    """Return the file's evidence of how it stores Hounsfield units, or None if it holds none."""
     slope, intercept = _rescale_of(file, 0)
     unnamed = scan.modality in ("", "OT", "SC") and intercept in (-1000, -1024)
     if not (scan.modality == "CT" or unnamed) or (stored.itemsize == 1 and abs(slope) <= 1):
@@ -144,20 +156,22 @@ def _signs(file: Any, scan: Scan, stored: Any) -> Signs | None:
     shown = None if offset is None and not has_lung else Encoding(offset or 0.0)
     if not unsigned:
         return Signs(header, Encoding(), shown, firm=unit == "HU")
-    # Air as a negative number would be there, where unsigned CT has nothing but metal.
+    # Negative air that is read as unsigned wraps to the top of the range, where only metal belongs.
     top = 2**bits
     has_air = bits >= 12 and not shown and share_within(values, top - 1100, top - 500) > 0.05
     if has_air and share_within(values, -1, 200) > 0.02 > share_within(values, 2100, top - 1100):
         return Signs(header, Encoding(), Encoding(signed_bits=bits))
-    if len(values) and (values.max() == 255 or np.quantile(values, 0.9) > 4500):  # shown already
+    # Such values have already been windowed for display.
+    if len(values) and (values.max() == 255 or np.quantile(values, 0.9) > 4500):
         return None
     return Signs(header, Encoding(0.0 if unit == "HU" else 1024.0), shown)
 
 
 def _is_padding(file: Any, values: Any) -> Any:
+    """Return a mask of the stored values that the header declares to be padding."""
     ends = [file.get(name) for name in ("PixelPaddingValue", "PixelPaddingRangeLimit")]
     ends = [end for end in ends if isinstance(end, int)]
-    if file.PixelRepresentation:  # it is often written as unsigned all the same
+    if file.PixelRepresentation:  # a signed file's padding is often written as unsigned
         ends = [end - 65536 if end > 32767 else end for end in ends]
     if not ends:
         return np.zeros(values.shape, bool)
@@ -165,34 +179,46 @@ def _is_padding(file: Any, values: Any) -> Any:
 
 
 def _ct(file: Any, frame: int, limits: Limits, values: Any) -> Pixels:
+    """Return stored CT values as greys under the window, with padding shown as air."""
     units = _rescaled(file, frame, values)
-    # Padding is never water: a file that says so would lose those pixels of the body.
+    # A padding value near water is ignored, since it would erase pixels of the body.
     padding = _is_padding(file, values) & (abs(units - limits.least + AIR) > 200)
     return to_bytes(np.where(padding, limits.least, units), limits)
 
 
 def _grey(file: Any, stored: Any, chosen: list[int], inverted: bool) -> tuple[str, list[Any]]:
-    if all(_view_of(file, at) for at in chosen):
-        frames = [by_table(stored[at], partial(_as_viewed, file, at)) for at in chosen]
+    """Return the scale and the frames of a grey file that is not CT.
+
+    It uses the file's own window, or else its stated bits, or else leaves the values for a fitted
+    range.
+    """
+    if all(_view_of(file, index) for index in chosen):
+        frames = [by_table(stored[index], partial(_as_viewed, file, index)) for index in chosen]
         if any(frame.min() < frame.max() for frame in frames):  # else the window misses the values
             return OWN_WINDOW, frames
     bits, (slope, _) = file.get("BitsStored", 32), _rescale_of(file, 0)
     # Counts and MR signals fill no fixed share of their bits.
     fills_its_bits = bits <= 8 or text(file, "Modality") not in ("MR", "NM", "PT")
     if bits < 16 and stored.dtype.kind == "u" and fills_its_bits:
-        # With no window a rescale only relabels the range, unless it also turns it over.
+        # With no window a rescale only relabels the range, unless its slope is negative.
         limits = Limits(0, 2**bits - 1) if slope > 0 else Limits(2**bits - 1, 0)
-        frames = [by_table(stored[at], partial(to_bytes, limits=limits)) for at in chosen]
+        frames = [by_table(stored[index], partial(to_bytes, limits=limits)) for index in chosen]
         return PLAIN if bits == 8 else STATED_BITS, frames
-    frames = [_rescaled(file, at, stored[at]) for at in chosen]
+    frames = [_rescaled(file, index, stored[index]) for index in chosen]
     if "PixelPaddingValue" in file and not inverted:
-        paddings = (_is_padding(file, stored[at]) for at in chosen)
-        frames = [np.where(p, np.nan, f) for p, f in zip(paddings, frames, strict=True)]
+        paddings = (_is_padding(file, stored[index]) for index in chosen)
+        frames = [
+            np.where(padding, np.nan, frame)
+            for padding, frame in zip(paddings, frames, strict=True)
+        ]
     return FITTED, frames
 
 
 def _view_of(file: Any, frame: int) -> Any:
-    """The frame's first window or lookup table as a header that gives 8 bits; None without one."""
+    """Return a header with the frame's first window or lookup table, or None if it has neither.
+
+    A window's header is made so that pydicom gives 8 bits.
+    """
     from pydicom import Dataset
 
     tags, view = group(file, frame, "FrameVOILUTSequence"), Dataset()
@@ -208,6 +234,7 @@ def _view_of(file: Any, frame: int) -> Any:
 
 
 def _as_viewed(file: Any, frame: int, values: Any) -> Pixels:
+    """Return a frame's values as greys under its own window or lookup table."""
     from pydicom.pixels.processing import apply_voi, apply_windowing
 
     view, values = _view_of(file, frame), _rescaled(file, frame, values)
@@ -218,14 +245,14 @@ def _as_viewed(file: Any, frame: int, values: Any) -> Pixels:
     return to_bytes(apply_voi(values.astype(int), view), Limits(0, 2**bits - 1))
 
 
-def _upright(frame: Any, both: Any) -> Any:
-    """The patient's left on the right, and the front or the head at the top."""
-    if both is None:
+def _upright(frame: Any, cosines: Any) -> Any:
+    """Return the frame with the patient's left on the right, and the front or head at the top."""
+    if cosines is None:
         return frame
-    across, down = np.abs(both).argmax(axis=1)
+    across, down = np.abs(cosines).argmax(axis=1)
     if across == down:
         return frame
     if across > down:
-        frame, both, across, down = frame.swapaxes(0, 1), both[::-1], down, across
-    sign = np.sign(both[1, down]) * (-1 if down == 2 else 1)
-    return frame[:: int(sign), :: int(np.sign(both[0, across]))]
+        frame, cosines, across, down = frame.swapaxes(0, 1), cosines[::-1], down, across
+    sign = np.sign(cosines[1, down]) * (-1 if down == 2 else 1)
+    return frame[:: int(sign), :: int(np.sign(cosines[0, across]))]

@@ -1,4 +1,4 @@
-"""A pydicom plugin for the JPEG family, through imagecodecs.
+"""This pydicom plugin decodes the JPEG family through imagecodecs.
 
 pydicom's own plugin for 12-bit JPEG, pylibjpeg-libjpeg, is under the GPL; imagecodecs is under
 the BSD licence. The plugin goes into decoders of our own, so the host's pydicom stays as it is.
@@ -21,15 +21,18 @@ _CODECS = {
 
 
 def covers(syntax: str) -> bool:
+    """Whether this plugin can decode the transfer syntax."""
     return syntax in _CODECS
 
 
 def is_available(syntax: str) -> bool:
+    """Whether imagecodecs is installed. pydicom requires this function of a plugin."""
     return find_spec("imagecodecs") is not None
 
 
 @cache
 def decoder_for(syntax: Any) -> Any:
+    """Return a private pydicom decoder for the transfer syntax, with this plugin added."""
     from pydicom.pixels.decoders.base import Decoder
 
     decoder = Decoder(syntax)
@@ -38,6 +41,7 @@ def decoder_for(syntax: Any) -> Any:
 
 
 def decode_frame(frame: bytes, runner: Any) -> bytearray:
+    """Return one frame's decoded bytes, and tell pydicom's `runner` how they are laid out."""
     import imagecodecs
 
     codec, options = _CODECS[runner.transfer_syntax], {}

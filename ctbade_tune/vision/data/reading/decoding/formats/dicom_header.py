@@ -1,4 +1,4 @@
-"""What a DICOM header says of a file's patient, purpose and place."""
+"""This module reads a file's patient, purpose and position from its DICOM header."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _CT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.2{end}" for end in ("", ".1", ".2"
 _CAPTURE_CLASS = "1.2.840.10008.5.1.4.1.1.7"
 _PER_FRAME, _SHARED = "PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"
 _SCOUT = re.compile(r"locali[sz]er|scout|topogram|surview|scanogram", re.IGNORECASE)
-# Whole words of ImageType, since PROTON_DENSITY and LOW_DOSE are scans.
+# This matches whole words of ImageType, since PROTON_DENSITY and LOW_DOSE are scans.
 _CAPTURE = re.compile(r"SCREEN(?!ING)|(?<![^\\])DOSE|(?<![A-Z])PROT(OCOL)?(?![A-Z])")
 _PLANES = ("sagittal", "coronal", "axial")  # by the axis that they cross
 
@@ -38,6 +38,7 @@ def is_dicom(head: bytes) -> bool:
 
 
 def parse(content: bytes) -> Any:
+    """Return the file as a pydicom dataset, or refuse it if it holds no image."""
     try:
         import pydicom
     except ImportError as error:
@@ -63,7 +64,10 @@ def _tag(keyword: str) -> Any:
 
 
 def text(file: Any, keyword: str) -> str:
-    """A tag as it is written. Having pydicom convert it costs ten times as much, and may fail."""
+    """Return a tag's value as it is written, or "" if it is absent.
+
+    Having pydicom convert it costs ten times as much, and may fail.
+    """
     element = file.get_item(_tag(keyword), keep_deferred=True)
     value = None if element is None else element.value
     if isinstance(value, bytes):
@@ -74,6 +78,7 @@ def text(file: Any, keyword: str) -> str:
 
 
 def numbers(file: Any, keyword: str) -> list[float]:
+    """Return a tag's numbers, or an empty list if it is absent, malformed or not finite."""
     with suppress(ValueError):
         found = [float(part) for part in text(file, keyword).replace(",", ".").split("\\")]
         return found if np.isfinite(found).all() else []
@@ -81,26 +86,35 @@ def numbers(file: Any, keyword: str) -> list[float]:
 
 
 def group(file: Any, frame: int, sequence: str) -> Any:
-    """Where a frame's tags of one kind are: in its own functional groups, the shared, or on top."""
-    for name, at in ((_PER_FRAME, frame), (_SHARED, 0)):
-        if _tag(name) in file and at < len(items := file.get(name)) and items[at].get(sequence):
-            return items[at].get(sequence)[0]
+    """Return the dataset that holds a frame's tags of one kind.
+
+    That is its own functional group, or else the shared one, or else the file itself.
+    """
+    for name, index in ((_PER_FRAME, frame), (_SHARED, 0)):
+        if (
+            _tag(name) in file
+            and index < len(items := file.get(name))
+            and items[index].get(sequence)
+        ):
+            return items[index].get(sequence)[0]
     return file
 
 
 def directions(file: Any, frame: int = 0) -> Any:
-    """Of a row and of a column, in the patient's axes; None if they are not stated."""
+    """Return the directions of a row and a column in the patient's axes, or None if unstated."""
     found = numbers(group(file, frame, "PlaneOrientationSequence"), "ImageOrientationPatient")
     return np.reshape(found, (2, 3)) if len(found) == 6 and any(found) else None
 
 
 def _normal_axis(file: Any, frame: int = 0) -> int | None:
-    if (both := directions(file, frame)) is None:
+    """Return the patient's axis that the frame's plane crosses, or None if it is not stated."""
+    if (cosines := directions(file, frame)) is None:
         return None
-    return int((both**2).sum(axis=0).argmin())
+    return int((cosines**2).sum(axis=0).argmin())
 
 
 def position(file: Any, frame: int = 0) -> float | None:
+    """Return where a frame lies along its series, or None if no tag says."""
     place = numbers(group(file, frame, "PlanePositionSequence"), "ImagePositionPatient")
     axis = _normal_axis(file, frame)
     if len(place) == 3:
@@ -109,6 +123,7 @@ def position(file: Any, frame: int = 0) -> float | None:
 
 
 def describe(file: Any) -> Scan:
+    """Return what the header says of the file's patient, series, kind and plane."""
     tags = {name: value for name in _AUDITED if (value := text(file, name).split("\\")[0])}
     if year := text(file, "StudyDate")[:4]:
         tags["StudyYear"] = year

@@ -1,4 +1,4 @@
-"""NRRD and MetaImage volumes, through SimpleITK."""
+"""NRRD and MetaImage volumes are read through SimpleITK."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ _DATA_FILE = re.compile(
 
 
 def kind_of(head: bytes) -> str:
-    """Empty for any other file."""
+    """Return "NRRD" or "MetaImage" by a file's first bytes, or "" for any other file."""
     if head.startswith(b"NRRD000"):
         return "NRRD"
     return "MetaImage" if _META_START.match(head[:200]) and b"NDims" in head[:2048] else ""
 
 
 def _header(content: bytes) -> bytes:
-    """Without the voxels that may follow it."""
+    """Return the file's header, without the voxels that may follow it."""
     end = rb"\n\r?\n" if kind_of(content) == "NRRD" else rb"ElementDataFile.*\n"
     found = re.search(end, content[:_HEADER_BYTES])
     if not found and len(content) > _HEADER_BYTES:
@@ -40,11 +40,14 @@ def _header(content: bytes) -> bytes:
 
 
 def data_file(content: bytes) -> str | None:
-    """The file beside a header that holds its voxels. A header may name no other place."""
+    """Return the name of the file beside a header that holds its voxels, or None if they follow it.
+
+    A header that names any other place is refused.
+    """
     names = [
         name.decode(errors="surrogateescape") for _, name in _DATA_FILE.findall(_header(content))
     ]
-    if not names or names == [names[0]] * (names[0].upper() == "LOCAL"):
+    if not names or (len(names) == 1 and names[0].upper() == "LOCAL"):
         return None
     name: str = names[0].removeprefix("./")
     if len(names) > 1 or re.search(r"[/\\%]|^LIST\b|^\.*$", name):
@@ -82,6 +85,7 @@ def open_itk(sample: Sample, content: bytes, reading: Reading) -> Opened:
 
 
 def _check(reader: Any) -> None:
+    """Refuse a volume that is too large, or that has several values for each voxel."""
     sizes = reader.GetSize()
     if reader.GetNumberOfComponents() > 1 or any(size > 1 for size in sizes[3:]):
         raise DataError("holds several values for each voxel; save the one to classify by itself")

@@ -1,4 +1,4 @@
-"""NIfTI volumes, as slices the way radiologists view them."""
+"""NIfTI volumes are read as slices, oriented the way radiologists view them."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _GZIP = b"\x1f\x8b"
 
 
 def version_of(content: bytes) -> int:
-    """1 or 2, or 0 for any other file."""
+    """Return the NIfTI version, 1 or 2, or 0 for any other file."""
     head = content[:2048]
     if head.startswith(_GZIP):
         try:

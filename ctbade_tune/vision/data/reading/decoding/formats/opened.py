@@ -1,4 +1,4 @@
-"""What every format gives, and the limits that each checks before it decodes."""
+"""This module defines what every format returns, and the limits that each checks first."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ MOST_PIXELS = 80_000_000
 MOST_VOXELS = 400_000_000
 TOO_LARGE = f"above the limit of {MOST_PIXELS // 10**6} megapixels"
 
-# How a picture came to its greys.
+# These scales say how a picture's values became greys.
 PLAIN, CT, OWN_WINDOW, STATED_BITS, FITTED = "plain", "ct", "own window", "stated bits", "fitted"
 
 
 class Scan(NamedTuple):
-    """What a DICOM header says."""
+    """A scan is what the reader needs from one DICOM header."""
 
     patient: str
     study: str
@@ -31,6 +31,8 @@ class Scan(NamedTuple):
 
 
 class Opened(NamedTuple):
+    """An opened file has its frames at full size, and says how they are scaled."""
+
     frames: Sequence[Any]  # Pillow's 8-bit pictures, or arrays if the scale is FITTED
     mode: str
     format: str
@@ -43,6 +45,7 @@ class Opened(NamedTuple):
 
 
 def check_extent(width: int, height: int, frames: int = 1) -> None:
+    """Refuse a picture or volume that is too large to decode safely."""
     if width * height > MOST_PIXELS:
         raise DataError(f"{width} x {height} is {TOO_LARGE}")
     if width * height * frames > MOST_VOXELS:
@@ -53,7 +56,10 @@ def check_extent(width: int, height: int, frames: int = 1) -> None:
 
 
 def spread(count: int, wanted: int | None) -> list[int]:
-    """The middles of `wanted` equal stretches of a volume."""
+    """Return `wanted` evenly spread indexes below `count`, or all of them if there are no more.
+
+    They are the middles of equal stretches.
+    """
     if wanted is None or wanted >= count:
         return list(range(count))
-    return [(2 * at + 1) * count // (2 * wanted) for at in range(wanted)]
+    return [(2 * index + 1) * count // (2 * wanted) for index in range(wanted)]

@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP, TIFF, WebP and GIF, through Pillow; and arrays."""
+"""PNG, JPEG, BMP, TIFF, WebP and GIF files are opened through Pillow, and arrays directly."""
 
 from __future__ import annotations
 
@@ -42,14 +42,14 @@ def open_ordinary(content: bytes, reading: Reading) -> Opened:
         file.seek(pages[number])
         frames.append(_upright(file))
     deep = isinstance(frames[0], np.ndarray)
-    # Pillow turns over only 8-bit files in which zero is white.
+    # Of the files in which zero is white, Pillow inverts only the 8-bit ones.
     inverted = deep and kind == "TIFF" and file.tag_v2.get(_PHOTOMETRIC) == 0
     numbers = numbers if len(pages) > 1 else []
     return Opened(frames, mode, kind, FITTED if deep else PLAIN, numbers, inverted)
 
 
 def open_array(array: Any) -> Opened:
-    """`array` is (H, W) or (H, W, C)."""
+    """Return an array of shape (H, W) or (H, W, C) as one frame."""
     array = array[..., 0] if array.shape[2:] == (1,) else array
     if array.dtype == np.uint8:
         return Opened([_on_black(Image.fromarray(array))], "", "")
@@ -68,7 +68,7 @@ def _open(content: bytes) -> Any:
 
 
 def _pages(file: Any) -> list[int]:
-    """Those of a stack of slices, without previews."""
+    """Return the numbers of the TIFF pages that are slices, without the previews."""
     pages, forms = [], set()
     for page in range(file.n_frames):
         file.seek(page)
@@ -82,11 +82,13 @@ def _pages(file: Any) -> list[int]:
 
 
 def _upright(file: Image.Image) -> Any:
+    """Return the frame turned as its EXIF tag says: an array if it is deep, or else a picture."""
     picture = ImageOps.exif_transpose(file)
     return np.asarray(picture) if picture.mode.startswith(("I", "F")) else _on_black(picture)
 
 
 def _on_black(picture: Image.Image) -> Image.Image:
+    """Return the picture as grey or RGB, with any transparency laid over black."""
     if picture.has_transparency_data:
         black = Image.new("RGBA", picture.size, "black")
         picture = Image.alpha_composite(black, picture.convert("RGBA"))
@@ -94,12 +96,17 @@ def _on_black(picture: Image.Image) -> Image.Image:
 
 
 def _raw_mode(file: Any) -> str:
+    """Return Pillow's name for how the pixels are stored, such as `RGB;16B`."""
     arguments = file.tile[0].args if file.tile else ""
     return str(arguments[0] if isinstance(arguments, tuple) else arguments)
 
 
 def _deep_colour(content: bytes) -> Any:
-    """Pillow keeps only the high bytes of 16-bit colour. Told the other byte order, the low."""
+    """Return a 16-bit colour file's values at their full depth.
+
+    Pillow keeps only the high bytes. Told the opposite byte order, it keeps the low ones, so the
+    file is decoded twice.
+    """
     high, low = _open(content), _open(content)
     layout, _, order = _raw_mode(high).partition(";16")
     other = "RGBA" if layout == "LA" else f"{layout};16{'L' if order == 'B' else 'B'}"
@@ -107,6 +114,6 @@ def _deep_colour(content: bytes) -> Any:
         tile._replace(args=other if isinstance(tile.args, str) else (other, *tile.args[1:]))
         for tile in low.tile
     ]
-    highs, lows = (np.asarray(ImageOps.exif_transpose(each), np.uint16) for each in (high, low))
+    highs, lows = (np.asarray(ImageOps.exif_transpose(half), np.uint16) for half in (high, low))
     values = highs[..., :3] << 8 | (lows[..., 1:2] if layout == "LA" else lows[..., :3])
     return values * (highs[..., 3:] > 0) if highs.shape[2] == 4 else values
