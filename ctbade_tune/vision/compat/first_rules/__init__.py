@@ -1,4 +1,4 @@
-"""Version 1 of the rules, for the studies and models that were made under them.
+"""This package keeps version 1 of the reading rules, for the studies and models made under it.
 
 What these modules compute must never change, faults included.
 """

@@ -1,4 +1,4 @@
-"""One file's bytes to one picture, by its own window or the narrowest range that holds it."""
+"""Version 1 decodes a file by its own window, or by the narrowest range that holds its values."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def looks_like_image(head: bytes) -> bool:
 
 
 def open_file(content: bytes) -> tuple[Image.Image, str, str]:
-    """The picture, the file's mode, and its format."""
+    """Return the file's 8-bit picture, its stored mode and its format."""
     return _open_dicom(content) if _is_dicom(content) else _open_ordinary(content)
 
 
@@ -55,12 +55,12 @@ def _check_extent(width: int, height: int, frames: int) -> None:
 
 
 def _to_bytes(values: Any, limits: tuple[float, float] | None = None) -> Pixels:
-    """Scale by `limits`, else by the narrowest usual range that holds the values."""
+    """Return 8-bit greys, scaled by `limits` or else by the narrowest usual range that fits."""
     is_float = values.dtype.kind == "f"
     values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
     if limits is None:
         low, high = float(values.min()), float(values.max())
-        tops = [1.0] * is_float + [255.0, 4095.0, 65535.0]
+        tops = [1.0, 255.0, 4095.0, 65535.0] if is_float else [255.0, 4095.0, 65535.0]
         fitting = [top for top in tops if low >= 0 and high <= top]
         limits = (0.0, fitting[0]) if fitting else (low, high)
     scaled = (values - limits[0]) * (255 / (limits[1] - limits[0] or 1))
@@ -86,14 +86,14 @@ def _open_dicom(content: bytes) -> tuple[Image.Image, str, str]:
     elif not mode.startswith("MONOCHROME"):
         picture = _to_bytes(values)
     elif scan.get("WindowCenter") is not None and scan.get("WindowWidth") is not None:
-        centre, width = (float(np.ravel(v)[0]) for v in (scan.WindowCenter, scan.WindowWidth))
+        centre, width = (float(np.ravel(tag)[0]) for tag in (scan.WindowCenter, scan.WindowWidth))
         window = centre - width / 2, centre + width / 2 - 1  # the standard's linear window
         picture = _to_bytes(processing.apply_modality_lut(values, scan), window)
     elif scan.get("VOILUTSequence"):
         shown = processing.apply_voi(processing.apply_modality_lut(values, scan).astype(int), scan)
         picture = _to_bytes(shown, (0, 2 ** scan.VOILUTSequence[0].LUTDescriptor[2] - 1))
     else:
-        # With no window a rescale only relabels the range, unless it also turns it over.
+        # With no window a rescale only relabels the range, unless its slope is negative.
         bits = scan.get("BitsStored", 16)
         stated = (0, 2**bits - 1) if bits < 16 and not scan.get("PixelRepresentation") else None
         picture = _to_bytes(values, stated)

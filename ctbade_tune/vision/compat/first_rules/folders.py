@@ -1,4 +1,4 @@
-"""Classes from the first folders that differ, splits and masks by a few exact names."""
+"""Version 1 takes classes from the first folders that differ, and splits and masks by name."""
 
 from __future__ import annotations
 
@@ -19,17 +19,21 @@ _log = logging.getLogger("ctbade_tune")
 
 
 def is_sample(sample: Sample) -> bool:
+    """Whether the file should be an image, by its suffix, its lack of one, or its first bytes."""
     suffix = sample.path.suffix.lower()
     return suffix in IMAGE_SUFFIXES or not suffix or looks_like_image(sample.read(132))
 
 
 def label_by_folder(samples: list[Sample], root: Path) -> list[Sample]:
-    """The class is the first folder at which the samples differ, a split's folder aside."""
+    """Return the samples, each labelled by the first level of folders at which they differ.
+
+    A split's folder does not count as a level, and gives the sample's split instead.
+    """
     samples = _without_masks(list(filter(is_sample, samples)), root)
-    placed = [(s, list(s.path.relative_to(root).parts[:-1])) for s in samples]
+    placed = [(sample, list(sample.path.relative_to(root).parts[:-1])) for sample in samples]
     has_splits = any(split_named(part) == "train" for _, parts in placed for part in parts)
     for index, (sample, parts) in enumerate(placed):
-        if has_splits and (level := next((p for p in parts if split_named(p)), None)):
+        if has_splits and (level := next((part for part in parts if split_named(part)), None)):
             parts.remove(level)
             placed[index] = replace(sample, split=split_named(level) or ""), parts
     depth = 0
@@ -50,11 +54,19 @@ def label_by_folder(samples: list[Sample], root: Path) -> list[Sample]:
 
 
 def _without_masks(samples: list[Sample], root: Path) -> list[Sample]:
-    """A `masks` folder beside `images` or among images holds masks; elsewhere it is a class."""
+    """Return the samples that are not segmentation masks.
+
+    A `masks` folder holds masks if it lies beside `images` or among images; elsewhere it is a
+    class. A file such as `a_mask.png` is a mask if its image `a` lies beside it.
+    """
     holders = {sample.path.parent for sample in samples} - {root}
     folders = {folder for holder in holders for folder in [holder, *holder.parents]}
     holders |= {folder.parent for folder in folders if folder.name.lower() in ("images", "image")}
-    masks = {f for f in folders if f.name.lower() in _MASK_FOLDERS and f.parent in holders}
+    masks = {
+        folder
+        for folder in folders
+        if folder.name.lower() in _MASK_FOLDERS and folder.parent in holders
+    }
     masks -= {root, *root.parents}
     stems = {(sample.path.parent, sample.path.stem) for sample in samples}
 

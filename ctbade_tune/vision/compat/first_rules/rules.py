@@ -1,4 +1,4 @@
-"""Version 1 of the reading rules, as a value for today's code."""
+"""`FirstRules` offers version 1 of the reading rules through today's interface."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from ctbade_tune.vision.data.reading.samples import Sample
 
 
 class FirstRules(ReadingRules):
+    """These rules read files as version 0.1 did, with no shared scale and no inferred patients."""
+
     version = 1
     one_scale = infers_patients = False
     plain_scale = "by version 1 of the reading rules"
@@ -60,7 +62,7 @@ class FirstRules(ReadingRules):
         return [replace(sample, label=renamed.get(sample.label, "")) for sample in samples]
 
     def check_classes(self, samples: list[Sample]) -> None:
-        """Any were taken."""
+        """Accept any class names, as version 1 did."""
 
     def not_to_classify(self, found: list[Sample], account: Account) -> set[Path]:
         return {sample.path for sample in found if not folders.is_sample(sample)}

@@ -1,1 +1,1 @@
-"""From what users have on disk to an `ImageSet`."""
+"""This package reads what users have on disk, in three stages: finding, decoding and assembling."""

@@ -1,4 +1,4 @@
-"""What the names of folders, files and columns say, word by word."""
+"""These functions read the names of folders, files and columns word by word."""
 
 from __future__ import annotations
 
@@ -31,18 +31,19 @@ _CONTROLS = {"normal", "healthy", "control", "controls", "negative", "neg", "ben
 
 @lru_cache(maxsize=4096)
 def words(name: str) -> tuple[str, ...]:
-    """`PatientID_2` is patient, id and 2."""
-    return tuple(re.findall(r"[^\W\d_]+|\d+", _parted(name).casefold()))
+    """Return a name's words and numbers in lower case: `PatientID_2` gives patient, id and 2."""
+    return tuple(re.findall(r"[^\W\d_]+|\d+", _mark_camel_case(name).casefold()))
 
 
-def _parted(name: str) -> str:
+def _mark_camel_case(name: str) -> str:
+    """Return the name with a NUL at each camelCase boundary."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "\0", name)
 
 
 @lru_cache(maxsize=4096)
 def split_in(name: str) -> tuple[str, str, str]:
-    """The split that a name mentions, or "", and the text before and after the mention."""
-    parted = _parted(name)
+    """Return the split that a name mentions, or "", and the text before and after the mention."""
+    parted = _mark_camel_case(name)
     found = _SPLIT.search(re.sub("[A-Z]", lambda letter: letter[0].lower(), parted))
     if not found:
         return "", name, ""
@@ -51,13 +52,16 @@ def split_in(name: str) -> tuple[str, str, str]:
 
 
 def beside_split(name: str) -> str:
-    """What a name says apart from its split: `covid` for `train_covid`, nothing for `train_set`."""
+    """Return a name without its split: `covid` for `train_covid`, and "" for `train_set`."""
     rest = " ".join(part.strip(" _-.") for part in split_in(name)[1:]).strip()
     return "" if re.fullmatch(_FILLER, rest.lower()) else rest
 
 
 def splits_of(names: Collection[str]) -> dict[str, str]:
-    """The split of each name that mentions one. `eval` is whichever of the two is lacking."""
+    """Return the split of each name that mentions one.
+
+    `eval` is the validation split if another name is the test split, and otherwise the test split.
+    """
     found = {name: split for name in names if (split := split_in(name)[0])}
     evaluation = "val" if "test" in found.values() else "test"
     found = {name: evaluation if split == "eval" else split for name, split in found.items()}
@@ -67,7 +71,7 @@ def splits_of(names: Collection[str]) -> dict[str, str]:
 
 
 def names_a_control(name: str, loosely: bool = False) -> bool:
-    """Like the class of the healthy. `loosely` also takes `no finding` and `NonCOVID`."""
+    """Whether this names a healthy class. `loosely` also accepts `no finding` and `NonCOVID`."""
     parts = [word for word in words(name) if word not in ("cases", "images") and not word.isdigit()]
     if loosely:
         return bool(_CONTROLS & set(parts)) or bool({"no", "non", "not"} & set(parts[:-1]))
@@ -75,7 +79,7 @@ def names_a_control(name: str, loosely: bool = False) -> bool:
 
 
 def letters_of(name: str) -> str:
-    """`patient` for `Patient_012`."""
+    """Return a name's words without its numbers: `patient` for `Patient_012`."""
     return " ".join(word for word in words(name) if not word.isdigit())
 
 
@@ -84,5 +88,5 @@ def has_digit(name: str) -> bool:
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:
-    """A sort key that puts `2` before `10`."""
+    """Return a sort key that puts `2` before `10`."""
     return [(len(word), word) if word.isdigit() else (0, word) for word in words(name)]

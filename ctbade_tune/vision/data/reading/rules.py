@@ -1,4 +1,4 @@
-"""The steps of reading whose outcome stored studies and models depend on."""
+"""The reading rules are the steps whose outcome stored studies and models depend on."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from ctbade_tune.vision.data.reading.samples import Sample
 
 
 class ReadingRules:
-    """Another version is a subclass, which `versions.reading_rules` finds by its number."""
+    """These are today's rules.
+
+    Another version is a subclass, which `versions.reading_rules` finds by its number.
+    """
 
     version = RULES
     one_scale = True  # a set's scans share a window or range, which `Reading` names
@@ -25,13 +28,13 @@ class ReadingRules:
     plain_scale = "8 bits, as stored"  # for the summary
 
     def check_options(self, reading: Reading, class_level: int | None, in_memory: bool) -> None:
-        """Refuse those of `load_images` that these rules lack."""
+        """Refuse the options of `load_images` that these rules do not support."""
 
     def check_model_options(self, window: object, slices: int | None) -> None:
-        """Refuse those that a model with these rules cannot follow."""
+        """Refuse the reading options that a model with these rules cannot follow."""
 
     def described_by(self, source: Path, class_level: int | None) -> Path:
-        """The label file that a folder is known to go with; else the source itself."""
+        """Return the label file that a folder is known to go with, or else the source itself."""
         return source if class_level else layout.described_by(source)
 
     def read_table(self, path: Path, options: TableOptions, account: Account) -> list[Sample]:
@@ -56,10 +59,11 @@ class ReadingRules:
         labels.check_classes(samples)
 
     def not_to_classify(self, found: list[Sample], account: Account) -> set[Path]:
-        """Among the files of a folder that is given to a model."""
+        """Return the files to skip in a folder that is given to a model for prediction."""
         return self.masks_among(found, account)
 
     def masks_among(self, found: list[Sample], account: Account) -> set[Path]:
+        """Return the files that are segmentation masks, and record them as left out."""
         masks = find_masks(found, None)
         account.leave_out("masks", sorted(masks))
         return masks

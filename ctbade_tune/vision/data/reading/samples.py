@@ -1,4 +1,4 @@
-"""A sample before it is decoded, and the wording that all sources share."""
+"""This module defines a sample before it is decoded, and the wording that all sources share."""
 
 from __future__ import annotations
 
@@ -19,24 +19,27 @@ _MOST_LISTED = 25
 
 
 class NoPicture(DataError):
-    """A sound file of another kind, such as a dose report."""
+    """The file is undamaged but holds no picture, as a dose report does."""
 
 
 @dataclass(frozen=True)
 class Sample:
+    """A sample is one file or array that is not decoded yet, with what the source says of it."""
+
     path: Path  # inside an archive: the archive's path, then the member's
     label: str = ""
     patient: str = ""  # as the user gave it
     split: str = ""
     member: tuple[zipfile.ZipFile, zipfile.ZipInfo] | None = None
-    folders: tuple[str, ...] = ()  # those above it within the set, a split's aside
-    asked_for: bool = False  # so it is kept even if it is a scout
+    folders: tuple[str, ...] = ()  # the folders above it within the set, without a split's
+    asked_for: bool = False  # the user named this file, so it is kept even if it is a scout
     array: Any = field(default=None, compare=False)  # in place of a file
-    content: bytes | None = field(default=None, compare=False, repr=False)  # likewise
-    line: int = 0  # of the label file
-    tie: str | None = None  # if the user has settled the patients: what it is to stay with
+    content: bytes | None = field(default=None, compare=False, repr=False)  # a file's bytes
+    line: int = 0  # its line in the label file, or 0
+    tie: str | None = None  # a manifest's `keep_with` cell; if given, no patient is inferred
 
     def read(self, count: int = -1) -> bytes:
+        """Return the file's first `count` bytes, or by default all of them."""
         if self.content is not None:
             return self.content if count < 0 else self.content[:count]
         if count < 0 and self.stamp()[0] > LARGEST_FILE:
@@ -45,7 +48,7 @@ class Sample:
             return file.read(count)
 
     def read_beside(self, name: str) -> bytes:
-        """Another file of its folder."""
+        """Return the bytes of the file `name` in the same folder, which holds a header's voxels."""
         if self.content is not None:
             raise DataError("its voxels are in a file of their own; save it as .mha or .nrrd")
         member = None
@@ -58,7 +61,7 @@ class Sample:
             raise DataError(f"its voxels should be in {name} beside it, which is missing") from None
 
     def stamp(self) -> tuple[int, int]:
-        """The size, and a number that changes with the content."""
+        """Return the file's size, and a number that changes with its content."""
         if self.content is not None:
             return len(self.content), zlib.crc32(self.content)
         if self.member:
@@ -68,7 +71,7 @@ class Sample:
 
 
 class FileFacts(NamedTuple):
-    """What can be known of a file without looking at its picture."""
+    """These facts about a file can be known without looking at its picture."""
 
     width: int
     height: int
@@ -77,20 +80,23 @@ class FileFacts(NamedTuple):
     extension: str
     size: int
     digest: str
-    frame: int | None = None  # in a volume
+    frame: int | None = None  # its slice's number, if the file is a volume
     tags: dict[str, str] | None = None  # of a DICOM file
 
 
 def listing(lines: Sequence[str]) -> str:
-    more = [f"... and {len(lines) - _MOST_LISTED} more"] * (len(lines) > _MOST_LISTED)
+    """Return the first lines as an indented list for a message, with a count of the rest."""
+    more = [f"... and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
     return "".join(f"\n  {line}" for line in [*lines[:_MOST_LISTED], *more])
 
 
 def some(names: Any, most: int = 4) -> str:
-    """A few of these names, in order."""
+    """Return the first few of these names, sorted and quoted, for a message."""
     ordered = sorted(set(names))
-    return ", ".join([*map(repr, ordered[:most]), *["..."] * (len(ordered) > most)])
+    more = ["..."] if len(ordered) > most else []
+    return ", ".join([*map(repr, ordered[:most]), *more])
 
 
 def tail(path: Path | str) -> str:
+    """Return a path's last folder and its name, which is short enough for a message."""
     return "/".join(Path(path).parts[-2:])

@@ -1,4 +1,4 @@
-"""The stages in order, for any supported source: finding samples, decoding, assembling."""
+"""This module runs the stages for any supported source: finding, decoding and assembling."""
 
 from __future__ import annotations
 
@@ -49,28 +49,29 @@ def table_options(
 
 def read_source(
     source: Any,
-    wishes: DecodeOptions,
+    decoding: DecodeOptions,
     options: TableOptions,
     merge: Mapping[str, str],
     class_level: int | None,
 ) -> LabelledImages:
+    """Return the labelled images of a path, a DataFrame or a Dataset."""
     check_whole("class_level", class_level)
-    account, patient, root = Account(), wishes.reading.patient, options.image_root
+    account, patient, root = Account(), decoding.reading.patient, options.image_root
     if not isinstance(source, str | os.PathLike):
         if class_level:
             raise ValueError("class_level and rules need files, not data in memory")
         if hasattr(source, "itertuples"):
-            samples = frames.read_dataframe(source, options, wishes.reading.slices, account)
+            samples = frames.read_dataframe(source, options, decoding.reading.slices, account)
         else:
-            samples = memory.read_dataset(source, wishes.reading.slices)
+            samples = memory.read_dataset(source, decoding.reading.slices)
         samples = _with_patients(relabel(samples, merge, True, account), patient, root, account)
-        return assemble(samples, type(source).__name__, wishes, account)
+        return assemble(samples, type(source).__name__, decoding, account)
 
-    path = existing(source, wishes.progress)
+    path = existing(source, decoding.progress)
     with ExitStack() as stack:
         name, path = (
             Path(os.path.normpath(path)).name,
-            wishes.labelling.described_by(path, class_level),
+            decoding.labelling.described_by(path, class_level),
         )
         archive = _archive(path, stack)
         is_table = (path.is_file() and not archive) or _is_parquet(path)
@@ -81,22 +82,23 @@ def read_source(
         if class_level and (is_table or (archive and memory.is_npz(archive))):
             raise ValueError(f"class_level needs a folder or a zip of folders, not {path}")
         if is_table and path.is_file() and is_settled(path):
-            samples = read_settled(path, options, partial(_members, stack, wishes), account)
+            samples = read_settled(path, options, partial(_members, stack, decoding), account)
             samples = relabel(samples, merge, False, account) if merge else samples
         else:
-            samples = _samples_in(path, archive, options, class_level, wishes, account)
-            samples = wishes.labelling.relabel(samples, merge, is_table, account)
+            samples = _samples_in(path, archive, options, class_level, decoding, account)
+            samples = decoding.labelling.relabel(samples, merge, is_table, account)
         samples = _with_patients(
             samples, patient, root or (path.parent if is_table else path), account
         )
-        # That set's file names number the cases of each paper, which are not one patient.
+        # COVID-CT's file names number the cases within each paper, so they identify no patient.
         infer = bool(patient) or not covid_ct.has_layout(path)
-        return assemble(samples, name, wishes, account, infer)
+        return assemble(samples, name, decoding, account, infer)
 
 
 def read_in_memory(
     images: Any, labels: Any, patients: Any, splits: Any, size: int | None, window: Any
 ) -> LabelledImages:
+    """Return the labelled images of arrays, by default at their median longer side."""
     samples = memory.samples_of_arrays(images, labels, patients, splits)
     if size is None:
         sides = sorted(max(sample.array.shape[:2]) for sample in samples)
@@ -104,8 +106,8 @@ def read_in_memory(
     if unlabelled := [sample.path.name for sample in samples if not sample.label]:
         raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
     account = Account("the labels given", "the ids given", "the splits given")
-    wishes = DecodeOptions(size, checked_reading(size, window, None, None, RULES))
-    return assemble(relabel(samples, {}, False, account), "arrays", wishes, account)
+    decoding = DecodeOptions(size, checked_reading(size, window, None, None, RULES))
+    return assemble(relabel(samples, {}, False, account), "arrays", decoding, account)
 
 
 def checked_reading(
@@ -116,6 +118,7 @@ def checked_reading(
     rules: int,
     ct_offset: float | None = None,
 ) -> Reading:
+    """Return the `Reading` that these options ask for, after checking each of them."""
     check_whole("size", size)
     if size is not None:
         check_between("size", size, 4, 2048)
@@ -133,6 +136,10 @@ def checked_reading(
 
 
 def existing(source: str | os.PathLike[str], progress: bool) -> Path:
+    """Return the source's absolute path, or refuse it if it is missing.
+
+    The name "covid-ct" downloads that set, unless there is such a path.
+    """
     path = Path(source).expanduser().absolute()
     if source == covid_ct.NAME and not path.exists():
         path = covid_ct.download(progress)
@@ -142,7 +149,10 @@ def existing(source: str | os.PathLike[str], progress: bool) -> Path:
 
 
 def _archive(path: Path, stack: ExitStack) -> zipfile.ZipFile | None:
-    """None for a folder, and for a label file, which may be a workbook."""
+    """Return the opened zip or npz, or None for a folder, a parquet file or a label file.
+
+    A workbook is a zip too, but counts as a label file. Other archives and lone images are refused.
+    """
     if path.is_dir() or _is_parquet(path):
         return None
     if not zipfile.is_zipfile(path) and path.suffix.lower() not in (".zip", ".npz", ".xlsx"):
@@ -168,26 +178,27 @@ def _samples_in(
     archive: zipfile.ZipFile | None,
     options: TableOptions,
     class_level: int | None,
-    wishes: DecodeOptions,
+    decoding: DecodeOptions,
     account: Account,
 ) -> list[Sample]:
+    """Return the labelled samples at a path, by the reader for its kind of source."""
     if _is_parquet(path):
         frame, rows = parquet.read_parquet(parquet.parquet_files(path))
-        samples = frames.read_dataframe(frame, options, wishes.reading.slices, account, rows)
+        samples = frames.read_dataframe(frame, options, decoding.reading.slices, account, rows)
         account.explained |= {row.parent for row in rows}
     elif path.is_file() and not archive:
-        return wishes.labelling.read_table(path, options, account)
+        return decoding.labelling.read_table(path, options, account)
     elif archive and memory.is_npz(archive):
         account.classes_from = account.splits_from = account.patients_from = "the arrays"
-        return memory.read_npz(path, archive, wishes.reading.slices, account)
+        return memory.read_npz(path, archive, decoding.reading.slices, account)
     elif covid_ct.has_layout(path):
         samples = covid_ct.read_layout(path, account)
     else:
         found = (
             folders.images_in_archive(archive, path) if archive else folders.images_in_folder(path)
         )
-        samples = wishes.labelling.label_by_folder(
-            found, path, class_level, account, wishes.matcher
+        samples = decoding.labelling.label_by_folder(
+            found, path, class_level, account, decoding.matcher
         )
     if archive or path.is_dir():
         account_for_folder(path, archive, samples, account)
@@ -195,22 +206,22 @@ def _samples_in(
 
 
 def _is_parquet(path: Path) -> bool:
-    """A file, or a folder that has such files and no images."""
+    """Whether this is a parquet file, or a folder that has such files and no images."""
     if path.is_file():
         return path.suffix.lower() == ".parquet"
     return bool(parquet.parquet_files(path)) and not any(
-        each.path.suffix for each in folders.images_in_folder(path)
+        sample.path.suffix for sample in folders.images_in_folder(path)
     )
 
 
-def _members(stack: ExitStack, wishes: DecodeOptions, path: Path) -> dict[Path, list[Sample]]:
-    """What a zip, an npz or a parquet file holds, by the paths that a manifest gives them."""
+def _members(stack: ExitStack, decoding: DecodeOptions, path: Path) -> dict[Path, list[Sample]]:
+    """Return the samples in a zip, an npz or a parquet file, by their paths in a manifest."""
     if _is_parquet(path):
         samples = frames.pictures_in(*parquet.read_parquet([path]))
     elif not (archive := _archive(path, stack)):
         samples = []
     elif memory.is_npz(archive):
-        samples = memory.read_npz(path, archive, wishes.reading.slices, Account())
+        samples = memory.read_npz(path, archive, decoding.reading.slices, Account())
     else:
         samples = folders.images_in_archive(archive, path)
     return {path / sample.path: [sample] for sample in samples}
@@ -219,6 +230,7 @@ def _members(stack: ExitStack, wishes: DecodeOptions, path: Path) -> dict[Path, 
 def _with_patients(
     samples: list[Sample], patient: str | bool | None, root: Path | None, account: Account
 ) -> list[Sample]:
+    """Return the samples with the patients that the `patient` pattern finds, if it is one."""
     if not isinstance(patient, str):
         return samples
     account.patients_from, account.patients_are = f"patient={patient!r}", ""

@@ -1,4 +1,4 @@
-"""New files for a model to classify, read as its training set was."""
+"""New files for a model to classify are read here as its training set was."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ from ctbade_tune.vision.versions import reading_rules
 
 
 class NewImages(NamedTuple):
-    """Every list has an entry for each image; a volume gives several."""
+    """These are decoded images to classify.
+
+    Every list has an entry for each image, and a volume gives several images.
+    """
 
     images: Pixels
     files: list[int]  # the same number for the slices of one file
@@ -40,7 +43,7 @@ class NewImages(NamedTuple):
 
     @property
     def owners(self) -> list[str]:
-        """The patients, with the path for each that is unknown."""
+        """This lists each image's patient, or its path where the patient is unknown."""
         return [who or str(path) for who, path in zip(self.patients, self.paths, strict=True)]
 
     def summary(self, classes: Collection[str]) -> str:
@@ -62,7 +65,11 @@ def read_new(
     classes: Collection[str],
     each_counts: bool = False,
 ) -> NewImages:
-    """Masks, scouts and surplus slices are left out as in training, unless `each_counts`."""
+    """Return the images of these files and folders, decoded for a model.
+
+    Masks, scouts and surplus slices are left out as in training. With `each_counts`, every file
+    that is given by name is kept.
+    """
     check_pattern(reading.patient)
     account = Account(patients_from=f"patient={reading.patient!r}")
     samples = []
@@ -72,37 +79,47 @@ def read_new(
             found = (
                 _in_folder(root, reading, account)
                 if root
-                else _named(group, reading, account, each_counts)
+                else _named_files(group, reading, account, each_counts)
             )
             if isinstance(reading.patient, str):
                 ids = by_pattern(reading.patient, found, root)
-                found = [replace(s, patient=id_) for s, id_ in zip(found, ids, strict=True)]
+                found = [
+                    replace(sample, patient=id_) for sample, id_ in zip(found, ids, strict=True)
+                ]
             samples += found
-    # Only so that class folders are not taken for patients, nor namesakes in them for one.
-    samples = [replace(s, label=next((n for n in s.folders if n in classes), "")) for s in samples]
+    # These labels only keep class folders from being taken for patients, and folders of the same
+    # name in two classes from being taken for one patient.
+    samples = [
+        replace(sample, label=next((name for name in sample.folders if name in classes), ""))
+        for sample in samples
+    ]
     whole = [replace(sample, path=sample.path.absolute()) for sample in samples]
     batch = decode_all(whole, size, channels, reading, fit=False, progress=True)
-    if problems := [f"{samples[at].path}: {why}" for at, why in batch.problems.items()]:
+    if problems := [f"{samples[index].path}: {why}" for index, why in batch.problems.items()]:
         raise DataError(f"{len(problems)} files cannot be read:{listing(problems)}")
     describe_batch(samples, batch, account)
     # Pooling strangers would be a wrong answer, so volumes join only in a patient's own folder.
-    for at in {picture.sample for picture in batch.pictures if picture.facts.frame is not None}:
-        if not any(letters_of(name) in PATIENT_WORDS for name in samples[at].folders):
-            samples[at] = replace(samples[at], folders=())
+    for index in {picture.sample for picture in batch.pictures if picture.facts.frame is not None}:
+        if not any(letters_of(name) in PATIENT_WORDS for name in samples[index].folders):
+            samples[index] = replace(samples[index], folders=())
     patients = find_patients(samples, batch.pictures, account)
     account.patients_from = patients.source
     paths_read = [samples[picture.sample].path for picture in batch.pictures]
     # An array's slices are samples of their own, and share their path.
-    firsts = {s.path: at for at, s in reversed(list(enumerate(samples))) if s.array is not None}
-    files = [firsts.get(samples[p.sample].path, p.sample) for p in batch.pictures]
+    firsts = {
+        sample.path: index
+        for index, sample in reversed(list(enumerate(samples)))
+        if sample.array is not None
+    }
+    files = [firsts.get(samples[picture.sample].path, picture.sample) for picture in batch.pictures]
     ids = [""] * len(files) if reading.patient is False else patients.ids
     return NewImages(batch.images, files, paths_read, ids, account)
 
 
-def _named(
+def _named_files(
     paths: list[Path], reading: Reading, account: Account, each_counts: bool
 ) -> list[Sample]:
-    """Files are read as the folder that holds them all would be."""
+    """Return the samples of files given by name, as if the folder that holds them all were read."""
     places = [path.absolute().parent.parts for path in paths]
     start = max(len(shared_start(places)) - (len(set(places)) == 1), 1)
     found = []
@@ -121,7 +138,7 @@ def _named(
 
 
 def _held_in(path: Path, reading: Reading) -> list[Sample]:
-    """Each image or volume has the file's path, and then its number."""
+    """Return the samples in an npz or parquet file. Each has the file's path, then its number."""
     if path.suffix.lower() == ".parquet":
         return pictures_in(*read_parquet([path]))
     try:
@@ -130,33 +147,40 @@ def _held_in(path: Path, reading: Reading) -> list[Sample]:
     except zipfile.BadZipFile:
         raise DataError(f"{path} is not a whole npz file; copy or download it again") from None
     return [
-        replace(s, path=path / s.path.name.partition("-")[0], patient="", split="") for s in samples
+        replace(sample, path=path / sample.path.name.partition("-")[0], patient="", split="")
+        for sample in samples
     ]
 
 
 def _in_folder(folder: Path, reading: Reading, account: Account) -> list[Sample]:
+    """Return the samples below a folder, without those that a model should skip."""
     start = len(folder.parts)
-    found = [replace(s, folders=s.path.parts[start:-1]) for s in images_in_folder(folder)]
+    found = [
+        replace(sample, folders=sample.path.parts[start:-1]) for sample in images_in_folder(folder)
+    ]
     others = reading_rules(reading.rules).not_to_classify(found, account)
     found = [sample for sample in found if sample.path not in others]
     if len({sample.folders for sample in found}) > 1:
         return found
-    return [replace(s, folders=(folder.name, *s.folders)) for s in found]  # it may be a patient's
+    # The folder itself may be a patient's, so its name counts too.
+    return [replace(sample, folders=(folder.name, *sample.folders)) for sample in found]
 
 
 def read_volumes(
     volumes: Any, size: int, channels: int, reading: Reading
 ) -> tuple[Pixels, list[str]]:
-    """The slices of (N, D, H, W) or (N, H, W, D), and for each the volume that it is of."""
+    """Return the slices of (N, D, H, W) or (N, H, W, D) arrays, and each one's volume."""
     samples = samples_of_arrays(volumes, [""] * len(volumes), slices=reading.slices)
     batch = decode_all(samples, size, channels, reading, fit=False, progress=False)
     return batch.images, [sample.patient for sample in samples]
 
 
 def read_arrays(images: Any, size: int, channels: int, reading: Reading) -> Pixels:
-    """Deep values, on the scale that was fitted to the training set."""
+    """Return arrays of deep values as 8-bit images, on the scale fitted to the training set."""
     samples = [Sample(Path(), array=picture) for picture in pictures_of(images, as_bytes=False)]
     batch = decode_all(samples, size, channels, reading, fit=False, progress=False)
-    if batch.problems or not all(s.array.ndim == 2 or s.array.shape[2] <= 4 for s in samples):
+    if batch.problems or not all(
+        sample.array.ndim == 2 or sample.array.shape[2] <= 4 for sample in samples
+    ):
         raise ValueError(f"got an array of shape {images.shape}; give (N, H, W) or (N, H, W, C)")
     return batch.images

@@ -1,1 +1,1 @@
-"""The last stage: from samples and pictures to an `ImageSet` with its patients."""
+"""The last stage joins samples and their pictures into an `ImageSet`, and finds its patients."""

@@ -1,4 +1,4 @@
-"""From labelled samples to decoded images, with an account of what was understood."""
+"""Labelled samples become decoded images here, with an account of what was understood."""
 
 from __future__ import annotations
 
@@ -34,44 +34,50 @@ _log = logging.getLogger("ctbade_tune")
 
 @dataclass(frozen=True)
 class DecodeOptions:
-    """How `load_images` was asked to decode."""
+    """These options say how `load_images` was asked to decode."""
 
-    size: int | None  # None for the images' own
+    size: int | None  # None for the images' own size
     reading: Reading
     color: bool | None = None
     skip_unreadable: bool = False
     progress: bool = False
-    matcher: Matcher | None = None  # for a model, whose `reading` is then kept as it is
+    matcher: Matcher | None = None  # given when reading for a model, whose scale is not refitted
 
     @property
     def labelling(self) -> ReadingRules:
-        """The rules for classes and patients. A model's own govern only its pixels."""
+        """These rules find the classes and patients.
+
+        When reading for a model they are today's, since a model's own rules govern only its pixels.
+        """
         return ReadingRules() if self.matcher else reading_rules(self.reading.rules)
 
 
 def assemble(
     given: list[Sample],
     name: str,
-    wishes: DecodeOptions,
+    decoding: DecodeOptions,
     account: Account,
     infer_patients: bool = True,
 ) -> LabelledImages:
-    given = wishes.matcher.pick(given, account) if wishes.matcher else given
+    """Return the samples decoded, with their classes and patients, and log what is in doubt."""
+    given = decoding.matcher.pick(given, account) if decoding.matcher else given
     samples = [sample for sample in given if sample.label]
-    wishes.labelling.check_classes([] if wishes.matcher else samples)
-    channels = None if wishes.color is None else 3 if wishes.color else 1
+    decoding.labelling.check_classes([] if decoding.matcher else samples)
+    channels = None if decoding.color is None else 3 if decoding.color else 1
     batch = decode_all(
         samples,
-        wishes.size or own_size(samples, wishes.reading),
+        decoding.size or own_size(samples, decoding.reading),
         channels,
-        wishes.reading,
-        fit=not wishes.matcher,
-        progress=wishes.progress,
+        decoding.reading,
+        fit=not decoding.matcher,
+        progress=decoding.progress,
     )
-    problems = _problems(given, samples, batch, wishes.skip_unreadable, account)
+    problems = _problems(given, samples, batch, decoding.skip_unreadable, account)
     describe_batch(samples, batch, account)
-    if batch.reading.deep_is_ct and not any(p.scale in (CT, FITTED) for p in batch.pictures):
-        window = "The CT window" if wishes.matcher else "window="
+    if batch.reading.deep_is_ct and not any(
+        picture.scale in (CT, FITTED) for picture in batch.pictures
+    ):
+        window = "The CT window" if decoding.matcher else "window="
         account.doubts.append(f"{window} has no effect, since no image is CT of more than 8 bits.")
     kept = [samples[picture.sample] for picture in batch.pictures]
     in_memory = kept[0].array is not None
@@ -83,18 +89,18 @@ def assemble(
     if lost := {sample.label for sample in samples} - set(classes):
         account.doubts.append(f"No file of class {some(lost, 20)} is usable, so it is gone.")
     patients = Patients([sample.patient for sample in kept], [], account.patients_from)
-    if wishes.reading.patient is False:
+    if decoding.reading.patient is False:
         patients = Patients([""] * len(kept), [], "")
     elif kept[0].tie is not None:
         ties = [sample.tie or "" for sample in kept]
         patients = patients._replace(ties=ties if any(ties) else [])
-    elif infer_patients and wishes.labelling.infers_patients:
+    elif infer_patients and decoding.labelling.infers_patients:
         patients = find_patients(samples, batch.pictures, account)
     account.patients_from = patients.source
     account.example, account.explained = _example(kept[0], patients.ids[0]), set()
-    if not (batch.reading.deep_is_ct or wishes.matcher):
+    if not (batch.reading.deep_is_ct or decoding.matcher):
         account.doubts += window_doubts(
-            [p.scan for p in batch.pictures if p.scan and p.scale == CT]
+            [picture.scan for picture in batch.pictures if picture.scan and picture.scale == CT]
         )
     for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
         _log.warning("%s", line)
@@ -119,22 +125,26 @@ def assemble(
 
 
 def _example(sample: Sample, patient: str) -> str:
+    """Return the summary's example: where one sample is, and its label, patient and split."""
     where = "/".join(sample.path.parts[-max(len(sample.folders) + 1 + bool(sample.split), 2) :])
-    facts = [repr(sample.label), *[f"patient {patient!r}"] * bool(patient), sample.split]
-    return (
-        f"line {sample.line}, " * bool(sample.line) + f"{where} is {', '.join(filter(None, facts))}"
-    )
+    facts = [repr(sample.label), f"patient {patient!r}" if patient else "", sample.split]
+    line = f"line {sample.line}, " if sample.line else ""
+    return f"{line}{where} is {', '.join(filter(None, facts))}"
 
 
 def _place(sample: Sample) -> str:
-    return f"line {sample.line}, " * bool(sample.line) + str(sample.path)
+    """Return a sample's path for a message, after its line in the label file if it has one."""
+    return f"line {sample.line}, {sample.path}" if sample.line else str(sample.path)
 
 
 def _problems(
     given: list[Sample], samples: list[Sample], batch: Batch, skip: bool, account: Account
 ) -> list[str]:
+    """Return a line for each unusable file, or refuse the set unless they are to be skipped."""
     unlabelled = [f"{_place(sample)}: has no label" for sample in given if not sample.label]
-    problems = unlabelled + [f"{_place(samples[at])}: {why}" for at, why in batch.problems.items()]
+    problems = unlabelled + [
+        f"{_place(samples[index])}: {why}" for index, why in batch.problems.items()
+    ]
     if batch.pictures and (skip or not problems):
         return problems
     if not problems:
@@ -147,7 +157,7 @@ def _problems(
         cure += ", or leave them out with skip_unreadable=True (--skip-unreadable)"
     reasons = Counter(batch.problems.values())
     for why, count in reasons.items():
-        if count > 25:  # one cause is said once
+        if count > 25:  # a common cause is listed only once
             first = next(line for line in problems if line.endswith(why))
             rest = [line for line in problems if not line.endswith(why)]
             problems = [f"{first} (and {count - 1} more like it)", *rest]
@@ -158,18 +168,18 @@ def _problems(
 
 
 def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) -> None:
-    """Note the scales, and the files that were sound but no slices."""
+    """Record a batch's scales, its doubts, and the undamaged files that it left out."""
     by_reason = defaultdict(list)
-    for at, why in sorted(batch.left_out.items()):
-        by_reason[why].append(samples[at].path)
+    for index, why in sorted(batch.left_out.items()):
+        by_reason[why].append(samples[index].path)
     for why, paths in by_reason.items():
         account.leave_out(why, paths)
     account.doubts += batch.doubts
     reading, counts = batch.reading, Counter(picture.scale for picture in batch.pictures)
-    name = next((f"the {n}" for n, window in WINDOWS.items() if window == reading.window), "a")
+    name = next((f"the {key}" for key, window in WINDOWS.items() if window == reading.window), "a")
     centre, width = reading.window
     window = f"CT in Hounsfield units under {name} window (centre {centre:g}, width {width:g})"
-    ranges = " and ".join(f"{each.black:g} to {each.white:g}" for each in reading.ranges)
+    ranges = " and ".join(f"{fitted.black:g} to {fitted.white:g}" for fitted in reading.ranges)
     words = {
         PLAIN: reading_rules(reading.rules).plain_scale,
         CT: window,
@@ -180,5 +190,6 @@ def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) ->
         else f"deep pictures, {ranges or 'each by its own depth'} from black to white",
     }
     account.scales = [
-        words[scale] + f" ({count} images)" * (len(counts) > 1) for scale, count in counts.items()
+        f"{words[scale]} ({count} images)" if len(counts) > 1 else words[scale]
+        for scale, count in counts.items()
     ]

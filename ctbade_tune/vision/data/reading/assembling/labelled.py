@@ -1,4 +1,4 @@
-"""What reading a source gives."""
+"""Reading any source ends in `LabelledImages`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ctbade_tune.vision.data.reading.samples import FileFacts
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LabelledImages:
-    """The fields of an `ImageSet`, which describes them and adds the public methods."""
+    """These are the fields of an `ImageSet`, which describes them and adds the public methods."""
 
     images: Pixels
     labels: Ints

@@ -1,4 +1,4 @@
-"""Whose image each is: as the user says, else by a column or a tag, else by the paths.
+"""Each image's patient is as the user says, or else comes from a column, a tag or the paths.
 
 A patient is the outermost thing that the evidence shows, and never a study or a visit inside it.
 """
@@ -32,16 +32,19 @@ _IN_NAME = re.compile(r"(?<![a-z])(?:patient|person|subject|subj|sub|participant
 _VISIT = r"(?:visit|study|ses(?:sion)?|exam|scan|series|day|week|month|tp|timepoint|v)[-_ ]?\d+"
 _VISIT_NAME = re.compile(rf"{_VISIT}.*|baseline|follow.?up.*|(19|20)\d\d([-_.]?\d\d){{2}}", re.I)
 _VISIT_SUFFIX = re.compile(rf"(?<=\d)[-_ ]+(?:{_VISIT}|baseline|follow.?up).*", re.I)
-_FEWEST = 3  # in a class: one for each split
+_FEWEST = 3  # a class needs a patient for each split
 
 
 class Patients(NamedTuple):
+    """These are the patients of a set's pictures, and where they came from."""
+
     ids: list[str]  # for each picture
     ties: list[str]  # see ImageSet
     source: str
 
 
 def check_pattern(patient: object) -> None:
+    """Refuse a `patient=` that is not None, False or a valid regular expression."""
     if patient is not None and patient is not False:
         try:
             re.compile(patient if isinstance(patient, str) else "(")
@@ -53,7 +56,10 @@ def check_pattern(patient: object) -> None:
 
 
 def by_pattern(pattern: str, samples: Sequence[Sample], root: Path | None) -> list[str]:
-    """Its first group, or its whole match, in the path below `root`; failing that, the whole."""
+    """Return the pattern's first group, or else its whole match, in each path; "" if it has none.
+
+    It searches the paths below `root`, and the whole paths only if that finds nothing.
+    """
     paths = [sample.path.as_posix() for sample in samples]
     below = f"{root.as_posix().rstrip('/')}/" if root else ""
     search, inner = re.compile(pattern).search, [path.removeprefix(below) for path in paths]
@@ -63,6 +69,7 @@ def by_pattern(pattern: str, samples: Sequence[Sample], root: Path | None) -> li
 
 
 def with_pattern(samples: list[Sample], pattern: str, root: Path | None) -> list[str]:
+    """Return the patients that `by_pattern` finds, or refuse a pattern that finds none."""
     found = by_pattern(pattern, samples, root)
     if samples and not any(found):
         raise DataError(
@@ -73,7 +80,10 @@ def with_pattern(samples: list[Sample], pattern: str, root: Path | None) -> list
 
 
 def tidy_ids(ids: Sequence[str]) -> list[str]:
-    """`7`, `007` and `7.0` are one patient, and so are `p7` and `P7`."""
+    """Return the ids with one spelling for each patient, and "" for those such as `n/a`.
+
+    `7`, `007` and `7.0` are one patient, and so are `p7` and `P7`.
+    """
     spellings: dict[str, str] = {}
     tidy = {}
     for given in sorted(set(ids), key=lambda text: (len(text), text)):
@@ -85,21 +95,34 @@ def tidy_ids(ids: Sequence[str]) -> list[str]:
 def find_patients(
     samples: Sequence[Sample], pictures: Sequence[Picture], account: Account
 ) -> Patients:
+    """Return each picture's patient, from the first source that gives one.
+
+    The sources are the samples' own ids, the DICOM tag PatientID, the paths, the DICOM studies, and
+    the volumes' files.
+    """
     given, kind = account.patients_from, account.patients_are
     rows = [picture.sample for picture in pictures]
-    labels = [samples[at].label for at in rows]
+    labels = [samples[index].label for index in rows]
     guesses, guessed_ties, guessed_from = _from_paths(samples)
-    by_path, scans = [guesses[at] for at in rows], [picture.scan for picture in pictures]
-    studies = _sound([scan.study if scan else "" for scan in scans], labels, by_path)
-    tags = [s.patient if s and not _PLACEHOLDER.fullmatch(s.patient) else "" for s in scans]
-    tags = _sound(tidy_ids(tags), labels, [a or b for a, b in zip(by_path, studies, strict=True)])
+    by_path, scans = [guesses[index] for index in rows], [picture.scan for picture in pictures]
+    studies = _without_placeholders([scan.study if scan else "" for scan in scans], labels, by_path)
+    tags = [
+        scan.patient if scan and not _PLACEHOLDER.fullmatch(scan.patient) else "" for scan in scans
+    ]
+    tags = _without_placeholders(
+        tidy_ids(tags), labels, [id_ or study for id_, study in zip(by_path, studies, strict=True)]
+    )
     if len(set(tags)) == len(tags) and len(set(by_path)) < len(by_path) and all(by_path):
         tags = [""] * len(tags)  # some anonymisers draw a new id for every file
-    stacks = {p.sample: samples[p.sample].path for p in pictures if p.facts.frame is not None}
+    stacks = {
+        picture.sample: samples[picture.sample].path
+        for picture in pictures
+        if picture.facts.frame is not None
+    }
     start = len(shared_start([path.parent.parts for path in stacks.values()]))
-    volumes = ["/".join(stacks[at].parts[start:]) if at in stacks else "" for at in rows]
-    own = tidy_ids([samples[at].patient for at in rows])
-    if kind and (outer := _around(own, kind, tags, by_path)):
+    volumes = ["/".join(stacks[index].parts[start:]) if index in stacks else "" for index in rows]
+    own = tidy_ids([samples[index].patient for index in rows])
+    if kind and (outer := _enclosing_ids(own, kind, tags, by_path)):
         own, given = outer, "the DICOM tag PatientID" if outer is tags else guessed_from
     elif kind and (whole := _without_visits(own)) != own:
         own, given = whole, f"{given}, without the visit"
@@ -116,21 +139,28 @@ def find_patients(
             ids = [old or new for old, new in zip(ids, found, strict=True)]
             used.append(name)
     ties = [
-        guessed_ties[at] if id_ == guesses[at] else "" for at, id_ in zip(rows, ids, strict=True)
+        guessed_ties[index] if id_ == guesses[index] else ""
+        for index, id_ in zip(rows, ids, strict=True)
     ]
-    if given.startswith("the column") and any(tags):  # which may count studies
+    if given.startswith("the column") and any(tags):  # the column may identify studies
         ties = [tag or tie for tag, tie in zip(tags, ties, strict=True)]
     return Patients(ids, ties if any(ties) else [], " and ".join(used))
 
 
-def _around(own: list[str], kind: str, tags: list[str], by_path: list[str]) -> list[str] | None:
-    """Ids that each hold several of the label file's, where those are not the patients."""
+def _enclosing_ids(
+    own: list[str], kind: str, tags: list[str], by_path: list[str]
+) -> list[str] | None:
+    """Return the ids from the tags or paths if they are the true patients, or else None.
+
+    They are when the label file's `own` ids identify studies or rows, and each outer id holds
+    several.
+    """
     for outer in (tags, by_path) if kind != "patients" else ():
         pairs, count = set(zip(own, outer, strict=True)), len(set(outer))
         if not (all(outer) and all(own) and len(pairs) == len(set(own)) > count):
             continue
-        is_named = outer is tags or all(PATIENT_WORDS & set(words(each)) for each in set(outer))
-        inner = [each.rstrip("/\\").replace("\\", "/").rpartition("/")[2] for each in set(own)]
+        is_named = outer is tags or all(PATIENT_WORDS & set(words(name)) for name in set(outer))
+        inner = [name.rstrip("/\\").replace("\\", "/").rpartition("/")[2] for name in set(own)]
         are_visits = len(set(inner)) < len(inner) or all(map(_VISIT_NAME.fullmatch, inner))
         if is_named or (kind == "rows" and are_visits) or _are_people(count, len(pairs)):
             return outer
@@ -138,27 +168,35 @@ def _around(own: list[str], kind: str, tags: list[str], by_path: list[str]) -> l
 
 
 def _without_visits(ids: list[str]) -> list[str]:
-    """`P12` for `P12_visit2`, if that leaves many patients with a few visits each."""
-    whole = [_VISIT_SUFFIX.sub("", each) for each in ids]
+    """Return `P12` for `P12_visit2`, if that leaves many patients with a few visits each."""
+    whole = [_VISIT_SUFFIX.sub("", id_) for id_ in ids]
     return whole if _are_people(len(set(whole)), len(set(ids))) else ids
 
 
 def _are_people(outer: int, inner: int) -> bool:
-    """Many with a few studies each are. A few with many each are sites."""
+    """Whether `outer` groups that hold `inner` studies in all are likely to be patients.
+
+    Many groups with a few studies each are patients. A few with many each are sites.
+    """
     return 2 * _FEWEST <= outer < inner < outer**2
 
 
-def _sound(ids: list[str], labels: list[str], finer: list[str]) -> list[str]:
-    """Without any id that so much of a labelled set shares that it can only be a placeholder."""
+def _without_placeholders(ids: list[str], labels: list[str], finer: list[str]) -> list[str]:
+    """Return the ids, with "" for any so common that it can only be a placeholder.
+
+    Such an id covers much of a labelled set, and spans several classes or several of the `finer`
+    ids.
+    """
     for common, count in Counter(ids).most_common(3):
-        members = [at for at, each in enumerate(ids) if each == common]
-        classes, parts = ({column[at] for at in members} - {""} for column in (labels, finer))
+        members = [index for index, id_ in enumerate(ids) if id_ == common]
+        classes, parts = ({column[index] for index in members} - {""} for column in (labels, finer))
         if count > 0.3 * len(ids) and classes and (len(classes) > 1 or len(parts) >= _FEWEST):
-            ids = ["" if each == common else each for each in ids]
+            ids = ["" if id_ == common else id_ for id_ in ids]
     return ids
 
 
 def _from_paths(samples: Sequence[Sample]) -> tuple[list[str], list[str], str]:
+    """Return the patients that the folders or file names suggest, their ties, and the source."""
     by_label: dict[str, set[tuple[str, ...]]] = defaultdict(set)
     for sample in samples:
         by_label[sample.label].add(sample.folders)
@@ -175,26 +213,35 @@ def _from_paths(samples: Sequence[Sample]) -> tuple[list[str], list[str], str]:
         names.append(name)
         parents.append("/".join(sample.folders[:depth]))
     names = _without_visits(names)
-    if not _counted_anew(names, parents):
+    if not _numbering_restarts(names, parents):
         return names, [""] * len(names), source
-    # Then patient1 of one class is probably not patient1 of another. In case it is, they are tied.
+    # Each folder restarts its numbers, so patient1 of one class is probably not patient1 of
+    # another. In case it is, the two are tied and stay in one split.
     ids = [name and f"{parent}/{name}" for parent, name in zip(parents, names, strict=True)]
     return (
         ids,
-        [name and f"{s.split}/{name}" for s, name in zip(samples, names, strict=True)],
+        [name and f"{sample.split}/{name}" for sample, name in zip(samples, names, strict=True)],
         source,
     )
 
 
 def _patient_depth(label: str, paths: set[tuple[str, ...]], shared: set[str]) -> int | None:
-    """`shared` are the names of folders that several classes have."""
-    levels = [{p[at] for p in paths if len(p) > at} for at in range(max(map(len, paths)))]
+    """Return the depth of the patients' folders within a class, or None if it has none.
+
+    `shared` holds the names of the folders that several classes have.
+    """
+    levels = [
+        {path[index] for path in paths if len(path) > index}
+        for index in range(max(map(len, paths)))
+    ]
     for depth, names in enumerate(levels):
         numbered = {name for name in names if has_digit(name) and name != label}
         if 2 * sum(letters_of(name) in PATIENT_WORDS for name in numbered) > len(names):
             return depth
     for depth, names in enumerate(levels):
-        prefixes = all(p[depth + 1].startswith(p[depth]) for p in paths if len(p) > depth + 1)
+        prefixes = all(
+            path[depth + 1].startswith(path[depth]) for path in paths if len(path) > depth + 1
+        )
         buckets = prefixes and depth + 1 < len(levels) and len(levels[depth + 1]) > len(names)
         if not buckets and _look_like_ids(names, shared, bool(label)):
             return depth
@@ -202,6 +249,7 @@ def _patient_depth(label: str, paths: set[tuple[str, ...]], shared: set[str]) ->
 
 
 def _look_like_ids(names: set[str], shared: set[str], labelled: bool) -> bool:
+    """Whether these folders' names look like patients, and not like shards, folds or views."""
     numbered = 2 * sum(map(has_digit, names)) > len(names)
     if numbered and any(set(words(name)) & (SHARD_WORDS | FOLD_WORDS) for name in names):
         return False
@@ -210,15 +258,15 @@ def _look_like_ids(names: set[str], shared: set[str], labelled: bool) -> bool:
     return len(names) >= ((_FEWEST if labelled else 2) if numbered else 2 * _FEWEST)
 
 
-def _counted_anew(names: list[str], parents: list[str]) -> bool:
-    """Whether each folder numbers its patients from the start."""
+def _numbering_restarts(names: list[str], parents: list[str]) -> bool:
+    """Whether each parent folder numbers its patients from the start."""
     within = defaultdict(set)
     for name, parent in zip(names, parents, strict=True):
         if name:
             within[parent].add(name)
-    recurring = Counter(name for each in within.values() for name in each)
+    recurring = Counter(name for members in within.values() for name in members)
     return len(within) > 1 and all(
-        2 * sum(recurring[name] > 1 for name in each) > min(map(len, within.values()))
-        and any(word.isdigit() and int(word) <= 1 for name in each for word in words(name))
-        for each in within.values()
+        2 * sum(recurring[name] > 1 for name in members) > min(map(len, within.values()))
+        and any(word.isdigit() and int(word) <= 1 for name in members for word in words(name))
+        for members in within.values()
     )
