@@ -1,1 +1,1 @@
-"""From files to an `ImageSet`, its splits and its audit. Nothing here needs torch."""
+"""This package reads images into an `ImageSet`, then splits and audits it. It needs no torch."""

@@ -1,4 +1,4 @@
-"""What the reader understood, in words."""
+"""The reader records here what it understood, so that a summary can tell the user."""
 
 from __future__ import annotations
 
@@ -12,10 +12,13 @@ from ctbade_tune.vision.data.reading.samples import tail
 
 @dataclass
 class Account:
+    """An account says where a set's facts came from, what was left out, and what is in doubt."""
+
     paths_from: str = ""
     classes_from: str = ""
     patients_from: str = ""
-    # What the samples' own ids stand for, if the user has not said: "patients", "studies", "rows".
+    # What the samples' ids seem to identify: "patients", "studies" or "rows". It is empty if the
+    # user has said which the patients are.
     patients_are: str = ""
     splits_from: str = ""
     blanks: list[str] = field(default_factory=list)  # the labels that count as none
@@ -24,32 +27,38 @@ class Account:
     doubts: list[str] = field(default_factory=list)  # each a sentence, with its cure
     example: str = ""
     harmless: list[str] = field(default_factory=list)  # left out too, but not worth a warning
-    # Files that are no samples, and have been read or counted.
+    # These files are not samples, and have already been read or reported.
     explained: set[Path] = field(default_factory=set, repr=False)
 
     def leave_out(self, kind: str, paths: Sequence[Path], quietly: bool = False) -> None:
+        """Record that these files were left out. With `quietly`, they draw no warning."""
         if paths:
             line = f"{len(paths)} {kind}, such as {tail(paths[0])}"
             (self.harmless if quietly else self.left_out).append(line)
             self.explained.update(paths)
 
     def patients_line(self, patients: Sequence[str]) -> str:
+        """Return the summary's line on how many patients there are, and where they came from."""
         if not (known := set(patients) - {""}):
             return "patients: none found"
         return f"patients: {len(known)}{from_(self.patients_from)}, such as {min(known)!r}"
 
     def closing_lines(self) -> list[str]:
-        paths = f", with the path from {self.paths_from}" * bool(self.paths_from)
+        """Return the summary's last lines: an example, the scale, and what was left out."""
+        paths = f", with the path from {self.paths_from}" if self.paths_from else ""
+        example = [f"example: {self.example}{paths}"] if self.example else []
         return [
-            *[f"example: {self.example}{paths}"] * bool(self.example),
+            *example,
             f"scale: {'; '.join(self.scales) or 'as given'}",
             f"left out: {'; '.join(self.left_out + self.harmless) or 'nothing'}",
         ]
 
 
 def from_(source: str) -> str:
+    """Return ", from SOURCE" for a summary's line, or "" if the source is unknown."""
     return f", from {source}" if source else ""
 
 
 def paragraph(heading: str, lines: Sequence[str]) -> str:
+    """Return the heading with the lines indented below it, all safe to print in a terminal."""
     return "\n  ".join(map(printable, [heading, *lines]))

@@ -1,4 +1,4 @@
-"""The audit: what in a data set could make a score look better than the model is."""
+"""The audit looks for anything in a data set that could make a model score better than it is."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ctbade_tune.vision.data.splits import Splits, make_splits
 from ctbade_tune.vision.versions import reading_rules
 
 _IMBALANCE = 3.0
-_BLANK_BELOW = 10  # greys, from the darkest to the brightest
+_BLANK_BELOW = 10  # a picture that spans fewer grey levels is nearly blank
 _BLOCK = 1024
 _TINY = {
     "val": ("validation", "So few cannot rank trials; use folds=5 (--folds 5)."),
@@ -29,16 +29,17 @@ _TINY = {
 
 @dataclass(frozen=True)
 class Audit:
-    """`print` it to read it.
+    """An audit holds the leaks, shortcuts and other problems of a data set. `print` it to read it.
 
     Attributes:
-        counts: {split: {class: images}}.
-        duplicates: pairs, each with `paths`, `labels`, `splits`, `exact` and `conflict`.
-        shared_patients: {patient: splits}, for those in more than one.
-        file_properties_auc: of a forest that sees no pixels, by cross-validation, test aside.
+        counts: the number of images, as {split: {class: count}}.
+        duplicates: pairs of copies, each with `paths`, `labels`, `splits`, `exact` and `conflict`.
+        shared_patients: {patient: splits}, for the patients who are in more than one split.
+        file_properties_auc: the AUC of a forest that sees file properties and no pixels. It is
+            cross-validated outside the test split.
         warnings: the findings in words.
-        borders_auc: likewise, of one that sees only the outer sixteenth of each side.
-        tags_by_class: {tag: {class: usual value}}, for DICOM tags that go with the class.
+        borders_auc: the same AUC for a forest that sees only the outer sixteenth of each side.
+        tags_by_class: {tag: {class: usual value}}, for DICOM tags that are tied to the class.
         reading: what the reader understood, line by line.
     """
 
@@ -55,7 +56,9 @@ class Audit:
     def __str__(self) -> str:
         lines = [f"Audit of {self.name}"]
         for split, counts in self.counts.items():
-            lines.append(f"  {split}: " + ", ".join(f"{n} {name}" for name, n in counts.items()))
+            lines.append(
+                f"  {split}: " + ", ".join(f"{count} {name}" for name, count in counts.items())
+            )
         if self.file_properties_auc is not None:
             lines.append(f"  file properties alone: AUC {self.file_properties_auc:.2f}")
         if self.borders_auc is not None:
@@ -82,12 +85,15 @@ class Audit:
 
 
 def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
-    """Look for leaks, shortcuts, tiny splits and blank pictures. No test label is fitted."""
-    sides, warnings = np.array([side or "all" for side in data.splits], dtype="U10"), []
+    """Return an `Audit` of the set's leaks, shortcuts, tiny splits and blank pictures.
+
+    Without `splits`, it audits the default ones. No model is fitted to the test labels.
+    """
+    split_names, warnings = np.array([split or "all" for split in data.splits], dtype="U10"), []
     try:
         splits = splits or make_splits(data)
-        sides[splits.development], sides[splits.test] = "train", "test"
-        sides[splits.validation] = "val" if len(splits.folds) == 1 else "folds"
+        split_names[splits.development], split_names[splits.test] = "train", "test"
+        split_names[splits.validation] = "val" if len(splits.folds) == 1 else "folds"
         duplicates, groups = splits.duplicates, splits.groups
     except DataError as error:
         warnings.append(f"The set cannot be split: {error}.")
@@ -95,22 +101,26 @@ def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
         groups = link_groups(data, duplicates)
 
     counts = {
-        side: {
-            name: int((data.labels[sides == side] == c).sum())
-            for c, name in enumerate(data.classes)
+        split: {
+            name: int((data.labels[split_names == split] == label).sum())
+            for label, name in enumerate(data.classes)
         }
-        for side in ("train", "val", "folds", "test", "all")
-        if side in sides
+        for split in ("train", "val", "folds", "test", "all")
+        if split in split_names
     }
-    pairs = [_describe_pair(data, sides, *pair) for pair in duplicates]
+    pairs = [_describe_pair(data, split_names, *pair) for pair in duplicates]
     pairs.sort(key=lambda pair: (not pair["conflict"], not pair["exact"]))
-    sides_of = defaultdict(set)
-    for patient, side in zip(data.patients, sides.tolist(), strict=True):
-        sides_of[patient].add(side)
-    shared = {p: sorted(found) for p, found in sides_of.items() if p and len(found) > 1}
-    found = find_shortcuts(data, np.flatnonzero(sides != "test"), groups)
+    splits_by_patient = defaultdict(set)
+    for patient, split in zip(data.patients, split_names.tolist(), strict=True):
+        splits_by_patient[patient].add(split)
+    shared = {
+        patient: sorted(found)
+        for patient, found in splits_by_patient.items()
+        if patient and len(found) > 1
+    }
+    found = find_shortcuts(data, np.flatnonzero(split_names != "test"), groups)
     warnings += data.account.doubts + _shortcut_findings(found, data)
-    warnings += _leak_findings(data, pairs, shared) + _size_findings(data, sides, groups)
+    warnings += _leak_findings(data, pairs, shared) + _size_findings(data, split_names, groups)
     warnings += _picture_findings(data)
     if data.skipped:
         warnings.append(f"{len(data.skipped)} unusable files were left out.")
@@ -119,11 +129,12 @@ def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
     return Audit(data.name, counts, pairs, shared, files, warnings, borders, found.tags, reading)
 
 
-def _describe_pair(data: ImageSet, sides: Any, first: int, second: int, exact: bool) -> Any:
-    labels = [data.classes[data.labels[at]] for at in (first, second)]
-    splits = [str(sides[at]) for at in (first, second)]
+def _describe_pair(data: ImageSet, split_names: Any, first: int, second: int, exact: bool) -> Any:
+    """Return an entry of `Audit.duplicates`. A pair conflicts if its labels or splits differ."""
+    labels = [data.classes[data.labels[index]] for index in (first, second)]
+    splits = [str(split_names[index]) for index in (first, second)]
     return {
-        "paths": [tail(data.paths[at]) for at in (first, second)],
+        "paths": [tail(data.paths[index]) for index in (first, second)],
         "labels": labels,
         "splits": splits,
         "exact": exact,
@@ -154,7 +165,7 @@ def _shortcut_findings(found: Shortcuts, data: ImageSet) -> list[str]:
     for tag, usual in found.tags.items():
         values = "; ".join(f"{name}: {value}" for name, value in list(usual.items())[:6])
         ignored = tag.startswith("Window") and reading_rules(data.reading.rules).one_scale
-        ignored = ignored and all((f.tags or {}).get("Modality") == "CT" for f in data.files)
+        ignored = ignored and all((file.tags or {}).get("Modality") == "CT" for file in data.files)
         effect = "A network may learn that in place of the finding."
         if ignored:
             effect = "All are shown under one window, but the classes were exported differently."
@@ -185,16 +196,20 @@ def _leak_findings(data: ImageSet, pairs: list[Any], shared: dict[str, list[str]
     return findings
 
 
-def _size_findings(data: ImageSet, sides: Any, groups: Ints) -> list[str]:
+def _size_findings(data: ImageSet, split_names: Any, groups: Ints) -> list[str]:
+    """Return warnings about imbalanced classes, and about a tiny validation or test split."""
     findings, sizes = [], np.bincount(data.labels)
     if sizes.max() >= _IMBALANCE * sizes.min():
         most, least = data.classes[sizes.argmax()], data.classes[sizes.argmin()]
         findings.append(f"Imbalance: {sizes.max()} images of {most}, and {sizes.min()} of {least}.")
-    for side, (name, consequence) in _TINY.items():
-        if not (rows := sides == side).any():
+    for split, (name, consequence) in _TINY.items():
+        if not (rows := split_names == split).any():
             continue
-        own = [groups[rows & (data.labels == label)] for label in range(len(data.classes))]
-        fewest, independent = min(map(len, own)), min(len(set(each)) for each in own)
+        by_class = [groups[rows & (data.labels == label)] for label in range(len(data.classes))]
+        fewest, independent = (
+            min(map(len, by_class)),
+            min(len(set(members)) for members in by_class),
+        )
         if fewest < 5 or independent < 3 or (fewest < 25 and rows.mean() < 0.05):
             findings.append(
                 f"The {name} split is tiny: {rows.sum()} images, and one class has "
@@ -204,7 +219,8 @@ def _size_findings(data: ImageSet, sides: Any, groups: Ints) -> list[str]:
 
 
 def _picture_findings(data: ImageSet) -> list[str]:
-    blank, drawn = [], []
+    """Return warnings about pictures that are nearly blank, or that look like masks."""
+    blank, two_toned = [], []
     for first in range(0, len(data), _BLOCK):
         greys = np.sort(
             data.thumbnails[first : first + _BLOCK, ::2, ::2].reshape(-1, 1024), kind="stable"
@@ -212,14 +228,14 @@ def _picture_findings(data: ImageSet) -> list[str]:
         low, high = greys[:, 4].astype(int), greys[:, -5].astype(int)
         extreme = (greys <= low[:, None] + 2) | (greys >= high[:, None] - 2)
         blank += (high - low < _BLANK_BELOW).tolist()
-        drawn += ((high - low >= _BLANK_BELOW) & (extreme.mean(axis=1) > 0.97)).tolist()
+        two_toned += ((high - low >= _BLANK_BELOW) & (extreme.mean(axis=1) > 0.97)).tolist()
     findings = []
-    kinds = {"are nearly blank": blank, "have only two greys, as masks do": drawn}
+    kinds = {"are nearly blank": blank, "have only two greys, as masks do": two_toned}
     for kind, flags in kinds.items():
         if rows := np.flatnonzero(flags).tolist():
             counts = Counter(data.classes[label] for label in data.labels[rows]).most_common(6)
+            by_class = ", ".join(f"{count} {name}" for name, count in counts)
             findings.append(
-                f"{len(rows)} images {kind} ({', '.join(f'{n} {name}' for name, n in counts)}), "
-                f"such as {tail(data.paths[rows[0]])}."
+                f"{len(rows)} images {kind} ({by_class}), such as {tail(data.paths[rows[0]])}."
             )
     return findings

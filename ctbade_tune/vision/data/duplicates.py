@@ -1,7 +1,8 @@
-"""Finding the same picture twice, even after resizing, recompression or a change of contrast.
+"""This module finds duplicate pictures, even after resizing, recompression or a contrast change.
 
-All pairs are compared only as 64 numbers each. Those that pass are then compared by their fine
-detail at 64 px, which two chests do not share however alike their outlines are.
+Every pair is first compared by its outlines, which are only 64 numbers each. Pairs that pass are
+then compared by their fine detail at 64 px, which two different chests do not share however alike
+their outlines are.
 """
 
 from __future__ import annotations
@@ -30,13 +31,15 @@ _DETAILS_IN_MEMORY = 4096  # of 13 kB each
 
 
 class Duplicate(NamedTuple):
+    """Two samples, given by their indexes, show the same picture."""
+
     first: int
     second: int
     exact: bool  # the same bytes, or the same pixels
 
 
 def find_duplicates(data: ImageSet) -> list[Duplicate]:
-    """Each exact copy paired with its first occurrence, and the near copies among the rest."""
+    """Return each exact copy paired with its first occurrence, and the pairs of near copies."""
     originals: dict[object, int] = {}
     pairs = []
     for index, thumbnail in enumerate(data.thumbnails):
@@ -56,7 +59,10 @@ def find_duplicates(data: ImageSet) -> list[Duplicate]:
 
 
 def _details_of(thumbnails: Pixels, file: IO[bytes]) -> Callable[[int], Any]:
-    """Each is computed once. Those of a large set wait in the file, as far as it has room."""
+    """Return a function that gives a thumbnail's fine detail, and computes each only once.
+
+    The details of a large set are kept in `file`, as far as the disk has room for them.
+    """
     places: dict[int, tuple[int, int]] = {}
 
     @lru_cache(maxsize=_DETAILS_IN_MEMORY)
@@ -77,20 +83,27 @@ def _details_of(thumbnails: Pixels, file: IO[bytes]) -> Callable[[int], Any]:
 
 
 def fine_detail(thumbnail: Pixels) -> Any:
-    """A unit vector. Saved models' fingerprints depend on it."""
+    """Return the thumbnail's fine texture as a unit vector.
+
+    Saved models' fingerprints depend on it, so it must not change.
+    """
     picture = thumbnail.astype(np.float32)
     band = gaussian_filter(picture, 0.7) - gaussian_filter(picture, 2.0)
-    # Evened out, or a few strong edges would outvote all the texture.
+    # The local contrast is normalised, or a few strong edges would outweigh all the texture.
     band /= np.sqrt(gaussian_filter(band**2, 1.5) + 0.1 * band.var() + 1e-6)
     return _unit_rows(band[None, 3:-3, 3:-3])[0]
 
 
 def outlines_of(thumbnails: Pixels) -> Any:
-    """A unit vector for each. Saved models' fingerprints depend on these too."""
+    """Return each thumbnail's 8 x 8 block means as a unit vector.
+
+    Saved models' fingerprints depend on these, so they must not change.
+    """
     return _unit_rows(thumbnails.reshape(-1, 8, 8, 8, 8).mean((2, 4), np.float32))
 
 
 def _alike_in_outline(data: ImageSet, indexes: Ints) -> Iterator[tuple[int, int]]:
+    """Yield the pairs whose outlines correlate, with only the closest few for each image."""
     blocks = np.array_split(indexes, len(indexes) // _BLOCK + 1)
     outlines = np.concatenate([outlines_of(data.thumbnails[block]) for block in blocks])
     for start in range(0, len(indexes), _BLOCK):
@@ -102,17 +115,23 @@ def _alike_in_outline(data: ImageSet, indexes: Ints) -> Iterator[tuple[int, int]
 
 
 def _unit_rows(pictures: Any) -> Any:
+    """Return each picture as one row, centred and scaled to unit length."""
     rows = pictures.reshape(len(pictures), -1)
     rows = rows - rows.mean(axis=1, keepdims=True)
     return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-3)
 
 
 def link_groups(data: ImageSet, duplicates: list[Duplicate]) -> Ints:
-    """A number for each sample, shared by all that a patient or a duplicate connects."""
+    """Return a group number for each sample, shared by those that must stay in one split.
+
+    Samples are linked by a patient, by a tie, or by being duplicates.
+    """
     links = [(pair.first, pair.second) for pair in duplicates]
     for names in (data.patients, data.ties if len(data.ties) == len(data) else []):
         first_of: dict[str, int] = {}
-        links += [(first_of.setdefault(name, at), at) for at, name in enumerate(names) if name]
+        links += [
+            (first_of.setdefault(name, index), index) for index, name in enumerate(names) if name
+        ]
     ends = np.array(links, dtype=np.int32).reshape(-1, 2).T
     graph = coo_array((np.ones(len(links)), tuple(ends)), shape=(len(data), len(data)))
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)

@@ -1,9 +1,9 @@
-"""Marks by which a model knows its training images again, and from which none can be rebuilt.
+"""Fingerprints let a model recognise its training images, though none can be rebuilt from them.
 
 Each bit says whether two random projections of a picture's fine detail, or of its outline, agree in
 sign. Copies share most bits of both. Single signs would give a rough sketch away; their agreement
-does not, while there are no more bits than values. Saved models hold these, so any change to them
-needs a new format.
+does not, while there are no more bits than values. Saved models hold fingerprints, so any change to
+them needs a new format.
 """
 
 from __future__ import annotations
@@ -24,26 +24,30 @@ FINGERPRINTS = "fingerprints.npz"
 
 _FORMAT = 1
 _DIGEST_BYTES, _DETAIL_BYTES, _OUTLINE_BYTES = 8, 128, 8
-# The shares of bits that may differ. The first is what the audit's correlation of 0.89 comes to.
-# The second keeps apart pictures that only share a grid, a hatching or a caption.
+# Copies may differ in these shares of their bits. The first matches the audit's correlation of
+# 0.89. The second keeps apart pictures that only share a grid, a hatching or a caption.
 _MOST_DETAIL, _MOST_OUTLINE = 0.257, 0.22
 _BLOCK = 2048
 
 
 class Fingerprints(NamedTuple):
-    """A row of bytes for each image."""
+    """Each image has a row of bytes in both: a hash for exact copies, and bits for near ones."""
 
     digests: Pixels
     bits: Pixels
 
 
 class Copies(NamedTuple):
+    """Two masks say which images are exact copies, and which are near copies."""
+
     exact: Mask
     near: Mask  # resized, recompressed or in another contrast, and not exact
 
 
 def fingerprints_of(thumbnails: Pixels) -> Fingerprints:
-    digests = b"".join(hashlib.sha256(t.tobytes()).digest()[:_DIGEST_BYTES] for t in thumbnails)
+    digests = b"".join(
+        hashlib.sha256(thumbnail.tobytes()).digest()[:_DIGEST_BYTES] for thumbnail in thumbnails
+    )
     bits = []
     for first in range(0, len(thumbnails), _BLOCK):
         block = thumbnails[first : first + _BLOCK]
@@ -55,7 +59,8 @@ def fingerprints_of(thumbnails: Pixels) -> Fingerprints:
 
 
 def _agreements(vectors: Any, size: int) -> Pixels:
-    # From a hash, since NumPy does not promise the same random numbers in every version.
+    """Return `size` bytes for each vector, with a bit set where two projections differ in sign."""
+    # The projections come from a hash, since NumPy's random numbers may change between versions.
     stream = hashlib.shake_128(b"ctbade_tune fingerprints").digest(vectors.shape[1] * 2 * size)
     projections = _signs(np.frombuffer(stream, np.uint8).reshape(-1, 2 * size))
     one, other = np.hsplit(vectors @ projections > 0, 2)
@@ -63,36 +68,43 @@ def _agreements(vectors: Any, size: int) -> Pixels:
 
 
 def _signs(packed: Pixels) -> Any:
+    """Return packed bits as -1 and +1."""
     return np.unpackbits(packed, axis=1).astype(np.float32) * 2 - 1
 
 
 def find_copies(new: Fingerprints, known: Fingerprints) -> Copies:
-    """Which of the `new` images are among the `known`."""
+    """Return which of the `new` images are exact or near copies of a `known` one."""
     digests = {row.tobytes() for row in known.digests}
     exact = np.array([row.tobytes() in digests for row in new.digests])
     near = np.zeros(len(exact), bool)
-    for at, first in itertools.product(*(range(0, len(f.bits), _BLOCK) for f in (new, known))):
-        ours, theirs = new.bits[at : at + _BLOCK], known.bits[first : first + _BLOCK]
-        alike = _differing(ours[:, :_DETAIL_BYTES], theirs[:, :_DETAIL_BYTES]) <= _MOST_DETAIL
-        alike &= _differing(ours[:, _DETAIL_BYTES:], theirs[:, _DETAIL_BYTES:]) <= _MOST_OUTLINE
-        near[at : at + _BLOCK] |= alike.any(axis=1)
+    for index, first in itertools.product(
+        *(range(0, len(prints.bits), _BLOCK) for prints in (new, known))
+    ):
+        ours, theirs = new.bits[index : index + _BLOCK], known.bits[first : first + _BLOCK]
+        alike = (
+            _hamming_distances(ours[:, :_DETAIL_BYTES], theirs[:, :_DETAIL_BYTES]) <= _MOST_DETAIL
+        )
+        alike &= (
+            _hamming_distances(ours[:, _DETAIL_BYTES:], theirs[:, _DETAIL_BYTES:]) <= _MOST_OUTLINE
+        )
+        near[index : index + _BLOCK] |= alike.any(axis=1)
     return Copies(exact, near & ~exact)
 
 
-def _differing(ours: Pixels, theirs: Pixels) -> Any:
-    """The share of the bits, for every pair of rows."""
+def _hamming_distances(ours: Pixels, theirs: Pixels) -> Any:
+    """Return the share of bits that differ, for every pair of rows."""
     return 0.5 - _signs(ours) @ _signs(theirs).T / (16 * ours.shape[1])
 
 
 def write_fingerprints(thumbnails: Pixels, folder: Path) -> None:
     digests, bits = fingerprints_of(thumbnails)
-    order = np.lexsort(digests.T)  # the set's own order would tell the labels
+    order = np.lexsort(digests.T)  # the set's own order would give the labels away
     with replacing(folder / FINGERPRINTS) as partial:
         np.savez(partial, format=_FORMAT, digests=digests[order], bits=bits[order])
 
 
 def read_fingerprints(folder: Path) -> Fingerprints | None:
-    """None if the model has none."""
+    """Return the fingerprints in a model's folder, or None if it has none."""
     path = folder / FINGERPRINTS
     if not path.exists():
         return None

@@ -1,4 +1,4 @@
-"""A labelled set from elsewhere, read as a model's training set was, under the model's classes."""
+"""An outside labelled set is read here as a model's training set was, with the model's classes."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ from ctbade_tune.vision.versions import reading_rules
 
 
 class Model(Protocol):
+    """Reading a set for a model needs only this much of the model."""
+
     @property
     def size(self) -> int: ...
     @property
@@ -36,11 +38,15 @@ class Model(Protocol):
 def read_for_model(
     model: Model, source: Any, matcher: Matcher, options: Mapping[str, Any]
 ) -> ImageSet:
-    """Its `classes` are the model's, so some may have no image. `options` are `load_images`'s."""
+    """Return the source as an `ImageSet` that the model can be scored on.
+
+    Its `classes` are the model's, so some may have no image. `options` are keywords of
+    `load_images`.
+    """
     if isinstance(source, ImageSet):
         if unusable := sorted(set(options) - {"progress"}):
             raise ValueError(f"an ImageSet is read already; give {unusable[0]}= to load_images")
-        data = _picked(_checked(source, model), matcher)
+        data = _matched_to_model(_require_compatible(source, model), matcher)
         data = replace(data, images=model.preprocess(data.images))
     else:
         data = _read(model, source, matcher, **options)
@@ -65,28 +71,37 @@ def _read(
     class_level: int | None = None,
     ct_offset: float | None = None,
 ) -> ImageSet:
+    """Return the source, decoded at the model's size and on its scale of greys."""
     asked = checked_reading(model.size, window, patient, slices, RULES, ct_offset)
     reading_rules(model.reading.rules).check_model_options(window, slices)
-    # The model's pattern for patients is not taken over: it describes another source's paths.
+    # The model's pattern for patients is not reused, since it describes another source's paths.
     reading = replace(model.reading, patient=patient, slices=asked.slices or model.reading.slices)
     if window is not None:
         reading = replace(reading, window=asked.window, deep_is_ct=True)
     if ct_offset is not None:
         reading = replace(reading, ct_offset=asked.ct_offset, deep_is_ct=True)
-    wishes = DecodeOptions(
+    decoding = DecodeOptions(
         model.size, reading, model.channels == 3, skip_unreadable, progress, matcher
     )
     options = table_options(columns, where, image_root, encoding)
-    return ImageSet(**vars(read_source(source, wishes, options, matcher.merge, class_level)))
+    return ImageSet(**vars(read_source(source, decoding, options, matcher.merge, class_level)))
 
 
-def _checked(data: ImageSet, model: Model) -> ImageSet:
-    """Pixels that were lost or put on another scale cannot be had back."""
+def _require_compatible(data: ImageSet, model: Model) -> ImageSet:
+    """Return `data`, or refuse it if it was read smaller or on another scale than the model's.
+
+    Neither can be undone once the images are decoded.
+    """
     ours, theirs, cause = data.reading, model.reading, None
-    if data.size < model.size and any(min(f.width, f.height) > data.size for f in data.files):
+    if data.size < model.size and any(
+        min(file.width, file.height) > data.size for file in data.files
+    ):
         cause = f"at {data.size} px, and the model takes {model.size}"
     elif not data.plain:
-        spans = [{(each.black, each.white) for each in r.ranges} for r in (ours, theirs)]
+        spans = [
+            {(grey_range.black, grey_range.white) for grey_range in reading.ranges}
+            for reading in (ours, theirs)
+        ]
         other_scale = all(spans) and not (
             ours.deep_is_ct == theirs.deep_is_ct and (ours.deep_is_ct or spans[0] <= spans[1])
         )
@@ -100,20 +115,21 @@ def _checked(data: ImageSet, model: Model) -> ImageSet:
     return data
 
 
-def _picked(data: ImageSet, matcher: Matcher) -> ImageSet:
+def _matched_to_model(data: ImageSet, matcher: Matcher) -> ImageSet:
+    """Return the images that `matcher` keeps, labelled with the model's classes."""
     account = deepcopy(data.account)
     samples = [
-        Sample(Path(str(at)), data.classes[label], split=split)
-        for at, (label, split) in enumerate(zip(data.labels, data.splits, strict=True))
+        Sample(Path(str(index)), data.classes[label], split=split)
+        for index, (label, split) in enumerate(zip(data.labels, data.splits, strict=True))
     ]
     samples = matcher.pick(relabel(samples, matcher.merge, False, account), account)
     if not all(sample.label for sample in samples):
         raise DataError(f"merge={matcher.merge!r} leaves images with no label; give each a class")
     rows = [int(sample.path.name) for sample in samples]
     lists: dict[str, Any] = {
-        name: [each[at] for at in rows]
+        name: [values[index] for index in rows]
         for name in ("paths", "patients", "splits", "files", "ties")
-        if len(each := getattr(data, name)) == len(data)
+        if len(values := getattr(data, name)) == len(data)
     }
     return replace(
         data,

@@ -1,7 +1,8 @@
-"""How a file's values stand for Hounsfield units.
+"""This module decides how a file's values encode Hounsfield units.
 
-The order of evidence is the user's `ct_offset`, the header, and then what the files with that
-header show. A file shows something only if it holds air; the others follow their like.
+The order of evidence is the user's `ct_offset`, the header, and then the pixels of the files with
+that header. Only pixels that include air are evidence, so a file without air is read like the other
+files with its header.
 """
 
 from __future__ import annotations
@@ -16,12 +17,14 @@ AIR = -1000.0
 VOLUME = "volume"  # the `header` of the formats that name no modality
 
 _USUAL_OFFSETS = (0.0, 1024.0, 32768.0)
-_LEAST_SHOWING = 0.1  # of the files with one header, for the rest to follow them
+_LEAST_SHOWING = 0.1  # the share of a header's files that must show an encoding to settle it
 
 
 class Encoding(NamedTuple):
-    offset: float = 0.0  # what the rescaled values lie above Hounsfield units
-    signed_bits: int = 0  # if a header calls signed values unsigned
+    """An encoding says how to get Hounsfield units from a file's rescaled values."""
+
+    offset: float = 0.0  # how far the rescaled values lie above Hounsfield units
+    signed_bits: int = 0  # the bit depth, if a header calls signed values unsigned
 
     def __str__(self) -> str:
         if self.signed_bits:
@@ -30,19 +33,19 @@ class Encoding(NamedTuple):
 
 
 class Signs(NamedTuple):
-    """What one file tells."""
+    """This is one file's evidence of its encoding: what its header states and its pixels show."""
 
     header: str  # the same for files that are stored alike
     stated: Encoding | None  # None if the header does not say that it is CT
     shown: Encoding | None
     firm: bool = False  # the header names its unit, and the values could be in it
-    may_follow: bool = True  # its values could be CT
+    may_follow: bool = True  # its values could be CT, so it may be read like its header's files
 
 
 def encoding_of(
     signs: Signs, settled: Mapping[str, Encoding], ct_offset: float | None
 ) -> Encoding | None:
-    """None if it is not known to be CT."""
+    """Return a file's encoding by the best evidence, or None if it is not known to be CT."""
     if ct_offset is not None:
         return Encoding(ct_offset)
     if signs.firm:
@@ -52,20 +55,26 @@ def encoding_of(
 
 
 def settle(files: Iterable[Signs]) -> dict[str, Encoding]:
-    """For each header, what its files show."""
+    """Return, for each header, the encoding that its files' pixels show most often.
+
+    A header is left out if too few of its files show one.
+    """
     by_header = defaultdict(list)
     for signs in files:
         by_header[signs.header].append(signs)
     settled = {}
     for header, alike in by_header.items():
-        votes = Counter(each.shown for each in alike if each.shown and not each.firm)
+        votes = Counter(file.shown for file in alike if file.shown and not file.firm)
         if votes and votes.total() >= _LEAST_SHOWING * len(alike):
             settled[header] = max(sorted(votes), key=votes.__getitem__)
     return settled
 
 
 def contradictions(files: Sequence[tuple[str, Signs, Encoding | None]]) -> list[str]:
-    """Warnings, from each file's name, its signs, and how it was read."""
+    """Return warnings about pixels that contradict their header, and about CT among other volumes.
+
+    `files` holds each file's name, its signs, and the encoding that it was read with.
+    """
     kinds = defaultdict(list)
     for name, signs, used in files:
         if (
@@ -94,24 +103,35 @@ def contradictions(files: Sequence[tuple[str, Signs, Encoding | None]]) -> list[
 
 
 def share_within(values: Any, low: float, high: float) -> float:
+    """Return the share of the values that lie strictly between `low` and `high`."""
     return float(((values > low) & (values < high)).mean()) if len(values) else 0.0
 
 
 def offset_shown(values: Any) -> float | None:
-    """By air at a usual level, with soft tissue 1,000 above it. `values` are in order."""
+    """Return how far the sorted values lie above Hounsfield units, or None if they do not show it.
+
+    The evidence is air at a usual level, with soft tissue 1,000 above it.
+    """
     rest = values[values.searchsorted(values[0], "right") :] if len(values) else values
     is_padded = len(rest) > len(values) / 5 and rest[len(rest) // 100] - values[0] > 400
-    for each in [rest] * bool(is_padded) + [values] * bool(len(values)):
-        lowest = each[each < each[len(each) // 100] + 80]
-        air, body = float(np.median(lowest)), each[len(lowest) :]
+    if not len(values):
+        return None
+    for levels in [rest, values] if is_padded else [values]:
+        lowest = levels[levels < levels[len(levels) // 100] + 80]
+        air, body = float(np.median(lowest)), levels[len(lowest) :]
         offset = 1024.0 * round((air - AIR) / 1024)
-        is_air = len(lowest) > len(each) / 20 and -1040 <= air - offset <= -990
+        is_air = len(lowest) > len(levels) / 20 and -1040 <= air - offset <= -990
         if is_air and share_within(body, offset - 45, offset + 110) > 0.15:
             return offset
     return None
 
 
 def plausible_offset(*levels: float) -> float | None:
-    """For a set that shows no air: the usual one under which a level is fat or soft tissue."""
-    fitting = (each for level in levels for each in _USUAL_OFFSETS if -200 < level - each < 400)
+    """Return a usual offset under which one of the levels is fat or soft tissue, or None.
+
+    This is the fallback for a set that shows no air.
+    """
+    fitting = (
+        offset for level in levels for offset in _USUAL_OFFSETS if -200 < level - offset < 400
+    )
     return next(fitting, None)

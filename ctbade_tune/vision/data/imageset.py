@@ -1,4 +1,4 @@
-"""Decoded images with what is known about each."""
+"""An `ImageSet` holds decoded images, with what is known about each."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ __all__ = ["SPLITS", "THUMBNAIL", "ImageSet", "Origin"]
 
 
 class Origin(NamedTuple):
-    """A set as `load_images` gave it, and the same call with any `rules=`."""
+    """An origin keeps the set that `load_images` gave, and a call that rereads it with `rules=`."""
 
     loaded: ImageSet
     load: Callable[..., ImageSet]
@@ -28,17 +28,17 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ImageSet(LabelledImages):
-    """What `load_images` gives. Every list has one entry for each sample.
+    """`load_images` returns this set of decoded images. Every list has one entry for each sample.
 
     Attributes:
         images: uint8, (samples, size, size, channels), with 1 channel or 3.
         labels: indexes into `classes`.
-        classes: the names.
-        paths: of the files, or the numbers of arrays.
-        patients: as the source gives them, and "" where it does not.
-        splits: likewise.
+        classes: the names of the classes.
+        paths: each image's file, or its number if it came from an array.
+        patients: each image's patient as the source gives it, or "" where it does not.
+        splits: each image's split as the source gives it, or "" where it does not.
         thumbnails: 64 px and grey whatever the size, for finding duplicates.
-        files: empty if the images did not come from files.
+        files: each file's properties; empty if the images did not come from files.
         skipped: a line for each file that was left out on request.
         ties: empty, or a name shared by images that may be one patient's, and so stay together.
         plain: whether all are ordinary 8-bit pictures, which all reading rules read alike.
@@ -56,7 +56,7 @@ class ImageSet(LabelledImages):
         size: int | None = None,
         window: str | Sequence[float] | None = None,
     ) -> ImageSet:
-        """A set from data that is already in memory.
+        """Return an `ImageSet` of data that is already in memory.
 
         Args:
             images: an array or a tensor, (N, H, W) or with channels first or last, or a list of
@@ -79,29 +79,34 @@ class ImageSet(LabelledImages):
 
     @property
     def size(self) -> int:
-        """Pixels a side."""
+        """Every image is a square of this many pixels a side."""
         return int(self.images.shape[1])
 
     @property
     def channels(self) -> int:
-        """1 or 3."""
+        """The images have this many channels: 1 for grey, or 3 for colour."""
         return int(self.images.shape[3])
 
     @cached_property
     def digest(self) -> str:
-        """Follows the files' bytes and the labels, and not their place or the decoder's version."""
+        """This hash identifies the set by its files' bytes and its labels.
+
+        Moving the files or upgrading the decoder does not change it.
+        """
         content = "".join(facts.digest for facts in self.files).encode() or self.images.tobytes()
         return hashlib.sha256(content + repr(self.labels.tolist()).encode()).hexdigest()[:16]
 
     def summary(self) -> str:
-        """What was understood: classes, counts, patients, splits, scale, and what was left out."""
+        """Return what was understood: classes, patients, splits, scale, and what was left out."""
         account, counts = self.account, np.bincount(self.labels, minlength=len(self.classes))
         classes = [f"{name} ({count})" for name, count in zip(self.classes, counts, strict=True)]
-        classes[12:] = [f"and {len(classes) - 12} more"] * (len(classes) > 12)
-        sides, splits = Counter(self.splits), "none given, so they are drawn"
-        if given := [f"{side} ({sides[side]})" for side in SPLITS if sides[side]]:
+        if len(classes) > 12:
+            classes[12:] = [f"and {len(classes) - 12} more"]
+        sizes, splits = Counter(self.splits), "none given, so they are drawn"
+        if given := [f"{split} ({sizes[split]})" for split in SPLITS if sizes[split]]:
             splits = ", ".join(given) + from_(account.splits_from)
-            splits += "; the rest are drawn" * (len(given) < len(SPLITS) or "" in sides)
+            if len(given) < len(SPLITS) or "" in sizes:
+                splits += "; the rest are drawn"
         colour = "colour" if self.channels == 3 else "grey"
         return paragraph(
             f"Read {self.name}: {len(self)} images, at {self.size} px, {colour}",

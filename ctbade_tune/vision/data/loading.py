@@ -1,4 +1,4 @@
-"""`load_images`: any supported source to an `ImageSet`."""
+"""`load_images` reads any supported source into an `ImageSet`."""
 
 from __future__ import annotations
 
@@ -42,24 +42,24 @@ def load_images(
     ct_offset: float | None = None,
     rules: int = RULES,
 ) -> ImageSet:
-    """Read labelled images, each stretched to `size` by `size` pixels.
+    """Return an `ImageSet` of labelled images, each stretched to `size` by `size` pixels.
 
     Args:
         source: class folders, a zip of them, a label file, an npz or a parquet file, a
             DataFrame, a Dataset, the COVID-CT layout, or "covid-ct" to download that set.
-        size: None for the images' own, up to 224.
+        size: pixels a side, or None for the images' own size, up to 224.
         columns: a label file's own names for "path", "label", "patient" and "split", or
             templates over its columns, such as `{"path": "p{subject}/{slice:03}.png"}`.
         where: keep only rows such as `{"view": ["PA", "AP*"]}`.
         merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
         image_root: where a label file's images are; by default in or below its folder.
-        encoding: of a label file that is neither Unicode nor Windows-1252.
+        encoding: the text encoding of a label file that is neither Unicode nor Windows-1252.
         color: by default a set is colour if more than one image in twenty is.
         skip_unreadable: leave out missing, damaged and unlabelled files, and do not refuse.
         progress: whether to draw a bar.
         window: for CT, a name such as "soft", or (centre, width); by default "lung".
         patient: a regular expression that finds the patient in a path; False for no patients.
-        slices: so many of each volume or series, evenly spread; by default all.
+        slices: how many slices to take from each volume or series, evenly spread; by default all.
         class_level: which level of folders holds the classes, as a refusal lists them.
         ct_offset: says that deep values are CT, and what water is stored as after any rescale in
             the header, such as 0, 1024 or 32768.
@@ -70,8 +70,8 @@ def load_images(
     reading_rules(rules).check_options(reading, class_level, in_memory=not is_path)
     source = existing(source, progress) if is_path else source
     options = table_options(columns, where, image_root, encoding)
-    wishes = DecodeOptions(size, reading, color, skip_unreadable, progress)
-    data = ImageSet(**vars(read_source(source, wishes, options, merge or {}, class_level)))
+    decoding = DecodeOptions(size, reading, color, skip_unreadable, progress)
+    data = ImageSet(**vars(read_source(source, decoding, options, merge or {}, class_level)))
     if not is_path:
         return data
     again = partial(

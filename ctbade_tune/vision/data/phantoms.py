@@ -1,4 +1,4 @@
-"""Synthetic chest slices, for trying the library without any data. They show no real disease."""
+"""Phantoms are synthetic chest slices for trying the library. They show no real disease."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ _CANVAS = 64
 
 
 def draw_phantoms(count: int = 600, size: int = 64, seed: int = 0) -> ImageSet:
-    """Two slices for each made-up patient. One class has faint patches at the lungs' edges.
+    """Return an `ImageSet` of synthetic chest slices, two for each made-up patient.
 
-    Both classes have vessels, nodules, and uneven exposure and noise, so brightness tells little.
+    One class has faint patches at the lungs' edges. Both have vessels, nodules, and uneven exposure
+    and noise, so brightness tells little.
     """
     check_whole("count", count, 20)
     check_whole("size", size, 4)
@@ -27,7 +28,7 @@ def draw_phantoms(count: int = 600, size: int = 64, seed: int = 0) -> ImageSet:
     patients = np.arange(count) // 2
     labels = patients % 2
     builds = rng.uniform(-1, 1, (count, 4))[patients]
-    slices = [_draw(rng, b, y == 0) for b, y in zip(builds, labels, strict=True)]
+    slices = [_draw(rng, build, label == 0) for build, label in zip(builds, labels, strict=True)]
     return ImageSet(
         images=resized(slices, size)[..., None],
         labels=labels,
@@ -42,6 +43,7 @@ def draw_phantoms(count: int = 600, size: int = 64, seed: int = 0) -> ImageSet:
 
 
 def _draw(rng: np.random.Generator, build: Floats, patches: bool) -> Pixels:
+    """Return one slice of a patient with this body shape, with or without the patches."""
     rows, columns = np.mgrid[-1 : 1 : _CANVAS * 1j, -1 : 1 : _CANVAS * 1j]
     turn, shift = rng.normal(0, 0.1), rng.normal(0, 0.04, 2)
     x = columns * np.cos(turn) - rows * np.sin(turn) + shift[0]

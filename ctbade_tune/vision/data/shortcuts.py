@@ -1,6 +1,6 @@
-"""What tells the classes apart without the anatomy: file properties, borders and DICOM tags.
+"""A shortcut tells the classes apart without the anatomy: by file properties, borders or tags.
 
-Each is reported only if chance would give as much about once in a thousand sets.
+Each is reported only if chance would give as strong a result about once in a thousand sets.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from ctbade_tune.vision.metrics import auc
 _TELLING_AUC = 0.7
 _CHANCE = 0.001
 _FOREST_ROWS = 5000
-_MOST_ROWS = 3000  # that are cross-validated
+_MOST_ROWS = 3000  # at most so many images are cross-validated
 _BORDER = 4  # pixels of a thumbnail
 _BYTES = 3  # the column of `_file_properties` that holds the size
 _SHUFFLES = 4000
@@ -31,11 +31,15 @@ _TELLING_ASSOCIATION = 0.4  # Cramér's V
 
 
 class Probe(NamedTuple):
+    """A probe is the cross-validated score of a forest that sees only one possible shortcut."""
+
     auc: float
-    telling: bool  # high, and beyond chance
+    telling: bool  # whether the AUC is high, and beyond chance
 
 
 class Shortcuts(NamedTuple):
+    """These are the results of all the probes. A probe that could not be run is None."""
+
     files: Probe | None
     files_without_bytes: Probe | None  # only if `files` is telling
     borders: Probe | None
@@ -43,6 +47,7 @@ class Shortcuts(NamedTuple):
 
 
 def find_shortcuts(data: ImageSet, rows: Ints, groups: Ints) -> Shortcuts:
+    """Return what file properties, borders and DICOM tags tell of the class, within `rows`."""
     tags = _telling_tags(data, rows, groups)
     if len(rows) > _MOST_ROWS:
         rows = _balanced_sample(data.labels, rows)
@@ -61,7 +66,7 @@ def find_shortcuts(data: ImageSet, rows: Ints, groups: Ints) -> Shortcuts:
 
 
 def file_property_probabilities(data: ImageSet, train: Ints, scored: Ints) -> Floats:
-    """Class probabilities from a forest that sees each file's properties and none of its pixels."""
+    """Return class probabilities for `scored` from a forest that sees only file properties."""
     features, forest = _file_properties(data), _forest(100, min(len(train), _FOREST_ROWS))
     forest.fit(features[train], data.labels[train])
     return np.asarray(forest.predict_proba(features[scored]))
@@ -72,21 +77,24 @@ def _forest(trees: int, rows: int | None = None) -> Any:
 
 
 def _balanced_sample(labels: Ints, rows: Ints) -> Ints:
-    """A rare class keeps all its images."""
+    """Return a sample of `rows` with a cap on each class, so that a rare one stays whole."""
     shuffled, classes = np.random.default_rng(0).permutation(rows), np.unique(labels[rows])
-    each = max(_MOST_ROWS // len(classes), 10)
-    return np.concatenate([shuffled[labels[shuffled] == label][:each] for label in classes])
+    per_class = max(_MOST_ROWS // len(classes), 10)
+    return np.concatenate([shuffled[labels[shuffled] == label][:per_class] for label in classes])
 
 
 def _file_properties(data: ImageSet) -> Any:
-    numbers = [(f.width, f.height, f.width / f.height, f.size) for f in data.files]
-    words = np.array([(f.mode, f.format, f.extension) for f in data.files])
+    """Return a row for each image: width, height, aspect, bytes, mode, format and extension."""
+    numbers = [
+        (file.width, file.height, file.width / file.height, file.size) for file in data.files
+    ]
+    words = np.array([(file.mode, file.format, file.extension) for file in data.files])
     codes = [np.unique(column, return_inverse=True)[1] for column in words.T]
     return np.column_stack([numbers, *codes])
 
 
 def _borders(thumbnails: Any) -> Any:
-    """The mean and the spread of each small square along the four edges."""
+    """Return the mean and standard deviation of each small square along the four edges."""
     count = THUMBNAIL // _BORDER
     squares = thumbnails.reshape(-1, count, _BORDER, count, _BORDER).swapaxes(2, 3)
     edge = np.ones((count, count), bool)
@@ -95,40 +103,50 @@ def _borders(thumbnails: Any) -> Any:
 
 
 def _probe(forest: Any, features: Any, labels: Ints, groups: Ints) -> Probe | None:
-    """By three-fold validation that keeps patients together."""
+    """Return the forest's AUC over three folds that keep patients together.
+
+    It is None if no fold has every class in both its parts.
+    """
     classes = len(set(labels))
-    turns = deal(labels, groups, [1.0] * 3, np.random.default_rng(0))
+    fold_of = deal(labels, groups, [1.0] * 3, np.random.default_rng(0))
     scores = [
         auc(labels[held], forest.fit(features[~held], labels[~held]).predict_proba(features[held]))
-        for held in (turns == turn for turn in range(3))
+        for held in (fold_of == fold for fold in range(3))
         if len(set(labels[held])) == len(set(labels[~held])) == classes
     ]
     if not scores:
         return None
-    # Mann-Whitney's spread with no signal, counting patients. Validation that reuses its images
-    # for training spreads about a fifth wider.
-    own = np.array([len(set(groups[labels == label])) for label in range(classes)])
-    total = own.sum()
-    spread = 1.2 * np.sqrt(np.mean((total + 1) / (12 * own * (total - own))) / (classes - 1))
+    # This is the AUC's standard deviation with no signal (Mann-Whitney), counting patients.
+    # Cross-validation reuses its images for training, which makes it about a fifth larger.
+    sizes = np.array([len(set(groups[labels == label])) for label in range(classes)])
+    total = sizes.sum()
+    spread = 1.2 * np.sqrt(np.mean((total + 1) / (12 * sizes * (total - sizes))) / (classes - 1))
     mean = float(np.mean(scores))
     return Probe(mean, mean >= _TELLING_AUC and bool(norm.sf(mean, 0.5, spread) < _CHANCE))
 
 
 def _telling_tags(data: ImageSet, rows: Ints, groups: Ints) -> dict[str, dict[str, str]]:
+    """Return {tag: {class: usual value}} for the DICOM tags that are associated with the class."""
     if not any(facts.tags for facts in data.files):
         return {}
-    # One image of each patient and class: a hundred slices are no hundred witnesses.
+    # A patient's slices are not independent, so one image stands for each patient and class.
     shuffled = np.random.default_rng(0).permutation(rows)
-    witnesses = np.array(list({(groups[at], data.labels[at]): at for at in shuffled}.values()))
-    witnesses = witnesses[:_MOST_ROWS]
-    labels, tags = data.labels[witnesses], [data.files[at].tags or {} for at in witnesses]
+    chosen = np.array(
+        list({(groups[index], data.labels[index]): index for index in shuffled}.values())
+    )
+    chosen = chosen[:_MOST_ROWS]
+    labels, tags = data.labels[chosen], [data.files[index].tags or {} for index in chosen]
     found = {}
-    for name in sorted({name for each in tags for name in each}):
-        values = [each.get(name, "") for each in tags]
-        if len(set(values)) > 1 and _goes_with(_codes(values), labels):
+    for name in sorted({name for header in tags for name in header}):
+        values = [header.get(name, "") for header in tags]
+        if len(set(values)) > 1 and _is_associated(_codes(values), labels):
             found[name] = {
-                data.classes[label]: _usual(
-                    [v for v, y in zip(values, labels, strict=True) if y == label]
+                data.classes[label]: _usual_value(
+                    [
+                        value
+                        for value, own_label in zip(values, labels, strict=True)
+                        if own_label == label
+                    ]
                 )
                 for label in np.unique(labels)
             }
@@ -136,7 +154,10 @@ def _telling_tags(data: ImageSet, rows: Ints, groups: Ints) -> dict[str, dict[st
 
 
 def _codes(values: Sequence[str]) -> Ints:
-    """Numbers that vary from file to file, as windows do, count by their quarter."""
+    """Return a category for each value.
+
+    Numbers that vary from file to file, as windows do, are binned by quartile.
+    """
     if len(set(values)) > 8:
         with suppress(ValueError):
             numbers = np.array([float(value or "-inf") for value in values])
@@ -144,9 +165,12 @@ def _codes(values: Sequence[str]) -> Ints:
     return np.unique(values, return_inverse=True)[1]
 
 
-def _goes_with(codes: Ints, labels: Ints) -> bool:
-    """A permutation test, since the counts are often too small for chi-squared's tables."""
-    codes, labels = (np.unique(each, return_inverse=True)[1] for each in (codes, labels))
+def _is_associated(codes: Ints, labels: Ints) -> bool:
+    """Whether the codes are strongly associated with the labels, and beyond chance.
+
+    It uses a permutation test, since the counts are often too small for chi-squared's tables.
+    """
+    codes, labels = (np.unique(column, return_inverse=True)[1] for column in (codes, labels))
     shape = codes.max() + 1, labels.max() + 1
     expected = np.outer(np.bincount(codes), np.bincount(labels)) / len(codes)
 
@@ -161,9 +185,10 @@ def _goes_with(codes: Ints, labels: Ints) -> bool:
     return reached < _CHANCE * _SHUFFLES
 
 
-def _usual(values: list[str]) -> str:
+def _usual_value(values: list[str]) -> str:
+    """Return a tag's commonest value with its share, or its median if the numbers vary widely."""
     [(value, count)] = Counter(values).most_common(1)
     if 4 * count < len(values):
         with suppress(ValueError):
-            return f"about {np.median([float(each) for each in values if each]):g}"
+            return f"about {np.median([float(text) for text in values if text]):g}"
     return f"{value or 'not stated'} ({count / len(values):.0%})"

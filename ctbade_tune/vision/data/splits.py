@@ -1,4 +1,7 @@
-"""Stratified splits that never part a patient or a duplicate. Given splits are kept."""
+"""Splits are stratified, and never separate a patient's images or two duplicates.
+
+Splits that the source gives are kept.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ _log = logging.getLogger("ctbade_tune")
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """Indexes into an `ImageSet`. `folds` holds one (train, validation) pair, or k of them."""
+    """Splits are indexes into an `ImageSet`. `folds` holds one (train, validation) pair, or k."""
 
     folds: list[tuple[Ints, Ints]]
     test: Ints
@@ -37,21 +40,27 @@ class Splits:
 
     @property
     def validation(self) -> Ints:
+        """These are the indexes that the folds hold out, fold after fold."""
         return np.concatenate([held_out for _, held_out in self.folds])
 
     @property
     def development(self) -> Ints:
-        """Everything but the test split."""
+        """These are the sorted indexes of every image outside the test split."""
         return np.sort(np.concatenate(self.folds[0]))
 
 
 def make_splits(data: ImageSet, folds: int | None = None, seed: int = 0) -> Splits:
+    """Return a test split, and one validation split or `folds` of them.
+
+    If the classes cannot fill the splits, it first stops linking near copies, and then draws on
+    patients whom the given splits already share.
+    """
     check_whole("folds", folds, 2)
     check_whole("seed", seed, 0)
     if len(data.classes) < 2:
         raise DataError(f"{data.name} has only the class {data.classes[0]!r}; two are needed")
     duplicates = find_duplicates(data)
-    # Likeness is a guess. Where it chains a whole class together, it is no sign of copying.
+    # Near copies are a guess. If they chain a whole class together, only exact copies are linked.
     exact = [pair for pair in duplicates if pair.exact]
     for leaky, linked in itertools.product((False, True), (duplicates, exact)):
         try:
@@ -68,65 +77,71 @@ def make_splits(data: ImageSet, folds: int | None = None, seed: int = 0) -> Spli
 def _split(
     data: ImageSet, duplicates: list[Duplicate], folds: int | None, seed: int, leaky: bool
 ) -> tuple[list[tuple[Ints, Ints]], Ints, Ints]:
+    """Return the folds, the test split and the groups, or refuse if a split lacks a class."""
     groups, rng = link_groups(data, duplicates), np.random.default_rng(seed)
-    sides = _complete_sides(data, groups, rng, leaky)
-    train, val, test = (np.flatnonzero(sides == side) for side in SPLITS)
+    split_of = _complete_splits(data, groups, rng, leaky)
+    train, val, test = (np.flatnonzero(split_of == split) for split in SPLITS)
     pairs = [(train, val)]
     if folds:
         pool = np.union1d(train, val)
-        turns = deal(data.labels[pool], groups[pool], [1.0] * folds, rng)
-        pairs = [(pool[turns != turn], pool[turns == turn]) for turn in range(folds)]
-    named = [("test", test)] + [p for t, v in pairs for p in (("train", t), ("validation", v))]
-    for side, members in named:
+        fold_of = deal(data.labels[pool], groups[pool], [1.0] * folds, rng)
+        pairs = [(pool[fold_of != fold], pool[fold_of == fold]) for fold in range(folds)]
+    named = [("test", test)]
+    for fitted, held_out in pairs:
+        named += [("train", fitted), ("validation", held_out)]
+    for split, members in named:
         for label in sorted(set(range(len(data.classes))) - set(data.labels[members])):
+            hint = _WRONG_PATIENTS if any(data.patients) else ""
             raise DataError(
-                f"the {side} split has no image of class {data.classes[label]!r}, which has "
+                f"the {split} split has no image of class {data.classes[label]!r}, which has "
                 f"{len(set(groups[data.labels == label]))} independent patients or images in all; "
-                "add images, or merge or filter out the class"
-                + _WRONG_PATIENTS
-                * any(data.patients)
+                f"add images, or merge or filter out the class{hint}"
             )
     return pairs, test, groups
 
 
-def _complete_sides(
+def _complete_splits(
     data: ImageSet, groups: Ints, rng: np.random.Generator, leaky: bool
 ) -> np.ndarray:
-    """Keep the given sides. A missing one is carved out of the training images.
+    """Return the name of each image's split, keeping those that are given.
 
-    With `leaky`, also out of those whose patient the given sides already share with another.
+    A missing split is carved out of the training images. With `leaky`, it may also take images
+    whose patient the given splits already share between training and another split.
     """
-    sides = np.array(data.splits, dtype="U5")
-    # An image with no side of its own goes where its patient or its copy already is.
-    given = {groups[at]: side for side in SPLITS for at in np.flatnonzero(sides == side)}
-    for at in np.flatnonzero(sides == ""):
-        sides[at] = given.get(groups[at], "train")
-    missing = [side for side in SPLITS[1:] if side not in sides]
-    tied_elsewhere = np.isin(groups, groups[sides != "train"]) & (not leaky)
-    free = np.flatnonzero((sides == "train") & ~tied_elsewhere)
+    split_of = np.array(data.splits, dtype="U5")
+    # An image with no split of its own goes where its patient or its copy already is.
+    given = {
+        groups[index]: split for split in SPLITS for index in np.flatnonzero(split_of == split)
+    }
+    for index in np.flatnonzero(split_of == ""):
+        split_of[index] = given.get(groups[index], "train")
+    missing = [split for split in SPLITS[1:] if split not in split_of]
+    tied_elsewhere = np.isin(groups, groups[split_of != "train"]) & (not leaky)
+    free = np.flatnonzero((split_of == "train") & ~tied_elsewhere)
     if missing and len(free):
         names = ["train", *missing]
-        turns = deal(data.labels[free], groups[free], [_SHARES[name] for name in names], rng)
-        sides[free] = np.array(names)[turns]
-    return sides
+        parts = deal(data.labels[free], groups[free], [_SHARES[name] for name in names], rng)
+        split_of[free] = np.array(names)[parts]
+    return split_of
 
 
 def deal(labels: Ints, groups: Ints, shares: Sequence[float], rng: np.random.Generator) -> Ints:
-    """Deal whole groups to sides, so that each side gets its share of every class.
+    """Return a part's number for each sample, so that each part has its share of every class.
 
-    scikit-learn's StratifiedGroupKFold makes equal sides only, and can leave one without a class.
+    A group is never divided. scikit-learn's StratifiedGroupKFold would not do: it makes equal parts
+    only, and can leave one without a class.
     """
     _, member_of = np.unique(groups, return_inverse=True)
     counts = np.zeros((member_of.max() + 1, labels.max() + 1))
     np.add.at(counts, (member_of, labels), 1)
     due = np.outer(np.divide(shares, sum(shares)), counts.sum(axis=0))
-    held, side_of = np.zeros_like(due), np.zeros(len(counts), dtype=np.intp)
+    held, part_of = np.zeros_like(due), np.zeros(len(counts), dtype=np.intp)
     shuffled = rng.permutation(len(counts))
-    # Groups that could unbalance a side go first, while there are small ones to even it out.
+    # Groups that could unbalance a part go first, while there are small ones to even it out.
     bulky = (counts[shuffled] > 0.2 * due.min(axis=0)).any(axis=1) * counts[shuffled].sum(axis=1)
     for group in shuffled[np.argsort(-bulky, kind="stable")]:
         label = counts[group].argmax()
-        side = np.lexsort((-due[:, label], held[:, label] / due[:, label]))[0]  # the emptiest
-        side_of[group] = side
-        held[side] += counts[group]
-    return side_of[member_of]
+        part = np.lexsort((-due[:, label], held[:, label] / due[:, label]))[0]  # the emptiest
+        part_of[group] = part
+        held[part] += counts[group]
+    return part_of[member_of]
