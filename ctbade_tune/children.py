@@ -1,4 +1,4 @@
-"""Starting our own child processes, so that they find what we find and die when we do."""
+"""The library's child processes share the parent's import path, and die when it does."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ def start_child(
     flags: Sequence[str] = (),
     **options: Any,
 ) -> Any:
-    """Run `module.main()`. Its standard input is a pipe that closes when this process dies.
+    """Start a Python process that runs `module.main()`, and return its `Popen`.
 
-    The child leads its own process group: Ctrl-C does not reach it, and `kill_child` also ends
-    whatever it has started.
+    Its standard input is a pipe that closes when this process dies. The child leads its own process
+    group, so Ctrl-C does not reach it, and `kill_child` also ends whatever it has started.
     """
-    paths = [os.path.abspath(each) for each in path or sys.path]
+    paths = [os.path.abspath(entry) for entry in path or sys.path]
     program = f"import sys; sys.path[:] = {paths!a}; import {module}; {module}.main()"
     if sys.platform == "win32":
         options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP

@@ -1,8 +1,11 @@
-"""The library's own exceptions. Bad arguments raise ValueError or TypeError."""
+"""These are the library's own exceptions. Bad arguments raise ValueError or TypeError."""
 
 
 class TrialStopped(Exception):
-    """Raised when the trial has lost, or is beyond a limit. Let it pass through your function."""
+    """The trial was stopped early, because it is unpromising or beyond a limit.
+
+    Let this exception propagate out of your training function.
+    """
 
 
 class StudyError(RuntimeError):
@@ -22,7 +25,10 @@ class DataError(ValueError):
 
 
 class TrialFailed(Exception):
-    """Fails a trial with this message, and no traceback. A `misuse` would fail every trial."""
+    """This exception fails a trial with the given message and no traceback.
+
+    `misuse` marks a mistake in using the library, which would fail every trial.
+    """
 
     def __init__(self, message: str, misuse: bool = False) -> None:
         super().__init__(message)

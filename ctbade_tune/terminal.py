@@ -1,4 +1,4 @@
-"""What a terminal can show."""
+"""These functions decide what can be shown on a terminal."""
 
 import sys
 
@@ -8,5 +8,5 @@ def can_draw_bar() -> bool:
 
 
 def printable(text: str) -> str:
-    """Users' text may hold line breaks and terminal codes."""
+    """Return the text with any line breaks and terminal codes escaped."""
     return text if text.isprintable() else repr(text)[1:-1]

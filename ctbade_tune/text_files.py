@@ -1,4 +1,7 @@
-"""Text and CSV files, however they were saved. pandas finds neither encodings nor titles."""
+"""These functions read text and CSV files in any common encoding and with any delimiter.
+
+They exist because pandas detects neither a file's encoding nor title rows above its header.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,10 @@ from pathlib import Path
 
 from ctbade_tune.errors import DataError
 
-HEADER_WITHIN = 20  # rows; a title and notes may stand above it
+# The header is looked for within this many rows, since a title and notes may stand above it.
+HEADER_WITHIN = 20
 DELIMITERS = ",;\t|"
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -21,11 +25,11 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 
-Rows = list[tuple[int, list[str]]]  # with their line numbers
+Rows = list[tuple[int, list[str]]]  # each row's line number and cells
 
 
 def delimited(text: str, path: Path) -> list[Rows]:
-    """A reading for each of the `DELIMITERS`."""
+    """Return the text's non-empty rows, parsed once with each of the `DELIMITERS`."""
     return [_rows(text, delimiter, path) for delimiter in DELIMITERS]
 
 
@@ -39,9 +43,9 @@ def _rows(text: str, delimiter: str, path: Path) -> Rows:
 
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding was guessed."""
+    """Return the file's text, and whether its encoding had to be guessed."""
     content, guessed = path.read_bytes(), False
-    chosen = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    chosen = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), encoding)
     if chosen is None and 4 * content.count(0) > len(content):
         chosen = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     try:

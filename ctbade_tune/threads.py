@@ -1,4 +1,4 @@
-"""This machine's cores, and keeping linear algebra to one of them."""
+"""These functions count the usable cores, and control the threads of BLAS and OpenMP."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _BRIEF_SPINNING = {"OMP_WAIT_POLICY": "PASSIVE", "GOMP_SPINCOUNT": "15000"}
 
 
 def brief_spinning(env: Mapping[str, str]) -> dict[str, str]:
-    """What to add to the environment of a process of ours, unless the user has chosen."""
+    """Return the environment variables that shorten OpenMP's spinning in our own processes.
+
+    The dict is empty if the user has already set either of them in `env`.
+    """
     return {} if _BRIEF_SPINNING.keys() & env.keys() else _BRIEF_SPINNING
 
 
@@ -25,7 +28,11 @@ def usable_cores() -> int:
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """It is faster on the surrogate's small matrices, and rounds alike on any number of cores."""
+    """Return a context manager that limits BLAS to one thread.
+
+    One thread is faster on the surrogate's small matrices, and rounds the same way on any number of
+    cores.
+    """
     limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
     return limit
 

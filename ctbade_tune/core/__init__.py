@@ -1,1 +1,1 @@
-"""What a study is made of, with no I/O."""
+"""This package defines a study's spaces, goals and records, and does no I/O."""

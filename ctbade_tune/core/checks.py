@@ -1,4 +1,4 @@
-"""Checks of arguments, worded the same everywhere."""
+"""These functions check arguments, so that errors are worded the same everywhere."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ctbade_tune.core.parameters import is_number, is_whole
 
 
 def check_whole(name: str, value: int | None, least: int = 1) -> None:
-    """Refuse all but None and integers of at least `least`."""
+    """Raise ValueError unless `value` is None or an integer of at least `least`."""
     if value is not None and not (is_whole(value) and value >= least):
         raise ValueError(f"{name}={value!r} must be an integer of at least {least}")
 
@@ -26,6 +26,7 @@ def check_between(name: str, value: float, low: float, high: float) -> None:
 
 
 def check_among(name: str, value: object, allowed: Collection[str]) -> None:
+    """Raise ValueError unless `value` is in `allowed`, suggesting the closest spelling."""
     if not isinstance(value, str) or value not in allowed:
         close = get_close_matches(str(value).lower(), list(allowed), n=1)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -38,7 +39,10 @@ def check_flag(name: str, value: object) -> None:
 
 
 def check_function(name: str, value: object, argument: str) -> None:
-    """Refuse all but None and what can be called with one argument."""
+    """Raise TypeError unless `value` is None or can be called with one argument.
+
+    `argument` is what the error message calls that argument.
+    """
     if value is None:
         return
     try:
@@ -52,6 +56,7 @@ def check_function(name: str, value: object, argument: str) -> None:
 
 
 def missing_extra(extra: str, purpose: str) -> ImportError:
+    """Return the error to raise when `purpose` needs an extra that is not installed."""
     return ImportError(
         f"{purpose} needs the {extra!r} extra: run pip install '.[{extra}]' in the ctbade_tune "
         "checkout"

@@ -1,4 +1,4 @@
-"""Whether less or more is better, for one objective or several."""
+"""A direction says whether to minimize or maximize, for one objective or several."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ _MOST_OBJECTIVES = 4
 
 
 def check_direction(direction: Any) -> None:
+    """Raise ValueError unless given one direction, or a dict of two to four named ones."""
     if isinstance(direction, list | tuple):
         raise ValueError(
             f"direction={direction!r:.200} names no objectives; give a dict such as "
@@ -23,10 +24,10 @@ def check_direction(direction: Any) -> None:
         )
     if not isinstance(direction, Mapping):
         return check_among("direction", direction, SIGNS)
-    for name, each in direction.items():
+    for name, named_direction in direction.items():
         if not isinstance(name, str) or not name:
             raise ValueError(f"direction needs the names of objectives as its keys, got {name!r}")
-        check_among(f"direction of {name!r},", each, SIGNS)
+        check_among(f"direction of {name!r},", named_direction, SIGNS)
     if not 2 <= len(direction) <= _MOST_OBJECTIVES:
         cure = "For one, give 'minimize' or 'maximize' and return a number"
         cure = cure if len(direction) < 2 else "Make the others limits="

@@ -1,4 +1,4 @@
-"""`limits=`: the least and the most that a logged metric or an objective may be."""
+"""The `limits=` option gives lower and upper bounds for logged metrics and objectives."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ Limits: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 
 
 def read_limits(given: Any) -> Limits:
-    """Checked, and with None for an open end."""
+    """Check the user's `limits=` and return it with None for each open end.
+
+    A limit that is open at both ends is left out.
+    """
     if not isinstance(given, Mapping):
         raise TypeError(f"limits is {given!r:.200}; give a dict such as {{'size_mb': (None, 5.0)}}")
     limits = {}
@@ -44,9 +47,10 @@ def _is_end(end: object) -> bool:
 
 
 def excess(limits: Limits, metrics: Mapping[str, float]) -> float:
-    """0 within the limits; else the distances beyond them, each as a share of its limit, summed.
+    """Return how far the metrics are beyond the limits, or 0 if they are within them.
 
-    A metric that is absent or NaN is infinitely far.
+    Each distance is taken as a fraction of its limit, and the fractions are summed. A metric that
+    is absent or NaN is infinitely far.
     """
     total = 0.0
     for name, (least, most) in limits.items():
@@ -61,13 +65,16 @@ def excess(limits: Limits, metrics: Mapping[str, float]) -> float:
 
 
 def _rounds_to(limit: float, value: float) -> bool:
-    """torch's metrics are float32, in which 45 / 50 is just under 0.9."""
+    """Return whether `value` is just `limit` rounded to float32, and so meets it.
+
+    Torch's metrics are float32, in which 45 / 50 is just under 0.9.
+    """
     with np.errstate(over="ignore"):
         return math.isfinite(value) and value % 1 != 0 and float(np.float32(limit)) == value
 
 
 def beyond(limits: Limits, metrics: Mapping[str, float]) -> list[str]:
-    """The names of the metrics that are there, and miss their limits."""
+    """Return the names of the metrics that are present and miss their limits."""
     return [name for name in limits if name in metrics and excess({name: limits[name]}, metrics)]
 
 
@@ -76,7 +83,7 @@ def describe_limits(limits: Limits) -> str:
 
 
 def describe_misses(limits: Limits, metrics: Mapping[str, float]) -> str:
-    """Each value that misses its limit, beside that limit."""
+    """Return text that shows each value that misses its limit, beside that limit."""
     return ", ".join(
         f"{printable(name)} {metrics[name]:.6g} ({_range(*limits[name])})"
         for name in beyond(limits, metrics)

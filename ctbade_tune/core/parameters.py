@@ -1,6 +1,7 @@
-"""The kinds of hyperparameter, each a map between the unit interval and its values.
+"""Each kind of hyperparameter maps between the unit interval and its values.
 
-A parameter does not know its name, so `Space` asks for its `flaw` and words the error.
+A parameter does not know its name, so its `flaw` method only returns what is wrong with it, or
+None. `Space` adds the name and raises the error.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ def plain(value: Any) -> Any:
 
 
 def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
-    """Any but text: a list, a tuple, a range, or OmegaConf's."""
+    """Return whether `value` is a sequence other than text, such as an OmegaConf list."""
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
@@ -46,11 +47,11 @@ def is_whole(value: object) -> bool:
 
 
 class _Levels:
-    """Shared by parameters whose values can be numbered: each level owns one cell of [0, 1]."""
+    """This base class numbers a parameter's values, and gives each level a cell of [0, 1]."""
 
     @property
     def levels(self) -> int:
-        """How many values there are, or 0 for a continuum."""
+        """Return the number of distinct values, or 0 for a continuous parameter."""
         raise NotImplementedError
 
     def level_at(self, unit: Floats) -> Floats:
@@ -78,14 +79,14 @@ def _range_flaw(low: float, high: float, log: bool) -> str | None:
 
 @dataclass(frozen=True)
 class Float(_Levels):
-    """A real number from `low` to `high`, both included.
+    """A `Float` is a real parameter from `low` to `high`, both included.
 
     Args:
         low: the least value.
-        high: the greatest.
-        log: search the logarithm, where ratios matter.
-        step: take only `low` plus its multiples. It does not go with `log`.
-        when: `{parent: [values]}`, under which alone the parameter exists.
+        high: the greatest value.
+        log: whether to search on a log scale, for a parameter whose ratios matter.
+        step: restricts the values to `low` plus its multiples. It cannot be combined with `log`.
+        when: `{parent: [values]}`. The parameter exists only when the parent has such a value.
 
     Examples:
         >>> space = {"lr": Float(1e-4, 0.1, log=True), "dropout": Float(0, 0.5, step=0.1)}
@@ -122,7 +123,7 @@ class Float(_Levels):
     def decode(self, unit: float) -> float:
         low, high = float(self.low), float(self.high)
         if self.levels:
-            # Decimal arithmetic, so that 0.1 + 2 steps of 0.1 is 0.3.
+            # Decimal arithmetic makes 0.1 plus two steps of 0.1 exactly 0.3.
             step = Decimal(repr(float(self.step or 0)))
             value = float(Decimal(repr(low)) + self._level(unit) * step)
         elif unit in (0, 1):
@@ -151,7 +152,10 @@ class Float(_Levels):
 
 @dataclass(frozen=True)
 class Int(_Levels):
-    """A whole number from `low` to `high`, both included. The keywords are those of `Float`."""
+    """An `Int` is an integer parameter from `low` to `high`, both included.
+
+    Its keywords are those of `Float`.
+    """
 
     low: int
     high: int
@@ -181,7 +185,7 @@ class Int(_Levels):
 
     @property
     def _log_width(self) -> float:
-        # Half a unit beyond each end, so that the ends get whole cells.
+        # The range extends half a unit beyond each end, so that the end values get whole cells.
         return math.log((self.high + 0.5) / (self.low - 0.5))
 
     def level_at(self, unit: Floats) -> Floats:
@@ -218,12 +222,13 @@ def _storable(value: object) -> bool:
 
 @dataclass(frozen=True)
 class Choice(_Levels):
-    """One of `values`.
+    """A `Choice` is a categorical parameter that takes one of `values`.
 
     Args:
         values: None, booleans, numbers, text, or tuples of them.
-        ordered: neighbours behave alike, so the search may learn a trend along the list.
-        when: as for `Float`.
+        ordered: whether neighbouring values behave alike, so that the search may learn a trend
+            along the list.
+        when: the condition under which the parameter exists, as for `Float`.
     """
 
     values: Sequence[Any]
@@ -261,7 +266,7 @@ class Choice(_Levels):
 
     def encode(self, value: Any) -> float:
         value = plain(value)
-        # By spelling first: True, 1 and 1.0 are equal, and may all be listed.
+        # Match by repr first, since True, 1 and 1.0 are equal and may all be listed.
         spellings = [repr(listed) for listed in self.values]
         if repr(value) in spellings:
             return self._centre(spellings.index(repr(value)))

@@ -1,4 +1,4 @@
-"""What a study keeps of an earlier one that it learns from."""
+"""A `Source` is what a study stores about an earlier study that it learns from."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ SHIPPED = "the shipped portfolio"  # the name of the source that a classifier jo
 
 @dataclass(frozen=True)
 class Source:
-    """The most telling trials of an earlier study, in the terms of the new one.
+    """A source holds an earlier study's most informative trials, in the new study's space.
 
     Attributes:
-        rows: points of the new unit cube, which may lie outside it. A parameter that the
-            earlier study lacked is None throughout.
-        scores: the normal scores of their ranks among all of its trials. Less is better.
-        trials: how many those were.
-        left_out: for each reason, what could not be used.
-        remarks: where its parameters differ from the new ones.
+        rows: the trials as points of the new unit cube, which may lie outside it. A parameter
+            that the earlier study lacked is None in every row.
+        scores: the normal scores of their ranks among all its usable trials. Less is better.
+        trials: how many usable trials the earlier study had.
+        left_out: a description of what could not be used, with an entry for each reason.
+        remarks: notes on how its parameters differ from the new ones.
     """
 
     name: str
@@ -31,10 +31,10 @@ class Source:
     remarks: list[str]
 
     def describe(self) -> dict[str, Any]:
-        """As JSON data, which the constructor takes back as keywords."""
+        """Return the source as JSON data, which the constructor accepts as keywords."""
         return asdict(self)
 
     def __str__(self) -> str:
-        unused = [f"left out: {', '.join(self.left_out)}"] * bool(self.left_out)
+        unused = [f"left out: {', '.join(self.left_out)}"] if self.left_out else []
         about = [f"{self.trials} trials", *self.remarks, *unused]
         return printable(f"{self.name} ({'; '.join(about)})")

@@ -1,4 +1,4 @@
-"""A search space: vectors in the unit cube to configurations, and back."""
+"""A search space maps vectors in the unit cube to configurations, and back."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _KINDS: dict[str, type[Parameter]] = {"Float": Float, "Int": Int, "Choice": Choi
 
 
 class Space:
-    """Checked parameters, one coordinate each, and perhaps a rule for what may be trained.
+    """A space holds checked parameters, one coordinate each, and an optional `feasible` rule.
 
     >>> space = Space({"depth": Int(2, 5), "act": Choice(["relu", "gelu"])})
     >>> space.decode([0.99, 0.1])
@@ -46,13 +46,15 @@ class Space:
         self._parents_first = self._sort_parents_first()
         self._check_reachable()
         self.levels = np.array([parameter.levels for parameter in self._listed])
-        # How many configurations there are, at most.
+        # This is an upper bound on the number of configurations.
         self.size = math.prod(float(levels) or math.inf for levels in self.levels)
         self.unordered: Mask = np.array(
-            [isinstance(each, Choice) and not each.ordered for each in self._listed]
+            [isinstance(parameter, Choice) and not parameter.ordered for parameter in self._listed]
         )
         self.conditional = any(self._conditions)
-        logarithmic = np.array([isinstance(each, Int) and each.log for each in self._listed])
+        logarithmic = np.array(
+            [isinstance(parameter, Int) and parameter.log for parameter in self._listed]
+        )
         self._even_cells = np.flatnonzero((self.levels > 0) & ~logarithmic)
         self._uneven_cells = np.flatnonzero(logarithmic)
 
@@ -60,7 +62,7 @@ class Space:
         return len(self.names)
 
     def snap(self, vectors: Floats) -> Floats:
-        """Move each row into the cube, and each discrete coordinate to its cell's centre."""
+        """Return the rows clipped to the cube, with discrete coordinates at cell centres."""
         snapped = np.minimum(np.maximum(vectors, 0.0), 1.0)
         levels = self.levels[self._even_cells]
         cells = np.minimum(np.floor(snapped[:, self._even_cells] * levels), levels - 1)
@@ -71,7 +73,7 @@ class Space:
         return snapped
 
     def active(self, vectors: Floats) -> Mask:
-        """Which coordinates of each row have their `when=` met."""
+        """Return a mask of the coordinates in each row whose `when=` conditions are met."""
         active = np.ones(vectors.shape, dtype=bool)
         for column in self._parents_first:
             for parent, allowed in self._conditions[column].items():
@@ -80,29 +82,41 @@ class Space:
         return active
 
     def canonical(self, snapped: Floats) -> Floats:
-        """Blank the inactive coordinates, so that equal configurations are equal rows."""
+        """Return the rows with inactive coordinates set to 0.5.
+
+        Equal configurations then have equal rows.
+        """
         return np.where(self.active(snapped), snapped, 0.5) if self.conditional else snapped
 
     def decode(self, vector: ArrayLike) -> Params:
-        """The configuration for any real vector; coordinates outside [0, 1] are clipped."""
+        """Return the configuration for any real vector, clipping coordinates to [0, 1]."""
         unit = np.asarray(vector, dtype=float)
         if unit.shape != (len(self),):
             raise ValueError(f"expected a vector of {len(self)} numbers, got shape {unit.shape}")
         unit = np.where(np.isnan(unit), 0.5, unit).clip(0.0, 1.0)
         columns = zip(self.parameters.items(), unit, self.active(unit[None])[0], strict=True)
-        return {name: each.decode(float(at)) for (name, each), at, on in columns if on}
+        return {
+            name: parameter.decode(float(position))
+            for (name, parameter), position, active in columns
+            if active
+        }
 
     def allows(self, params: Params) -> bool:
+        """Return whether `feasible=` allows the configuration.
+
+        Raise ValueError if the rule itself raises, or returns several answers.
+        """
         try:
             answer = self.feasible is None or self.feasible(dict(params))
             several = isinstance(answer, tuple | Iterator) or _lists_flags(answer)
             allowed = several or bool(answer)
         except Exception as error:
+            hint = ", and inactive parameters are absent" if self.conditional else ""
             raise ValueError(
                 f"feasible= raised {error!r} for {params}; it must answer for every configuration"
-                + ", and inactive parameters are absent" * self.conditional
+                + hint
             ) from error
-        if several:  # which would always count as true
+        if several:  # a collection of answers would always count as true
             raise ValueError(
                 f"feasible= returned {answer!r:.200}; it must return True or False. Join several "
                 "conditions by `and`"
@@ -113,7 +127,7 @@ class Space:
         return self.feasible is None or self.allows(self.decode(vector))
 
     def encode(self, params: Mapping[str, Any], fill: Floats | None = None) -> Floats:
-        """The vector for `params`, taking the coordinates it leaves out from `fill`."""
+        """Return the vector for `params`, with any missing coordinates taken from `fill`."""
         vector = np.full(len(self), 0.5) if fill is None else fill.copy()
         for name, value in params.items():
             if name not in self.parameters:
@@ -143,7 +157,7 @@ class Space:
         return assign(0)
 
     def describe(self) -> dict[str, dict[str, Any]]:
-        """The space as JSON data; `from_description` reads it."""
+        """Return the space as JSON data, which `from_description` reads."""
         described = {}
         for (name, parameter), conditions in zip(
             self.parameters.items(), self._conditions, strict=True
@@ -169,7 +183,7 @@ class Space:
         )
 
     def _read_conditions(self, name: str) -> dict[int, Floats]:
-        """A parameter's `when=` as {parent's column: allowed levels}."""
+        """Return a parameter's `when=` as a dict from each parent's column to allowed levels."""
         when = self.parameters[name].when
         if when is None:
             return {}
@@ -201,6 +215,7 @@ class Space:
             raise ValueError(f"the when= conditions form a circle, {circle}; remove one") from None
 
     def _check_reachable(self) -> None:
+        """Raise ValueError if a parameter's conditions contradict those of its ancestors."""
         needs: dict[int, dict[int, set[float]]] = {}
         for column in self._parents_first:
             needs[column] = {parent: set(ok) for parent, ok in self._conditions[column].items()}
@@ -215,11 +230,14 @@ class Space:
 
 
 def _lists_flags(answer: object) -> bool:
-    return isinstance(answer, list) and any(isinstance(each, bool | np.bool_) for each in answer)
+    return isinstance(answer, list) and any(isinstance(item, bool | np.bool_) for item in answer)
 
 
 def configuration_key(params: Mapping[str, Any]) -> str:
-    """Text that is equal exactly when two configurations are; True, 1 and 1.0 differ."""
+    """Return a key that is equal exactly when two configurations are.
+
+    True, 1 and 1.0 give different keys.
+    """
     return repr(sorted(params.items()))
 
 

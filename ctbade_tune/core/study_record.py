@@ -1,4 +1,4 @@
-"""A whole study's trials and settings, as plain data."""
+"""A `StudyRecord` holds a whole study's trials and settings as plain data."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from ctbade_tune.terminal import printable
 
 @dataclass(frozen=True, repr=False)
 class StudyRecord:
-    """A study's finished `trials`, by number, and the `unfinished` ones' parameters."""
+    """A study record holds a study's settings and its finished `trials`, sorted by number.
+
+    `unfinished` maps the number of each unfinished trial to its parameters.
+    """
 
     trials: list[TrialRecord]
     unfinished: dict[int, Params]
@@ -33,7 +36,7 @@ class StudyRecord:
 
     @property
     def latest_trial(self) -> TrialRecord:
-        """The one that finished last, which with workers need not be `trials[-1]`."""
+        """Return the trial that finished last, which with workers need not be `trials[-1]`."""
         for trial in self.trials:
             if trial.number == self._latest:
                 return trial
@@ -44,16 +47,22 @@ class StudyRecord:
         return Goal(self.direction, self.limits)
 
     def meets_limits(self, trial: TrialRecord) -> bool:
-        """Whether it logged every limited metric, and within its limits."""
+        """Return whether the trial logged every limited metric, each within its limits."""
         return not excess(self.limits, trial.metrics)
 
     @property
     def pareto_trials(self) -> list[TrialRecord]:
-        """The complete trials within the limits that no other dominates, by the first objective."""
+        """Return the complete trials within the limits that no other trial dominates.
+
+        They are sorted by the first objective.
+        """
         return self.goal.front(self.trials)
 
     def best_trials(self, count: int | None = None) -> list[TrialRecord]:
-        """The complete trials within the limits, best first; the earlier of two equals is first."""
+        """Return the best `count` complete trials within the limits, or all, best first.
+
+        Of two equal trials, the earlier comes first.
+        """
         if names := list(self.goal.objectives):
             raise StudyError(
                 f"a study of several objectives, {names}, has no one best trial; choose among "
@@ -63,7 +72,7 @@ class StudyRecord:
 
     @property
     def best_trial(self) -> TrialRecord:
-        """The best complete trial within the limits.
+        """Return the best complete trial within the limits.
 
         Raises:
             StudyError: there is none yet, or there are several objectives.
@@ -71,37 +80,40 @@ class StudyRecord:
         for trial in self.best_trials(1):
             return trial
         raise StudyError(
-            self._unmet() or f"none of the {len(self.trials)} trials so far is complete"
+            self._describe_unmet_limits()
+            or f"none of the {len(self.trials)} trials so far is complete"
         )
 
     @property
     def best_params(self) -> Params:
-        """The parameters of `best_trial`."""
+        """Return the parameters of `best_trial`."""
         return dict(self.best_trial.params)
 
     @property
     def best_value(self) -> float:
-        """The score of `best_trial`. It is partly luck; see `recommended_trial`."""
+        """Return the score of `best_trial`. It is partly luck; see `recommended_trial`."""
         return SIGNS[self.goal.first] * self.best_trial.loss(self.goal.first)
 
     @property
     def best_directory(self) -> Path:
-        """What the best trial wrote to `trial.directory`."""
+        """Return the folder of the files that the best trial wrote to `trial.directory`."""
         return self.directory_of(self.best_trial)
 
     def directory_of(self, trial: TrialRecord) -> Path:
-        """What it wrote to `trial.directory`, if `keep_best` has kept that."""
+        """Return the trial's `trial.directory`, which exists only if `keep_best` kept it."""
         return trial_folder(self.run_dir, trial.number)
 
     def summary(self) -> str:
+        """Return one line with the counts of trials, and the best value or the Pareto front."""
         states = [trial.state for trial in self.trials]
         counts = [f"{states.count(state)} {state}" for state in ("complete", "stopped", "failed")]
-        if ended := sum(t.value is None and bool(self._misses(t)) for t in self.trials):
+        if ended := sum(t.value is None and bool(self._describe_misses(t)) for t in self.trials):
             counts[1] += f", {ended} of them at a limit before training"
-        counts += [f"{len(self.unfinished)} unfinished"] * bool(self.unfinished)
+        if self.unfinished:
+            counts.append(f"{len(self.unfinished)} unfinished")
         text = f"{len(states)} trials ({', '.join(counts)})"
         if not (front := self.pareto_trials):
-            return "; ".join(filter(None, [text, self._unmet()]))
+            return "; ".join(filter(None, [text, self._describe_unmet_limits()]))
         if self.limits:
             within = sum(map(self.goal.accepts, self.trials))
             text += f"; {within} complete within the limits ({describe_limits(self.limits)})"
@@ -113,19 +125,22 @@ class StudyRecord:
         ]
         return f"{text}; {len(front)} on the front, with {', '.join(spans)}"
 
-    def _misses(self, trial: TrialRecord) -> str:
+    def _describe_misses(self, trial: TrialRecord) -> str:
         return "" if trial.state == "failed" else describe_misses(self.limits, trial.metrics)
 
-    def _unmet(self) -> str:
-        """For a study with nothing to show: what the limits have to do with that."""
+    def _describe_unmet_limits(self) -> str:
+        """Return text that names the trial nearest to the limits, or "" if none misses them.
+
+        It explains why a study has no best trial.
+        """
         if not (missing := self.goal.nearest(self.trials)):
             return ""
         nearest, text = missing[0], "no complete trial meets the limits"
         absent = [name for name in self.limits if name not in nearest.metrics]
-        found = [self._misses(nearest), *(f"no {name!r} logged" for name in absent)]
+        found = [self._describe_misses(nearest), *(f"no {name!r} logged" for name in absent)]
         about = ", ".join(filter(None, found))
         return f"{text}: the nearest is trial {nearest.number}, with {about}, from {nearest.params}"
 
 
 def _span(values: list[float]) -> str:
-    return " to ".join(dict.fromkeys(f"{each(values):.4g}" for each in (min, max)))
+    return " to ".join(dict.fromkeys(f"{extreme(values):.4g}" for extreme in (min, max)))

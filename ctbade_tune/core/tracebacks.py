@@ -1,4 +1,4 @@
-"""What the text of a trial's error tells about it."""
+"""These functions classify a trial's error from the text of its traceback."""
 
 from __future__ import annotations
 
@@ -14,23 +14,29 @@ _MACHINE_FAULTS = re.compile(
 
 
 def _messages(error: str) -> list[str]:
-    """The lines that are not frames."""
+    """Return the lines of a traceback that are messages, leaving out the stack frames."""
     return [line for line in error.splitlines() if line and not line.startswith((" ", "Traceback"))]
 
 
 def kind_of(error: str) -> str:
-    """The last exception's type and first words, without the numbers and names that vary."""
+    """Return the last exception's type and first words, as a key for grouping errors.
+
+    Numbers, paths and quoted names are left out, since they vary between trials.
+    """
     lines = _messages(error.rpartition("Traceback (most recent call last):")[2])
     bare = re.sub(r"'[^']*'|\S*[\d/\\]\S*", "", lines[0] if lines else "")
     return " ".join(bare.split()[:5])
 
 
 def blames_device(error: str) -> bool:
-    """What a script has printed before its traceback does not count."""
+    """Return whether the error mentions a GPU or other device, or running out of memory.
+
+    Anything that a script printed before its traceback is ignored.
+    """
     before, _, after = error.partition("Traceback (most recent call last):")
     return any(_DEVICE_WORDS.search(line) for line in _messages(after or before))
 
 
 def blames_machine(kind: str) -> bool:
-    """Whether this kind of error speaks of a lost disk, connection or GPU."""
+    """Return whether this kind of error points to a lost disk, connection or GPU."""
     return bool(_MACHINE_FAULTS.match(kind))

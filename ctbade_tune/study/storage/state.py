@@ -159,7 +159,7 @@ class StudyState:
         self.epochs_spent += self.charge(record)
         self.awaits_callback = True
         if self.goal.accepts(record):
-            self.front = self.goal.joined(self.front, record)
+            self.front = self.goal.front_with(self.front, record)
         if record.state == "failed":
             self.failures[number] = self._failure(event, start)
         elif event.get("beyond"):  # no success: it has not shown that the training works
