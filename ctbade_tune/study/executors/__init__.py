@@ -1,1 +1,1 @@
-"""Where trials run: in this process, in local workers, or on a Dask cluster."""
+"""Executors run trials in this process, in local workers, or on a Dask cluster."""

@@ -1,4 +1,4 @@
-"""The interface between the loop and the places where trials run, and the simplest of them."""
+"""This module defines the `Executor` interface, and the executor that runs in process."""
 
 from __future__ import annotations
 
@@ -14,21 +14,25 @@ _Item = TypeVar("_Item")
 
 
 class Executor(Protocol):
-    """Starts nothing before it is first used."""
+    """An executor runs trials. It starts no process or task before it is first used."""
 
     def slots(self) -> int:
-        """How many trials can run at once, just now."""
+        """Return how many trials can run at once at the moment."""
 
-    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None: ...
+    def submit(self, request: TrialRequest, on_report: OnReport) -> None: ...
 
     def collect(self, wait: bool) -> list[TrialOutcome]:
-        """The trials that have ended; with `wait`, after a short wait for one."""
+        """Return the outcomes of the trials that have ended.
+
+        With `wait`, wait briefly for one if there is none yet.
+        """
 
     def close(self) -> None:
         """Kill whatever still runs."""
 
 
 def drain(arrivals: queue.SimpleQueue[_Item], wait: bool) -> list[_Item]:
+    """Remove and return everything in the queue. With `wait`, wait briefly for a first item."""
     try:
         taken = [arrivals.get(wait, _WAIT_SECONDS)]
     except queue.Empty:
@@ -37,7 +41,7 @@ def drain(arrivals: queue.SimpleQueue[_Item], wait: bool) -> list[_Item]:
 
 
 class InProcess:
-    """Runs each trial in the caller's own thread, where a debugger can reach it."""
+    """This executor runs each trial in the caller's thread, where a debugger can reach it."""
 
     def __init__(self, train: Train) -> None:
         self._train = train
@@ -46,8 +50,8 @@ class InProcess:
     def slots(self) -> int:
         return 1
 
-    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None:
-        self._ended.append(run_trial(self._train, ticket, on_report))
+    def submit(self, request: TrialRequest, on_report: OnReport) -> None:
+        self._ended.append(run_trial(self._train, request, on_report))
 
     def collect(self, wait: bool) -> list[TrialOutcome]:
         ended, self._ended = self._ended, []

@@ -1,4 +1,4 @@
-"""From `tune`'s arguments to an executor."""
+"""This module chooses an executor from the arguments of `tune`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ctbade_tune.study.trainer.protocol import Trainer
 
 @dataclass(frozen=True)
 class Workers:
-    """Where trainings run, in the keywords of `tune`."""
+    """These are the keywords of `tune` that say where trials run."""
 
     n_workers: int | None = None
     trial_timeout: float | None = None
@@ -56,6 +56,7 @@ class Workers:
 
 
 def _cluster() -> Any:
+    """Import and return the Dask executor's module, which needs the `dask` extra."""
     try:
         from ctbade_tune.study.executors import cluster
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Trials on a Dask cluster. Nothing is assumed to be on a shared disk."""
+"""This module runs trials on a Dask cluster, without assuming a shared disk."""
 
 from __future__ import annotations
 
@@ -27,10 +27,10 @@ from ctbade_tune.files import write_text
 from ctbade_tune.study.executors.base import drain
 from ctbade_tune.study.executors.cluster_host import (
     Files,
-    Seating,
+    SlotAssignment,
     TrialHost,
     run_on_cluster,
-    shared_disk_sign,
+    shared_disk_marker,
     slots_of,
 )
 from ctbade_tune.study.executors.devices import THREAD_VARIABLES
@@ -38,7 +38,13 @@ from ctbade_tune.study.executors.worker import Job
 from ctbade_tune.study.trial import OnReport, TrialOutcome, TrialRequest
 
 _RECOUNT_SECONDS = 1.0
-_OF_ONE_MACHINE = (*THREAD_VARIABLES, "CUDA_VISIBLE_DEVICES", "MALLOC_", "DASK_", "PYTHONHASHSEED")
+_MACHINE_VARIABLES = (
+    *THREAD_VARIABLES,
+    "CUDA_VISIBLE_DEVICES",
+    "MALLOC_",
+    "DASK_",
+    "PYTHONHASHSEED",
+)
 _log = logging.getLogger("ctbade_tune")
 
 
@@ -47,18 +53,22 @@ def check_cluster(client: object, resources: Mapping[str, float] | None) -> None
         raise TypeError(f"client={client!r} must be a distributed.Client; use Client(address)")
     if not all(is_number(need) and need > 0 for need in dict(resources or {}).values()):
         raise ValueError(f"resources={resources!r} must hold amounts above 0, as in {{'GPU': 1}}")
-    if "Windows" in [platform.system(), *_ask(client, platform.system, None).values()]:
+    if "Windows" in [platform.system(), *_run_on_workers(client, platform.system, None).values()]:
         raise ValueError("client= needs Linux or macOS on the driver and on every worker; use WSL")
 
 
-def _ask(client: Client, question: Callable[[], Any], workers: list[str] | None) -> dict[str, Any]:
-    """The answers of those workers that give one."""
+def _run_on_workers(
+    client: Client, function: Callable[[], Any], workers: list[str] | None
+) -> dict[str, Any]:
+    """Call `function` on the workers, and return the results by address of those that answer."""
     with suppress(OSError):
-        return dict(client.run(question, workers=workers, on_error="ignore"))
+        return dict(client.run(function, workers=workers, on_error="ignore"))
     return {}
 
 
 class DaskWorkers:
+    """This executor submits each trial as a Dask task."""
+
     def __init__(
         self,
         client: Client,
@@ -75,10 +85,10 @@ class DaskWorkers:
         self._running: dict[int, tuple[Any, TrialRequest, OnReport]] = {}
         self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._slots: int | None = None
-        self._seating: Seating = {}
+        self._assignment: SlotAssignment = {}
         self._gpu_lists: dict[str, Any] = {}
         self._counted_at = 0.0
-        self._sign: Path | None = None
+        self._marker: Path | None = None
         self._warned_of_disk = False
 
     def slots(self) -> int:
@@ -87,11 +97,13 @@ class DaskWorkers:
                 raise _cluster_lost("the client is closed")
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
             if new := [address for address in workers if address not in self._gpu_lists]:
-                self._gpu_lists |= _ask(
+                self._gpu_lists |= _run_on_workers(
                     self._client, partial(os.getenv, "CUDA_VISIBLE_DEVICES"), new
                 )
-            self._seating = _seat(workers, self._needs, self._seating, self._gpu_lists)
-            total = sum(len(seats) for seats, _ in self._seating.values())
+            self._assignment = _assign_slots(
+                workers, self._needs, self._assignment, self._gpu_lists
+            )
+            total = sum(len(slot_numbers) for slot_numbers, _ in self._assignment.values())
             if total == 0 and self._slots != 0:
                 offering = f" that offers {self._needs}" if self._needs else ""
                 _log.warning("waiting for a Dask worker%s to join", offering)
@@ -99,30 +111,30 @@ class DaskWorkers:
             self._counted_at = time.monotonic()
         return self._slots
 
-    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None:
+    def submit(self, request: TrialRequest, on_report: OnReport) -> None:
         if self._host:
             self._client.register_plugin(self._host, name=self._name)
             self._host = None
-            self._client.subscribe_topic(self._name, self._hear)
-            if ticket.resumable:
-                self._sign = shared_disk_sign(self._name, ticket)
-                for stale in self._sign.parent.glob(".ctbade-*"):
+            self._client.subscribe_topic(self._name, self._on_event)
+            if request.resumable:
+                self._marker = shared_disk_marker(self._name, request)
+                for stale in self._marker.parent.glob(".ctbade-*"):
                     stale.unlink()
-                write_text(self._sign, "")
-        key = f"{self._name}-{ticket.number}"
+                write_text(self._marker, "")
+        key = f"{self._name}-{request.number}"
         future = self._client.submit(
             run_on_cluster,
             self._name,
             key,
-            ticket,
-            self._seating,
+            request,
+            self._assignment,
             key=key,
             resources=self._needs or None,
         )
-        self._running[ticket.number] = future, ticket, on_report
-        future.add_done_callback(lambda _: self._done.put(ticket.number))
+        self._running[request.number] = future, request, on_report
+        future.add_done_callback(lambda _: self._done.put(request.number))
 
-    def _hear(self, event: tuple[float, Any]) -> None:
+    def _on_event(self, event: tuple[float, Any]) -> None:
         match event[1]:
             case [number, epoch, value] if running := self._running.get(number):
                 running[2](number, epoch, value)
@@ -139,36 +151,36 @@ class DaskWorkers:
             )
 
     def collect(self, wait: bool) -> list[TrialOutcome]:
-        endings = []
+        outcomes = []
         for number in drain(self._done, wait):
-            future, ticket, _ = self._running.pop(number)
+            future, request, _ = self._running.pop(number)
             try:
-                ending, files, outbox = future.result()
+                outcome, files, outbox = future.result()
             except KilledWorker as error:
                 # Dask has already run it again elsewhere, as often as its allowed-failures lets it.
-                endings.append(
+                outcomes.append(
                     TrialOutcome(number, "failed", error=f"its Dask worker died: {error}")
                 )
                 continue
             except Exception as error:
-                if not endings:
+                if not outcomes:
                     raise _cluster_lost(repr(error)) from error
-                self._running[number] = future, ticket, _  # record the others first
+                self._running[number] = future, request, _  # record the others first
                 self._done.put(number)
                 continue
             if files is not None:
-                if ticket.resumable:  # it has started afresh, whatever an earlier attempt left
+                if request.resumable:  # it started afresh, so an earlier attempt's files are stale
                     self._warn_of_disk("a Dask worker")
-                    shutil.rmtree(ticket.directory, ignore_errors=True)
-                _write(ticket.directory, files)
-            if ticket.mlflow_run:
-                _write(ticket.mlflow_run.outbox, outbox)
-            endings.append(ending)
-        return endings
+                    shutil.rmtree(request.directory, ignore_errors=True)
+                _write(request.directory, files)
+            if request.mlflow_run:
+                _write(request.mlflow_run.outbox, outbox)
+            outcomes.append(outcome)
+        return outcomes
 
     def close(self) -> None:
-        if self._sign:
-            self._sign.unlink(missing_ok=True)
+        if self._marker:
+            self._marker.unlink(missing_ok=True)
         if self._host is None and self._client.status == "running":
             with suppress(OSError, ValueError):  # the scheduler may be gone
                 self._client.cancel([future for future, _, _ in self._running.values()])
@@ -177,24 +189,29 @@ class DaskWorkers:
 
 
 def _set_by_script(env: dict[str, str]) -> dict[str, str]:
-    """What this process was started with belongs to its machine, and may hold its credentials."""
+    """Return the environment variables that the user's script has set or changed.
+
+    Those that this process was started with belong to its machine, and may hold credentials.
+    """
     inherited = psutil.Process().environ()
     return {
         name: value
         for name, value in env.items()
-        if inherited.get(name) != value and not name.startswith(_OF_ONE_MACHINE)
+        if inherited.get(name) != value and not name.startswith(_MACHINE_VARIABLES)
     }
 
 
-def _seat(
+def _assign_slots(
     workers: Mapping[str, Any],
     needs: Mapping[str, float],
-    before: Seating,
+    before: SlotAssignment,
     gpu_lists: Mapping[str, Any],
-) -> Seating:
-    """Number the slots that share a machine's list of GPUs. Those that stay keep their numbers.
+) -> SlotAssignment:
+    """Return each worker's slot numbers, and how many slots its machine has.
 
-    dask-cuda gives each worker a list that begins with its own, so each counts from 0.
+    Slots are numbered among the workers that share a machine and a list of GPUs, and workers that
+    were there `before` keep their numbers. dask-cuda gives each worker a list that begins with its
+    own GPU, so each of those counts from 0.
     """
     groups: dict[tuple[str, Any], dict[str, Sequence[int]]] = {}
     on_machine = Counter[str]()
@@ -202,14 +219,14 @@ def _seat(
         worker = workers[address]
         if slots := slots_of(worker["nthreads"], worker["resources"], needs):
             group = groups.setdefault((worker["host"], gpu_lists.get(address)), {})
-            taken = {seat for seats in group.values() for seat in seats}
-            free = list(islice((seat for seat in count() if seat not in taken), slots))
+            taken = {slot for slot_numbers in group.values() for slot in slot_numbers}
+            free = list(islice((slot for slot in count() if slot not in taken), slots))
             group[address] = before[address][0] if address in before else free
             on_machine[worker["host"]] += len(group[address])
     return {
-        address: (seats, on_machine[host])
+        address: (slot_numbers, on_machine[host])
         for (host, _), group in groups.items()
-        for address, seats in group.items()
+        for address, slot_numbers in group.items()
     }
 
 

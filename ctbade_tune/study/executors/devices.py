@@ -1,4 +1,4 @@
-"""Dividing a machine's cores and GPUs among workers."""
+"""These functions divide a machine's cores and GPUs among workers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from ctbade_tune.threads import usable_cores
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-_OF_A_RANK = re.compile(
+_RANK_VARIABLES = re.compile(
     r"SLURM_(NTASKS|NTASKS_PER_NODE|NPROCS|PROCID|LOCALID|NODEID|STEP_NUM_TASKS)"
     r"|(LOCAL_|GROUP_|NODE_)?(RANK|WORLD_SIZE)|OMPI_COMM_WORLD_\w+|PMI_(RANK|SIZE)"
     r"|TORCHELASTIC_\w+"
@@ -33,7 +33,7 @@ def visible_gpus() -> list[str]:
 
 
 def device_works() -> bool:
-    """False once this process's CUDA context is dead, as it is after a device-side assert."""
+    """Return False if this process's CUDA context is dead, as after a device-side assert."""
     cuda = getattr(sys.modules.get("torch"), "cuda", None)
     try:
         if cuda and cuda.is_initialized():
@@ -43,8 +43,11 @@ def device_works() -> bool:
     return True
 
 
-def cores_each(count: int, limit: str | None) -> int:
-    """For each of `count` trials at once. A lower `limit`, from OMP_NUM_THREADS, stays."""
+def cores_per_trial(count: int, limit: str | None) -> int:
+    """Return the cores that each of `count` concurrent trials may use.
+
+    If `limit`, the value of OMP_NUM_THREADS, is lower, it is kept.
+    """
     share = max(usable_cores() // count, 1)
     return min(share, max(int(limit), 1)) if limit and limit.isdigit() else share
 
@@ -53,12 +56,17 @@ def thread_environment(cores: int) -> dict[str, str]:
     return dict.fromkeys(THREAD_VARIABLES, str(cores))
 
 
-def gpu_environment(index: int, gpus: list[str], gpus_each: int) -> dict[str, str]:
-    """For the slot `index` of a machine, whose slots take its GPUs in turn."""
-    turns = range(index * gpus_each, index * gpus_each + min(gpus_each, len(gpus)))
-    return {"CUDA_VISIBLE_DEVICES": ",".join(gpus[n % len(gpus)] for n in turns)} if gpus else {}
+def gpu_environment(index: int, gpus: list[str], gpus_per_trial: int) -> dict[str, str]:
+    """Return CUDA_VISIBLE_DEVICES for slot `index`. A machine's slots take its GPUs in turn."""
+    turns = range(index * gpus_per_trial, index * gpus_per_trial + min(gpus_per_trial, len(gpus)))
+    return (
+        {"CUDA_VISIBLE_DEVICES": ",".join(gpus[turn % len(gpus)] for turn in turns)} if gpus else {}
+    )
 
 
 def as_own_job(env: Mapping[str, str]) -> dict[str, str]:
-    """Without what would make a trial take itself for one rank of the job that hosts the study."""
-    return {name: value for name, value in env.items() if not _OF_A_RANK.fullmatch(name)}
+    """Return the environment without the rank variables of torchrun, Slurm and MPI.
+
+    With them, a trial would take itself for one rank of the job that hosts the study.
+    """
+    return {name: value for name, value in env.items() if not _RANK_VARIABLES.fullmatch(name)}

@@ -1,4 +1,4 @@
-"""The process-wide settings of common libraries that change what a training computes."""
+"""This module copies the process-wide library settings that change a training's result."""
 
 from __future__ import annotations
 
@@ -39,8 +39,8 @@ def _limit_torch_threads(torch: Any, count: int) -> None:
 
 
 def _restore_torch_random(torch: Any, state: tuple[int, Any]) -> None:
-    if state[0] < 2**32:  # else nobody has seeded it
-        torch.manual_seed(state[0])  # for the GPUs
+    if state[0] < 2**32:  # a larger seed means that nobody has seeded torch
+        torch.manual_seed(state[0])  # this also seeds the GPUs
         torch.set_rng_state(torch.from_numpy(state[1]))
 
 
@@ -50,7 +50,7 @@ _SETTINGS: dict[str, list[_Setting]] = {
     "multiprocessing": [
         _Setting(
             lambda m: m.get_start_method(allow_none=True),
-            # Where it can, a worker forks: its DataLoaders then take any dataset.
+            # Where it can, a worker forks, so that its DataLoaders accept unpicklable datasets.
             lambda m, method: m.set_start_method(method or _USUAL_START, force=True),
         )
     ],
@@ -80,21 +80,22 @@ _RESEED: dict[str, Callable[[Any, int], object]] = {
 
 
 def read_all() -> dict[str, bytes]:
-    """Of the libraries that this process has imported."""
+    """Return the pickled settings of each known library that this process has imported."""
     states = {}
     for name in _SETTINGS.keys() & sys.modules.keys():
         values = {}
         for index, setting in enumerate(_SETTINGS[name]):
-            with suppress(AttributeError, RuntimeError):  # another version of the library
+            with suppress(AttributeError, RuntimeError):  # its version may lack the setting
                 values[index] = setting.read(sys.modules[name])
         states[name] = pickle.dumps(values)
     return states
 
 
 def write(module: Any, values: dict[int, Any], salt: str) -> None:
+    """Apply the settings to a library, and reseed its random generator if `salt` is given."""
     for index, value in values.items():
         setting = _SETTINGS[module.__name__][index]
-        # Setting torch's flags, even to what they are, changes which of them may be read.
+        # Setting torch's flags, even to their current values, changes which of them may be read.
         if not isinstance(value, str | bool) or setting.read(module) != value:
             setting.write(module, value)
     if salt and module.__name__ in _RESEED:

@@ -1,4 +1,4 @@
-"""Worker processes on this machine."""
+"""This module runs trials in worker processes on this machine."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from ctbade_tune.study.executors.base import drain
 from ctbade_tune.study.executors.devices import (
-    cores_each,
+    cores_per_trial,
     gpu_environment,
     thread_environment,
     visible_gpus,
@@ -18,12 +18,15 @@ from ctbade_tune.threads import brief_spinning
 
 
 class LocalWorkers:
-    """Each worker is watched by a thread, so one that dies or hangs affects no other."""
+    """This executor runs trials in a fixed number of local worker processes.
+
+    Each has its own watcher thread, so a worker that dies or hangs affects no other.
+    """
 
     def __init__(self, job: Job, count: int, timeout: float | None) -> None:
         env, gpus = job.snapshot.env | brief_spinning(job.snapshot.env), []
-        if count > 1:  # a single worker has the machine, as the driver had
-            env = env | thread_environment(cores_each(count, env.get("OMP_NUM_THREADS")))
+        if count > 1:  # a single worker may use the whole machine, as the driver could
+            env = env | thread_environment(cores_per_trial(count, env.get("OMP_NUM_THREADS")))
             gpus = visible_gpus()
         self._idle = [
             Worker(job, env | gpu_environment(index, gpus, 1), timeout, str(index or ""))
@@ -37,9 +40,9 @@ class LocalWorkers:
     def slots(self) -> int:
         return len(self._workers)
 
-    def submit(self, ticket: TrialRequest, on_report: OnReport) -> None:
+    def submit(self, request: TrialRequest, on_report: OnReport) -> None:
         worker = self._idle.pop()
-        future = self._watchers.submit(worker.run, ticket, on_report)
+        future = self._watchers.submit(worker.run, request, on_report)
         self._busy[future] = worker
         future.add_done_callback(self._done.put)
 

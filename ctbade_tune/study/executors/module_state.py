@@ -1,6 +1,7 @@
-"""What a script has set in the user's own modules after importing them, as in `config.LR = 3`.
+"""This module copies to workers what a script has set in the user's own modules.
 
-Only small, plain values travel. Anything else a worker gets by importing the module itself.
+An example is `config.LR = 3` after `import config`. Only small, plain values are copied. A worker
+gets anything else by importing the module itself.
 """
 
 from __future__ import annotations
@@ -23,16 +24,19 @@ from ctbade_tune.study.diagnostics.user_code import is_users_file
 _SCALARS = (type(None), bool, int, float, str, PurePath, Enum)
 _MOST_VALUES = 2000  # in one variable
 
-_Place = tuple[str, str]  # a class of the module or "" for itself, and a name in that
-_State = tuple[dict[_Place, Any], dict[_Place, object]]  # plain values, and the others' outlines
+# A place is the name of a class in the module, or "" for the module itself, and a name in it.
+_Place = tuple[str, str]
+# A state holds the plain values, and a summary of each of the other values.
+_State = tuple[dict[_Place, Any], dict[_Place, object]]
 
 
 def read_all() -> dict[str, bytes]:
+    """Return the pickled state of each of the user's imported modules, by name."""
     states = {}
     for name, module in list(sys.modules.items()):
         path = vars(module).get("__file__") if type(module) is ModuleType else None
         if path and path.endswith(".py") and is_users_file(path) and not name.startswith("__"):
-            with suppress(Exception):  # it then stays as its import leaves it
+            with suppress(Exception):  # on failure, the worker keeps the module as imported
                 states[name] = pickle.dumps(_read(module, path))
     return states
 
@@ -42,18 +46,20 @@ def _read(module: ModuleType, path: str) -> _State:
     plain, others = {}, {}
     for place, value in _variables(module).items():
         if not _is_plain(value):
-            others[place] = _outline(value)
-        # What the import computes may be each process's own, such as the number of its GPUs.
+            others[place] = _summary(value)
+        # A value computed on import may differ between processes, such as the number of GPUs.
         elif not (isinstance(value, _SCALARS) and place[1] in computed):
             plain[place] = value
     return plain, others
 
 
 def write(module: ModuleType, state: _State) -> None:
+    """Set the module's plain variables to the driver's values, if its other variables match."""
     plain, others = state
     here = _variables(module)
-    # If the driver has loaded something that cannot travel, no flag may say that it is loaded.
-    if any(_outline(here.get(place)) != outline for place, outline in others.items()):
+    # If the driver has loaded something that cannot be copied, copy nothing: a copied flag might
+    # claim that it is loaded here too.
+    if any(_summary(here.get(place)) != summary for place, summary in others.items()):
         return
     for (owner, name), value in plain.items():
         old: Any = here.get((owner, name))
@@ -93,26 +99,27 @@ def _is_record(value: object) -> bool:
 
 def _is_plain(value: object) -> bool:
     waiting = [value]
-    for count, each in enumerate(waiting):
-        if type(each) in (dict, list, tuple, set):
-            items: Any = each
+    for count, item in enumerate(waiting):
+        if type(item) in (dict, list, tuple, set):
+            items: Any = item
             if count + len(items) > _MOST_VALUES:
                 return False
-            waiting += [*items, *items.values()] if type(each) is dict else items
-        elif _is_record(each):
-            waiting.append(vars(each))
-        elif not issubclass(type(each), _SCALARS) or type(each).__module__ == "__main__":
+            waiting += [*items, *items.values()] if type(item) is dict else items
+        elif _is_record(item):
+            waiting.append(vars(item))
+        elif not issubclass(type(item), _SCALARS) or type(item).__module__ == "__main__":
             return False
     return True
 
 
-def _outline(value: Any) -> object:
+def _summary(value: Any) -> object:
+    """Return the value's type name and length, to compare values that cannot be copied."""
     return type(value).__name__, len(value) if type(value) in (dict, list, set) else None
 
 
 @functools.lru_cache(256)
 def _computed_names(source: str) -> set[str]:
-    """Those that an import assigns from a call."""
+    """Return the names that importing this source assigns from a call or a subscript."""
     names, waiting = set(), list[ast.AST](ast.parse(source).body)
     for node in waiting:
         if isinstance(node, ast.Assign | ast.AnnAssign):
@@ -122,7 +129,9 @@ def _computed_names(source: str) -> set[str]:
                 for part in ast.walk(node.value or ast.Pass())
             ):
                 names |= {
-                    p.id for p in parts if isinstance(p, ast.Name) and type(p.ctx) is ast.Store
+                    part.id
+                    for part in parts
+                    if isinstance(part, ast.Name) and type(part.ctx) is ast.Store
                 }
         elif not isinstance(node, ast.FunctionDef):
             waiting += ast.iter_child_nodes(node)

@@ -1,4 +1,4 @@
-"""The training function on its way to a worker."""
+"""These functions pickle the training function for a worker, and unpickle it there."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
         name = obj.__name__ if _is_from_script(obj) else None
         if name and getattr(sys.modules["__main__"], name, None) is obj:
             self.from_script[name] = obj
-        # A whole read-only memory map goes as its file's name, so that workers share its pages.
+        # A whole read-only memory map is sent as its file name, so that workers share its pages.
         whole = isinstance(obj, np.memmap) and not isinstance(obj.base, np.ndarray | None)
         if (
             whole
@@ -55,7 +55,10 @@ def pack(train: object, shared_disk: bool) -> bytes:
 
 
 def unpack(packed: bytes) -> Any:
-    """Only in a worker process, whose `__main__` then stands in for the script."""
+    """Return the unpickled training function, and put the script's definitions in `__main__`.
+
+    Call this only in a worker process, whose `__main__` then stands in for the script.
+    """
     unpickler = pickle.Unpickler(io.BytesIO(packed))
     train = unpickler.load()
     vars(sys.modules["__main__"]).update(unpickler.load())  # where torch.save looks for a class

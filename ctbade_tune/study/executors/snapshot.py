@@ -1,4 +1,4 @@
-"""A snapshot of the driver's process, so that a trial gives the same result on a worker.
+"""A snapshot of the driver's process makes a trial give the same result on a worker.
 
 A worker is a new interpreter that never runs the user's script. What the script has set up is
 therefore read here, in the driver, and set again there.
@@ -29,15 +29,17 @@ _log = logging.getLogger("ctbade_tune")
 
 @dataclass(frozen=True)
 class ProcessSnapshot:
+    """A snapshot holds the driver's interpreter, library and module settings."""
+
     host: str
-    flags: list[str]  # of the interpreter, such as -O
+    flags: list[str]  # the interpreter's flags, such as -O
     argv: list[str]
     path: list[str]
     folder: str
     env: dict[str, str]
-    filters: list[Any]  # of warnings
+    filters: list[Any]  # the filters of the warnings module
     autologging: dict[str, dict[str, Any]]
-    libraries: dict[str, bytes]  # pickled, so that reading one imports no other
+    libraries: dict[str, bytes]  # pickled separately, so that loading one imports no other
     modules: dict[str, bytes]
 
     @classmethod
@@ -49,16 +51,16 @@ class ProcessSnapshot:
             [os.path.abspath(path) for path in sys.path],
             os.getcwd(),
             dict(os.environ),
-            [each for each in warnings.filters if each[2].__module__ == "builtins"],
+            [rule for rule in warnings.filters if rule[2].__module__ == "builtins"],
             _autologging(),
             library_state.read_all(),
             module_state.read_all(),
         )
 
     def load(self, packed_train: bytes, salt: str) -> Any:
-        """In the worker: unpack the training function, amid what the driver had.
+        """Restore the driver's settings in a worker, and return the unpacked trainer.
 
-        A `salt` gives this worker random streams of its own, which follow from the driver's.
+        A `salt` gives this worker its own random streams, which are derived from the driver's.
         """
         sys.argv[:] = self.argv
         for name, options in self.autologging.items():
@@ -67,13 +69,13 @@ class ProcessSnapshot:
             except Exception as error:
                 _log.warning("a worker cannot turn on MLflow's autologging of %s: %r", name, error)
         train = unpack(packed_train)
-        # After the imports, as in the script.
+        # The filters are set after the imports, as they would be in the script.
         warnings.resetwarnings()
         warnings.filters[:] = self.filters  # type: ignore[index]
         setters: dict[str, Any] = {
             name: partial(library_state.write, salt=salt) for name in self.libraries
         }
-        if self.host == socket.gethostname():  # elsewhere, a module may rightly differ
+        if self.host == socket.gethostname():  # on another host, a module may rightly differ
             setters |= dict.fromkeys(self.modules, module_state.write)
         hook = _AfterImport(setters, self.modules | self.libraries)
         for name in [name for name in setters if name in sys.modules]:
@@ -83,7 +85,7 @@ class ProcessSnapshot:
 
 
 def _autologging() -> dict[str, dict[str, Any]]:
-    """The calls of `autolog`, the one for all libraries first."""
+    """Return the options of each MLflow `autolog` call, with `mlflow.autolog` itself first."""
     utils = sys.modules.get("mlflow.utils.autologging_utils")
     calls = {
         name: dict(options)
@@ -96,7 +98,10 @@ def _autologging() -> dict[str, dict[str, Any]]:
 
 
 class _AfterImport:
-    """Sets a module's state once it is imported, so that a worker loads only what trials use."""
+    """This import hook sets a module's state as soon as the module is imported.
+
+    A worker therefore loads only the modules that its trials use.
+    """
 
     def __init__(self, setters: dict[str, Any], states: dict[str, bytes]) -> None:
         self._setters, self._states = setters, states
@@ -117,7 +122,7 @@ class _AfterImport:
             spec = find_spec(name)
         finally:
             self._finding.remove(name)
-        # A file's loader is an object of its own; that of built-in modules is a shared class.
+        # A file has its own loader object, which is safe to patch. Built-in modules share a class.
         if spec and (loader := spec.loader) and not isinstance(loader, type):
             execute = loader.exec_module
 

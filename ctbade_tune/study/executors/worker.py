@@ -1,4 +1,4 @@
-"""One worker process, seen from both sides.
+"""This module holds a worker process's main loop, and the driver's handle on that process.
 
 This is not a loky or `concurrent.futures` pool because those have no channel for a running
 trial's reports, cannot start inside Dask's daemonic workers, and leave helper processes behind.
@@ -29,19 +29,23 @@ from ctbade_tune.study.trainer.protocol import Trainer
 from ctbade_tune.study.trial import OnReport, TrialOutcome, TrialRequest, put_report
 
 _POLL_SECONDS = 0.1
-_FAILURES_TO_REPLACE = 2  # even if no error names the device
+# A process is replaced after this many failures in a row, even if no error names the device.
+_FAILURES_TO_REPLACE = 2
 _SECONDS_FOR_DRIVER_TO_FOLLOW = 2.0
 
 
 class Job(NamedTuple):
+    """A job is the pickled trainer and the driver's settings, which a worker gets once."""
+
     packed_train: bytes
     snapshot: ProcessSnapshot
 
 
 class Worker:
-    """Runs one trial at a time. Its process starts when needed, and again after a crash.
+    """A worker runs one trial at a time, in a process that starts on demand and after a crash.
 
-    Only the first process of a worker with no `name` goes on with the driver's random streams.
+    Only the first process of a worker with an empty `name` continues the driver's random streams.
+    The others get streams of their own.
     """
 
     def __init__(self, job: Job, env: Mapping[str, str], timeout: float | None, name: str) -> None:
@@ -52,14 +56,14 @@ class Worker:
         self._closed = threading.Event()
         self._lock = threading.Lock()
 
-    def run(self, ticket: TrialRequest, on_report: OnReport) -> TrialOutcome:
-        """Block until the trial ends, in whichever way."""
+    def run(self, request: TrialRequest, on_report: OnReport) -> TrialOutcome:
+        """Run the trial and return its outcome, even if it times out or its process dies."""
         curve: Curve = []
         metrics: dict[str, float] = {}
         began = None  # starting the process does not count toward the timeout
         try:
             process = self._ensure_process()
-            self._channel.send(ticket)
+            self._channel.send(request)
             while not (began and self._timeout and time.monotonic() - began > self._timeout):
                 if not self._channel.poll(_POLL_SECONDS):
                     # The trial's own children may hold the channel open after it has died.
@@ -68,7 +72,7 @@ class Worker:
                     continue
                 message = self._channel.recv()
                 if isinstance(message, TrialOutcome):
-                    self._replace_if_spoiled(message)
+                    self._replace_if_unhealthy(message)
                     return message
                 if message == "began":
                     began = time.monotonic()
@@ -78,26 +82,30 @@ class Worker:
                     metrics |= message
                 else:
                     put_report(curve, *message)
-                    on_report(ticket.number, *message)
+                    on_report(request.number, *message)
             self._kill()
             error = f"the trial timed out: it passed trial_timeout={self._timeout} seconds"
         except (EOFError, OSError) as broken:
             code = self._kill(grace=1.0)
             if code in (-signal.SIGTERM, -signal.SIGINT, 128 + signal.SIGTERM):
-                # A job's end signals every process. Then the trial is interrupted, and not failed.
+                # When a job ends, every process is signalled. Wait for the driver to stop too, so
+                # that the trial counts as interrupted rather than failed.
                 self._closed.wait(_SECONDS_FOR_DRIVER_TO_FOLLOW)
             error = _describe_death(code, broken)
         duration = time.monotonic() - began if began else 0.0
-        return TrialOutcome(ticket.number, "failed", None, curve, error, duration, metrics)
+        return TrialOutcome(request.number, "failed", None, curve, error, duration, metrics)
 
-    def _replace_if_spoiled(self, ending: TrialOutcome) -> None:
-        """A dead CUDA context, or memory that is never freed, would fail every later trial."""
-        self._failures = self._failures + 1 if ending.state == "failed" else 0
-        if self._failures >= _FAILURES_TO_REPLACE or blames_device(ending.error or ""):
+    def _replace_if_unhealthy(self, outcome: TrialOutcome) -> None:
+        """Kill the process after a device error or repeated failures, so that a new one starts.
+
+        A dead CUDA context, or memory that is never freed, would fail every later trial.
+        """
+        self._failures = self._failures + 1 if outcome.state == "failed" else 0
+        if self._failures >= _FAILURES_TO_REPLACE or blames_device(outcome.error or ""):
             self._kill()
 
     def close(self) -> None:
-        """Any thread may call this; a `run` under way then returns."""
+        """Kill the process for good. Any thread may call this, and a blocked `run` returns."""
         self._closed.set()
         self._kill()
 
@@ -128,7 +136,10 @@ class Worker:
         return process
 
     def _kill(self, grace: float = 0.0) -> int | None:
-        """End the process and its children, and give its exit code."""
+        """Kill the process and its children, and return its exit code, or None if none runs.
+
+        The process first gets `grace` seconds to exit by itself.
+        """
         with self._lock:
             process, self._process = self._process, None
             if process is None:
@@ -150,7 +161,7 @@ def _describe_death(code: int | None, broken: Exception) -> str:
 
 
 def main() -> None:
-    """The worker process itself."""
+    """Run trials for the driver until it dies. This is the worker process's entry point."""
     threading.Thread(target=_die_with_driver, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a stray input() must not wait on our pipe
     keep_freed_blocks()
@@ -159,11 +170,14 @@ def main() -> None:
 
 @contextmanager
 def _dying_if_channel_closes() -> Iterator[None]:
-    """A killed driver's channel may close before the pipe that `_die_with_driver` watches."""
+    """Kill this process group if the channel to the driver closes inside the block.
+
+    A killed driver's channel may close before the pipe that `_die_with_driver` watches.
+    """
     try:
         yield
     except (EOFError, OSError) as error:
-        # An end in the middle of a message is an OSError without a number.
+        # A channel that closes in the middle of a message raises an OSError without an errno.
         if isinstance(error, ConnectionError) or getattr(error, "errno", None) is None:
             os.killpg(0, signal.SIGKILL)
         raise
@@ -182,28 +196,29 @@ def _serve(channel: Connection) -> None:
 
     while True:
         with _dying_if_channel_closes():
-            ticket: TrialRequest = channel.recv()
+            request: TrialRequest = channel.recv()
         try:
             if trainer is None:
                 trainer, packed = snapshot.load(packed, salt), b""
-            if ticket.mlflow_run:
+            if request.mlflow_run:
                 import mlflow  # noqa: F401  (slow, so before the trial's clock starts)
             trainer.compute_shared_inputs()  # outside the trial's clock too
             send("began")
             train = trainer.training_function
-            ending = run_trial(train, ticket, lambda _, *report: send(report), send)
+            outcome = run_trial(train, request, lambda _, *report: send(report), send)
         except BaseException:
-            ending = TrialOutcome(ticket.number, "failed", error=traceback.format_exc())
+            outcome = TrialOutcome(request.number, "failed", error=traceback.format_exc())
         os.chdir(snapshot.folder)
         sys.stdout.flush()
         sys.stderr.flush()
-        if ending.state == "failed" and not device_works():
+        if outcome.state == "failed" and not device_works():
             send("spoiled")
-        send(ending)
+        send(outcome)
         return_freed_blocks()
 
 
 def _die_with_driver(pipe: int) -> None:
+    """Wait until the driver's pipe closes, and then kill this process group."""
     if sys.platform == "linux":
         # Also have the kernel do it, for a trial stuck in code that never releases the GIL:
         # when the pipe closes, it sends this process group SIGKILL in place of SIGIO.
