@@ -1,4 +1,4 @@
-"""The live trial, and what travels to and from the place where it runs."""
+"""This module defines the running `Trial`, its request and its outcome."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _LOG_THE_REST = (
 
 @dataclass(frozen=True)
 class TrialRequest:
-    """All that a worker needs for one trial, so that it never has to ask the driver."""
+    """A request holds everything a worker needs for one trial, without asking the driver."""
 
     number: int
     params: Params
@@ -38,22 +38,26 @@ class TrialRequest:
     directory: Path
     sign: int
     max_epochs: int | None
-    thresholds: list[tuple[int, float]]  # (rung, the worst loss that goes on)
-    epoch_limit: int | None = None  # where the study's epochs run out
+    thresholds: list[tuple[int, float]]  # (rung, the worst loss that may continue)
+    epoch_limit: int | None = None  # the epoch at which the study's total_epochs run out
     mlflow_run: RunTarget | None = None
-    # How often this function reports its first epoch, and a later one. The last report counts.
+    # These say how many times the function reports its first epoch, and each later one. The last
+    # report of an epoch is the one that counts.
     reports_per_epoch: tuple[int, int] = (1, 1)
-    # Carries reports and metrics over an interruption, and back from the trial's own processes.
+    # This file carries reports and metrics across an interruption, and back from the trial's own
+    # child processes.
     report_file: Path | None = None
     resumable: bool = False  # its directory should outlive an interruption
-    objectives: tuple[str, ...] = ()  # if there are several
+    objectives: tuple[str, ...] = ()  # their names, if there are several
     limits: Limits = field(default_factory=dict)
     fixed: tuple[str, ...] = ()  # limited metrics that are known not to change
-    run_dir: Path | None = None  # of its study
+    run_dir: Path | None = None  # the study's run folder
 
 
 @dataclass(frozen=True)
 class TrialOutcome:
+    """An outcome says how a trial ended. Its fields are the keys of the journal's finish event."""
+
     number: int
     state: State
     value: float | None = None
@@ -62,49 +66,49 @@ class TrialOutcome:
     duration: float = 0.0
     metrics: dict[str, float] = field(default_factory=dict)
     reports_per_epoch: tuple[int, int] = (1, 1)
-    misuse: bool = False  # it failed by calling us wrongly, or by what it returned
+    misuse: bool = False  # it failed by misusing the API, or by returning an unusable value
     beyond: list[str] = field(default_factory=list)  # the metrics whose limits ended it
     logged_early: list[str] | None = None  # None if it was not watched from start to end
 
 
 def put_report(curve: Curve, epoch: int, value: float) -> None:
-    """Add a point, in place of any for that epoch and later ones."""
+    """Append a point to the curve, replacing any points for that epoch and later ones."""
     while curve and curve[-1][0] >= epoch:
         curve.pop()
     curve.append((epoch, value))
 
 
 class Trial:
-    """One training under way. It may be passed to processes that the training starts.
+    """A `Trial` is one running training. It may be passed to processes that the training starts.
 
     Attributes:
-        number (int): counted from 0.
+        number (int): the trial's number, counted from 0.
         params (dict): the configuration to train.
-        seed (int): for the training's own randomness, which the library does not seed for you.
-            It is the same if the trial is run again.
+        seed (int): a seed for the training's own randomness, which the library does not seed for
+            you. It is the same if the trial is run again.
     """
 
     def __init__(
-        self, ticket: TrialRequest, on_report: OnReport, on_log: OnLog | None = None
+        self, request: TrialRequest, on_report: OnReport, on_log: OnLog | None = None
     ) -> None:
-        self.number, self.params, self.seed = ticket.number, dict(ticket.params), ticket.seed
-        self._ticket, self._on_report, self._on_log = ticket, on_report, on_log
-        self._rungs = list(ticket.thresholds)
+        self.number, self.params, self.seed = request.number, dict(request.params), request.seed
+        self._ticket, self._on_report, self._on_log = request, on_report, on_log
+        self._rungs = list(request.thresholds)
         self._curve: Curve = []
         self._metrics: dict[str, float] = {}
-        self._reports = 0  # of the latest epoch, since the function was called
-        self._most_reports = [1, 1]
+        self._reports = 0  # how many the latest epoch has had since the function was called
+        self._most_reports = [1, 1]  # for the first epoch, and for any later one
         self._stopped = self._misused = False
-        self._logged: dict[str, float] = {}  # in this call, and not before an interruption
+        self._logged: dict[str, float] = {}  # excludes what was logged before an interruption
         self._beyond: list[str] = []
         self._started = time.monotonic()
         self._process: int | None = os.getpid()
-        self._take_in(earlier := self._kept())
+        self._apply_entries(earlier := self._read_entries())
         self._inherited = len(earlier)
 
     @property
     def directory(self) -> Path:
-        """A folder for this trial's files. The study keeps those of its best few trials."""
+        """Return a folder for this trial's files. The study keeps those of its best trials."""
         self._ticket.directory.mkdir(parents=True, exist_ok=True)
         return self._ticket.directory
 
@@ -113,93 +117,101 @@ class Trial:
         return self._ticket.run_dir
 
     def report(self, value: Any, epoch: int) -> None:
-        """Note the validation score after `epoch`, counted from 0 or from 1.
+        """Report the validation score after `epoch`, which may be counted from 0 or from 1.
 
         Another report for the same epoch replaces the one before.
 
         Raises:
-            TrialStopped: the trial has lost, and should end now.
+            TrialStopped: the trial is unpromising, and should end now.
             ValueError: the value is NaN or infinite, which fails the trial.
         """
         self._raise_if_stopped()
         epoch = self._checked_epoch(epoch)
-        score = self._score(value, f"the report for epoch {epoch} is")
+        score = self._checked_score(value, f"the report for epoch {epoch} is")
         if not self._curve or epoch > self._curve[-1][0]:
-            self._judge()  # in case the epoch before was left open for more reports
+            self._stop_if_unpromising()  # the previous epoch may have been waiting for more reports
             self._reports = 0
         put_report(self._curve, epoch, score)
-        self._keep([epoch, score])
+        self._write_entry([epoch, score])
         self._reports += 1
-        which = int(len(self._curve) > 1)
-        self._most_reports[which] = max(self._most_reports[which], self._reports)
-        if self._reports >= self._ticket.reports_per_epoch[which]:
+        phase = int(len(self._curve) > 1)
+        self._most_reports[phase] = max(self._most_reports[phase], self._reports)
+        if self._reports >= self._ticket.reports_per_epoch[phase]:
             if self._is_original:
                 self._on_report(self.number, epoch, score)
-            self._judge()
+            self._stop_if_unpromising()
 
     def log(self, metrics: Mapping[str, Any] | None = None, /, **named: Any) -> None:
-        """Keep other numbers with the trial, by keyword or as a dict. A name's last value stays.
+        """Store other metrics with the trial, by keyword or as a dict. A name's last value wins.
 
         Raises:
-            TrialStopped: a value is beyond its limit, and whole trials have shown that it is
+            TrialStopped: a value is beyond its limit, and complete trials have shown that it is
                 logged before training and never again.
         """
         if not isinstance(metrics, Mapping | None):
             raise self._misuse(f"write trial.log(name=value), not trial.log({metrics!r:.200})")
-        checked = self._numbers({**(metrics or {}), **named}, "trial.log got")
+        checked = self._checked_metrics({**(metrics or {}), **named}, "trial.log got")
         self._metrics |= checked
         self._logged |= checked
-        self._keep(checked)
+        self._write_entry(checked)
         if self._on_log and self._is_original:
             self._on_log(checked)
-        # Not in a copy: a rank that ended alone would leave the others waiting.
+        # A copy in another process does not stop, as a rank that ended alone would leave the others
+        # waiting.
         if self._is_original and not self._curve:
-            self._stop_if_beyond({n: checked[n] for n in self._ticket.fixed if n in checked})
+            self._stop_if_beyond(
+                {name: checked[name] for name in self._ticket.fixed if name in checked}
+            )
 
     def check_limits(self) -> None:
-        """Say that what has been logged will not get better, as a model's size will not.
+        """Stop the trial if a metric logged so far is beyond its limit.
+
+        Call this after logging metrics that training will not improve, such as a model's size.
 
         Raises:
-            TrialStopped: some of it is beyond the study's `limits`.
+            TrialStopped: a logged metric is beyond the study's `limits`.
         """
         self._stop_if_beyond(self._logged)
 
     def _stop_if_beyond(self, metrics: Mapping[str, float]) -> None:
         if names := beyond(self._ticket.limits, metrics):
             self._stopped, self._beyond = True, names
-            self._keep("stopped")
+            self._write_entry("stopped")
             self._raise_if_stopped()
 
     def __getstate__(self) -> dict[str, Any]:
-        ticket = replace(self._ticket, mlflow_run=None)  # its URI may hold credentials
+        request = replace(self._ticket, mlflow_run=None)  # its URI may hold credentials
         return (
-            vars(self) | dict.fromkeys(["_on_report", "_on_log", "_process"]) | {"_ticket": ticket}
+            vars(self) | dict.fromkeys(["_on_report", "_on_log", "_process"]) | {"_ticket": request}
         )
 
     def __deepcopy__(self, memo: object) -> Trial:
-        return self  # as in a copied callback, or a model's saved arguments
+        return self  # a copied callback, or a model's saved arguments, must share this trial
 
     @property
     def _is_original(self) -> bool:
+        """Return whether this is the trial itself, and not a copy in another process."""
         return self._process == os.getpid()
 
-    def _keep(self, entry: object) -> None:
+    def _write_entry(self, entry: object) -> None:
+        """Append an entry to the report file, noting whether it comes from the original."""
         if self._ticket.report_file:
             spool.post(self._ticket.report_file, [self._is_original, entry])
 
-    def _kept(self) -> list[Any]:
-        return spool.read_on(self._ticket.report_file)[0] if self._ticket.report_file else []
+    def _read_entries(self) -> list[Any]:
+        return spool.read_from(self._ticket.report_file)[0] if self._ticket.report_file else []
 
-    def _take_in(self, entries: list[Any]) -> None:
+    def _apply_entries(self, entries: list[Any]) -> None:
         for _, entry in entries:
             if isinstance(entry, dict):
                 self._metrics |= entry
             elif isinstance(entry, list):
                 put_report(self._curve, *entry)
 
-    def _hear_from_copies(self, entries: list[Any]) -> None:
+    def _merge_copies(self, entries: list[Any]) -> None:
+        """Take over the reports, metrics and verdicts of copies in other processes."""
         if from_copies := [entry for original, entry in entries if not original]:
-            self._take_in(entries)
+            self._apply_entries(entries)
             self._stopped |= "stopped" in from_copies
             self._misused |= "misused" in from_copies
             for point in self._curve:
@@ -213,7 +225,7 @@ class Trial:
                 "trial.report(value, epoch), with the score first. If you evaluate by steps, count "
                 "the evaluations: see docs/recipes.md"
             )
-        # A resumed trial may go back, as far as its checkpoint lies.
+        # A resumed trial may go back to the epoch of its checkpoint.
         if self._reports and number < self._curve[-1][0]:
             raise self._misuse(
                 f"epoch={epoch!r} comes after epoch {self._curve[-1][0]}; report the epochs in "
@@ -222,7 +234,7 @@ class Trial:
             )
         return int(number)
 
-    def _numbers(self, named: Mapping[Any, Any], about: str) -> dict[str, float]:
+    def _checked_metrics(self, named: Mapping[Any, Any], about: str) -> dict[str, float]:
         checked = {}
         for name, value in named.items():
             if not isinstance(name, str) or not name:
@@ -236,21 +248,26 @@ class Trial:
         return checked
 
     def _value_of(self, returned: Any) -> float:
-        """The first objective. If there are several, all that was returned joins the metrics."""
+        """Return the first objective's value from what the training returned.
+
+        With several objectives, everything that it returned is also stored as metrics.
+        """
         if not (names := self._ticket.objectives):
-            return self._score(returned, "the training returned")
+            return self._checked_score(returned, "the training returned")
         wanted = f"it must return a dict with the objectives {list(names)}"
         if not isinstance(returned, Mapping):
             raise self._misuse(f"the training returned {returned!r:.200}; {wanted}")
-        self._metrics |= self._numbers(returned, "the training returned")
+        self._metrics |= self._checked_metrics(returned, "the training returned")
         if absent := [name for name in names if name not in self._metrics]:
             raise self._misuse(
                 f"the training returned {list(returned)}, without {absent}; {wanted}"
             )
-        first, *_ = (self._score(self._metrics[n], f"the objective {n!r} is") for n in names)
+        first, *_ = (
+            self._checked_score(self._metrics[name], f"the objective {name!r} is") for name in names
+        )
         return first
 
-    def _score(self, value: Any, about: str) -> float:
+    def _checked_score(self, value: Any, about: str) -> float:
         if (score := _as_float(value)) is None:
             several = isinstance(value, Mapping | tuple | list)
             cure = _LOG_THE_REST if several else ""
@@ -264,15 +281,18 @@ class Trial:
         return score
 
     def _misuse(self, message: str) -> ValueError:
-        """Noted here, since the user's code may wrap the error in one of its own."""
+        """Record a misuse of the API, and return the error to raise.
+
+        It is recorded here because the user's code may wrap the error in one of its own.
+        """
         self._misused = True
-        self._keep("misused")
+        self._write_entry("misused")
         return ValueError(message)
 
-    def _judge(self) -> None:
-        self._stopped = bool(self._curve) and self._has_lost()
+    def _stop_if_unpromising(self) -> None:
+        self._stopped = bool(self._curve) and self._should_stop()
         if self._stopped:
-            self._keep("stopped")
+            self._write_entry("stopped")
         self._raise_if_stopped()
 
     def _raise_if_stopped(self) -> None:
@@ -285,24 +305,24 @@ class Trial:
     def _best_loss(self) -> float:
         return min(self._ticket.sign * score for _, score in self._curve)
 
-    def _has_lost(self) -> bool:
-        done, ticket = epochs_in(self._curve), self._ticket
-        if ticket.max_epochs is None or done >= ticket.max_epochs:
+    def _should_stop(self) -> bool:
+        done, request = epochs_in(self._curve), self._ticket
+        if request.max_epochs is None or done >= request.max_epochs:
             return False
         while self._rungs and self._rungs[0][0] <= done:
             if self._best_loss() > self._rungs.pop(0)[1]:
                 return True
-        return ticket.epoch_limit is not None and done >= ticket.epoch_limit
+        return request.epoch_limit is not None and done >= request.epoch_limit
 
     def _end(
         self, value: Any = None, error: str | None = None, stopped: bool = False
     ) -> TrialOutcome:
-        self._hear_from_copies(entries := self._kept()[self._inherited :])
+        self._merge_copies(entries := self._read_entries()[self._inherited :])
         state: State
-        if stopped or self._stopped:  # whatever the user's code has made of the TrialStopped
+        if stopped or self._stopped:  # even if the user's code caught the TrialStopped
             state, error = "stopped", None
             value = self._ticket.sign * self._best_loss() if self._curve else None
-            if value is None:  # also where the user's code saw that, and raised it by itself
+            if value is None:  # the user's code may have seen the miss, and raised TrialStopped
                 self._beyond = beyond(self._ticket.limits, self._metrics)
             elif self._ticket.objectives:
                 self._metrics[self._ticket.objectives[0]] = value
@@ -315,7 +335,9 @@ class Trial:
             state, value = "failed", None
         first, later = self._most_reports
         # What the training returns may overwrite what it logged.
-        changed = {name: y for name, y in self._logged.items() if self._metrics[name] != y}
+        changed = {
+            name: logged for name, logged in self._logged.items() if self._metrics[name] != logged
+        }
         return TrialOutcome(
             self.number,
             state,
@@ -335,7 +357,7 @@ class Trial:
 
 
 def _as_float(value: Any) -> float | None:
-    """A Python, NumPy or torch scalar as a float; None for anything else."""
+    """Return a Python, NumPy or torch scalar as a float, or None for anything else."""
     try:
         number = value.item() if hasattr(value, "item") else value
         return None if isinstance(number, str | bytes | np.ndarray) else float(number)

@@ -1,1 +1,1 @@
-"""The run folder."""
+"""This package reads and writes the run folder."""

@@ -1,4 +1,4 @@
-"""The run folder: who may write to it, and which trials' files stay."""
+"""`RunFolder` locks the run folder, and decides which trials keep their files."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def disk_is_full(run_dir: Path) -> StudyError:
 
 
 class RunFolder:
-    """Held by one driver at a time. Without a `run_dir` it is temporary."""
+    """A run folder is locked by one driver at a time. Without a `run_dir` it is temporary."""
 
     def __init__(
         self,
@@ -76,7 +76,10 @@ class RunFolder:
         self.report_file(number).unlink(missing_ok=True)
 
     def keep_log(self, number: int) -> Path | None:
-        """Move a script's output to where it outlasts the trial's other files."""
+        """Move a script's output to logs/, and return its new path, or None if there is none.
+
+        There it outlasts the trial's other files.
+        """
         live = trial_folder(self.path, number) / LIVE_LOG
         if not live.exists():
             return None
@@ -84,7 +87,7 @@ class RunFolder:
         return live.replace(self.path / "logs" / f"{live.parent.name}.log")
 
     def flush_trial(self, number: int) -> None:
-        """Before the journal calls a trial finished, its files must be on the disk."""
+        """Flush a trial's files to disk, which must happen before the journal finishes it."""
         folder = trial_folder(self.path, number)
         if not self.temporary and folder.exists():
             for path in [*folder.rglob("*"), folder, folder.parent]:
@@ -92,7 +95,10 @@ class RunFolder:
                     flush_to_disk(path)
 
     def check_room(self, error: str) -> None:
-        """A trial that failed on a full disk is not to blame, and nor would the next ones be."""
+        """Raise `StudyError` if the disk is full, or was when a trial failed with `error`.
+
+        A trial that fails on a full disk is not to blame, and the next ones would fail too.
+        """
         # A write that failed may have removed its partial file, and so left some room.
         cause = error.strip().rpartition("\n")[2]
         failed_here = str(self.path) in cause and any(f"[Errno {n}]" in cause for n in DISK_FULL)
@@ -100,14 +106,14 @@ class RunFolder:
             raise disk_is_full(self.path)
 
     def prune(self, state: StudyState, finished: list[TrialRecord]) -> None:
-        """Remove the files of all but the best few, now that these trials have also finished."""
+        """Remove the files of all but the best few trials, given these newly finished ones."""
         if self._keep_best is None:
             return
-        # A failed trial's checkpoint serves its retry.
+        # A failed trial may keep its checkpoint, for its retry to resume from.
         candidates = self._kept + [
-            r for r in finished if r.state != "failed" or not self._keep_failed
+            record for record in finished if record.state != "failed" or not self._keep_failed
         ]
-        # Under other limits the best may have lost their files, and then hold no place.
+        # A trial that lost its files under earlier limits does not take one of the places.
         complete = [
             record
             for record in candidates
@@ -115,10 +121,12 @@ class RunFolder:
         ]
         count = self._keep_best and max(self._keep_best, len(state.front))
         self._kept = [*state.goal.ranked(complete), *state.goal.nearest(complete)][:count]
-        for number in {r.number for r in candidates} - {r.number for r in self._kept}:
+        for number in {record.number for record in candidates} - {
+            record.number for record in self._kept
+        }:
             self.clear_trial(number)
 
     def release(self) -> None:
-        with suppress(OSError):  # unless a trial is unfinished
+        with suppress(OSError):  # the folder is not empty while a trial is unfinished
             (self.path / _REPORTS).rmdir()
         self._lock.release()

@@ -1,7 +1,7 @@
-"""The journal: append-only JSON Lines, each line with a checksum.
+"""The journal is an append-only JSON Lines file, with a checksum on each line.
 
-Each line starts with `{"crc":"xxxxxxxx",`, the CRC-32 of the rest. All events have `time`, and all
-but the first `elapsed`, the seconds over all resumes. Their other fields:
+Each line starts with `{"crc":"xxxxxxxx",`, the CRC-32 of the rest. Every event has `time`, and all
+but the first have `elapsed`, the seconds over all resumes. Their other fields are:
 
 study   format, first_format, id, space, direction, max_epochs, strategy, seed, fingerprint
 open    tracking (without credentials), code (digests of it), limits from this call on
@@ -53,7 +53,10 @@ def _intact(line: bytes) -> bool:
 
 
 class JournalReader:
-    """Reads on from where it left off, and never writes. A torn last line is left unread."""
+    """A reader yields the journal's events from where it left off, and never writes.
+
+    A partly written last line is left unread.
+    """
 
     def __init__(self, run_dir: Path) -> None:
         self.path = run_dir / JOURNAL
@@ -79,13 +82,17 @@ class JournalReader:
                     self.offset += len(line)
 
     def damaged(self, reason: str) -> StudyError:
+        """Return the error to raise for a damaged line at the current position."""
         return StudyError(
             f"line {self.line_number} of {self.path} is damaged: {reason}. The file is unchanged. "
             "Restore it from a backup, or copy the lines before that one into a new run folder."
         )
 
     def _check_format(self, line: bytes) -> None:
-        """Before the checksum, which a newer format may compute in another way."""
+        """Raise `StudyError` if the header has a newer format than this release reads.
+
+        This comes before the checksum, which a newer format may compute in another way.
+        """
         with suppress(ValueError, TypeError, KeyError):
             if (found := json.loads(line)["format"]) > FORMAT:
                 raise StudyError(
@@ -95,9 +102,10 @@ class JournalReader:
 
 
 def upgrade(run_dir: Path, header: Event) -> None:
-    """Raise an older journal's version, so that its release refuses what we add, and says why.
+    """Set an older journal's format version to the current one.
 
-    The lines of older formats are still valid, so only the first changes, and not its length.
+    The older release then refuses the events that this one adds, and says why. The lines of older
+    formats are still valid, so only the first changes, and it keeps its length.
     """
     path = run_dir / JOURNAL
     first, line_break, rest = path.read_bytes().partition(b"\n")
@@ -121,12 +129,12 @@ def _unwritable(path: Path, error: OSError) -> StudyError:
 
 
 class JournalWriter:
-    """Appends after the first `length` bytes, which a reader has found sound."""
+    """A writer appends events after the first `length` bytes, which a reader found intact."""
 
     def __init__(self, run_dir: Path, length: int, durable: bool) -> None:
         self._path, self._durable = run_dir / JOURNAL, durable
         self._file = self._path.open("a+b", buffering=0)
-        self._file.truncate(length)  # mends a torn last line
+        self._file.truncate(length)  # removes a partly written last line
         self._file.seek(max(length - 1, 0))
         self._line_break = b"" if self._file.read(1) in (b"", b"\n") else b"\n"
         if durable:

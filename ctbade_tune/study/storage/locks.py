@@ -1,4 +1,7 @@
-"""The run folder's locks. The system frees one when its holder dies, so none is ever stale."""
+"""These locks guard the run folder.
+
+The system frees one when its holder dies, so none is ever stale.
+"""
 
 from __future__ import annotations
 
@@ -23,19 +26,22 @@ def mirror_lock(run_dir: Path) -> filelock.BaseFileLock:
 
 
 def is_held_here(run_dir: Path) -> bool:
-    """Whether this very process is the study's driver."""
+    """Return whether this process holds the driver's lock on `run_dir`."""
     folders = [Path(lock.lock_file).parent.resolve() for lock in _locks if lock.is_locked]
     return run_dir.resolve() in folders
 
 
 def _leave_locks_to_parent() -> None:
-    """A forked child shares them: it would hold one beyond the driver's death, or free it early."""
+    """Close a forked child's copies of the lock descriptors.
+
+    Otherwise the child would hold a lock after the driver's death, or release it early.
+    """
     for lock in _locks:
         if (descriptor := lock._context.lock_file_fd) is not None:
             lock._context.lock_file_fd = None
             os.close(descriptor)
 
 
-# From version 4 on, filelock sees to that itself.
+# From version 4 on, filelock does this itself.
 if hasattr(os, "register_at_fork") and filelock.__version__.startswith("3."):
     os.register_at_fork(after_in_child=_leave_locks_to_parent)

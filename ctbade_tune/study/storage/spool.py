@@ -1,6 +1,6 @@
-"""Side files of JSON lines, which one process appends to while another reads on.
+"""A spool is a side file of JSON lines, which one process appends to while another reads.
 
-They carry what is good to have. The journal carries what must not be lost.
+Spools carry data whose loss is tolerable. The journal carries what must not be lost.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import Any
 
 
 def post(path: Path, entry: Any) -> None:
+    """Append an entry to the spool, ignoring any failure to write."""
     with suppress(OSError):  # a side file never ends a trial
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -20,8 +21,8 @@ def post(path: Path, entry: Any) -> None:
             file.write(f"\n{json.dumps(entry)}\n".encode())
 
 
-def read_on(path: Path, offset: int = 0) -> tuple[list[Any], int]:
-    """The whole entries after `offset`, and the offset after them."""
+def read_from(path: Path, offset: int = 0) -> tuple[list[Any], int]:
+    """Return the complete entries after `offset`, and the offset at which to read next."""
     try:
         with path.open("rb") as file:
             file.seek(offset)

@@ -1,4 +1,4 @@
-"""A study's state as the journal tells it. The driver, `load` and the mirror all read it so."""
+"""A study's state is rebuilt from its journal, by the driver, `load` and the mirror alike."""
 
 from __future__ import annotations
 
@@ -20,15 +20,16 @@ from ctbade_tune.errors import StudyError
 from ctbade_tune.results.result import Result
 from ctbade_tune.study.storage.journal import JOURNAL, Event, JournalReader
 
-Digests = dict[str, str]  # of the training code, by the names that lead to each piece
+# These are digests of the training code, keyed by the chain of names that leads to each piece.
+Digests = dict[str, str]
 
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """A trial that was handed out."""
+    """A `Start` records what a trial was handed out with."""
 
     params: Params
-    turn: int  # how many starts there had been, with this one
+    turn: int  # how many starts there had been, including this one
     thresholds: list[tuple[int, float]]
     search: dict[str, Any]
     fixed: list[str]  # the metrics that end it as soon as they are logged beyond their limits
@@ -36,21 +37,23 @@ class Start:
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """What a failed trial tells about the run, and what running it again takes.
+    """A `Failure` holds the evidence from a failed trial, and what is needed to retry it.
 
-    `began` and `ended` count the starts so far, which orders trials that overlap.
+    `began` and `ended` count the starts up to those moments, which orders overlapping trials.
     """
 
     start: Start
     began: int
     ended: int
-    seconds: float  # of the study's clock, since the trial that finished before it
+    seconds: float  # the study's elapsed time since the previous trial finished
     kind: str
     misuse: bool
     repeated: bool  # it had failed in this way before
 
 
 class StudyState:
+    """The state holds everything that the journal's events so far say about a study."""
+
     def __init__(self, header: Event) -> None:
         self.header = header
         self.space = Space.from_description(header["space"])
@@ -63,39 +66,48 @@ class StudyState:
         self.unfinished: dict[int, Start] = {}
         self.finished: dict[int, TrialRecord] = {}  # in the order of finishing
         self.front: list[TrialRecord] = []  # with one objective, the best trial alone
-        self.ended_by_limits: dict[int, tuple[Start, list[str]]] = {}  # and by which
+        # This maps each trial that a limit ended to its start and the metrics that ended it.
+        self.ended_by_limits: dict[int, tuple[Start, list[str]]] = {}
         self.epochs_spent = 0
         self.elapsed = 0.0
         self.reports_per_epoch = (1, 1)
         self.failures: dict[int, Failure] = {}
-        self.last_success = 0  # when the latest trial that did not fail began
+        self.last_success = 0  # the turn of the latest trial that did not fail
         self.broken: list[int] = []  # failed by a broken run, and owed another try
-        self.code: Digests = {}  # of the latest call
-        self.working_code: Digests | None = None  # of the latest training that did not fail
-        self.awaits_callback = False  # no callback has let the study go on from its last result
+        self.code: Digests = {}  # the digests of the latest call
+        self.working_code: Digests | None = None  # those of the latest training that did not fail
+        # This is true until a callback has seen the last result and let the study go on.
+        self.awaits_callback = False
         self.tracking: Event = {}
         self.attachment: Event = {}
         self.closing: Event | None = None
         self._starts = 0
         self._elapsed_at_finish = 0.0
-        self._retried: dict[int, tuple[Failure, bool]] = {}  # and whether a success had followed
+        # This maps a retried trial to its earlier failure, and to whether a success had followed
+        # it.
+        self._retried: dict[int, tuple[Failure, bool]] = {}
 
     @property
     def best(self) -> TrialRecord | None:
         return self.front[0] if self.front and not self.goal.objectives else None
 
     def charge(self, record: TrialRecord) -> int:
-        """The epochs that a trial cost. One that reported none is taken to have run in full."""
+        """Return the epochs that a trial cost.
+
+        A complete trial that reported none is charged `max_epochs`, and every trial costs at least
+        one.
+        """
         whole = self.max_epochs if record.state == "complete" else None
         return record.epochs or whole or 1
 
     def apply(self, event: Event) -> None:
+        """Update the state with one event, raising ValueError if it is out of order."""
         self.elapsed = event.get("elapsed", self.elapsed)
         match event["event"]:
             case "open":
                 self.closing, self.code = None, event.get("code", {})
                 self.tracking = event["tracking"] or self.tracking
-                self._limit(read_limits(event.get("limits", {})))
+                self._set_limits(read_limits(event.get("limits", {})))
             case "learn":
                 self.sources = _sources_of(event)
             case "start":
@@ -118,7 +130,7 @@ class StudyState:
             case other:
                 raise ValueError(f"unexpected event {other!r}")
 
-    def _limit(self, limits: Limits) -> None:
+    def _set_limits(self, limits: Limits) -> None:
         if limits != self.goal.limits:
             self.goal, self.was_limited = replace(self.goal, limits=limits), True
             self.front = self.goal.front(self.finished.values())
@@ -152,8 +164,11 @@ class StudyState:
             event["error"],
             event["duration"],
             start.search,
-            # One NaN object for all, so that equal records compare equal.
-            {k: math.nan if math.isnan(v) else v for k, v in event.get("metrics", {}).items()},
+            # Use one NaN object throughout, so that equal records compare equal.
+            {
+                name: math.nan if math.isnan(value) else value
+                for name, value in event.get("metrics", {}).items()
+            },
             self.header["fingerprint"],
         )
         self.epochs_spent += self.charge(record)
@@ -162,7 +177,7 @@ class StudyState:
             self.front = self.goal.front_with(self.front, record)
         if record.state == "failed":
             self.failures[number] = self._failure(event, start)
-        elif event.get("beyond"):  # no success: it has not shown that the training works
+        elif event.get("beyond"):  # not a success, as it has not shown that the training works
             self.ended_by_limits[number] = start, event["beyond"]
         else:
             self.last_success = max(self.last_success, start.turn)
@@ -176,13 +191,14 @@ class StudyState:
         earlier, survived = self._retried.pop(event["number"], (None, False))
         repeated = earlier is not None and earlier.kind == kind
         if earlier and repeated and survived:
-            # Bad configurations that are retried fail one after another, and that is no streak.
+            # Retried bad configurations fail one after another. Keeping their first positions stops
+            # that from looking like a streak.
             began, ended = earlier.began, earlier.ended
         seconds = self.elapsed - self._elapsed_at_finish
         return Failure(start, began, ended, seconds, kind, event.get("misuse", False), repeated)
 
     def _retry(self, numbers: list[int]) -> None:
-        """These trials, failed or ended by a limit, are unfinished again and have cost nothing."""
+        """Make these failed or limit-ended trials unfinished again, and refund their epochs."""
         for number in numbers:
             if failure := self.failures.pop(number, None):
                 self._retried[number] = failure, failure.ended < self.last_success
@@ -196,7 +212,7 @@ class StudyState:
         self._elapsed_at_finish = self.elapsed
 
     def result(self, run_dir: Path, folder_owner: object = None) -> Result:
-        """A snapshot that the caller may change without harm to the study."""
+        """Return a snapshot that the caller may change without affecting the study."""
         return Result(
             [detached(self.finished[number]) for number in sorted(self.finished)],
             {number: dict(start.params) for number, start in self.unfinished.items()},
@@ -214,13 +230,14 @@ class StudyState:
 
 
 def detached(record: TrialRecord) -> TrialRecord:
+    """Return a copy of the record that the caller may change without affecting the study."""
     return replace(
         record, params=dict(record.params), curve=list(record.curve), metrics=dict(record.metrics)
     )
 
 
 def read_header(reader: JournalReader) -> StudyState | None:
-    """The state of a study that has no trials yet; None if even the first line is unwritten."""
+    """Return the state after the journal's first line, or None if that is not written yet."""
     header = next(reader.events(), None) if reader.path.exists() else None
     if header is None:
         return None
@@ -232,7 +249,7 @@ def read_header(reader: JournalReader) -> StudyState | None:
 def catch_up(
     state: StudyState, reader: JournalReader, then: Callable[[Event], None] | None = None
 ) -> None:
-    """Apply the events that the reader has not yet given, calling `then` after each."""
+    """Apply the events that the reader has not yet yielded, calling `then` after each."""
     for event in reader.events():
         try:
             state.apply(event)
@@ -247,13 +264,14 @@ def _sources_of(event: Event) -> tuple[Source, ...]:
 
 
 def latest_options(run_dir: Path) -> tuple[Limits, tuple[Source, ...]]:
-    """The limits and the sources, which a resume keeps unless it gives others."""
+    """Return the stored limits and sources, which a resume keeps unless it gives others."""
     reader = JournalReader(run_dir)
     last = {event["event"]: event for event in reader.events()} if reader.path.exists() else {}
     return read_limits(last.get("open", {}).get("limits", {})), _sources_of(last.get("learn", {}))
 
 
 def open_existing(run_dir: Path) -> tuple[StudyState, JournalReader]:
+    """Return a stored study's state after its header, and a reader for the other events."""
     reader = JournalReader(run_dir)
     state = read_header(reader)
     if state is None:
@@ -268,6 +286,9 @@ def read_state(run_dir: Path) -> StudyState:
 
 
 def load(run_dir: str | os.PathLike[str]) -> Result:
-    """The result of the study in `run_dir`, finished or still running. Nothing is written."""
+    """Return the result of the study in `run_dir`, which may be finished or still running.
+
+    Nothing is written.
+    """
     folder = Path(run_dir).expanduser().absolute()
     return read_state(folder).result(folder)

@@ -1,1 +1,1 @@
-"""The MLflow mirror of a study."""
+"""This package mirrors a study to MLflow."""

@@ -1,10 +1,10 @@
-"""Making a trial's run the active one, so that the user's `mlflow.log_*` calls land in it.
+"""This module activates a trial's run, so that the user's `mlflow.log_*` calls land in it.
 
-Those calls would block for minutes, and then raise, whenever the server is away. So while a
-trial runs, what is logged to its run goes to its outbox, and the mirror delivers it. MLflow has
-no public way to do this, nor to activate a run without a request; this file alone reaches into
-it, and puts everything back afterwards. If a later MLflow lacks what it needs, trials log to the
-store directly.
+Those calls would block for minutes, and then raise, whenever the server is down. So while a trial
+runs, what is logged to its run goes to its outbox, and the mirror delivers it. MLflow has no public
+way to do this, nor to activate a run without a request. Only this file patches MLflow's internals,
+and it restores them afterwards. If a later MLflow lacks those internals, trials log to the store
+directly.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any
 
 _FLUENT, _UTILS = "mlflow.tracking.fluent", "mlflow.tracking._tracking_service.utils"
-# The module, the name, and the methods that we call on it.
+# Each entry is a module, a private name in it, and the methods that we call on that object.
 INTERNALS = [
     (_FLUENT, "_active_run_stack", ("get", "set")),
     (_FLUENT, "_last_active_run_id", ("get", "set")),
@@ -36,11 +36,13 @@ _log = logging.getLogger("ctbade_tune")
 
 @dataclass(frozen=True)
 class RunTarget:
+    """A run target identifies a trial's MLflow run, and the outbox that buffers its logs."""
+
     uri: str = field(repr=False)  # may hold credentials
     experiment_id: str
     run_id: str
     outbox: Path
-    exists: bool  # else the id is a stand-in: the mirror could not create the run in time
+    exists: bool  # if False, the id is a placeholder: the mirror could not create the run in time
 
 
 _runs: dict[str, Any] = {}  # the `LocalRun`s under way, by id
@@ -57,7 +59,7 @@ def active_trial_run(target: RunTarget | None) -> Iterator[None]:
             except (ImportError, AttributeError, TypeError) as error:
                 undo.close()
                 _warn_once(f"with this MLflow, trials log straight to the store: {error!r}")
-                _log_plainly(target, undo)
+                _log_directly(target, undo)
         yield
 
 
@@ -103,8 +105,8 @@ def _release(run_id: str) -> None:
             _patch.close()
 
 
-def _log_plainly(target: RunTarget, undo: ExitStack) -> None:
-    """By MLflow's public calls alone."""
+def _log_directly(target: RunTarget, undo: ExitStack) -> None:
+    """Activate the run through MLflow's public API, so that the trial logs to the store."""
     try:
         import mlflow
 

@@ -1,4 +1,4 @@
-"""Which store and experiment a study goes to, who began it, and how to open it."""
+"""This module decides which MLflow store and experiment a study goes to, and links to them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _SQLITE = "sqlite:///"
 
 @dataclass(frozen=True)
 class Destination:
-    """As the journal stores it, and so without credentials."""
+    """A destination says where a study is logged.
+
+    The journal stores it, so it holds no credentials.
+    """
 
     uri: str
     artifacts: str | None
@@ -28,13 +31,13 @@ class Destination:
 
 
 def current_destination(run_name: str) -> tuple[str, Destination]:
-    """The tracking URI itself, and what may be stored."""
+    """Return the current tracking URI with any credentials, and a destination without them."""
     import mlflow
     from mlflow.tracking import fluent
 
     uri, artifacts = mlflow.get_tracking_uri(), None
     if (database := sqlite_file(uri)) is not None:
-        # Both would otherwise follow the working directory.
+        # The database and the artifacts would otherwise move with the working directory.
         uri, artifacts = _absolute(uri), (database.parent / "mlruns").as_uri()
     caller = mlflow.active_run()
     chosen = getattr(fluent, "_active_experiment_id", None) or os.getenv("MLFLOW_EXPERIMENT_ID")
@@ -52,7 +55,7 @@ def current_destination(run_name: str) -> tuple[str, Destination]:
 
 
 def _context_tags() -> dict[str, str]:
-    """Those that `mlflow.start_run` would set here."""
+    """Return the tags that `mlflow.start_run` would set in this process."""
     try:
         from mlflow.tracking.context.registry import resolve_tags
     except ImportError:
@@ -61,6 +64,7 @@ def _context_tags() -> dict[str, str]:
 
 
 def sqlite_file(uri: str) -> Path | None:
+    """Return the database file of an SQLite URI, or None for any other URI."""
     if not uri.startswith(_SQLITE):
         return None
     return Path(unquote(uri.removeprefix(_SQLITE).partition("?")[0])).absolute()
@@ -84,7 +88,7 @@ def runs_page(server: str, experiment_id: str) -> str:
 
 
 def quoted(argument: str) -> str:
-    """For a command that the user may paste."""
+    """Return the argument quoted for a shell command that the user may paste."""
     return subprocess.list2cmdline([argument]) if os.name == "nt" else shlex.quote(argument)
 
 

@@ -1,4 +1,4 @@
-"""The driver's end of the mirror. No call here waits long, and none raises."""
+"""This is the driver's connection to the mirror. No call here waits long, and none raises."""
 
 from __future__ import annotations
 
@@ -40,19 +40,22 @@ class _State(Enum):
     GONE = auto()
 
 
-def can_track(run_dir: Path, lasting: bool) -> bool:
-    """False, with a warning, for a local store that cannot be written to. MLflow would hang."""
+def can_track(run_dir: Path, persistent: bool) -> bool:
+    """Return False, with a warning, if the local SQLite store cannot be written to.
+
+    MLflow would hang on such a store.
+    """
     import mlflow
 
     if (database := sqlite_file(mlflow.get_tracking_uri())) is None:
         return True
     try:
         tempfile.TemporaryFile(dir=next(filter(Path.exists, database.parents))).close()
-        # Not by opening it: closing any handle on it would drop this process's SQLite locks.
+        # Do not open the file: closing any handle on it would drop this process's SQLite locks.
         if database.exists() and not os.access(database, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
     except OSError as error:
-        later = f", and run: ctbade-tune sync {quoted(str(run_dir))}" * lasting
+        later = f", and run: ctbade-tune sync {quoted(str(run_dir))}" if persistent else ""
         _log.warning(
             "MLflow is left out, since %s cannot be written to (%s). Set MLFLOW_TRACKING_URI to "
             "sqlite:////a/writable/folder/mlflow.db%s",
@@ -65,13 +68,15 @@ def can_track(run_dir: Path, lasting: bool) -> bool:
 
 
 class MirrorLink:
-    def __init__(self, run_dir: Path, lasting: bool) -> None:
-        self._run_dir, self._lasting = run_dir, lasting
-        name = run_dir.name if lasting else time.strftime("study-%Y%m%d-%H%M%S")
+    """A link starts the mirror's process, signals it, and follows its messages."""
+
+    def __init__(self, run_dir: Path, persistent: bool) -> None:
+        self._run_dir, self._persistent = run_dir, persistent
+        name = run_dir.name if persistent else time.strftime("study-%Y%m%d-%H%M%S")
         self._uri, self.destination = current_destination(name)
-        self._news = threading.Condition()
+        self._changed = threading.Condition()
         self._state = _State.STARTING
-        self._heard_at, self._patience = time.monotonic(), STARTING_PATIENCE
+        self._last_message_at, self._patience = time.monotonic(), STARTING_PATIENCE
         self._experiment_id = ""
         self._run_ids: dict[int, str] = {}
         self._outage, self._warned_of_outage = "it does not answer", False
@@ -94,21 +99,23 @@ class MirrorLink:
         spool.post(outbox.outbox_of(self._run_dir, number) / outbox.CURVE, [epoch, value])
 
     def add_file(self, number: int, file: Path, name: str) -> None:
-        """As an artifact of a trial that is about to finish."""
+        """Queue a file for upload as an artifact of a trial that is about to finish."""
         with suppress(OSError):
             folder = outbox.outbox_of(self._run_dir, number) / outbox.ARTIFACTS
             folder.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, folder / name)
 
     def run_for(self, number: int) -> RunTarget:
-        """The trial's run; a stand-in for it while the mirror is behind."""
+        """Return the trial's MLflow run, or a placeholder while the mirror is behind."""
 
         def settled() -> bool:
             return number in self._run_ids or self._state is not _State.KEEPING_UP
 
-        with self._news:
-            self._news.wait_for(lambda: self._state is not _State.STARTING, STARTING_PATIENCE)
-            if self._state is _State.STARTING or not self._news.wait_for(settled, BRIEF_PATIENCE):
+        with self._changed:
+            self._changed.wait_for(lambda: self._state is not _State.STARTING, STARTING_PATIENCE)
+            if self._state is _State.STARTING or not self._changed.wait_for(
+                settled, BRIEF_PATIENCE
+            ):
                 self._state = _State.BEHIND
             run_id = self._run_ids.pop(number, None)
         folder = outbox.outbox_of(self._run_dir, number)
@@ -117,23 +124,26 @@ class MirrorLink:
         )
 
     def close(self, hurry: bool) -> None:
-        """Wait while the mirror makes headway, then say how to open MLflow or to catch up."""
+        """Wait while the mirror makes progress, then say how to open MLflow or to sync later.
+
+        With `hurry`, as after Ctrl-C, wait only briefly.
+        """
         self._send(service.CLOSE)
         began = time.monotonic()
-        with self._news:
+        with self._changed:
             while self._state not in (_State.DONE, _State.GONE):
-                quiet_since = began if hurry else max(began, self._heard_at)
+                quiet_since = began if hurry else max(began, self._last_message_at)
                 patience = BRIEF_PATIENCE if hurry else self._patience
                 if (left := quiet_since + patience - time.monotonic()) <= 0:
                     break
-                self._news.wait(left)
+                self._changed.wait(left)
         if later := self._losses[1:]:
-            self._warn_of_loss([name for each in later for name in each.what], later[-1].reason)
+            self._warn_of_loss([name for loss in later for name in loss.what], later[-1].reason)
         if self._state is _State.DONE:
             # A Windows pipe cannot encode every path.
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
             advice = how_to_open(self.destination.uri, self._experiment_id)
-            if self._lasting and sqlite_file(self._uri):
+            if self._persistent and sqlite_file(self._uri):
                 advice += f"\n  or just run  ctbade-tune ui {quoted(str(self._run_dir))}"
             print(advice.encode(encoding, "replace").decode(encoding), flush=True)
         elif not hurry:
@@ -142,25 +152,25 @@ class MirrorLink:
     def kill(self) -> None:
         kill_child(self._process)
 
-    def _send(self, order: bytes) -> None:
+    def _send(self, command: bytes) -> None:
         with suppress(OSError):
-            os.write(self._process.stdin.fileno(), order)
+            os.write(self._process.stdin.fileno(), command)
 
     def _listen(self) -> None:
         with self._process.stdout as lines:
             for line in lines:
-                with self._news, suppress(ValueError):  # a site's start-up file may print
-                    self._hear(messages.decode(line))
-                    self._news.notify_all()
-        with self._news:
+                with self._changed, suppress(ValueError):  # a site's start-up file may print
+                    self._on_message(messages.decode(line))
+                    self._changed.notify_all()
+        with self._changed:
             if self._state is not _State.DONE:
                 self._state = _State.GONE
-            self._news.notify_all()
+            self._changed.notify_all()
 
-    def _hear(self, message: messages.Message) -> None:
+    def _on_message(self, message: messages.Message) -> None:
         self._patience = messages.patience_after(message)
         if not isinstance(message, messages.Outage):
-            self._heard_at = time.monotonic()
+            self._last_message_at = time.monotonic()
         match message:
             case messages.Connected(experiment_id):
                 self._experiment_id = experiment_id
@@ -168,10 +178,11 @@ class MirrorLink:
                     self._state = _State.KEEPING_UP
             case messages.RunOpened(number, run_id):
                 self._run_ids[number] = run_id
-            case messages.Level():
+            case messages.CaughtUp():
                 self._state = _State.KEEPING_UP
             case messages.Lost(what, reason) if message not in self._losses:
-                if not self._losses:  # the others wait for the end, as there may be one a trial
+                # Later losses are reported at the end, since there may be one for every trial.
+                if not self._losses:
                     self._warn_of_loss(what, reason)
                 self._losses.append(message)
             case messages.Outage(reason, repeated):
@@ -190,7 +201,7 @@ class MirrorLink:
             "MLflow did not take %s (%s). Everything else is logged.%s",
             some_of(what),
             reason,
-            again * self._lasting,
+            again if self._persistent else "",
         )
 
     def _warn_of_outage(self) -> None:
@@ -203,5 +214,5 @@ class MirrorLink:
             "written when MLflow is back%s",
             self.destination.uri,
             self._outage,
-            later if self._lasting else ", if the study is still running then.",
+            later if self._persistent else ", if the study is still running then.",
         )

@@ -1,4 +1,4 @@
-"""A running trial's MLflow run, kept in its outbox. It answers as a store would."""
+"""A running trial's MLflow run is kept in its outbox, behind the interface of a store."""
 
 from __future__ import annotations
 
@@ -16,8 +16,11 @@ from ctbade_tune.study.storage import spool
 from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED, Batch, Point, milliseconds
 
 
-class _PromptArtifacts(LocalArtifactRepository):
-    """Writes images at once. From MLflow's background thread they would miss the trial's end."""
+class _SynchronousArtifacts(LocalArtifactRepository):
+    """This repository writes images at once, even when asked to log them asynchronously.
+
+    From MLflow's background thread they could arrive after the trial has ended.
+    """
 
     def _log_artifact_async(
         self, filename: str, artifact_path: str | None = None, artifact: Any = None
@@ -29,16 +32,19 @@ class _PromptArtifacts(LocalArtifactRepository):
 
 
 class LocalRun:
-    """Its public methods are those of a store, without the run's id."""
+    """A local run stores what a trial logs in its outbox.
+
+    Its public methods are those of an MLflow store, without the run id argument.
+    """
 
     def __init__(self, run_id: str, experiment_id: str, outbox: Path) -> None:
         self._file = outbox / LOGGED
         self._logged = Batch()
         self._latest: dict[str, Point] = {}
-        for entry in spool.read_on(self._file)[0]:  # of a trial that is resumed
+        for entry in spool.read_from(self._file)[0]:  # a resumed trial has logged these already
             self._remember(Batch.from_json(entry))
         uri = (outbox / ARTIFACTS).as_uri()
-        self.artifacts = _PromptArtifacts(uri)
+        self.artifacts = _SynchronousArtifacts(uri)
         self._info = entities.RunInfo(
             run_id=run_id,
             experiment_id=experiment_id,
@@ -54,14 +60,14 @@ class LocalRun:
         logged = self._logged
         data = entities.RunData(
             [entities.Metric(*point) for point in list(self._latest.values())],
-            [entities.Param(*each) for each in logged.params.items()],
-            [entities.RunTag(*each) for each in logged.tags.items() if each[1] is not None],
+            [entities.Param(*param) for param in logged.params.items()],
+            [entities.RunTag(*tag) for tag in logged.tags.items() if tag[1] is not None],
         )
         inputs = entities.RunInputs(
-            [dataset_input(*each) for each in logged.datasets],
-            [entities.LoggedModelInput(each) for each in logged.models_used],
+            [dataset_input(*dataset) for dataset in logged.datasets],
+            [entities.LoggedModelInput(model_id) for model_id in logged.models_used],
         )
-        made = [entities.LoggedModelOutput(*each) for each in logged.models_made.items()]
+        made = [entities.LoggedModelOutput(*model) for model in logged.models_made.items()]
         return entities.Run(self._info, data, inputs, entities.RunOutputs(made))
 
     def get_metric_history(self, metric_key: str, *args: Any, **kwargs: Any) -> Any:
@@ -69,13 +75,19 @@ class LocalRun:
         return PagedList([entities.Metric(*point) for point in points], None)
 
     def update_run_info(self, *args: Any, **kwargs: Any) -> Any:
-        return self._info  # the mirror names it and ends it
+        return self._info  # the mirror names the run and ends it
 
     def log_batch(
         self, metrics: Sequence[Any] = (), params: Sequence[Any] = (), tags: Sequence[Any] = ()
     ) -> None:
         points = [_point(metric) for metric in metrics]
-        self._post(Batch(points, {p.key: p.value for p in params}, {t.key: t.value for t in tags}))
+        self._post(
+            Batch(
+                points,
+                {param.key: param.value for param in params},
+                {tag.key: tag.value for tag in tags},
+            )
+        )
 
     def log_metric(self, metric: Any) -> None:
         self.log_batch(metrics=[metric])
@@ -93,13 +105,15 @@ class LocalRun:
         self, datasets: Sequence[Any] | None = None, models: Sequence[Any] | None = None
     ) -> None:
         described = [
-            (each.dataset.to_dictionary(), {tag.key: tag.value for tag in each.tags})
-            for each in datasets or ()
+            (used.dataset.to_dictionary(), {tag.key: tag.value for tag in used.tags})
+            for used in datasets or ()
         ]
-        self._post(Batch(datasets=described, models_used=[each.model_id for each in models or ()]))
+        self._post(
+            Batch(datasets=described, models_used=[model.model_id for model in models or ()])
+        )
 
     def log_outputs(self, models: Sequence[Any]) -> None:
-        self._post(Batch(models_made={each.model_id: each.step for each in models}))
+        self._post(Batch(models_made={model.model_id: model.step for model in models}))
 
     def _post(self, batch: Batch) -> None:
         spool.post(self._file, {name: part for name, part in vars(batch).items() if part})
@@ -118,12 +132,12 @@ def _point(metric: Any) -> Point:
 
 
 def dataset_input(dataset: Mapping[str, Any], tags: Mapping[str, str]) -> Any:
-    listed = [entities.InputTag(*each) for each in tags.items()]
+    listed = [entities.InputTag(*tag) for tag in tags.items()]
     return entities.DatasetInput(entities.Dataset(**dataset), listed)
 
 
 class Store:
-    """The real store, except for the calls that a `LocalRun` answers about its own run."""
+    """This proxy forwards to the real store, except for calls that a `LocalRun` can answer."""
 
     def __init__(self, real: Callable[[], Any], runs: Mapping[str, LocalRun]) -> None:
         self._real, self._runs = real, runs

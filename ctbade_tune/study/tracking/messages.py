@@ -1,4 +1,4 @@
-"""What the mirror's process tells the driver, one JSON line each."""
+"""The mirror's process sends these messages to the driver, as one JSON line each."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ class Working:
 
 
 @dataclass(frozen=True)
-class Level:
-    """MLflow has all that the journal has."""
+class CaughtUp:
+    """MLflow has caught up with everything in the journal."""
 
 
 @dataclass(frozen=True)
 class Lost:
-    """The store is up, but would not take these. The rest goes on."""
+    """The store is up, but refused the items in `what`. Everything else is still logged."""
 
     what: list[str]
     reason: str
@@ -49,7 +49,7 @@ class Done:
     pass
 
 
-Message: TypeAlias = Connected | RunOpened | Working | Level | Lost | Outage | Done
+Message: TypeAlias = Connected | RunOpened | Working | CaughtUp | Lost | Outage | Done
 _KINDS = {kind.__name__: kind for kind in get_args(Message)}
 
 STARTING_PATIENCE = 30.0  # the mirror imports MLflow, and may have to create the database
@@ -57,7 +57,7 @@ BRIEF_PATIENCE = 2.0  # for a trial's run, and after Ctrl-C
 
 
 def patience_after(message: Message) -> float:
-    """Seconds of silence after which a closing study stops waiting for the mirror."""
+    """Return the seconds of silence after which a closing study stops waiting for the mirror."""
     match message:
         case Working(uploading=True):
             return 120.0

@@ -1,4 +1,7 @@
-"""Bringing MLflow level with the journal. What is already there is read from MLflow itself."""
+"""The mirror brings MLflow up to date with the journal.
+
+It reads from MLflow itself what has already been logged.
+"""
 
 from __future__ import annotations
 
@@ -26,19 +29,19 @@ from ctbade_tune.study.tracking.text import mlflow_value
 from ctbade_tune.study.tracking.uploads import MODEL_FILE, Uploads
 
 _PARENT = "study"
-_STEPS_TAG = "ctbade.steps"  # more than the trials, once some have been retried
+_STEPS_TAG = "ctbade.steps"  # exceeds the number of trials once some have been retried
 _STATUSES = {"finished": "FINISHED", "interrupted": "KILLED", "failed": "FAILED"}
 _LIVE_SECONDS = 1.0  # between updates of running trials and of the parent
 
 
 @dataclass
 class _Child:
-    """A trial's latest attempt, until its run is final."""
+    """A child tracks the MLflow run of a trial's latest attempt, until that run is final."""
 
     number: int
     started: float
     params: Params
-    context_tags: dict[str, str]  # of the call that started it
+    context_tags: dict[str, str]  # those of the call that started the trial
     ended: float | None = None
     run_id: str | None = None
     announced: bool = False
@@ -56,7 +59,11 @@ class _Child:
 
 
 class Mirror:
-    """`announce` hears of each step, and of the run of each running trial."""
+    """A mirror writes one study's journal to a parent run and a child run for each trial.
+
+    It calls `announce` with a message for each step of its work, and with the run of each running
+    trial.
+    """
 
     def __init__(
         self,
@@ -89,22 +96,22 @@ class Mirror:
         """Write what is new. Running trials come first, as the driver waits for their runs."""
         self._read_journal()
         live = time.monotonic() - self._last_live >= _LIVE_SECONDS
-        for child in [each for each in self._children.values() if not each.ended]:
+        for child in [child for child in self._children.values() if not child.ended]:
             if not child.announced:
-                if child.run_id:  # a resumed trial's
+                if child.run_id:  # a resumed trial already has a run
                     self._runs.set_status(child.run_id, "RUNNING", child.started)
                 self._announce(RunOpened(child.number, self._run_of(child)))
                 child.announced = True
             elif live:
                 self._log_progress(child, self._read(child, outbox.CURVE), Batch())
-        for child in [each for each in self._children.values() if each.ended]:
+        for child in [child for child in self._children.values() if child.ended]:
             self._end_child(child, self._state.finished[child.number])
         if live:
             self._update_parent()
             self._last_live = time.monotonic()
 
     def finish(self) -> None:
-        """Write everything, and leave no run RUNNING. Only when no driver is at work."""
+        """Write everything, and leave no run RUNNING. Call this only when no trial is running."""
         self.update()
         self._update_parent()
         for child in self._children.values():
@@ -113,7 +120,7 @@ class Mirror:
             self._runs.set_status(self._run_of(child), "KILLED", time.time())
         for number, run_id in self._earlier_runs.items():  # uploads that failed in another call
             self._empty_outbox(number, run_id)
-        self._conclude_standing()
+        self._log_final_standing()
         self._attach()
         closing = self._state.closing or {"status": "interrupted", "time": time.time()}
         self._runs.set_status(self._parent, _STATUSES[closing["status"]], closing["time"])
@@ -131,8 +138,8 @@ class Mirror:
                 params, tags = state.unfinished[number].params, state.tracking.get("tags", {})
                 self._children[number] = _Child(number, event["time"], params, tags)
             case "retry" | "drop":
-                for each in event.get("numbers", [number]):
-                    self._forget(each)
+                for withdrawn in event.get("numbers", [number]):
+                    self._forget(withdrawn)
             case "finish":
                 self._children[number].ended = event["time"]
                 figures = {**state.finished[number].search, "epochs": state.epochs_spent}
@@ -148,7 +155,10 @@ class Mirror:
             self._runs.delete(run_id)
 
     def _adopt_existing(self) -> str | None:
-        """Take over this study's runs, and delete those of abandoned or doubled attempts."""
+        """Adopt this study's existing runs, and return the parent's id if there is one.
+
+        The runs of abandoned or duplicated attempts are deleted.
+        """
         parent, self._parent_steps = None, 0
         unclaimed = {child.attempt: child for child in self._children.values()}
         existing = []
@@ -190,17 +200,20 @@ class Mirror:
     def _update_parent(self) -> None:
         if new := self._parent_points[self._parent_steps :]:
             self._runs.log(
-                self._parent, _PARENT, Batch([each for points in new for each in points])
+                self._parent, _PARENT, Batch([point for points in new for point in points])
             )
             tags = {"trials": len(self._state.finished), **standing.tags_of(self._state)}
             tags[_STEPS_TAG] = len(self._parent_points)
             self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             self._parent_steps += len(new)
 
-    def _conclude_standing(self) -> None:
-        """The hypervolume waits for the end, since its reference point depends on the front."""
+    def _log_final_standing(self) -> None:
+        """Log the parent's standing under the final limits, and the hypervolume curve.
+
+        The hypervolume waits until the end, since its reference point depends on the front.
+        """
         state = self._state
-        if state.was_limited:  # a call may change them, and train nothing
+        if state.was_limited:  # a call may change the limits and train nothing
             ended = state.closing["time"] if state.closing else time.time()
             points = _points(standing.figures_of(state), ended, max(len(self._steps) - 1, 0))
             self._runs.log(self._parent, _PARENT, Batch(points, tags=standing.tags_of(state)))
@@ -211,11 +224,14 @@ class Mirror:
             key, volumes, tags = standing.hypervolume_series(state, trials, stored)
             self._runs.log(self._parent, _PARENT, Batch(tags=tags))
             steps = enumerate(zip(volumes, times, strict=True))
-            points = [Point(key, volume, milliseconds(at), step) for step, (volume, at) in steps]
+            points = [
+                Point(key, volume, milliseconds(ended_at), step)
+                for step, (volume, ended_at) in steps
+            ]
             self._runs.log(self._parent, _PARENT, Batch(points))
 
     def _attach(self) -> None:
-        """The parent's files, its logged model, and the figures of that."""
+        """Upload the parent run's files, its logged model and that model's metrics."""
         state, model_id = self._state, None
         with tempfile.TemporaryDirectory() as folder:
             files = {"space.json": state.header["space"], **standing.files_of(state)}
@@ -230,7 +246,9 @@ class Mirror:
                     model_id = self._uploads.log_model(self._parent, self._run_dir / path, name)
             figures = _points(attached["metrics"], attached["time"])
             self._runs.log(
-                self._parent, _PARENT, Batch([p._replace(model_id=model_id) for p in figures])
+                self._parent,
+                _PARENT,
+                Batch([point._replace(model_id=model_id) for point in figures]),
             )
 
     def _run_of(self, child: _Child) -> str:
@@ -244,7 +262,10 @@ class Mirror:
         run_id, ended = self._run_of(child), child.ended or child.started
         figures = {"value": record.value, "duration": record.duration, "epochs": record.epochs}
         ours = {*figures, "curve"}
-        figures |= {f"logged.{k}" if k in ours else k: y for k, y in record.metrics.items()}
+        figures |= {
+            f"logged.{name}" if name in ours else name: value
+            for name, value in record.metrics.items()
+        }
         tags = {"state": record.state} | ({"error": record.error[-4000:]} if record.error else {})
         self._log_progress(
             child, record.curve, Batch(_points(figures, ended), {}, tags, list(self._datasets))
@@ -256,20 +277,20 @@ class Mirror:
         self._announce(Working())
 
     def _empty_outbox(self, number: int, run_id: str) -> None:
-        """What cannot be uploaded stays for another try."""
+        """Upload a trial's artifacts. Any that cannot be uploaded stay for another try."""
         folder = outbox.outbox_of(self._run_dir, number)
         for file in self._uploads.send(run_id, _name(number), folder / outbox.ARTIFACTS):
             file.unlink()
-        if not any(each.is_file() for each in (folder / outbox.ARTIFACTS).rglob("*")):
+        if not any(path.is_file() for path in (folder / outbox.ARTIFACTS).rglob("*")):
             shutil.rmtree(folder, ignore_errors=True)
 
     def _read(self, child: _Child, name: str) -> list[Any]:
         path = outbox.outbox_of(self._run_dir, child.number) / name
-        entries, child.offsets[name] = spool.read_on(path, child.offsets.get(name, 0))
+        entries, child.offsets[name] = spool.read_from(path, child.offsets.get(name, 0))
         return entries
 
     def _log_progress(self, child: _Child, curve: list[Any], ours: Batch) -> None:
-        """One batch: the curve's new points, what the user's code logged, and `ours`."""
+        """Log the curve's new points, what the user's code logged, and `ours`, in one batch."""
         batch, known = Batch(), child.logged_params
         for epoch, value in dict(curve).items():
             if (earlier := child.logged_curve.get(epoch)) is None:
@@ -286,7 +307,8 @@ class Mirror:
         for logged in map(Batch.from_json, self._read(child, outbox.LOGGED)):
             params, logged.params = logged.params, {}
             for name, value in params.items():
-                # MLflow refuses a second value, as when autologging names one of the tuned ones.
+                # MLflow refuses a second value for a parameter, as when autologging logs a tuned
+                # one.
                 key = name if known.get(name, value) == value else f"logged.{name}"
                 if key not in known:
                     logged.params[key] = known[key] = value
@@ -301,12 +323,14 @@ def _name(number: int) -> str:
 
 def _points(figures: Mapping[str, Any], seconds: float, step: int = 0) -> list[Point]:
     return [
-        Point(key, y, milliseconds(seconds), step) for key, y in figures.items() if y is not None
+        Point(key, value, milliseconds(seconds), step)
+        for key, value in figures.items()
+        if value is not None
     ]
 
 
 def _datasets(fingerprint: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, str]]]:
-    """The data set that the study's fingerprint names, if it has one."""
+    """Return the data set that the fingerprint names, as a list of zero or one MLflow inputs."""
     if not fingerprint:
         return []
     about_data = {key: value for key, value in fingerprint.items() if "data" in key} or fingerprint

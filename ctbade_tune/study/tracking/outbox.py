@@ -1,4 +1,4 @@
-"""A running trial's outbox: what waits on the disk for the mirror to take to MLflow."""
+"""A trial's outbox is a folder of logs and files that wait for the mirror to upload them."""
 
 from __future__ import annotations
 
@@ -23,15 +23,15 @@ class Point(NamedTuple):
 
 @dataclass
 class Batch:
-    """What to add to one run."""
+    """A batch holds metrics, parameters, tags and links to add to one MLflow run."""
 
     metrics: list[Point] = field(default_factory=list)
     params: dict[str, Any] = field(default_factory=dict)
     tags: dict[str, Any] = field(default_factory=dict)
-    # The keywords of MLflow's `Dataset`, and the input's tags.
+    # Each entry holds the keywords of MLflow's `Dataset`, and the input's tags.
     datasets: list[tuple[dict[str, Any], dict[str, str]]] = field(default_factory=list)
     models_used: list[str] = field(default_factory=list)
-    models_made: dict[str, int] = field(default_factory=dict)  # by id, the step
+    models_made: dict[str, int] = field(default_factory=dict)  # the step of each model, by its id
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> Batch:

@@ -1,4 +1,4 @@
-"""The calls to MLflow. Any of them may be repeated without leaving duplicates."""
+"""This module makes the calls to MLflow. Any may be repeated without leaving duplicates."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ctbade_tune.study.tracking.text import describe_failure, mlflow_key, mlflow
 STUDY_TAG = "ctbade.study"
 ATTEMPT_TAG = "ctbade.attempt"  # tells the parent, the trials and their reruns apart
 
-# A request that gets one of these would get it for ever.
+# A request that fails with one of these codes would fail on every retry.
 _REFUSALS = ("INVALID_PARAMETER_VALUE", "BAD_REQUEST", "RESOURCE_DOES_NOT_EXIST")
 
 
@@ -39,6 +39,7 @@ def _runs_of(study_id: str) -> str:
 
 
 def find_experiment(study_id: str) -> str | None:
+    """Return the id of the experiment that holds this study's runs, or None."""
     client = MlflowClient()
     ids = _active_experiments(client)
     for first in range(0, len(ids), 100):  # the most that some servers search at once
@@ -48,7 +49,7 @@ def find_experiment(study_id: str) -> str | None:
 
 
 class StudyRuns:
-    """The runs of one study in one store."""
+    """This class creates, finds and updates the runs of one study in one store."""
 
     def __init__(
         self, study_id: str, wanted: Destination, announce: Callable[[Message], None]
@@ -72,7 +73,7 @@ class StudyRuns:
         return self.client.create_experiment(name, wanted.artifacts, tags)
 
     def existing(self) -> Iterator[Run]:
-        """Oldest first."""
+        """Return an iterator over the study's runs, oldest first."""
         ours, order = _runs_of(self._study_id), ["start_time"]
         return _all_pages(
             partial(self.client.search_runs, [self.experiment_id], ours, order_by=order)
@@ -97,16 +98,19 @@ class StudyRuns:
         return str(run.info.run_id)
 
     def log(self, run_id: str, owner: str, batch: Batch) -> None:
-        """The store drops a point that it already has, so times must come from the journal.
+        """Log a batch to a run, and announce whatever the store refuses.
 
-        One bad entry makes it refuse a whole batch, so a refused batch is sent in parts.
+        The store ignores a point that it already has, so times must come from the journal for a
+        repeat to be harmless. One bad entry makes it refuse a whole batch, so a refused batch is
+        sent again in parts.
         """
-        if self._refusal(run_id, batch):
-            refusals = {name: self._refusal(run_id, part) for name, part in _parts(batch)}
+        if self._try_send(run_id, batch):
+            refusals = {name: self._try_send(run_id, part) for name, part in _parts(batch)}
             if lost := {name: reason for name, reason in refusals.items() if reason}:
                 self._announce(Lost([f"{name} of {owner}" for name in lost], min(lost.values())))
 
-    def _refusal(self, run_id: str, batch: Batch) -> str:
+    def _try_send(self, run_id: str, batch: Batch) -> str:
+        """Send the batch, and return why the store refused it, or "" if it was accepted."""
         try:
             self._send(run_id, batch)
         except MlflowException as error:
@@ -120,20 +124,24 @@ class StudyRuns:
     def _send(self, run_id: str, batch: Batch) -> None:
         client = self.client
         if batch.datasets or batch.models_used:
-            used = [LoggedModelInput(each) for each in dict.fromkeys(batch.models_used)]
-            client.log_inputs(run_id, [dataset_input(*each) for each in batch.datasets], used)
+            used = [LoggedModelInput(model_id) for model_id in dict.fromkeys(batch.models_used)]
+            client.log_inputs(run_id, [dataset_input(*dataset) for dataset in batch.datasets], used)
         if batch.models_made:
             known = self.models_made_by(run_id)
-            made = [LoggedModelOutput(*m) for m in batch.models_made.items() if m[0] not in known]
+            made = [
+                LoggedModelOutput(*model)
+                for model in batch.models_made.items()
+                if model[0] not in known
+            ]
             client.log_outputs(run_id, made)
         client.log_batch(
             run_id,
             [Metric(mlflow_key(point.key), *point[1:]) for point in batch.metrics],
             [Param(mlflow_key(key), mlflow_value(value)) for key, value in batch.params.items()],
             [
-                RunTag(mlflow_key(k), mlflow_value(v))
-                for k, v in batch.tags.items()
-                if v is not None
+                RunTag(mlflow_key(key), mlflow_value(value))
+                for key, value in batch.tags.items()
+                if value is not None
             ],
             synchronous=True,
         )
@@ -143,10 +151,13 @@ class StudyRuns:
 
     def models_made_by(self, run_id: str) -> list[str]:
         outputs = self.client.get_run(run_id).outputs
-        return [each.model_id for each in outputs.model_outputs] if outputs else []
+        return [output.model_id for output in outputs.model_outputs] if outputs else []
 
     def check_alive(self, run_id: str) -> None:
-        """Raise if a failure was not the request's own: the store is away, or the run is gone."""
+        """Raise if the store is down or the run is deleted.
+
+        After a failed request, this tells such trouble from a fault of the request itself.
+        """
         if self.client.get_run(run_id).info.lifecycle_stage != "active":
             raise MlflowException(f"run {run_id} has been deleted")
 
@@ -154,7 +165,7 @@ class StudyRuns:
         self.client.set_terminated(run_id, status, milliseconds(at))
 
     def delete(self, run_id: str) -> None:
-        """Or mark it as superseded, for a user who may edit runs but not delete them."""
+        """Delete a run, or mark it as superseded if the user may edit but not delete runs."""
         try:
             self.client.delete_run(run_id)
         except MlflowException as error:
@@ -165,12 +176,13 @@ class StudyRuns:
 
 
 def _parts(batch: Batch) -> Iterator[tuple[str, Batch]]:
+    """Yield the batch in the smallest parts worth sending, each with a name for messages."""
     for key in dict.fromkeys(point.key for point in batch.metrics):
         yield f"metric {key!r}", Batch([point for point in batch.metrics if point.key == key])
     for key, value in batch.params.items():
         yield f"parameter {key!r}", Batch(params={key: value})
     for key, value in batch.tags.items():
         yield f"tag {key!r}", Batch(tags={key: value})
-    for each in batch.datasets:
-        yield f"data set {each[0]['name']!r}", Batch(datasets=[each])
+    for dataset in batch.datasets:
+        yield f"data set {dataset[0]['name']!r}", Batch(datasets=[dataset])
     yield "the links to models", Batch(models_used=batch.models_used, models_made=batch.models_made)

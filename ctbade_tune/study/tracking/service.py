@@ -1,4 +1,4 @@
-"""The process in which the mirror runs beside a driver.
+"""The mirror runs in this process, beside the driver.
 
 In a process of its own, MLflow's time-outs can be short without touching the host's, a hung
 request can be killed, and the work does not compete with training for the interpreter.
@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from ctbade_tune.study.storage.locks import mirror_lock
-from ctbade_tune.study.tracking.messages import Done, Level, Message, Outage, encode
+from ctbade_tune.study.tracking.messages import CaughtUp, Done, Message, Outage, encode
 from ctbade_tune.study.tracking.text import describe_failure
 
 CLOSE = b"c"
@@ -22,25 +22,31 @@ _FIRST_TIMEOUT, _LONGEST_TIMEOUT = 3, 120
 
 
 def limit_requests(seconds: int) -> None:
-    """Only for a process of our own. We retry ourselves, after reading what did arrive."""
+    """Set MLflow's request timeout and turn its retries off, for the whole process.
+
+    Call this only in a process of our own. The mirror retries by itself, after reading what did
+    arrive.
+    """
     os.environ["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "0"
     os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] = str(seconds)
 
 
 def main() -> None:
+    """Mirror the study until the driver closes it, retrying after each outage."""
     run_dir = Path(sys.argv[1])
-    orders, news = os.dup(0), os.fdopen(os.dup(1), "w", buffering=1)
-    # MLflow prints links of its own. And on Windows, loading a library such as NumPy hangs while
-    # a thread waits on standard input: so that is not our pipe, and the imports come first.
+    commands, to_driver = os.dup(0), os.fdopen(os.dup(1), "w", buffering=1)
+    # Point standard input and output away from our pipes. MLflow prints links of its own. On
+    # Windows, loading a library such as NumPy hangs while a thread waits on standard input, which
+    # is also why the imports come before the listener starts.
     for stream, mode in [(0, os.O_RDONLY), (1, os.O_WRONLY)]:
         os.dup2(os.open(os.devnull, mode), stream)
     from ctbade_tune.study.tracking.mirror import Mirror
 
     woken, closing = threading.Event(), threading.Event()
-    threading.Thread(target=_listen, args=(orders, woken, closing), daemon=True).start()
+    threading.Thread(target=_listen, args=(commands, woken, closing), daemon=True).start()
 
     def announce(message: Message) -> None:
-        print(encode(message), file=news)
+        print(encode(message), file=to_driver)
 
     woken.wait()  # until the driver has recorded where the runs go
     mirror, failures, unsure = None, 0, False
@@ -49,9 +55,9 @@ def main() -> None:
             last_try = closing.is_set()
             woken.clear()
             try:
-                # Brief at first, to notice a hung server; longer each time, to suit a slow one.
+                # The timeout starts short, to notice a hung server, and grows to suit a slow one.
                 limit_requests(min(_FIRST_TIMEOUT * 2**failures, _LONGEST_TIMEOUT))
-                # A request that timed out may have been carried out since: look again at the end.
+                # A request that timed out may have succeeded since, so reread MLflow at the end.
                 if mirror is None or (last_try and unsure):
                     mirror = Mirror(run_dir, announce)
                 if last_try:
@@ -60,7 +66,7 @@ def main() -> None:
                     announce(Done())
                     return
                 mirror.update()
-                announce(Level())
+                announce(CaughtUp())
                 failures = 0
                 woken.wait(1.0)
             except Exception as error:
@@ -73,8 +79,8 @@ def main() -> None:
 
 
 def _listen(pipe: int, woken: threading.Event, closing: threading.Event) -> None:
-    while orders := os.read(pipe, 4096):
-        if CLOSE in orders:
+    while commands := os.read(pipe, 4096):
+        if CLOSE in commands:
             closing.set()
         woken.set()
     os._exit(1)  # the driver has died

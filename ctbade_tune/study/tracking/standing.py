@@ -1,4 +1,4 @@
-"""What the parent run shows of the best trial, or of the front.
+"""These functions summarise the best trial, or the Pareto front, for the parent run.
 
 The hypervolume's reference point depends on the front, so its curve is written when the call
 ends. A resume that outgrows the point, or changes the limits, writes it anew as `hypervolume_2`.
@@ -19,6 +19,7 @@ from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
 
 
 def figures_of(state: StudyState) -> dict[str, Any]:
+    """Return the parent run's metrics: the best value, or each objective's best on the front."""
     if state.best:
         return {"best_value": state.best.value}
     figures: dict[str, Any] = {}
@@ -30,7 +31,10 @@ def figures_of(state: StudyState) -> dict[str, Any]:
 
 
 def tags_of(state: StudyState) -> dict[str, Any]:
-    """Tags, because the best changes and MLflow's parameters cannot. None removes one."""
+    """Return the parent run's tags, where a value of None removes a tag.
+
+    They are tags because the best trial changes, and MLflow's parameters cannot.
+    """
     tags: dict[str, Any] = {}
     if best := state.best:
         tags |= {f"best.{name}": best.params.get(name, "") for name in state.space.names}
@@ -45,20 +49,23 @@ def tags_of(state: StudyState) -> dict[str, Any]:
 
 
 def files_of(state: StudyState) -> dict[str, Any]:
-    """JSON data by file name."""
+    """Return the parent run's JSON files, as a dict from file name to data."""
     if state.best:
         return {"best_params.json": state.best.params}
-    front = [{"number": t.number, "params": t.params, "metrics": t.metrics} for t in state.front]
+    front = [
+        {"number": trial.number, "params": trial.params, "metrics": trial.metrics}
+        for trial in state.front
+    ]
     return {"pareto_trials.json": front}
 
 
 def hypervolume_series(
     state: StudyState, steps: Sequence[TrialRecord], stored_tags: Mapping[str, str]
 ) -> tuple[str, list[float], dict[str, Any]]:
-    """The metric's key, its value at each step, and the tags that state its reference point.
+    """Return the hypervolume's metric key, its value at each step, and its reference tags.
 
-    All of a series must be measured from one point, with the whole front inside it. A resumed
-    study that has outgrown the point, or has other limits, gets a further series.
+    A series must be measured from one reference point, with the whole front inside it. A resumed
+    study that has outgrown the point, or has other limits, gets a new series.
     """
     goal, limits = state.goal, mlflow_value(describe_limits(state.goal.limits) or "none")
     for key in chain(["hypervolume"], map("hypervolume_{}".format, count(2))):
@@ -67,10 +74,10 @@ def hypervolume_series(
             reference = goal.reference(steps)
             break
         reference = {name: float(stored_tags[tag]) for name, tag in tag_of.items()}
-        # A diverged member of the front lies outside any point.
+        # A diverged member of the front lies outside any reference point, so it is clipped.
         today = goal.signs * list(goal.reference(steps).values())
         inside = goal.losses(state.front).clip(max=today) <= goal.signs * list(reference.values())
         if inside.all() and stored_tags[f"{key}.limits"] == limits:
             break
-    tags = {f"{key}.limits": limits} | {tag_of[name]: at for name, at in reference.items()}
+    tags = {f"{key}.limits": limits} | {tag_of[name]: value for name, value in reference.items()}
     return key, goal.hypervolumes(steps, reference).tolist(), tags

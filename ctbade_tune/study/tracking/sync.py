@@ -1,4 +1,7 @@
-"""MLflow for the `sync` and `ui` commands. These set its variables for the whole process."""
+"""These functions serve the `sync` and `ui` commands.
+
+They set MLflow's environment variables for the whole process.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,11 @@ from ctbade_tune.study.tracking.text import describe_failure
 
 
 def store_of(run_dir: Path) -> tuple[str, Destination]:
-    """MLFLOW_TRACKING_URI if it is set; else the study's own store, or else MLflow's default."""
+    """Return the tracking URI and the destination to use for a study.
+
+    The store is MLFLOW_TRACKING_URI if that is set, or else the study's own, or else MLflow's
+    default.
+    """
     tracking = read_state(run_dir).tracking
     stored = Destination(**tracking) if tracking else None
     if stored and "MLFLOW_TRACKING_URI" not in os.environ:
@@ -28,13 +35,13 @@ def store_of(run_dir: Path) -> tuple[str, Destination]:
     uri, current = current_destination(run_dir.name)
     if stored and stored.uri == current.uri:
         return uri, stored
-    # This command is not the study's source.
+    # This command did not start the study, so its source and git tags are left out.
     user = {name: value for name, value in current.tags.items() if name == "mlflow.user"}
     return uri, replace(current, tags=stored.tags if stored else user)
 
 
 def experiment_of(run_dir: Path) -> str | None:
-    """The id of the experiment that holds the study, if MLflow has it."""
+    """Return the id of the experiment that holds the study, or None if MLflow lacks it."""
     with _connected(run_dir):
         from ctbade_tune.study.tracking.runs import find_experiment
 
@@ -42,14 +49,19 @@ def experiment_of(run_dir: Path) -> str | None:
 
 
 def sync(run_dir: Path) -> tuple[str, list[Lost]]:
-    """Bring MLflow level with the journal. Gives the experiment's id, and what it did not take."""
-    heard: list[Message] = []
+    """Bring MLflow up to date with the journal.
+
+    Return the experiment's id, and the items that MLflow refused.
+    """
+    received: list[Message] = []
     with _connected(run_dir) as destination, driver_lock(run_dir), mirror_lock(run_dir):
         from ctbade_tune.study.tracking.mirror import Mirror
 
-        Mirror(run_dir, heard.append, destination).finish()
-    [experiment_id] = [each.experiment_id for each in heard if isinstance(each, Connected)]
-    return experiment_id, [each for each in heard if isinstance(each, Lost)]
+        Mirror(run_dir, received.append, destination).finish()
+    [experiment_id] = [
+        message.experiment_id for message in received if isinstance(message, Connected)
+    ]
+    return experiment_id, [message for message in received if isinstance(message, Lost)]
 
 
 @contextmanager

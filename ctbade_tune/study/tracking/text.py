@@ -1,4 +1,4 @@
-"""Users' text, made fit for MLflow and for messages."""
+"""These functions make users' text safe for MLflow and for messages."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ _SECRET_OPTION = re.compile(
 
 
 def without_credentials(text: str) -> str:
-    """Drop `user:password@` and secret query values from every URI in the text."""
+    """Return the text with `user:password@` and secret query values removed from every URI."""
     return _SECRET_OPTION.sub(r"\1***", _USER_INFO.sub("", text))
 
 
 def mlflow_key(name: str) -> str:
-    """The name itself if MLflow takes it; else a near spelling that no other name shares."""
+    """Return the name if MLflow accepts it, or else a similar key that no other name shares."""
     # Keys may become paths in some stores, so slashes and dots must not lead anywhere.
     parts = re.sub(_REFUSED_IN_KEYS, "_", name).split("/")
     safe = "/".join("_" if part in ("", ".") else part for part in parts)
@@ -43,5 +43,6 @@ def describe_failure(error: Exception) -> str:
 
 
 def some_of(names: list[str]) -> str:
+    """Return the first few names joined by commas, with a count of the rest."""
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

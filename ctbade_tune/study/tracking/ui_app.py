@@ -1,7 +1,7 @@
-"""MLflow's server for `ctbade-tune ui`, whose pages stay in the view for model training.
+"""This is MLflow's server for `ctbade-tune ui`, with pages kept in the model-training view.
 
-MLflow's links drop the view that an address asks for, and fall back on the browser's stored
-choice, which is at first GenAI. So this server's start page stores the choice of our address.
+MLflow's links drop the view that a URL asks for, and fall back on the browser's stored choice,
+which is GenAI at first. So this server's start page stores the view that our URL asks for.
 """
 
 from __future__ import annotations
@@ -18,7 +18,10 @@ _KEEP_VIEW = (
 
 
 def is_registered() -> bool:
-    """`mlflow server --app-name` takes an entry point, which installing this package makes."""
+    """Return whether this server's entry point is installed.
+
+    `mlflow server --app-name` needs that entry point, which installing this package creates.
+    """
     return NAME in entry_points(group="mlflow.app").names
 
 

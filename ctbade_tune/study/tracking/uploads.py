@@ -1,4 +1,4 @@
-"""Files and models on their way to MLflow. One that fails loses only itself."""
+"""This module uploads files and models to MLflow. A failed upload does not affect the others."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ from ctbade_tune.study.tracking.text import describe_failure
 MODEL_FILE = "MLmodel"
 REQUEST_TIMEOUT, _UPLOAD_SECONDS = "MLFLOW_HTTP_REQUEST_TIMEOUT", 110
 _DIGEST_TAG = "ctbade.digest"
-_SECONDS_OF_FAILURES = 20.0  # an artifact store that is away may take that long for each file
+# Uploads are given up after this much time spent on failures, since an artifact store that is down
+# may take this long for each file.
+_SECONDS_OF_FAILURES = 20.0
 
 
 class Uploads:
@@ -29,9 +31,9 @@ class Uploads:
         self._runs, self._client, self._announce = runs, runs.client, announce
 
     def send(self, run_id: str, owner: str, path: Path, name: str = "") -> list[Path]:
-        """Upload a file, or a folder as `name`. Gives the files that arrived."""
+        """Upload a file, or a folder as `name`, and return the files that arrived."""
         files = (
-            sorted(each for each in path.rglob("*") if each.is_file()) if path.is_dir() else [path]
+            sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
         )
         sent, lost, reason, wasted = [], [], "", 0.0
         for file in filter(Path.exists, files):
@@ -39,7 +41,7 @@ class Uploads:
             folder = there.parent.as_posix() if there.parent.parts else None
             began, failure = time.monotonic(), reason
             if wasted < _SECONDS_OF_FAILURES:
-                failure = self._failure_of(run_id, file, folder)
+                failure = self._try_upload(run_id, file, folder)
             if failure:
                 reason, wasted = failure, wasted + time.monotonic() - began
                 lost.append(f"{there.as_posix()} of {owner}")
@@ -50,14 +52,17 @@ class Uploads:
         return sent
 
     def remove(self, run_id: str, names: list[str]) -> None:
-        """As far as the artifact store allows that."""
+        """Delete these artifacts of a run, as far as the artifact store allows."""
         for name in names:
             with suppress(Exception):
                 root = self._client.get_run(run_id).info.artifact_uri
                 get_artifact_repository(root, self._client.tracking_uri).delete_artifacts(name)
 
     def log_model(self, run_id: str, folder: Path, name: str) -> str | None:
-        """Make the folder a logged model of the run, unless it is one already. Gives its id."""
+        """Make the folder a logged model of the run, unless it is one already.
+
+        Return the model's id, or None if the store refused it.
+        """
         try:
             return self._logged_model(run_id, folder, name)
         except Exception as error:  # also from a server that is older than logged models
@@ -73,24 +78,30 @@ class Uploads:
                 models.append(client.get_logged_model(model_id))
             except MlflowException:  # the user has deleted it
                 self._runs.check_alive(run_id)
-        model = next((each for each in models if each.tags.get(_DIGEST_TAG) == digest), None)
+        model = next(
+            (candidate for candidate in models if candidate.tags.get(_DIGEST_TAG) == digest), None
+        )
         if model is None:
             tags = {**self._runs.context_tags, _DIGEST_TAG: digest}
             model = client.create_logged_model(self._runs.experiment_id, name, run_id, tags)
             self._runs.log(run_id, name, Batch(models_made={model.model_id: 0}))
         if model.status != LoggedModelStatus.READY:
             self._announce(Working(uploading=True))
-            with _patiently():
+            with _long_timeout():
                 client.log_model_artifacts(model.model_id, str(folder))
             client.finalize_logged_model(model.model_id, "READY")
         return str(model.model_id)
 
-    def _failure_of(self, run_id: str, file: Path, folder: str | None) -> str:
-        """Why the upload fails; "" if it does not. It raises where the tracking store is away."""
+    def _try_upload(self, run_id: str, file: Path, folder: str | None) -> str:
+        """Upload a file, and return why that failed, or "" if it succeeded.
+
+        Raise if the tracking store itself is down.
+        """
         for attempt in range(2):
             self._announce(Working(uploading=True))
             try:
-                with _patiently() if attempt else nullcontext():  # now that the store has answered
+                # The second attempt may wait longer, now that the store is known to answer.
+                with _long_timeout() if attempt else nullcontext():
                     self._client.log_artifact(run_id, str(file), folder)
             except Exception as error:
                 failure = describe_failure(error)
@@ -101,8 +112,12 @@ class Uploads:
 
 
 @contextmanager
-def _patiently() -> Iterator[None]:
-    """A server may acknowledge a file only once it has passed it on. The process is our own."""
+def _long_timeout() -> Iterator[None]:
+    """Lengthen MLflow's request timeout for the block.
+
+    A server may acknowledge a file only once it has passed it on. Changing the environment is safe,
+    since this process is our own.
+    """
     usual = os.environ.get(REQUEST_TIMEOUT)
     if usual is not None:
         os.environ[REQUEST_TIMEOUT] = str(max(int(usual), _UPLOAD_SECONDS))
@@ -114,7 +129,10 @@ def _patiently() -> Iterator[None]:
 
 
 def _digest(folder: Path) -> str:
-    """Without the MLmodel file, which has a new time and id whenever the same model is saved."""
+    """Return a digest of a saved model's files.
+
+    The MLmodel file is left out, since it gets a new time and id whenever the same model is saved.
+    """
     whole = hashlib.sha256()
     for path in sorted(folder.rglob("*")):
         if path.is_file() and path.name != MODEL_FILE:

@@ -210,9 +210,9 @@ def test_a_run_of_the_users_own_needs_nesting_and_says_so_at_once(store):
     from ctbade_tune.study.trial import TrialRequest
 
     target = capture.RunTarget(store.tracking_uri, "0", "0" * 32, Path.cwd(), False)
-    ticket = TrialRequest(0, {}, 0, Path.cwd(), 1, None, [], mlflow_run=target)
-    ending = run_trial(lambda params: mlflow.start_run(), ticket, print)
-    assert ending.misuse and "nested=True" in ending.error
+    request = TrialRequest(0, {}, 0, Path.cwd(), 1, None, [], mlflow_run=target)
+    outcome = run_trial(lambda params: mlflow.start_run(), request, print)
+    assert outcome.misuse and "nested=True" in outcome.error
 
 
 @pytest.mark.parametrize("uri", ["databricks", "databricks://profile"])
