@@ -1,1 +1,1 @@
-"""Running a study: trials, the journal, workers, and the MLflow mirror."""
+"""This package runs a study, with its trials, journal, workers and MLflow mirror."""

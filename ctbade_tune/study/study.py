@@ -1,4 +1,4 @@
-"""`Study`: ask and tell, for those who own their loop."""
+"""`Study` is the ask-and-tell interface, for callers who write their own loop."""
 
 from __future__ import annotations
 
@@ -30,15 +30,15 @@ from ctbade_tune.study.storage.state import detached
 from ctbade_tune.study.trainer.options import StudyOptions, space_for
 from ctbade_tune.study.trial import Trial
 
-# By run folder and thread.
+# The keys are pairs of a run folder and a thread id.
 _open_studies: weakref.WeakValueDictionary[object, Study] = weakref.WeakValueDictionary()
 
 
 class Study:
-    """A study that hands out trials and takes their results, in any order, from one thread.
+    """A study hands out trials and takes their results, in any order, from one thread.
 
-    The keywords are those of `tune`. Failures never end it. It takes over from an open study of
-    this thread that has the same `run_dir`, so a notebook's cell can be run again.
+    The keywords are those of `tune`. Failed trials never end the study. It closes and replaces any
+    study that this thread has open in the same `run_dir`, so a notebook's cell can be run again.
 
     Examples:
         >>> from ctbade_tune import Int
@@ -71,11 +71,11 @@ class Study:
         tracking: bool = True,
     ) -> None:
         initial = listed(initial)  # it may be a generator
-        outline = StudyOptions(
+        options = StudyOptions(
             run_dir=run_dir, direction=direction, limits=limits, initial=initial, prior=prior
         )
         request = Request(
-            space=space_for(space, outline),
+            space=space_for(space, options),
             direction=direction,
             limits=limits,
             max_epochs=max_epochs,
@@ -92,20 +92,21 @@ class Study:
             resume_trials=resume_trials,
             tracking=tracking,
         )
-        if seed is None:  # with one seed, ranks that are told the same ask the same
+        # With a shared seed, ranks that tell the same results are asked the same trials.
+        if seed is None:
             refuse_a_search_on_every_rank()
-        place = None if run_dir is None else (Path(run_dir).expanduser().resolve(), get_ident())
-        if earlier := _open_studies.get(place):
+        key = None if run_dir is None else (Path(run_dir).expanduser().resolve(), get_ident())
+        if earlier := _open_studies.get(key):
             earlier.close()  # as when a notebook's cell is run again
         self._driver = Driver(request)
-        if place:
-            _open_studies[place] = self
+        if key:
+            _open_studies[key] = self
         self._live: dict[int, Trial] = {}
         # A study that is dropped unclosed still frees its folder and lets MLflow catch up.
         self._finalizer = weakref.finalize(self, _close_if_ours, self._driver, os.getpid())
 
     def ask(self) -> Trial:
-        """The next trial. Raises `SpaceExhausted` when a discrete space is used up."""
+        """Return the next trial, or raise `SpaceExhausted` if a discrete space is used up."""
         self._check_open()
         trial = Trial(self._driver.hand_out(), self._driver.note_epoch)
         self._live[trial.number] = trial
@@ -114,10 +115,10 @@ class Study:
     def tell(
         self, trial: Trial, value: Any = None, *, error: BaseException | str | None = None
     ) -> TrialRecord:
-        """Record how a trial ended. After `TrialStopped` it needs no value.
+        """Record how a trial ended, and return its record.
 
-        An `error`, or a value that is not a finite number, fails the trial. With several
-        objectives the value is a dict.
+        An `error`, or a value that is not a finite number, fails the trial. With several objectives
+        the value is a dict. After `TrialStopped`, no value is needed.
         """
         self._check_open()
         if not isinstance(trial, Trial) or self._live.get(trial.number) is not trial:
@@ -125,38 +126,38 @@ class Study:
                 f"{trial!r} is not awaited: tell each trial from this study's ask() exactly once"
             )
         if isinstance(error, TrialStopped):
-            ending = trial._end(stopped=True)
+            outcome = trial._end(stopped=True)
         elif isinstance(error, BaseException):
-            ending = trial._end(error="".join(traceback.format_exception(error)))
+            outcome = trial._end(error="".join(traceback.format_exception(error)))
         else:
-            ending = trial._end(value, error)
-        record = self._driver.finish(ending)
+            outcome = trial._end(value, error)
+        record = self._driver.finish(outcome)
         del self._live[trial.number]
         return detached(record)
 
     @property
     def result(self) -> Result:
-        """The study so far."""
+        """Return a snapshot of the study so far."""
         return self._driver.result()
 
     @property
     def trials(self) -> list[TrialRecord]:
-        """The finished ones, by number."""
+        """Return the finished trials, sorted by number."""
         return self.result.trials
 
     @property
     def best_params(self) -> Params:
-        """As of `Result`."""
+        """Return the best trial's parameters, as `Result.best_params` does."""
         return self.result.best_params
 
     @property
     def best_value(self) -> float:
-        """As of `Result`."""
+        """Return the best trial's score, as `Result.best_value` does."""
         return self.result.best_value
 
     @property
     def pareto_trials(self) -> list[TrialRecord]:
-        """As of `Result`."""
+        """Return the trials on the Pareto front, as `Result.pareto_trials` does."""
         return self.result.pareto_trials
 
     def close(self) -> None:

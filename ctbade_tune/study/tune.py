@@ -1,4 +1,4 @@
-"""`tune`: from its arguments to a result."""
+"""`tune` checks its arguments, runs the study and returns the result."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from ctbade_tune.study.engine.schedule import Callback, Schedule, reopen_broken_
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.options.budget import Budget
 from ctbade_tune.study.options.earlier.sources import listed_sources
-from ctbade_tune.study.options.initial import Initial, listed, what_fits
+from ctbade_tune.study.options.initial import Initial, fitting_prior, listed
 from ctbade_tune.study.options.request import Request
 from ctbade_tune.study.options.settings import Fingerprint
 from ctbade_tune.study.trainer.adapter import as_trainer
@@ -63,7 +63,7 @@ def tune(
     tracking: bool = True,
     progress: bool = True,
 ) -> Result:
-    """Search `space` for the parameters under which `train` scores best.
+    """Search `space` for the parameters with which `train` scores best, and return the `Result`.
 
     Give at least one budget: `n_trials`, `total_epochs` or `timeout`. Each counts over all resumes,
     and the first reached ends the study. No configuration is trained twice.
@@ -78,10 +78,10 @@ def tune(
             defaults. Its method `prepare(space)` runs before the first trial. Its
             `conclude(result)` runs after the last, and returns `(files, metrics)` for the parent
             MLflow run, where `files` maps artifact names to paths in the run folder.
-        space: a name for each `Float`, `Int` or `Choice`.
-        n_trials: stopped and failed ones count too.
-        total_epochs: reported in all trials. The last is stopped where they run out, and a
-            trial that reports nothing is charged `max_epochs`.
+        space: a dict from each parameter's name to a `Float`, `Int` or `Choice`.
+        n_trials: the number of trials, including stopped and failed ones.
+        total_epochs: the number of epochs that all trials together may report. The last trial is
+            stopped where they run out, and a trial that reports nothing is charged `max_epochs`.
         timeout: seconds after which no trial starts. If trainings differ thirtyfold in length,
             the search then prefers quick ones, and so depends on timing.
         direction: "minimize" (the default) or "maximize". Or a dict of two to four objectives,
@@ -90,29 +90,31 @@ def tune(
             end. The best trial, or the front, meets them. A resume keeps them unless given others.
         max_epochs: the length of a whole training. Giving it turns early stopping on.
         strategy: a name, or an object from `ctbade_tune.search`.
-        seed: by default one is drawn, and stored for resumes.
+        seed: the study's random seed. By default one is drawn, and stored for resumes.
         initial: configurations to try first, which are never stopped early; or another study's
             `trials` to copy.
         learn_from: earlier studies that guide the search, though their scores may not hold: run
             folders, results, Optuna studies, or `History` tables. A resume keeps them.
         prior: where you expect good values, for any of the parameters. It is trained first and
             draws the early trials toward it.
-        feasible: `feasible(params)` says what may be trained. The rest costs no budget.
-        callback: gets the result after each trial, once there is a best one. True ends the study.
+        feasible: `feasible(params)` returns whether a configuration may be trained. Those that it
+            rejects cost no budget.
+        callback: a function that gets the result after each trial, once there is a best one. It
+            ends the study by returning True.
         run_dir: where the study lives. The same folder again resumes it. Without one, files are
             temporary.
         fingerprint: text or a dict that names your data; a resume with another is refused.
         keep_best: how many of the best trials keep their `trial.directory`; None keeps all.
             A front is kept whole.
-        retry_failed: on a resume, all failed trials run again.
-        resume_trials: an interrupted trial finds its `trial.directory` as it left it.
-        n_workers: worker processes. By default trials run in this process.
+        retry_failed: whether a resume runs all failed trials again.
+        resume_trials: whether an interrupted trial finds its `trial.directory` as it left it.
+        n_workers: the number of worker processes. By default trials run in this process.
         trial_timeout: seconds after which a trial is killed and fails.
         client: a Dask client to run the trials on.
         resources: what each trial needs there, such as `{"GPU": 1}`.
-        reproducible: the same trials whatever the timing, for a given `n_workers`.
+        reproducible: whether to run the same trials whatever the timing, for a given `n_workers`.
         tracking: whether to log to MLflow.
-        progress: whether to show it.
+        progress: whether to show the study's progress.
 
     Examples:
         >>> from ctbade_tune import Float
@@ -122,7 +124,7 @@ def tune(
         2
     """
     initial = listed(initial)  # it may be a generator
-    outline = StudyOptions(
+    options = StudyOptions(
         run_dir=run_dir,
         space=space,
         direction=direction,
@@ -134,11 +136,11 @@ def tune(
         n_workers=n_workers,
         client=client,
     )
-    trainer, space = as_trainer(train).for_study(outline)
+    trainer, space = as_trainer(train).for_study(options)
     if space is None:
         raise TypeError("tune needs a space, such as {'lr': Float(1e-4, 1e-1, log=True)}")
-    direction = _agreed("direction", direction, trainer.direction)
-    max_epochs = _agreed("max_epochs", max_epochs, trainer.max_epochs)
+    direction = _reconcile("direction", direction, trainer.direction)
+    max_epochs = _reconcile("max_epochs", max_epochs, trainer.max_epochs)
     budget = Budget(n_trials, total_epochs, timeout)
     budget.check(max_epochs)
     if reproducible and client is not None and n_workers is None:
@@ -148,7 +150,7 @@ def tune(
     check_function("callback", callback, "result")
     direction = "minimize" if direction is None else direction
     if prior is None and trainer.prior is not None:
-        prior = what_fits(trainer.prior, Space(space, feasible))
+        prior = fitting_prior(trainer.prior, Space(space, feasible))
     request = Request(
         space=space,
         direction=direction,
@@ -172,10 +174,10 @@ def tune(
 
     with sigterm_as_exit():
         if trainer.has_preparation:
-            _fingerprinted(request, trainer).precheck()
+            _with_fingerprint(request, trainer).precheck()
             trainer.prepare(space)
         executor = workers.executor(trainer)
-        driver = Driver(_fingerprinted(request, trainer), trainer, by_the_clock)
+        driver = Driver(_with_fingerprint(request, trainer), trainer, by_the_clock)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
             if driver.advisor:
@@ -194,15 +196,16 @@ def tune(
     return driver.result()
 
 
-def _fingerprinted(request: Request, trainer: Trainer) -> Request:
-    """With the trainer's fingerprint as it is now, unless the caller gave one."""
+def _with_fingerprint(request: Request, trainer: Trainer) -> Request:
+    """Return the request with the trainer's current fingerprint, unless the caller gave one."""
     if request.fingerprint is not None:
         return request
     return replace(request, fingerprint=trainer.fingerprint)
 
 
-def _agreed(name: str, given: Any, own: Any) -> Any:
-    # Of several objectives, the trainer reports its own first.
+def _reconcile(name: str, given: Any, own: Any) -> Any:
+    """Return the caller's setting or else the trainer's, raising ValueError if they differ."""
+    # With several objectives the order matters too, since the trainer reports its first one.
     reordered = isinstance(own, Mapping) and given == own and [*given][:1] != [*own][:1]
     if given is not None and own is not None and (given != own or reordered):
         raise ValueError(
@@ -223,7 +226,7 @@ def _conclude(trainer: Trainer, driver: Driver) -> None:
         if (path := trial_folder(folder, trial.number)).exists():
             name = "best_trial" if state.best else f"pareto_trials/{path.name}"
             files[name] = path.relative_to(folder).as_posix()
-    # Under other limits, what an earlier call attached may no longer be the best.
+    # After a change of limits, what an earlier call attached may no longer be the best.
     if files or (state.was_limited and state.attachment):
         driver.attach(files, {})
 

@@ -1,1 +1,1 @@
-"""Spotting users' mistakes."""
+"""This package detects users' mistakes."""

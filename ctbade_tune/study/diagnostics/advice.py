@@ -1,4 +1,4 @@
-"""Warnings of mistakes that raise no error, and would spoil the search in silence."""
+"""This module warns about mistakes that raise no error, but would silently spoil the search."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Advisor:
-    """Gives each warning once in a call."""
+    """An advisor watches trials' reports for mistakes, and gives each warning once per call."""
 
     def __init__(self, state: StudyState) -> None:
         self._state = state
         self._direction, self._sign = state.goal.first, SIGNS[state.goal.first]
         self._seen: list[TrialRecord] = []
-        self._given: set[str] = set()
+        self._warned_topics: set[str] = set()
         self.total_epochs: int | None = None
 
     def on_report(self, number: int, epoch: int) -> None:
@@ -45,7 +45,7 @@ class Advisor:
         if record.state == "failed" or not record.curve or len(self._seen) >= _TRIALS_WATCHED:
             return
         self._seen.append(record)
-        # Without max_epochs the reports steer nothing, and may be of anything.
+        # Without max_epochs the reports do not steer early stopping, and may be of any quantity.
         if record.state == "complete" and (max_epochs := self._state.max_epochs):
             if len(record.curve) == 1 and reports_of_first_epoch >= max(max_epochs, 3) > 1:
                 self._warn(
@@ -62,29 +62,38 @@ class Advisor:
             self._check_direction(fewest=1)
 
     def _disagrees(self, record: TrialRecord, max_epochs: int) -> bool:
+        """Return whether the trial seems to return another quantity than it reports."""
         value, scores = _value_and_scores(record)
-        if _among(value, scores, 1e-4):
+        if _matches_reports(value, scores, 1e-4):
             return False
-        if any(_among(other, scores[-1:], 1e-6) for other in (-value, value * 100, value / 100)):
+        if any(
+            _matches_reports(other, scores[-1:], 1e-6)
+            for other in (-value, value * 100, value / 100)
+        ):
             return True
-        # A loss and an accuracy may be close by chance, but a loss falls with every epoch.
+        # A loss and an accuracy may be close by chance. So also suspect a first trial whose reports
+        # get worse with every epoch, as a loss does when it is maximized.
         losses = [self._sign * score for score in scores]
         if len(self._seen) == 1 and len(losses) >= 5 and all(a < b for a, b in pairwise(losses)):
             return True
-        if _among(value, scores, 0.05):
+        if _matches_reports(value, scores, 0.05):
             return False
         later_half = scores[len(scores) // 2 :]
-        if len(scores) >= 3 and all(self._sign * (each - scores[0]) > 0 for each in later_half):
+        if len(scores) >= 3 and all(self._sign * (score - scores[0]) > 0 for score in later_half):
             return True
         low, high = min(scores), max(scores)
         room = max(high - low, 0.25 * max(abs(low), abs(high)))
         return record.epochs >= 0.75 * max_epochs and not low - room <= value <= high + room
 
     def _ranks_disagree(self) -> bool:
-        """Whether the better a trial's last report, the worse what it returns."""
-        complete = [_value_and_scores(each) for each in self._seen if each.state == "complete"]
+        """Return whether trials with better last reports consistently return worse values."""
+        complete = [
+            _value_and_scores(record) for record in self._seen if record.state == "complete"
+        ]
         others = [
-            (value, scores[-1]) for value, scores in complete if not _among(value, scores, 1e-4)
+            (value, scores[-1])
+            for value, scores in complete
+            if not _matches_reports(value, scores, 1e-4)
         ]
         if len(others) < max(_FEWEST_TO_RANK, len(complete) / 2):
             return False
@@ -97,43 +106,51 @@ class Advisor:
         self._warn(
             "scores",
             f"trial {record.number} returned {record.value:.4g}, but its reports went "
-            f"{_course(record)}. Early stopping takes the reports for the {what} to "
+            f"{_describe_curve(record)}. Early stopping takes the reports for the {what} to "
             f"{self._direction}, so it may stop the best trials. {_SAME_QUANTITY}",
         )
 
     def _check_direction(self, fewest: int) -> None:
-        """One trial may diverge or overfit. If nearly all get worse, better is the other way."""
+        """Warn that the direction may be wrong if nearly all trials get worse with training.
+
+        One such trial proves nothing, since it may have diverged or overfitted.
+        """
         steering = [
-            each
-            for each in self._seen
-            if self._state.max_epochs or _among(*_value_and_scores(each), 1e-4)
+            record
+            for record in self._seen
+            if self._state.max_epochs or _matches_reports(*_value_and_scores(record), 1e-4)
         ]
-        worse = [each for each in steering if self._chance_of_worsening(each) < 1]
-        better = sum(self._sign * (r.curve[-1][1] - r.curve[0][1]) < 0 for r in steering)
+        worse = [record for record in steering if self._chance_of_worsening(record) < 1]
+        better = sum(
+            self._sign * (record.curve[-1][1] - record.curve[0][1]) < 0 for record in steering
+        )
         chance = math.prod(map(self._chance_of_worsening, worse))
         if len(worse) >= fewest + 4 * better and chance < _BY_CHANCE:
             direction, other = sorted(SIGNS, key=lambda name: name != self._direction)
             self._warn(
                 "scores",
                 f"the reports get worse with training, for direction={direction!r}: those of trial "
-                f"{worse[0].number} went {_course(worse[0])}. If that is progress, the search is "
-                f"after the worst trial: start a new study with direction={other!r}.",
+                f"{worse[0].number} went {_describe_curve(worse[0])}. If that is progress, the "
+                f"search is after the worst trial: start a new study with direction={other!r}.",
             )
 
     def _chance_of_worsening(self, record: TrialRecord) -> float:
-        """How likely noise is to make a curve whose first report is its best; else 1."""
+        """Return the chance that noise alone made the curve worsen from its first report.
+
+        The result is 1 if the curve does not clearly worsen.
+        """
         losses = [self._sign * score for _, score in record.curve]
         if len(losses) < 3 or min(losses[1:]) <= losses[0]:
             return 1.0
         if all(a < b for a, b in pairwise(losses)):
             return 1 / math.factorial(min(len(losses), 20))
-        # Stopping favours a lucky first report, so its lead must stand out from the noise.
+        # Early stopping favours a lucky first report, so its lead must stand out from the noise.
         noise = fmean(abs(a - b) for a, b in pairwise(losses[1:]))
         return 1 / len(losses) if fmean(losses[-2:]) - losses[0] > 3 * noise else 1.0
 
     def _warn(self, topic: str, message: str) -> None:
-        if topic not in self._given:
-            self._given.add(topic)
+        if topic not in self._warned_topics:
+            self._warned_topics.add(topic)
             _log.warning(message)
 
 
@@ -162,13 +179,16 @@ def _value_and_scores(record: TrialRecord) -> tuple[float, list[float]]:
     return record.value or 0.0, [score for _, score in record.curve]
 
 
-def _among(value: float, scores: list[float], tolerance: float) -> bool:
-    """Whether the value is what one would make of these reports: the last, an extreme, a mean."""
+def _matches_reports(value: float, scores: list[float], tolerance: float) -> bool:
+    """Return whether the value could be a summary of the reports.
+
+    A summary is the last report, an extreme, or a mean of the last few.
+    """
     means = [total / count for count, total in enumerate(accumulate(reversed(scores)), 1)]
-    # Some report or other is near any value, so those count only where the match is close.
+    # Any value is near some report or mean, so those count only under a tight tolerance.
     usual = [*scores, *means] if tolerance < 0.01 else [scores[-1], min(scores), max(scores)]
-    return any(math.isclose(value, each, rel_tol=tolerance, abs_tol=1e-12) for each in usual)
+    return any(math.isclose(value, summary, rel_tol=tolerance, abs_tol=1e-12) for summary in usual)
 
 
-def _course(record: TrialRecord) -> str:
+def _describe_curve(record: TrialRecord) -> str:
     return f"from {record.curve[0][1]:.4g} to {record.curve[-1][1]:.4g}"

@@ -1,4 +1,7 @@
-"""Limits that would spoil a study in silence: on a name that is not logged, or changed midway."""
+"""This module warns about limits that would silently spoil a study.
+
+Examples are a limit on a metric that is never logged, and limits that change on a resume.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,10 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class LimitWatch:
-    """Follows the trials of one call. Once there is a `refusal`, `tune` ends with it."""
+    """This class checks each finished trial of one call against the limits.
+
+    Once `refusal` holds a message, `tune` ends with that error.
+    """
 
     def __init__(self, state: StudyState) -> None:
         self._state = state
@@ -60,8 +66,8 @@ class LimitWatch:
             _log.warning(message)
 
 
-def freed_by_the_limits(state: StudyState) -> list[int]:
-    """The trials that earlier limits ended, and today's would not."""
+def trials_freed_by_limits(state: StudyState) -> list[int]:
+    """Return the numbers of the trials that earlier limits ended, but the current would not."""
     return [
         number
         for number, (_, names) in state.ended_by_limits.items()
@@ -70,15 +76,17 @@ def freed_by_the_limits(state: StudyState) -> list[int]:
 
 
 def warn_of_changed_limits(old: Limits, state: StudyState, run_dir: Path) -> None:
-    was, now = (describe_limits(each) or "none" for each in (old, state.goal.limits))
+    was, now = (describe_limits(limits) or "none" for limits in (old, state.goal.limits))
     message = f"the limits were {was}, and are now {now}; the stored trials are judged anew."
-    complete = [each for each in state.finished.values() if each.state == "complete"]
-    if lacking := sum(not each.metrics.keys() >= state.goal.limits.keys() for each in complete):
+    complete = [trial for trial in state.finished.values() if trial.state == "complete"]
+    if lacking := sum(not trial.metrics.keys() >= state.goal.limits.keys() for trial in complete):
         message += (
             f" {lacking} of them have not logged all of that and cannot be the best; a new run_dir "
             "with learn_from= naming this one starts from what they found."
         )
-    bare = [t.number for t in state.front if not trial_folder(run_dir, t.number).exists()]
+    bare = [
+        trial.number for trial in state.front if not trial_folder(run_dir, trial.number).exists()
+    ]
     if bare and (run_dir / "trials").exists():
         message += f" Trials {bare} now lead, but keep_best has not kept their files."
     _log.warning(message)

@@ -1,4 +1,7 @@
-"""Refusing a search on every rank of a distributed job: the ranks would train one model apart."""
+"""This module refuses to run a search on every rank of a distributed job.
+
+Each rank would propose its own parameters, and train the one shared model with them.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +28,18 @@ def _rank_and_size() -> tuple[int, int]:
         return group.get_rank(), group.get_world_size()
     rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or "0"
     size = os.environ.get("WORLD_SIZE", "")
-    if not size:  # under srun; a batch script has SLURM_NTASKS too, but is alone
-        rank, size = (os.environ.get(n, "") for n in ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"))
+    # Use srun's variables. A batch script has SLURM_NTASKS too, but is a single process.
+    if not size:
+        rank, size = (os.environ.get(name, "") for name in ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"))
     return (int(rank), int(size)) if rank.isdigit() and size.isdigit() else (0, 1)
 
 
 def refuse_a_search_on_every_rank() -> None:
-    """Rank 0 alone may search. It learns from a file that another rank on its machine has tried."""
+    """Raise `StudyError` if a rank other than 0 of a distributed job starts a search.
+
+    Such a rank leaves a marker file, by which rank 0 on the same machine learns to raise too. If no
+    marker appears, rank 0 only warns.
+    """
     rank, size = _rank_and_size()
     if size < 2:
         return
@@ -39,11 +47,11 @@ def refuse_a_search_on_every_rank() -> None:
         os.getppid(),
         *map(os.environ.get, ("MASTER_ADDR", "MASTER_PORT", "TORCHELASTIC_RUN_ID", "SLURM_JOB_ID")),
     ]
-    sign = Path(tempfile.gettempdir(), f"ctbade-ranks-{zlib.crc32(repr(job).encode()):08x}")
+    marker = Path(tempfile.gettempdir(), f"ctbade-ranks-{zlib.crc32(repr(job).encode()):08x}")
     if rank:
         with suppress(OSError):
-            sign.touch()
-    elif not _appears(sign):
+            marker.touch()
+    elif not _wait_for_marker(marker):
         _log.warning(
             "this is rank 0 of %d. No other rank may search, and each needs rank 0's parameters; "
             "docs/recipes.md has a simpler way.",
@@ -59,12 +67,13 @@ def refuse_a_search_on_every_rank() -> None:
     )
 
 
-def _appears(sign: Path) -> bool:
+def _wait_for_marker(marker: Path) -> bool:
+    """Return whether a fresh marker file appears within a few seconds, and remove it."""
     deadline = time.monotonic() + _SECONDS_FOR_OTHER_RANKS
     while time.monotonic() < deadline:
         with suppress(OSError):
-            age = time.time() - sign.stat().st_mtime
-            sign.unlink()
+            age = time.time() - marker.stat().st_mtime
+            marker.unlink()
             if age < _FRESH_SECONDS:
                 return True
         time.sleep(0.05)

@@ -1,4 +1,4 @@
-"""The user's own code behind a training function, and digests that tell when it has changed.
+"""This module digests the user's code behind a training function, to detect edits.
 
 Digests are of bytecode. Comments and layout then do not count, notebooks need no source file, and
 a file that was edited after its import does not pass for the code that runs.
@@ -25,7 +25,7 @@ from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, cast
 
-from ctbade_tune.study.diagnostics.user_settings import Words, settings_in
+from ctbade_tune.study.diagnostics.user_settings import AccessedNames, settings_in
 from ctbade_tune.study.storage.state import Digests
 
 _OUR_FOLDER = str(Path(__file__).parents[2]) + os.sep
@@ -36,7 +36,10 @@ _MOST_OBJECTS = 5000
 
 
 def is_users_file(path: str | None) -> bool:
-    """Whether code is neither installed nor ours. That of a notebook or `-c` has no file."""
+    """Return whether a source file is the user's: neither installed nor part of this library.
+
+    Code from a notebook or `python -c` has no file, and counts as the user's.
+    """
     if path is None:
         return True
     installed = "site-packages" in path or "dist-packages" in path
@@ -44,27 +47,27 @@ def is_users_file(path: str | None) -> bool:
 
 
 def digests(train: object, tuned: Collection[str] = ()) -> Digests:
-    """Of the function, the user's functions and classes that it names, and their constants.
+    """Return digests of the function, the user's code that it names, and their constants.
 
-    Also of the settings that they read, other than the `tuned` ones.
+    The settings that this code reads are digested too, apart from the `tuned` ones.
     """
-    reached = list(_reached(train))
+    reached = list(_reachable_objects(train))
     functions = [(path, thing) for path, thing, is_code in reached if is_code]
-    words = Words([function.__code__ for _, function in functions], tuned)
+    accessed = AccessedNames([function.__code__ for _, function in functions], tuned)
     found = {
         f"{path}.{name}": value
         for path, thing, _ in reached
-        for name, value in settings_in(thing, words)
+        for name, value in settings_in(thing, accessed)
     }
     for path, function in functions:
         # The defaults of an inner function are often variables.
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        numbers = [each for each in defaults if type(each) in (int, float)]
-        found[path] = _listing(function.__code__), "<" in function.__qualname__ or numbers
+        numbers = [default for default in defaults if type(default) in (int, float)]
+        found[path] = _instructions(function.__code__), "<" in function.__qualname__ or numbers
         written = _constants_in("".join(linecache.getlines(function.__code__.co_filename)))
         for name in _names(function.__code__):
             value = function.__globals__.get(name)
-            # What the program has set since, such as a counter or an argument, is not its code.
+            # A value that the program has set since, such as a counter or an argument, is not code.
             if name in written and type(value) is type(written[name]) and value == written[name]:
                 found[f"{path} > {name}"] = value
     version = "{}.{}".format(*sys.version_info)  # bytecode compares within one version only
@@ -75,23 +78,27 @@ def digests(train: object, tuned: Collection[str] = ()) -> Digests:
 
 
 def changed_pieces(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
-    """A piece that only one side has is no change by itself: its caller would differ too."""
+    """Return the names of the pieces of code whose digests differ.
+
+    A piece that only one side has is not a change in itself, since its caller would differ too.
+    """
     changed = [path for path in new if old.get(path, new[path]) != new[path]]
     return list(dict.fromkeys(path.split(" ", 1)[1].rpartition(" > ")[2] for path in changed))
 
 
-def _entry(train: Any) -> Any:
+def _entry_function(train: Any) -> Any:
     while isinstance(train, functools.partial | MethodType):
         train = train.func if isinstance(train, functools.partial) else train.__func__
     return train if isinstance(train, FunctionType) else type(train).__call__
 
 
-def _reached(train: object) -> Iterator[tuple[str, Any, bool]]:
-    """Each object's path, itself, and whether it is a function of the user's.
+def _reachable_objects(train: object) -> Iterator[tuple[str, Any, bool]]:
+    """Yield (path, object, whether it is a user's function) for everything `train` reaches.
 
-    Breadth first, so that each is met by its shortest path. It runs none of the user's code.
+    The search is breadth first, so that each object is found by its shortest path. It runs none of
+    the user's code.
     """
-    entry = _entry(train)
+    entry = _entry_function(train)
     waiting = deque([("the function", entry), ("the function", train)])
     seen: dict[int, object] = {}
     while waiting and len(seen) < _MOST_OBJECTS:
@@ -100,7 +107,8 @@ def _reached(train: object) -> Iterator[tuple[str, Any, bool]]:
             continue
         seen[id(thing)] = thing
         members = _members(thing)
-        # A method beside the function may hold the call itself, and so the budget.
+        # Skip a function that calls `tune`, such as a sibling method. It holds the budget, which
+        # may change on a resume.
         if type(thing) is FunctionType and thing is not entry and "tune" in thing.__code__.co_names:
             continue
         is_code = type(thing) is FunctionType and (
@@ -110,14 +118,18 @@ def _reached(train: object) -> Iterator[tuple[str, Any, bool]]:
         yield path, thing, is_code
         if is_code:
             members |= _referred_to(cast(FunctionType, thing))
-        waiting += [(f"{path} > {name}", each) for name, each in members.items()]
+        waiting += [(f"{path} > {name}", member) for name, member in members.items()]
 
 
 def _members(thing: Any) -> dict[str, Any]:
-    """What may hold more of the user's code."""
+    """Return the members of an object that may hold more of the user's code, by name."""
     kind = type(thing)
     if kind is functools.partial:
-        given = {f"argument {at}": each for at, each in enumerate(thing.args) if not callable(each)}
+        given = {
+            f"argument {index}": argument
+            for index, argument in enumerate(thing.args)
+            if not callable(argument)
+        }
         return {"func": thing.func, **thing.keywords, **_members(thing.args), **given}
     if kind is MethodType:
         return {thing.__func__.__name__: thing.__func__, "self": thing.__self__}
@@ -129,7 +141,11 @@ def _members(thing: Any) -> dict[str, Any]:
         items = thing.items() if kind is dict else enumerate(thing)
         few = len(thing) <= _MOST_MEMBERS
         return (
-            {f"[{k!r}]": v for k, v in items if type(k) in (str, int) and callable(v)}
+            {
+                f"[{key!r}]": item
+                for key, item in items
+                if type(key) in (str, int) and callable(item)
+            }
             if few
             else {}
         )
@@ -152,6 +168,7 @@ def _is_users_class(kind: type) -> bool:
 
 
 def _referred_to(function: FunctionType) -> dict[str, Any]:
+    """Return the globals, closure variables and module attributes that a function names."""
     names = _names(function.__code__)
     found = {name: function.__globals__[name] for name in names if name in function.__globals__}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -170,11 +187,12 @@ def _referred_to(function: FunctionType) -> dict[str, Any]:
 
 
 def _names(code: CodeType) -> list[str]:
-    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
-    return sorted({*code.co_names, *(name for each in inner for name in _names(each))})
+    inner = [nested for nested in code.co_consts if isinstance(nested, CodeType)]
+    return sorted({*code.co_names, *(name for nested in inner for name in _names(nested))})
 
 
-def _listing(code: CodeType) -> list[tuple[str, object]]:
+def _instructions(code: CodeType) -> list[tuple[str, object]]:
+    """Return the code's instructions, in a form that ignores layout and local names."""
     steps = [step for step in dis.get_instructions(code) if step.opname not in _LAYOUT_ONLY]
     offsets = [step.offset for step in steps]
 
@@ -185,7 +203,7 @@ def _listing(code: CodeType) -> list[tuple[str, object]]:
             return step.arg  # a variable's name changes nothing
         value = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
         if isinstance(value, CodeType):
-            return _listing(value)
+            return _instructions(value)
         return sorted(map(repr, value)) if isinstance(value, frozenset) else value
 
     return [(step.opname, operand(step)) for step in steps]
@@ -193,7 +211,7 @@ def _listing(code: CodeType) -> list[tuple[str, object]]:
 
 @functools.lru_cache(8)
 def _constants_in(source: str) -> dict[str, Any]:
-    """The numbers that a file's top level assigns as literals, such as EPOCHS = 10."""
+    """Return the numbers that a file's top level assigns as literals, such as EPOCHS = 10."""
     found = {}
     with suppress(SyntaxError, ValueError):
         for statement in ast.parse(source).body:

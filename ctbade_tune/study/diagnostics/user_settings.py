@@ -1,4 +1,4 @@
-"""The values in `args` or `cfg` that a training function reads."""
+"""This module finds the values in `args` or `cfg` that a training function reads."""
 
 from __future__ import annotations
 
@@ -15,14 +15,21 @@ from typing import Any
 _MOST_SETTINGS, _DEEPEST = 200, 6  # a larger container holds data
 
 
-class Words:
-    """The attributes and keys that some code reads. What it writes is its state, and no setting."""
+class AccessedNames:
+    """This class collects the attributes and keys that some code reads and writes.
+
+    A name that the code writes is its state rather than a setting, and tuned parameters count as
+    written.
+    """
 
     def __init__(self, codes: Iterable[CodeType], tuned: Collection[str]) -> None:
         self.read, self.written = set[str](), {name.replace("-", "_") for name in tuned}
         for code in (waiting := list(codes)):
-            waiting += [each for each in code.co_consts if isinstance(each, CodeType)]
-            self.read |= {*code.co_names, *(c for c in code.co_consts if isinstance(c, str))}
+            waiting += [const for const in code.co_consts if isinstance(const, CodeType)]
+            self.read |= {
+                *code.co_names,
+                *(const for const in code.co_consts if isinstance(const, str)),
+            }
             for step, following in pairwise(dis.get_instructions(code)):
                 is_key = isinstance(step.argval, str) and step.opname == "LOAD_CONST"
                 if step.opname == "STORE_ATTR" or (
@@ -31,16 +38,21 @@ class Words:
                     self.written.add(step.argval)
 
 
-def settings_in(thing: Any, words: Words, depth: int = 0) -> Iterator[tuple[str, object]]:
-    """Code that names none of a group's members hands the group on, so all of it counts."""
+def settings_in(
+    thing: Any, accessed: AccessedNames, depth: int = 0
+) -> Iterator[tuple[str, object]]:
+    """Yield the name and value of each setting in `thing` that the code reads.
+
+    If the code names no member of a nested group, it passes the group on, so every member counts.
+    """
     members = _members(thing) if depth < _DEEPEST else {}
-    named = {name: value for name, value in members.items() if name in words.read}
+    named = {name: value for name, value in members.items() if name in accessed.read}
     for name, value in (named or (members if depth else {})).items():
-        if name in words.written:
+        if name in accessed.written:
             continue
         if _is_plain(value):
             yield name, str(value)
-        for inner, found in settings_in(value, words, depth + 1):
+        for inner, found in settings_in(value, accessed, depth + 1):
             yield f"{name}.{inner}", found
 
 
@@ -58,5 +70,7 @@ def _members(thing: Any) -> dict[str, Any]:
 def _is_plain(value: object) -> bool:
     if type(value) in (list, tuple):
         items: Any = value
-        return 0 < len(items) <= _MOST_SETTINGS and all(type(v) in (int, float, str) for v in items)
+        return 0 < len(items) <= _MOST_SETTINGS and all(
+            type(item) in (int, float, str) for item in items
+        )
     return value is None or type(value) in (bool, int, float, str) or isinstance(value, PurePath)

@@ -1,1 +1,1 @@
-"""Running the trials."""
+"""The engine proposes, schedules and records a study's trials."""

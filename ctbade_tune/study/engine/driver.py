@@ -1,4 +1,4 @@
-"""An open study: hands out tickets and records endings. `Study` and `tune` both work through it."""
+"""The driver hands out trial requests and records their outcomes, for `Study` and `tune`."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from ctbade_tune.study.diagnostics.advice import (
 )
 from ctbade_tune.study.diagnostics.limit_watch import (
     LimitWatch,
-    freed_by_the_limits,
+    trials_freed_by_limits,
     warn_of_changed_limits,
 )
 from ctbade_tune.study.diagnostics.user_code import changed_pieces, digests
@@ -50,17 +50,20 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Driver:
-    """A `Study` has no `trainer`: its caller trains."""
+    """A driver holds an open study, with its run folder, journal, search and MLflow mirror.
+
+    `trainer` is None for a `Study`, whose caller does the training.
+    """
 
     def __init__(
         self, request: Request, trainer: Trainer | None = None, by_the_clock: bool = False
     ) -> None:
-        settings, lasting = request.checked_settings(), request.run_dir is not None
+        settings, persistent = request.checked_settings(), request.run_dir is not None
         self._resume_trials = request.resume_trials
-        self.halted = False  # by the callback
+        self.halted = False  # whether the callback has ended the study
         header, known = new_header(settings), None
         if request.run_dir is not None and not Path(request.run_dir).expanduser().exists():
-            # Now, so that a refusal leaves no folder behind.
+            # Check the call before making the folder, so that a refusal leaves none behind.
             known = request.knowledge(header, Space(request.space, request.feasible))
         with ExitStack() as opening:
             self.folder = RunFolder(request.run_dir, request.keep_best, request.resume_trials)
@@ -81,7 +84,7 @@ class Driver:
                 sources=known.sources,
                 by_the_clock=by_the_clock,
             )
-            vectors = [each.vector for each in given]
+            vectors = [trial.vector for trial in given]
             allowed = [first_allowed(space, state.seed, vectors)] if space.feasible else []
             strategy = resolve(request.strategy)
             self._proposer = Proposer(state, goal, strategy, space, allowed, hints)
@@ -92,60 +95,63 @@ class Driver:
             self._code = {}
             if trainer is not None and not built_in:
                 self._code = trainer.code or digests(trainer.training_function, space.names)
-            # Whether the user may have mended something since the last call was under way.
-            self.follows_a_break = bool(state.closing or changed_pieces(state.code, self._code))
+            # The user may have mended something if the last call closed or the code has changed.
+            self.may_be_mended = bool(state.closing or changed_pieces(state.code, self._code))
             self.advisor = None if built_in else Advisor(state)
 
             # Everything has been checked; only now is anything written.
             if state.header["format"] < FORMAT:
                 upgrade(self.folder.path, state.header)
-            self._journal = JournalWriter(self.folder.path, reader.offset, lasting)
+            self._journal = JournalWriter(self.folder.path, reader.offset, persistent)
             opening.callback(self._journal.close)
             if not stored:
                 self._journal.append(state.header, flush=True)
             self._clock_zero = time.monotonic() - state.elapsed
-            self._given = deque(each for each in given if not each.record)
-            tracks = request.tracking and can_track(self.folder.path, lasting)
-            self.mirror = MirrorLink(self.folder.path, lasting) if tracks else None
+            self._given = deque(trial for trial in given if not trial.record)
+            tracks = request.tracking and can_track(self.folder.path, persistent)
+            self.mirror = MirrorLink(self.folder.path, persistent) if tracks else None
             if self.mirror:
                 opening.callback(self.mirror.kill)
             tracking = self.mirror and asdict(self.mirror.destination)
             old_limits = state.goal.limits
             self._record("open", tracking=tracking, code=self._code, limits=limits)
             if known.sources != state.sources:
-                self._record("learn", flush=True, sources=[s.describe() for s in known.sources])
+                self._record(
+                    "learn", flush=True, sources=[source.describe() for source in known.sources]
+                )
             for warning in known.warnings:
                 _log.warning("%s", warning)
             self.limit_watch = LimitWatch(state)
             if limits != old_limits and state.finished:
                 warn_of_changed_limits(old_limits, state, self.folder.path)
-            # New limits, or ones that nothing meets, may be a slip, so stored models stay.
+            # New limits, or ones that nothing meets, may be a mistake, so stored models are kept.
             if limits == old_limits and (state.front or not limits):
                 self.folder.prune(state, list(state.finished.values()))
             warn_of_forbidden_best(state, space)
             if pieces := changed_pieces(state.working_code or {}, self._code):
                 warn_of_changed_code(pieces, state)
-            if request.resume_trials and not lasting:
+            if request.resume_trials and not persistent:
                 _log.warning("resume_trials=True needs a run_dir to keep checkpoints in; give one")
             failed = sorted(state.failures) if request.retry_failed else state.broken
-            self.retry(failed + freed_by_the_limits(state))
-            for each in given:
-                if each.record and not self._proposer.has_tried(each.params):
-                    self._copy_in(each.params, Proposal(each.vector), each.record)
+            self.retry(failed + trials_freed_by_limits(state))
+            for trial in given:
+                if trial.record and not self._proposer.has_tried(trial.params):
+                    self._copy_in(trial.params, Proposal(trial.vector), trial.record)
             self._resources = opening.pop_all()
 
     @property
     def code_has_worked(self) -> bool:
-        """Whether some trial has been trained, and not failed, with the function as it is now."""
+        """Return whether the current training code has run a trial that did not fail."""
         working = self.state.working_code
         return working is not None and not changed_pieces(working, self._code)
 
     @property
     def elapsed(self) -> float:
-        """Seconds that the study has been open, over all resumes."""
+        """Return the seconds for which the study has been open, over all resumes."""
         return time.monotonic() - self._clock_zero
 
     def off_the_clock(self, work: Callable[[], object]) -> None:
+        """Call `work` without counting its time toward the study's timeout."""
         started = time.monotonic()
         try:
             work()
@@ -153,7 +159,11 @@ class Driver:
             self._clock_zero += time.monotonic() - started
 
     def retry(self, numbers: list[int]) -> None:
-        """Put these finished trials in line with the interrupted ones. Only before any hand-out."""
+        """Queue these finished trials to run again, along with the interrupted ones.
+
+        Unfinished trials that `feasible=` now forbids are dropped. Call this only before any trial
+        is handed out.
+        """
         state = self.state
         if numbers:
             for number in numbers:
@@ -169,13 +179,15 @@ class Driver:
         self.interrupted = deque(sorted(state.unfinished))
 
     def mark_broken(self, numbers: list[int]) -> None:
-        """These trials failed through no fault of their own, and the next call retries them."""
+        """Record that a broken run failed these trials, so that the next call retries them."""
         self._record("broken", flush=True, numbers=numbers)
 
     def hand_out(self, lag: int | None = None) -> TrialRequest:
-        """The next trial: an interrupted one, then the given ones, then the search's.
+        """Start the next trial and return its request.
 
-        With a `lag`, trial n is proposed from the results up to trial n - lag and no others.
+        Interrupted trials come first, then the user's own configurations, then the search's
+        proposals. With a `lag`, trial n is proposed from the results up to trial n - lag and no
+        others.
         """
         state, proposer = self.state, self._proposer
         if self.interrupted:
@@ -218,49 +230,56 @@ class Driver:
         )
 
     def _is_still_wanted(self, params: Params) -> bool:
-        """`feasible` may change its mind, as one that minds the time does."""
+        """Return whether a given configuration is still untried and feasible.
+
+        `feasible=` is asked again because its answer may change, as when it depends on the time.
+        """
         return not self._proposer.has_tried(params) and self._space.allows(params)
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
-        """A running trial has reported. Any thread may call this."""
+        """Pass a running trial's report to the advisor and MLflow. Any thread may call this."""
         if self.advisor:
             self.advisor.on_report(number, epoch)
         if self.mirror:
             self.mirror.note_epoch(number, epoch, value)
 
-    def finish(self, ending: TrialOutcome) -> TrialRecord:
-        record = self._finish(ending)
+    def finish(self, outcome: TrialOutcome) -> TrialRecord:
+        record = self._finish(outcome)
         self.limit_watch.on_finish(record)
         if self.advisor:
-            self.advisor.on_finish(record, ending.reports_per_epoch[0])
+            self.advisor.on_finish(record, outcome.reports_per_epoch[0])
         return record
 
-    def _finish(self, ending: TrialOutcome, copied: bool = False) -> TrialRecord:
-        if ending.state == "failed":
-            self.folder.check_room(ending.error or "")
-        if log := self.folder.keep_log(ending.number):
+    def _finish(self, outcome: TrialOutcome, copied: bool = False) -> TrialRecord:
+        if outcome.state == "failed":
+            self.folder.check_room(outcome.error or "")
+        if log := self.folder.keep_log(outcome.number):
             if self.mirror:
-                self.mirror.add_file(ending.number, log, "output.log")
-            if ending.error and (tail := _end_of(log)) and tail[-80:] not in ending.error:
-                ending = replace(ending, error=f"{tail}\n{ending.error}")  # as after a timeout
-        self.folder.flush_trial(ending.number)
-        error = ending.error and without_credentials(ending.error)
-        self._record("finish", flush=True, **{**vars(ending), "error": error}, copied=copied)
-        record = self.state.finished[ending.number]
-        if not (self._resume_trials and ending.state == "failed"):
-            self.folder.report_file(ending.number).unlink(missing_ok=True)
+                self.mirror.add_file(outcome.number, log, "output.log")
+            if outcome.error and (tail := _log_tail(log)) and tail[-80:] not in outcome.error:
+                # A script's output is missing from some errors, such as a timeout.
+                outcome = replace(outcome, error=f"{tail}\n{outcome.error}")
+        self.folder.flush_trial(outcome.number)
+        error = outcome.error and without_credentials(outcome.error)
+        self._record("finish", flush=True, **{**vars(outcome), "error": error}, copied=copied)
+        record = self.state.finished[outcome.number]
+        if not (self._resume_trials and outcome.state == "failed"):
+            self.folder.report_file(outcome.number).unlink(missing_ok=True)
         self.folder.prune(self.state, [record])
         return record
 
     def attach(self, files: dict[str, str], metrics: Mapping[str, float]) -> None:
-        """Have MLflow show these figures, and files by {name there: path in the run folder}."""
+        """Record files and metrics for the parent MLflow run.
+
+        `files` maps each artifact's name to its path in the run folder.
+        """
         self._record("attach", flush=True, files=files, metrics=dict(metrics))
 
     def result(self) -> Result:
         return self.state.result(self.folder.path, self.folder.temporary)
 
     def close(self, status: str = "finished") -> None:
-        """`status` is "finished", "interrupted" or "failed"."""
+        """Close the study with the `status` "finished", "interrupted" or "failed"."""
         with self._resources:
             if self.advisor:
                 self.advisor.on_close()
@@ -274,12 +293,13 @@ class Driver:
         shutil.rmtree(outbox_of(self.folder.path, number), ignore_errors=True)
 
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
+        """Record another study's trial as a finished trial of this one, without training."""
         number = self.state.handed_out
         self._start(number, params, proposal, [], [], None)
-        ending = TrialOutcome(
+        outcome = TrialOutcome(
             number, old.state, old.value, old.curve, None, old.duration, old.metrics
         )
-        self._finish(ending, copied=True)
+        self._finish(outcome, copied=True)
 
     def _start(
         self,
@@ -313,6 +333,6 @@ class Driver:
             self.mirror.wake()
 
 
-def _end_of(log: Path) -> str:
+def _log_tail(log: Path) -> str:
     lines = log.read_bytes()[-4000:].decode(errors="replace").splitlines()
     return "\n".join(line[:500] for line in lines[-10:])

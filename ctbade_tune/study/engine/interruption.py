@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, which both unwind the study so that it can clean up."""
+"""Ctrl-C and SIGTERM both unwind the study's stack, so that it can clean up."""
 
 from __future__ import annotations
 

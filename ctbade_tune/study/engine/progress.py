@@ -1,4 +1,4 @@
-"""Progress: a bar on a terminal or in a notebook, and plain lines elsewhere."""
+"""Progress is shown as a bar on a terminal or in a notebook, and as plain lines elsewhere."""
 
 from __future__ import annotations
 
@@ -19,28 +19,28 @@ _SECONDS_BETWEEN_LINES = 1.0
 class Progress:
     def __init__(self, driver: Driver, budget: Budget) -> None:
         self._driver, self._budget = driver, budget
-        self._first_share, self._first_elapsed = self._share(), driver.elapsed
+        self._first_share, self._first_elapsed = self._share_spent(), driver.elapsed
         self._last_line = 0.0
         self._bar = None
         if can_draw_bar():
             layout = "{percentage:3.0f}%|{bar}| {desc}"
             self._bar = tqdm(total=1, desc=self._status(), bar_format=layout, dynamic_ncols=True)
         if driver.state.finished:
-            self._say(f"Resuming: {self._status()}")
+            self._print(f"Resuming: {self._status()}")
 
     def show(self, record: TrialRecord) -> None:
         failure = (record.error or "").strip().rsplit("\n", 1)[-1]
         if self._bar is not None:
             self._bar.set_description_str(self._status(), refresh=False)
-            self._bar.update(self._share() - self._bar.n)
+            self._bar.update(self._share_spent() - self._bar.n)
             if failure:
-                self._say(f"trial {record.number} failed: {failure}")
+                self._print(f"trial {record.number} failed: {failure}")
             return
-        notable = failure or any(record is each for each in self._driver.state.front)
+        notable = failure or any(record is member for member in self._driver.state.front)
         if notable or time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
             outcome = failure or self._scores(record)
             at = f" at epoch {record.epochs}" if record.state == "stopped" else ""
-            self._say(f"trial {record.number} {record.state}{at}: {outcome} | {self._status()}")
+            self._print(f"trial {record.number} {record.state}{at}: {outcome} | {self._status()}")
             self._last_line = time.monotonic()
 
     def close(self) -> None:
@@ -50,14 +50,16 @@ class Progress:
 
     def _scores(self, record: TrialRecord) -> str:
         goal, metrics = self._driver.state.goal, record.metrics
-        parts = [f"{printable(n)} {metrics[n]:.6g}" for n in goal.objectives if n in metrics]
+        parts = [
+            f"{printable(name)} {metrics[name]:.6g}" for name in goal.objectives if name in metrics
+        ]
         if record.value is not None and not goal.objectives:
             parts.append(f"{record.value:.6g}")
         if misses := describe_misses(goal.limits, metrics):
             parts.append(f"beyond the limits with {misses}")
         return ", ".join(parts)
 
-    def _share(self) -> float:
+    def _share_spent(self) -> float:
         return self._budget.share_spent(self._driver.state, self._driver.elapsed)
 
     def _status(self) -> str:
@@ -69,12 +71,14 @@ class Progress:
             parts.append(f"{len(state.front)} on the front")
         elif state.goal.limits and state.finished:
             parts.append("none within the limits")
-        if (gained := self._share() - self._first_share) > 0:
-            seconds = (self._driver.elapsed - self._first_elapsed) * (1 - self._share()) / gained
+        if (gained := self._share_spent() - self._first_share) > 0:
+            seconds = (
+                (self._driver.elapsed - self._first_elapsed) * (1 - self._share_spent()) / gained
+            )
             parts.append(f"{tqdm.format_interval(seconds)} left")
         return ", ".join(parts)
 
-    def _say(self, line: str) -> None:
+    def _print(self, line: str) -> None:
         if self._bar is None:
             print(line, file=sys.stderr, flush=True)
         else:

@@ -1,4 +1,4 @@
-"""Between the state and the search: what it is told and when, and no configuration twice."""
+"""The proposer decides what the search is told and when, and never repeats a configuration."""
 
 from __future__ import annotations
 
@@ -33,9 +33,10 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Proposer:
-    """`goal` and `space` are the state's, with this call's `limits=` and `feasible=`.
+    """A proposer asks the search for new trials, and tells it the results of finished ones.
 
-    The `allowed` vectors pass the latter.
+    `goal` and `space` are those of the state, with this call's `limits=` and `feasible=`. `allowed`
+    holds vectors that are known to satisfy `feasible=`.
     """
 
     def __init__(
@@ -57,7 +58,8 @@ class Proposer:
         self._told: dict[int, Outcome] = {}
         self._untold: dict[int, Proposal] = {}
         self._ready: dict[int, Event] = {}  # finished but untold, in the order of finishing
-        self._unjudged: dict[int, set[str]] = {}  # not logged, since no limit asked for it then
+        # These trials did not log the named metrics, because no limit asked for them at the time.
+        self._unjudged: dict[int, set[str]] = {}
         self._unstoppable: set[int] = set()
         self._tried: dict[str, int] = {}
 
@@ -68,7 +70,7 @@ class Proposer:
         return self._untold[number]
 
     def follow(self, event: Event) -> None:
-        """Keep step with an event that the state has applied, live or on a resume."""
+        """Update the proposer with an event that the state has applied, live or on a resume."""
         match event["event"]:
             case "open":
                 if changed_pieces(self._code, self._state.code):
@@ -89,11 +91,18 @@ class Proposer:
                 self._take_back(event["numbers"])
             case "drop":
                 del self._untold[event["number"]]
-                self._tried = {key: n for key, n in self._tried.items() if n != event["number"]}
+                self._tried = {
+                    key: number for key, number in self._tried.items() if number != event["number"]
+                }
 
     def _take_back(self, numbers: list[int]) -> None:
-        """A search cannot forget, so a new one is told all but these trials."""
-        self._ready = {n: event for n, event in self._ready.items() if n not in numbers}
+        """Withdraw these trials' results from the search.
+
+        A search cannot forget, so a new one is started and told all the other results.
+        """
+        self._ready = {
+            number: event for number, event in self._ready.items() if number not in numbers
+        }
         told = [number for number in numbers if number in self._told]
         if told:
             self._untold |= {number: self._told.pop(number).proposal for number in told}
@@ -102,16 +111,22 @@ class Proposer:
                 self._search.tell(outcome)
 
     def tell_up_to(self, last: int | None) -> None:
-        """Tell the results up to trial `last` by number; if None, all of them as they came."""
-        due = list(self._ready) if last is None else sorted(n for n in self._ready if n <= last)
+        """Tell the search the finished trials up to number `last`, in order of number.
+
+        If `last` is None, tell it all of them in the order in which they finished.
+        """
+        due = list(self._ready)
+        if last is not None:
+            due = sorted(number for number in due if number <= last)
         for number in due:
-            record, ending = self._state.finished[number], self._ready.pop(number)
-            self._fixed.observe(record, ending.get("logged_early"))
-            outcome = self._outcome_of(self._untold.pop(number), record, ending.get("beyond", []))
+            record, event = self._state.finished[number], self._ready.pop(number)
+            self._fixed.observe(record, event.get("logged_early"))
+            outcome = self._outcome_of(self._untold.pop(number), record, event.get("beyond", []))
             self._told[number] = outcome
             self._search.tell(outcome)
             if self._stopping:
-                unjudged = number in self._unjudged  # then it is no yardstick
+                # An unjudged trial may be beyond the limits, so others are not stopped against it.
+                unjudged = number in self._unjudged
                 self._stopping.observe(replace(outcome, excess=math.inf) if unjudged else outcome)
 
     def _outcome_of(self, proposal: Proposal, record: TrialRecord, beyond: list[str]) -> Outcome:
@@ -122,11 +137,15 @@ class Proposer:
         )
         if not (goal.objectives or goal.limits):
             return outcome
-        # What a stopped trial logged last is not what it would have ended with, unless it is fixed.
+        # A stopped trial's last logged value is not its final one, unless the metric is fixed.
         final = {*beyond, *self._fixed.names} if stopped and curve else record.metrics.keys()
-        known = {n: v for n, v in record.metrics.items() if n in final and record.state != "failed"}
+        known = {
+            name: value
+            for name, value in record.metrics.items()
+            if name in final and record.state != "failed"
+        }
         due = set() if stopped else goal.limits.keys() - self._unjudged.get(record.number, set())
-        judged = {n: ends for n, ends in goal.limits.items() if n in known or n in due}
+        judged = {name: ends for name, ends in goal.limits.items() if name in known or name in due}
         others = list(goal.objectives)[1:]
         return replace(
             outcome,
@@ -137,14 +156,19 @@ class Proposer:
         )
 
     def thresholds(self, proposal: Proposal) -> list[tuple[int, float]]:
+        """Return the proposal's early-stopping thresholds as (rung, worst loss) pairs."""
         whole_under_way = any(number in self._unstoppable for number in self._untold)
         return self._stopping.thresholds(whole_under_way, proposal) if self._stopping else []
 
     def fixed_limits(self) -> list[str]:
-        """The limited metrics that are known not to change with training."""
+        """Return the names of the limited metrics that training is known not to change."""
         return [name for name in self._goal.limits if name in self._fixed.names]
 
     def propose(self, number: int) -> tuple[Params, Proposal]:
+        """Return an untried, feasible configuration and its proposal.
+
+        Raise `SpaceExhausted` if none is found.
+        """
         with one_blas_thread():
             for proposal in self._candidates(number):
                 params = self._space.decode(proposal.vector)
@@ -156,7 +180,11 @@ class Proposer:
         raise SpaceExhausted(f"all {len(self._tried)} configurations {which} have been tried")
 
     def _candidates(self, number: int) -> Iterator[Proposal]:
-        """The search's own ideas; then ever wider changes to its last; then every configuration."""
+        """Yield proposals to try in turn, until one is new and feasible.
+
+        The search's own come first, then ever larger random changes to its last one, and then a
+        search of the whole space.
+        """
         space, rng = self._space, derive_rng(self._state.seed, "proposal", number)
         for _ in range(_ASKS):
             proposal = self._search.ask(rng, list(self._untold.values()))
@@ -165,7 +193,7 @@ class Proposer:
             chances, fresh = rng.random((2, len(space)))
             yield Proposal(np.where(chances < share, fresh, proposal.vector), proposal.notes)
         if space.feasible:
-            known = [*self._allowed, *(each.proposal.vector for each in self._told.values())]
+            known = [*self._allowed, *(outcome.proposal.vector for outcome in self._told.values())]
             rest = wider_search(space, rng, known)
         else:
             rest = space.sweep(rng.random(len(space)))

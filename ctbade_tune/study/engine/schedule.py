@@ -1,4 +1,7 @@
-"""Keeping the workers busy until the budget is spent, the callback is content or the run breaks."""
+"""The schedule keeps the workers busy until the study should end.
+
+It ends when the budget is spent, the callback returns True or the run is broken.
+"""
 
 from __future__ import annotations
 
@@ -18,18 +21,23 @@ Callback = Callable[[Result], object]
 
 
 def reopen_broken_trials(driver: Driver, budget: Budget) -> None:
-    """For a broken run that no call has marked: it was killed first, or is an older release's."""
+    """Queue the trials of a broken run again, where no earlier call has marked them.
+
+    That happens if the call was killed before it could, or was made by an older release.
+    """
     state = driver.state
     # The user may have cut the call short to mend it. But a job that is pre-empted again and
     # again must get past its first failures.
     repeated = any(failure.repeated for failure in state.failures.values())
     spent = not budget.allows_another(state, 0, driver.elapsed)
-    final = spent or (driver.follows_a_break and not repeated)
+    final = spent or (driver.may_be_mended and not repeated)
     driver.retry(broken_trials(state, driver.code_has_worked, final))
 
 
 @dataclass
 class Schedule:
+    """A schedule is the loop of `tune`, which submits trials and collects their outcomes."""
+
     driver: Driver
     executor: Executor
     budget: Budget
@@ -39,7 +47,8 @@ class Schedule:
     supervisor: Supervisor | None = None
     _in_flight: set[int] = field(default_factory=set)
     _exhausted: bool = False
-    _looks_broken: bool = False  # then the trials under way are awaited: one may yet succeed
+    # While this is set, no trial starts, but running ones are awaited since one may yet succeed.
+    _looks_broken: bool = False
 
     def run(self) -> None:
         driver = self.driver
@@ -47,11 +56,11 @@ class Schedule:
         if driver.state.awaits_callback:
             self._call_back()
         while self._in_flight or self._wants_another():
-            # Results first, so that each proposal knows all that it can.
+            # Collect results first, so that each proposal is based on as many as possible.
             can_start = self._wants_another() and len(self._in_flight) < self.executor.slots()
-            for ending in self.executor.collect(wait=not can_start):
-                self._in_flight.remove(ending.number)
-                record = driver.finish(ending)
+            for outcome in self.executor.collect(wait=not can_start):
+                self._in_flight.remove(outcome.number)
+                record = driver.finish(outcome)
                 if self.display:
                     self.display.show(record)
                 self._looks_broken = bool(self._broken_trials(final=False))
@@ -75,7 +84,8 @@ class Schedule:
     def _call_back(self) -> None:
         if self.callback and self.driver.state.front:
             answer = self.callback(self.driver.result())
-            # True alone, or NumPy's or torch's: a lambda returns whatever its last call did.
+            # Only a boolean True (Python's, NumPy's or torch's) ends the study, since a lambda
+            # returns whatever its last call did.
             if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and answer):
                 self.driver.halted = True
 
@@ -86,7 +96,8 @@ class Schedule:
         if self.supervisor and not self.supervisor.allows_another():
             return False
         if self.lag and not driver.interrupted:
-            needed = driver.state.handed_out - self.lag  # the next proposal waits for these
+            # The next proposal waits for trials up to this.
+            needed = driver.state.handed_out - self.lag
             if any(number <= needed for number in self._in_flight):
                 return False
         return self.budget.allows_another(driver.state, len(self._in_flight), driver.elapsed)
@@ -95,11 +106,11 @@ class Schedule:
         driver = self.driver
         epoch_limit = self.budget.epochs_left(driver.state, len(self._in_flight))
         try:
-            ticket = driver.hand_out(self.lag)
+            request = driver.hand_out(self.lag)
         except SpaceExhausted:
             self._exhausted = True
             return
-        run = driver.mirror.run_for(ticket.number) if driver.mirror else None
-        self._in_flight.add(ticket.number)
-        ticket = replace(ticket, epoch_limit=epoch_limit, mlflow_run=run)
-        self.executor.submit(ticket, driver.note_epoch)
+        run = driver.mirror.run_for(request.number) if driver.mirror else None
+        self._in_flight.add(request.number)
+        request = replace(request, epoch_limit=epoch_limit, mlflow_run=run)
+        self.executor.submit(request, driver.note_epoch)

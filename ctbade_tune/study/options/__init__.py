@@ -1,1 +1,1 @@
-"""Checking what a call asks for."""
+"""This package checks and interprets the options of `tune` and `Study`."""

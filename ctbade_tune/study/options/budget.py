@@ -1,4 +1,4 @@
-"""How much a study may spend, over all its resumes."""
+"""A budget limits the trials, epochs and time that a study may spend over all its resumes."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ class Budget:
         check_seconds("timeout", self.timeout)
 
     def epochs_left(self, state: StudyState, in_flight: int) -> int | None:
-        """What the next trial may spend if those in flight all run to the end."""
+        """Return the epochs left for the next trial if all running trials train to the end.
+
+        The result is None if there is no `total_epochs`.
+        """
         if self.total_epochs is None:
             return None
         # Without max_epochs a trial's length is unknown; the mean so far stands in for it.
@@ -36,10 +39,13 @@ class Budget:
         if self.timeout is not None and elapsed >= self.timeout:
             return False
         left = self.epochs_left(state, in_flight)
-        # A trial that would be cut short waits: one in flight may stop early and leave more.
+        # A trial that would be cut short waits, as a running one may stop early and leave more.
         return left is None or left >= ((state.max_epochs or 1) if in_flight else 1)
 
     def share_spent(self, state: StudyState, elapsed: float) -> float:
+        """Return the spent fraction, from 0 to 1, of whichever budget is nearest its end."""
         spent = len(state.finished), state.epochs_spent, elapsed
         limits = self.n_trials, self.total_epochs, self.timeout
-        return min(max(a / limit for a, limit in zip(spent, limits, strict=True) if limit), 1.0)
+        return min(
+            max(used / limit for used, limit in zip(spent, limits, strict=True) if limit), 1.0
+        )

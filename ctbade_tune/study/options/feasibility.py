@@ -1,4 +1,4 @@
-"""Finding configurations that `feasible=` allows, where they may be rare."""
+"""These functions find configurations that `feasible=` allows, even where those are rare."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ from ctbade_tune.core.parameters import Floats
 from ctbade_tune.core.space import Space
 from ctbade_tune.search.base import derive_rng
 
-DRAWS = 20_000  # about a second's worth
+DRAWS = 20_000  # these take about a second
 _UNIFORM_DRAWS = 2_000
-_PROBES = 50  # so that a rule which raises for some configurations does so before any training
+# This many are always probed, so that a rule which sometimes raises does so before any training.
+_PROBES = 50
 _SECONDS_TO_REFUSE = 10.0
 
 
 def first_allowed(space: Space, seed: int, given: Sequence[Floats]) -> Floats:
-    """Some allowed vector. A rule that nothing satisfies is refused."""
+    """Return some vector that `feasible=` allows, or raise ValueError if none is found."""
     rng, deadline = derive_rng(seed, "feasible"), time.monotonic() + _SECONDS_TO_REFUSE
     probed = [vector for vector in rng.random((_PROBES, len(space))) if space.allows_vector(vector)]
     count = 0
@@ -39,7 +40,10 @@ def first_allowed(space: Space, seed: int, given: Sequence[Floats]) -> Floats:
 
 
 def wider_search(space: Space, rng: Generator, allowed: Sequence[Floats]) -> Iterator[Floats]:
-    """Uniform draws; then ones around the `allowed` vectors; then a small space in full."""
+    """Yield uniform draws, then draws near the `allowed` vectors, then a sweep of the space.
+
+    The sweep covers a small discrete space in full.
+    """
     for turn in range(int(min(DRAWS, 5 * space.size))):
         vector = rng.random(len(space))
         if allowed and turn >= _UNIFORM_DRAWS:

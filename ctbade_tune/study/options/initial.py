@@ -1,4 +1,4 @@
-"""Reading `initial=`: configurations to try first, and another study's trials to copy."""
+"""This module reads `initial=`: configurations to try first, and earlier trials to copy."""
 
 from __future__ import annotations
 
@@ -27,22 +27,26 @@ _FEWEST_GUIDES = 6
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenTrial:
+    """A given trial is a configuration from `initial=` or `prior=`, with its vector."""
+
     params: Params
     vector: Floats
     record: TrialRecord | None = None  # its known outcome, if it need not be trained
 
 
 @dataclass
-class Carried:
-    """What `initial=` holds."""
+class InitialTrials:
+    """This holds the contents of `initial=`, split into trials to run or copy, and guides."""
 
-    given: list[Given] = field(default_factory=list)
-    guides: list[TrialRecord] = field(default_factory=list)  # whose scores no longer hold
+    given: list[GivenTrial] = field(default_factory=list)
+    # Guides are trials whose scores no longer hold, and which only steer the search.
+    guides: list[TrialRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def listed(initial: Initial | None) -> list[Any]:
+    """Return `initial=` as a list, or raise TypeError if it is text, a table or no iterable."""
     if isinstance(initial, Mapping | TrialRecord):
         return [initial]
     whole = isinstance(initial, str | bytes) or hasattr(initial, "columns")
@@ -56,8 +60,11 @@ def listed(initial: Initial | None) -> list[Any]:
 
 def read_initial(
     initial: Sequence[Any], space: Space, settings: Event, goal: Goal, can_learn: bool
-) -> Carried:
-    """`settings` are the study's, with its seed."""
+) -> InitialTrials:
+    """Return the trials of `initial=`, checked against the space, with any warnings.
+
+    `settings` are the study's own, and include its seed.
+    """
     entries = [_checked(entry, f"initial[{index}]") for index, entry in enumerate(initial)]
     stale = {
         index: reason
@@ -65,41 +72,46 @@ def read_initial(
         if isinstance(entry, TrialRecord) and entry.value is not None
         if (reason := _why_stale(entry, space, settings["fingerprint"]))
     }
-    # A few trials are a choice of configurations. Many would spend the budget, and teach more.
-    guide, carried = can_learn and len(stale) >= _FEWEST_GUIDES, Carried()
+    # A few stale trials were picked by the user, and are trained again. Training many again would
+    # use up the budget, and they are worth more as a guide to the search.
+    guide, initial_trials = can_learn and len(stale) >= _FEWEST_GUIDES, InitialTrials()
     left_out, lacking = 0, []
     for index, entry in enumerate(entries):
         rng = derive_rng(settings["seed"] or 0, "initial", index)
         if not isinstance(entry, TrialRecord):
             try:
-                carried.given.append(Given(*_complete(entry, space, rng)))
+                initial_trials.given.append(GivenTrial(*_complete(entry, space, rng)))
             except ValueError as error:
                 raise ValueError(f"initial[{index}]: {error}") from None
         elif guide and index in stale:
-            carried.guides.append(entry)
-        elif copied := _copy(_for_goal(entry, goal), space, rng):
-            lacking += [absent] if (absent := _absent(entry, goal)) else []
+            initial_trials.guides.append(entry)
+        elif copied := _as_given(_for_goal(entry, goal), space, rng):
+            if absent := _missing_metrics(entry, goal):
+                lacking.append(absent)
             holds = not absent and index not in stale
-            carried.given.append(copied if holds else replace(copied, record=None))
+            initial_trials.given.append(copied if holds else replace(copied, record=None))
         else:
             left_out += 1
     if stale:
         fate = "they only guide the search" if guide else "those that fit are trained again"
         reason = next(iter(stale.values()))
-        carried.warnings.append(f"{len(stale)} trials in initial= {reason}, so {fate}")
+        initial_trials.warnings.append(f"{len(stale)} trials in initial= {reason}, so {fate}")
     if left_out:
         text = f"{left_out} trials in initial= have no score or do not fit the space: left out"
-        carried.warnings.append(text)
+        initial_trials.warnings.append(text)
     if lacking:
-        carried.warnings.append(
+        initial_trials.warnings.append(
             f"{len(lacking)} trials in initial= lack {lacking[0]} in their metrics, so they are "
             "trained again"
         )
-    return carried
+    return initial_trials
 
 
 def _checked(entry: Any, place: str) -> Mapping[str, Any] | TrialRecord:
-    """A record may be hand-made, and the journal must be able to read it back."""
+    """Return an entry of `initial=`, with a record's fields converted to plain values.
+
+    The user may have built the record, and the journal must be able to read it back.
+    """
     if isinstance(entry, Mapping):
         return entry
     if not isinstance(entry, TrialRecord):
@@ -135,7 +147,7 @@ def _real(value: Any) -> float:
 
 
 def _why_stale(record: TrialRecord, space: Space, fingerprint: Mapping[str, Any]) -> str | None:
-    """Why its score may not be what its configuration would score in this study."""
+    """Return why the record's score may not hold in this study, or None if it does."""
     old = record._fingerprint
     same = [old[name] == fingerprint[name] for name in old if name in fingerprint]
     if old and fingerprint and not (same and all(same)):
@@ -149,23 +161,27 @@ def _why_stale(record: TrialRecord, space: Space, fingerprint: Mapping[str, Any]
     return None
 
 
-def read_prior(prior: Mapping[str, Any], space: Space, seed: int) -> Given:
-    """The prior as a trial, with what it leaves out drawn at random."""
+def read_prior(prior: Mapping[str, Any], space: Space, seed: int) -> GivenTrial:
+    """Return the prior as a trial, with the parameters that it omits drawn at random."""
     if not isinstance(prior, Mapping):
         raise TypeError(f"prior is {prior!r:.200}; give one dict of parameter values")
     try:
-        return Given(*_complete(prior, space, derive_rng(seed, "prior")))
+        return GivenTrial(*_complete(prior, space, derive_rng(seed, "prior")))
     except ValueError as error:
         raise ValueError(f"prior: {error}") from None
 
 
-def what_fits(prior: object, space: Space) -> Params | None:
-    """The part of a trainer's own prior that this space holds. The user did not ask for it."""
+def fitting_prior(prior: object, space: Space) -> Params | None:
+    """Return the part of a trainer's own prior that fits this space, or None.
+
+    The rest is dropped without an error, since the user did not ask for this prior.
+    """
     fitting: Params = {}
     if isinstance(prior, Mapping):
-        for name in [*space.names] * (1 + space.conditional):  # a parent may follow its child
+        # A parent may come after its child, so a conditional space needs a second pass.
+        for name in space.names * (2 if space.conditional else 1):
             with suppress(KeyError, ValueError):
-                _filled(wider := {**fitting, name: prior[name]}, space, np.zeros(len(space)))
+                _fill_in(wider := {**fitting, name: prior[name]}, space, np.zeros(len(space)))
                 fitting = wider
     with suppress(ValueError):
         return fitting if fitting and read_prior(fitting, space, 0) else None
@@ -173,7 +189,10 @@ def what_fits(prior: object, space: Space) -> Params | None:
 
 
 def _for_goal(record: TrialRecord, goal: Goal) -> TrialRecord:
-    """With this study's first objective as its value. The curve of another is of no use."""
+    """Return the record with this study's first objective as its value.
+
+    The curve of another objective is of no use, so it is dropped.
+    """
     first = next(iter(goal.objectives), None)
     if first is None or record.value is None or record.metrics.get(first) == record.value:
         return record
@@ -182,28 +201,32 @@ def _for_goal(record: TrialRecord, goal: Goal) -> TrialRecord:
     return replace(record, value=record.metrics.get(first, record.value), curve=[])
 
 
-def _absent(record: TrialRecord, goal: Goal) -> list[str]:
-    """What a complete trial lacks to be judged in this study."""
+def _missing_metrics(record: TrialRecord, goal: Goal) -> list[str]:
+    """Return the objectives and limited metrics of this study that a complete trial lacks."""
     known = record.metrics
     absent = [name for name in goal.objectives if not math.isfinite(known.get(name, math.nan))]
     absent += [name for name in goal.limits if name not in known and name not in absent]
     return absent if record.state == "complete" else []
 
 
-def _copy(record: TrialRecord, space: Space, rng: Generator) -> Given | None:
+def _as_given(record: TrialRecord, space: Space, rng: Generator) -> GivenTrial | None:
+    """Return the record as a trial to copy, or None if it has no value or does not fit."""
     if record.value is None:
         return None
     try:
         params, vector = _complete(record.params, space, rng)
     except ValueError:
         return None
-    return Given(params, vector, record)
+    return GivenTrial(params, vector, record)
 
 
 def _complete(partial: Mapping[str, Any], space: Space, rng: Generator) -> tuple[Params, Floats]:
-    """Draw what is left out, until `feasible=` allows the whole."""
+    """Return the full configuration and its vector, drawing omitted parameters at random.
+
+    They are drawn again until `feasible=` allows the configuration.
+    """
     for _ in range(DRAWS):
-        params, vector = _filled(partial, space, rng.random(len(space)))
+        params, vector = _fill_in(partial, space, rng.random(len(space)))
         if space.allows(params):
             return params, vector
         if params.keys() == partial.keys():
@@ -211,7 +234,8 @@ def _complete(partial: Mapping[str, Any], space: Space, rng: Generator) -> tuple
     raise ValueError(f"feasible= does not allow {dict(partial)}; change the one or the other")
 
 
-def _filled(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
+def _fill_in(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
+    """Return the full configuration and its vector, taking omitted parameters from `fill`."""
     vector = space.encode(partial, fill)
     params = space.decode(vector)
     for name, value in partial.items():

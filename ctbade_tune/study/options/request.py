@@ -1,4 +1,4 @@
-"""The study that a caller asks for, and the reasons to refuse it.
+"""A `Request` holds the study that a caller asks for, and checks it.
 
 An option of both `tune` and `Study` is a field here, and a keyword of that name in each.
 """
@@ -28,27 +28,29 @@ from ctbade_tune.study.options.earlier.sources import read_sources
 from ctbade_tune.study.options.earlier.translation import source_of
 from ctbade_tune.study.options.earlier.trials import of_records
 from ctbade_tune.study.options.feasibility import first_allowed
-from ctbade_tune.study.options.initial import Given, read_initial, read_prior
+from ctbade_tune.study.options.initial import GivenTrial, read_initial, read_prior
 from ctbade_tune.study.options.settings import Fingerprint, check_same_study
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import Event, JournalReader
 from ctbade_tune.study.storage.state import latest_options, read_header
 
-_GUIDES = "initial="  # the name of the source that its stale trials make
+_GUIDES = "initial="  # the name of the source that is made from the stale trials of initial=
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What a call knows before it trains: `initial=`, `prior=` and `learn_from=`, checked."""
+    """This holds the goal, and the checked contents of `initial=`, `prior=` and `learn_from=`."""
 
     goal: Goal
-    given: list[Given]
+    given: list[GivenTrial]
     sources: tuple[Source, ...]
     warnings: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
+    """A request holds the options that `tune` and `Study` share, as the caller gave them."""
+
     space: Mapping[str, Parameter]
     direction: Directions
     limits: Limits | None
@@ -67,7 +69,10 @@ class Request:
     tracking: bool
 
     def checked_settings(self) -> Event:
-        """What the journal's first line stores, and a resume must match."""
+        """Check the options, and return the settings that a resume must match.
+
+        The journal stores them in its first line.
+        """
         space, strategy = Space(self.space), resolve(self.strategy)
         check_direction(self.direction)
         several = not isinstance(self.direction, str)
@@ -84,7 +89,7 @@ class Request:
         check_function("feasible", self.feasible, "params")
         check_flag("retry_failed", self.retry_failed)
         check_flag("resume_trials", self.resume_trials)
-        # Only what differs from the defaults, so that a later release may add options.
+        # Store only what differs from the defaults, so that a later release may add options.
         options = {
             field.name: getattr(strategy, field.name)
             for field in dataclasses.fields(strategy)
@@ -105,33 +110,41 @@ class Request:
         return stored
 
     def checked_limits(self) -> Limits | None:
-        """They are no part of the settings: a resume may change them, and None keeps them."""
+        """Return the checked limits, or None if the call gives none.
+
+        Limits are not part of the settings: a resume may change them, and None keeps the stored
+        ones.
+        """
         return None if self.limits is None else read_limits(self.limits)
 
     def knowledge(self, settings: Event, space: Space) -> Knowledge:
-        """Limits and sources that the call leaves out are those of the run folder."""
+        """Return the goal, given trials and earlier studies that this call starts from.
+
+        Limits and sources that the call omits are read from the run folder.
+        """
         folder = None if self.run_dir is None else Path(self.run_dir).expanduser()
         limits, stored = latest_options(folder) if folder else ({}, ())
         wanted = self.checked_limits()
         goal = Goal(settings["direction"], limits if wanted is None else wanted)
         learns = resolve(self.strategy).learns_from_sources
-        carried = read_initial(self.initial, space, settings, goal, learns)
+        initial_trials = read_initial(self.initial, space, settings, goal, learns)
         if self.prior is not None:
             expected = read_prior(self.prior, space, settings["seed"] or 0)
-            carried.given += [expected] if self.prior else []
+            if self.prior:
+                initial_trials.given.append(expected)
         sources, warnings = list(stored), list[str]()
         if self.learn_from is not None:
             sources, warnings = read_sources(self.learn_from, stored, space, goal, folder)
-        if carried.guides and all(source.name != _GUIDES for source in sources):
-            trials = of_records(carried.guides, goal.first, goal)
+        if initial_trials.guides and all(source.name != _GUIDES for source in sources):
+            trials = of_records(initial_trials.guides, goal.first, goal)
             sources.append(source_of(_GUIDES, trials, space, goal.limits))
         usable = tuple(source for source in sources if source.trials)
-        return Knowledge(goal, carried.given, usable, carried.warnings + warnings)
+        return Knowledge(goal, initial_trials.given, usable, initial_trials.warnings + warnings)
 
     def precheck(self) -> None:
-        """Refuse what opening the study would, before a trainer's costly `prepare`.
+        """Raise the errors that opening the study would, before a trainer's costly `prepare`.
 
-        Without a `fingerprint` none is compared, since `prepare` may set it.
+        If the request has no `fingerprint`, none is compared, since `prepare` may still set it.
         """
         settings, space = self.checked_settings(), Space(self.space, self.feasible)
         if self.run_dir is not None and Path(self.run_dir).expanduser().exists():
@@ -144,7 +157,7 @@ class Request:
                     check_same_study(stored.header, settings, folder.path)
         given = self.knowledge(settings, space).given
         if self.feasible:
-            first_allowed(space, self.seed or 0, [each.vector for each in given])
+            first_allowed(space, self.seed or 0, [trial.vector for trial in given])
 
 
 def _as_json(value: Any) -> Any:

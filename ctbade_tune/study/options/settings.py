@@ -1,4 +1,4 @@
-"""The settings that define a study, and how a resuming call must match them."""
+"""A study is defined by its settings, which a resuming call must match."""
 
 from __future__ import annotations
 
@@ -17,9 +17,11 @@ Fingerprint = str | Mapping[str, Any]
 
 
 def new_header(settings: Event) -> Event:
+    """Return the journal's first event for a new study, drawing a seed if none is given."""
     seed = secrets.randbelow(2**31) if settings["seed"] is None else settings["seed"]
     identity = {"event": "study", "format": FORMAT, "id": uuid.uuid4().hex, "time": time.time()}
-    # A resume raises `format`. This stays, and so tells which defaults the study began with.
+    # A resume upgrades `format`. `first_format` never changes, and so tells which defaults the
+    # study began with.
     return {**identity, "first_format": FORMAT, **settings, "seed": seed}
 
 
@@ -36,15 +38,17 @@ def _differences(old: Event, new: Event) -> Iterator[str]:
     for name in ("direction", "max_epochs", "strategy", "seed"):
         if old[name] != new[name] and not (name == "seed" and new[name] is None):
             yield f"{name} was {old[name]!r} and is now {new[name]!r}"
-    # The first objective is the one that the stored values and curves are of.
+    # The order matters, since the stored values and curves are those of the first objective.
     directions = old["direction"], new["direction"]
     if isinstance(directions[0], dict) and directions[0] == directions[1]:
-        was, is_now = (next(iter(each)) for each in directions)
+        was, is_now = (next(iter(direction)) for direction in directions)
         if was != is_now:
             yield f"the first objective of direction was {was!r} and is now {is_now!r}"
     for group, label in (("space", "parameter {!r} of the space"), ("fingerprint", "{}")):
         for name in old[group] | new[group]:
-            before, now = (json.dumps(each[group].get(name), sort_keys=True) for each in (old, new))
+            before, now = (
+                json.dumps(settings[group].get(name), sort_keys=True) for settings in (old, new)
+            )
             if name not in old[group]:
                 yield f"{label.format(name)} is new"
             elif name not in new[group]:

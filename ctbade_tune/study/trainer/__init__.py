@@ -1,1 +1,1 @@
-"""What `tune` asks of the thing that trains."""
+"""This package defines the interface between `tune` and whatever trains."""

@@ -1,4 +1,4 @@
-"""A user's function, or an object with any of the documented attributes, as a `Trainer`."""
+"""The adapter makes a `Trainer` of a user's function, or of an object with its attributes."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 
 def as_trainer(train: Train) -> Trainer:
-    trial_argument(train)  # for its refusal
-    # By inheritance and not by shape: a wrapper that forwards attributes must itself be called.
+    trial_argument(train)  # raises TypeError if `train` has the wrong signature
+    # Test inheritance rather than attributes: a wrapper that forwards attributes to a trainer must
+    # itself be called.
     return cast(Trainer, train) if Trainer in type(train).__mro__ else _Adapter(train)
 
 
@@ -24,11 +25,11 @@ class _Adapter(Trainer):
     def __init__(self, train: Train) -> None:
         self._train: Any = train
 
-    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
-        self._call_if_there("join_study", outline.run_dir)  # it may forward to an ImageTrainer
-        space = getattr(self._train, "space", None) if outline.space is None else outline.space
-        outline = replace(outline, direction=outline.direction or self.direction)
-        return self, None if space is None else space_for(space, outline)
+    def for_study(self, options: StudyOptions) -> tuple[Trainer, Parameters | None]:
+        self._call_if_defined("join_study", options.run_dir)  # it may forward to an ImageTrainer
+        space = getattr(self._train, "space", None) if options.space is None else options.space
+        options = replace(options, direction=options.direction or self.direction)
+        return self, None if space is None else space_for(space, options)
 
     @property
     def direction(self) -> Any:
@@ -59,24 +60,24 @@ class _Adapter(Trainer):
         return hasattr(self._train, "prepare")
 
     def prepare(self, space: Parameters) -> None:
-        self._call_if_there("prepare", space)
+        self._call_if_defined("prepare", space)
 
     def compute_shared_inputs(self) -> None:
-        self._call_if_there("compute_shared_inputs")
+        self._call_if_defined("compute_shared_inputs")
 
     @property
     def training_function(self) -> Train:
         return cast(Train, self._train)
 
     def conclude(self, result: Result) -> Attachment | None:
-        return cast(Attachment | None, self._call_if_there("conclude", result))
+        return cast(Attachment | None, self._call_if_defined("conclude", result))
 
-    def _call_if_there(self, method: str, *arguments: object) -> object:
+    def _call_if_defined(self, method: str, *arguments: object) -> object:
         return getattr(self._train, method)(*arguments) if hasattr(self._train, method) else None
 
 
 def trial_argument(train: Train) -> str | None:
-    """How `train` takes the trial: by "position", by "keyword", or not at all."""
+    """Return how `train` takes the trial: "position", "keyword", or None if it does not."""
     if not callable(train):
         raise TypeError(f"train must be a function, got {train!r:.200}; call tune(train, space)")
     try:

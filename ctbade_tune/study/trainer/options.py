@@ -1,4 +1,4 @@
-"""The part of a call that a trainer, or its space, may adapt to before the study opens."""
+"""A trainer or its space may adapt to these options of a call before the study opens."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Parameters: TypeAlias = Mapping[str, Parameter]
 
 @dataclass(frozen=True, kw_only=True)
 class StudyOptions:
-    """Keywords of `tune`, not yet checked. None stands for one that was left out."""
+    """These are keywords of `tune`, not yet checked. None stands for one that was left out."""
 
     run_dir: RunDir = None
     space: Parameters | None = None
@@ -32,12 +32,15 @@ class StudyOptions:
 
 
 class AdaptiveSpace(dict[str, Parameter]):
-    """A trainer's space whose ranges depend on the study, even where the trainer is wrapped."""
+    """This is a trainer's space whose ranges depend on the study.
 
-    def for_study(self, outline: StudyOptions) -> Parameters:
-        """The ranges to search. This space stays as it is."""
+    The space adapts by itself, so that this also works where the trainer is wrapped.
+    """
+
+    def for_study(self, options: StudyOptions) -> Parameters:
+        """Return the ranges to search in this study, leaving this space unchanged."""
         raise NotImplementedError
 
 
-def space_for(space: Parameters, outline: StudyOptions) -> Parameters:
-    return space.for_study(outline) if isinstance(space, AdaptiveSpace) else space
+def space_for(space: Parameters, options: StudyOptions) -> Parameters:
+    return space.for_study(options) if isinstance(space, AdaptiveSpace) else space

@@ -1,4 +1,4 @@
-"""`Trainer`: all that `tune` and its workers ask of the thing that trains."""
+"""`Trainer` is everything that `tune` and its workers need from whatever trains."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ if TYPE_CHECKING:  # a worker starts sooner without them
     from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 
 Train: TypeAlias = Callable[..., Any]
-# For the parent MLflow run: {artifact name: path in the run folder}, and metrics.
+# An attachment gives the parent MLflow run {artifact name: path in the run folder}, and metrics.
 Attachment: TypeAlias = tuple[dict[str, str], Mapping[str, float]]
 
 
 class Supervisor(Protocol):
-    """A trainer's own budget, which can end a study before the budget of the call does."""
+    """A supervisor is a trainer's own budget, and can end a study before the call's does."""
 
     def observe(self, result: Result) -> None:
         """Take note of the study, once it is open and again after each trial."""
@@ -27,13 +27,17 @@ class Supervisor(Protocol):
 
 
 class Trainer(Protocol):
-    """Our trainers inherit from this; `as_trainer` adapts anything else.
+    """The library's trainers inherit from this protocol, and `as_trainer` adapts anything else.
 
-    `tune` calls the methods in the order below. None as an attribute leaves it to the call.
+    `tune` calls the methods in the order below. An attribute that is None leaves that setting to
+    the caller of `tune`.
     """
 
-    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
-        """The trainer that serves this study, and the space to search. This one stays as it is."""
+    def for_study(self, options: StudyOptions) -> tuple[Trainer, Parameters | None]:
+        """Return the trainer to use for this study, and the space to search.
+
+        This trainer is left unchanged.
+        """
 
     @property
     def direction(self) -> Directions | None: ...
@@ -43,43 +47,58 @@ class Trainer(Protocol):
 
     @property
     def prior(self) -> Mapping[str, Any] | None:
-        """The values that fit the space are used."""
+        """Return the values that are expected to be good. Those that fit the space are used."""
 
     @property
     def fingerprint(self) -> Fingerprint | None:
-        """Read again after `prepare`, which may set it."""
+        """Return what identifies the data. It is read again after `prepare`, which may set it."""
 
     @property
     def is_built_in(self) -> bool:
-        """Whether we wrote the training. Then it is watched neither for mistakes nor for edits."""
+        """Return whether the training is the library's own.
+
+        If so, it is checked neither for users' mistakes nor for edits.
+        """
 
     @property
     def code(self) -> dict[str, str] | None:
-        """Digests by which a resume tells an edit. None leaves that to the function's bytecode."""
+        """Return digests by which a resume detects edited code.
+
+        If this is None, the training function's bytecode is digested instead.
+        """
         return None
 
     @property
     def stops_early(self) -> bool:
-        """Whether trials that lag may be stopped. That needs trainings of one length."""
+        """Return whether lagging trials may be stopped, which needs trainings of one length."""
         return True
 
     @property
     def supervisor(self) -> Supervisor | None:
-        """The trainer's own budget, if it has one."""
+        """Return the trainer's own budget, if it has one."""
         return None
 
     @property
     def has_preparation(self) -> bool:
-        """If so, the call and the run folder are checked before `prepare` is paid for."""
+        """Return whether `prepare` has work to do.
+
+        If so, the call and the run folder are checked first, since that work may be costly.
+        """
 
     def prepare(self, space: Parameters) -> None: ...
 
     def compute_shared_inputs(self) -> None:
-        """Runs on each machine that trains, outside `timeout` and `trial_timeout`."""
+        """Compute what all trials share, on each machine that trains.
+
+        The time counts toward neither `timeout` nor `trial_timeout`.
+        """
 
     @property
     def training_function(self) -> Train:
-        """What a trial calls, with `(params)` or `(params, trial)`."""
+        """Return the function that a trial calls, with `(params)` or `(params, trial)`."""
 
     def conclude(self, result: Result) -> Attachment | None:
-        """Make the study's final product. None stands for the best trials' files."""
+        """Make the study's final product, and return its files and metrics for MLflow.
+
+        If this returns None, the best trials' files are attached instead.
+        """

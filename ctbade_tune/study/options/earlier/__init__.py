@@ -1,1 +1,1 @@
-"""Reading `learn_from=`: earlier studies and tables, as sources in the new space."""
+"""This package reads the studies and tables of `learn_from=` as sources in the new space."""

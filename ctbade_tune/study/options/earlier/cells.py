@@ -1,4 +1,7 @@
-"""An earlier value as a coordinate of today's range. In tables and in MLflow, values are text."""
+"""These functions convert an earlier trial's value to a coordinate in the current space.
+
+The value may be text, as it is in tables and in MLflow.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,9 @@ import numpy as np
 
 from ctbade_tune.core.parameters import Choice, Int, Parameter, is_number, plain
 
-OTHER_CHOICE = -1.0  # like none of today's values
-_REACH = 0.5  # of a range: how far outside it a value is kept apart from those further out
+OTHER_CHOICE = -1.0  # stands for a value that is none of the current choices
+# How far outside its range a value may lie, as a fraction of the range, before it is clipped.
+_REACH = 0.5
 _BLANKS = {"", "nan", "<na>", "na", "n/a", "#n/a", "nat", "none", "null"}
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -26,7 +30,10 @@ def is_blank(cell: Any) -> bool:
 
 
 def number_in(cell: Any) -> float:
-    """NaN for a blank. Raises ValueError for other text, and for 1,024, which has two readings."""
+    """Return the number in a cell, or NaN for a blank.
+
+    Raise ValueError for other text, and for a number such as 1,024, whose comma has two meanings.
+    """
     if isinstance(cell, Real):
         return float(cell)
     if is_blank(cell):
@@ -38,9 +45,12 @@ def number_in(cell: Any) -> float:
 
 
 def coordinate(parameter: Parameter, cell: Any) -> float:
-    """NaN for a blank. Raises ValueError where a number is due and there is none."""
+    """Return the cell's coordinate on the parameter's unit interval, or NaN for a blank.
+
+    Raise ValueError if the parameter needs a number and the cell holds none.
+    """
     if isinstance(parameter, Choice):
-        return _of_choice(parameter, cell)
+        return _choice_coordinate(parameter, cell)
     value = number_in(cell)
     if math.isnan(value):
         return value
@@ -55,10 +65,10 @@ def coordinate(parameter: Parameter, cell: Any) -> float:
     return min(max((value - low) / (high - low), -_REACH), 1 + _REACH)
 
 
-def _of_choice(choice: Choice, cell: Any) -> float:
+def _choice_coordinate(choice: Choice, cell: Any) -> float:
     if is_blank(cell) and not isinstance(cell, str):
         cell = ""  # pandas has NaN for None
-    for value in _readings(cell):
+    for value in _interpretations(cell):
         with suppress(ValueError):
             return choice.encode(value)
     spellings = [str(value).strip().casefold() for value in choice.values]
@@ -70,7 +80,8 @@ def _of_choice(choice: Choice, cell: Any) -> float:
         return OTHER_CHOICE
     values, value = np.array(choice.values, float), number_in(cell)
     centres, order = (np.arange(len(values)) + 0.5) / len(values), values.argsort()
-    if (same := np.isclose(values, value, rtol=1e-6, atol=0)).any():  # as after float32
+    # The value may have been rounded to float32.
+    if (same := np.isclose(values, value, rtol=1e-6, atol=0)).any():
         return float(centres[same][0])
     if not choice.ordered:
         return OTHER_CHOICE
@@ -79,12 +90,13 @@ def _of_choice(choice: Choice, cell: Any) -> float:
     return float(np.interp(scale(value), scale(values[order]), centres[order], first, last))
 
 
-def _readings(cell: Any) -> list[Any]:
-    readings = [plain(cell.tolist() if isinstance(cell, np.ndarray) else cell)]
+def _interpretations(cell: Any) -> list[Any]:
+    """Return the values that a cell may stand for: itself, and the literal that it spells."""
+    interpretations = [plain(cell.tolist() if isinstance(cell, np.ndarray) else cell)]
     if isinstance(cell, str) and len(cell) < _LONGEST_LITERAL and cell[:1] in "([":
         with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            readings.append(plain(ast.literal_eval(cell)))
+            interpretations.append(plain(ast.literal_eval(cell)))
     elif isinstance(cell, str):
         with suppress(ValueError):
-            readings.append(number_in(cell))
-    return readings
+            interpretations.append(number_in(cell))
+    return interpretations

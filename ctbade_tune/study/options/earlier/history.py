@@ -1,4 +1,4 @@
-"""`History`: earlier trainings in a DataFrame or a CSV file."""
+"""`History` reads earlier trainings from a DataFrame or a CSV file."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ from ctbade_tune.text_files import HEADER_WITHIN, delimited, read_text
 _PARAMETER_PREFIXES = ("params.", "params_", "")
 _METRIC_PREFIXES = ("", "metrics.", "metrics_", "values_", "user_attrs_")
 _UNFINISHED = {"running", "waiting", "scheduled", "killed", "fail", "failed"}
-# Scores compare within one study. Elsewhere the data, or the metric, may have been another.
+# These columns tell studies apart. Scores compare only within one study, since another may have
+# used other data or another metric.
 _STUDY_COLUMNS = ("experiment_id", "tags.ctbade.study")
 _RUN_KIND, _PARENT_RUN = "tags.ctbade.attempt", "study"
 
@@ -32,7 +33,7 @@ Row = tuple[str, Sequence[Any]]  # its label, and its cells
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Earlier trainings for `learn_from=`, one in each row of a table.
+    """A `History` gives `learn_from=` a table of earlier trainings, one in each row.
 
     Args:
         table: a DataFrame, such as `mlflow.search_runs()` gives, or the path of a CSV file. The
@@ -56,7 +57,7 @@ class History:
     direction: Direction | None = None
 
     def __post_init__(self) -> None:
-        """A file is not opened yet: a study resumes without it."""
+        """Check the arguments without opening the file, so that a study can resume without it."""
         if not (is_frame(self.table) or isinstance(self.table, str | os.PathLike)):
             raise TypeError(
                 f"History got a {type(self.table).__name__}; give a DataFrame or the path of a CSV "
@@ -70,31 +71,35 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class NamedHistory(History):
+    """This is a `History` that messages and the journal refer to by `name`."""
+
     name: str = ""
 
 
 def is_frame(given: object) -> bool:
-    """Without importing pandas."""
+    """Return whether `given` looks like a DataFrame, without importing pandas."""
     return hasattr(given, "itertuples") and hasattr(given, "columns")
 
 
 def studies_in(
     history: History, name: str, parameters: list[str], goal: Goal
 ) -> list[list[EarlierTrial]]:
-    """The trials of each study that the table tells apart."""
+    """Return the table's trials, in one list for each study that it distinguishes."""
     header, rows = _cells(history, parameters)
     score = _column(header, history.value, _METRIC_PREFIXES)
     if score is None:
+        metrics_first = sorted(header, key=lambda column: "metrics" not in column)
         raise DataError(
             f"{name} has no column {history.value!r}; name the scores with History(table, "
-            f"value=...), among: {some_of(sorted(header, key=lambda c: 'metrics' not in c))}"
+            f"value=...), among: {some_of(metrics_first)}"
         )
-    others = [column * (at != score) for at, column in enumerate(header)]
+    others = ["" if index == score else column for index, column in enumerate(header)]
     columns = _columns(others, parameters, _PARAMETER_PREFIXES)
     if not columns:
+        params_first = sorted(header, key=lambda column: "params" not in column)
         raise DataError(
             f"{name} has no column for any of the parameters {parameters}; rename some of its "
-            f"columns: {some_of(sorted(header, key=lambda c: 'params' not in c))}"
+            f"columns: {some_of(params_first)}"
         )
     limited = _columns(header, goal.limits, _METRIC_PREFIXES)
     states = _columns(others, {"state", "status"} - {*parameters}, [""])
@@ -110,13 +115,13 @@ def studies_in(
             loss = sign * number_in(cells[score])
         except ValueError:
             flaw = f"whose {header[score]!r} is no plain number"
-        for column, at in states.items():
-            if (state := str(cells[at]).split(".")[-1]).lower() in _UNFINISHED:
+        for column, index in states.items():
+            if (state := str(cells[index]).split(".")[-1]).lower() in _UNFINISHED:
                 flaw = f"whose {column!r} is {state}"
-        for metric, at in limited.items():
+        for metric, index in limited.items():
             with suppress(ValueError):
-                metrics[metric] = number_in(cells[at])
-        params = {parameter: cells[at] for parameter, at in columns.items()}
+                metrics[metric] = number_in(cells[index])
+        params = {parameter: cells[index] for parameter, index in columns.items()}
         of_study = [cells[marks[mark]] for mark in _STUDY_COLUMNS if mark in marks]
         key = tuple("" if is_blank(cell) else str(cell) for cell in of_study)
         studies[key].append(EarlierTrial(label, params, loss, metrics, flaw))
@@ -124,6 +129,10 @@ def studies_in(
 
 
 def _cells(history: History, parameters: list[str]) -> tuple[list[str], list[Row]]:
+    """Return the table's header and rows.
+
+    For a file, the delimiter and the header line are those that match the most expected columns.
+    """
     if is_frame(frame := history.table):
         rows = [(f"row {index}", cells) for index, *cells in frame.itertuples(name=None)]
         return list(map(str, frame.columns)), list(rows)
@@ -137,30 +146,36 @@ def _cells(history: History, parameters: list[str]) -> tuple[list[str], list[Row
         named = len(_columns(cells, parameters, _PARAMETER_PREFIXES))
         return named + (_column(cells, history.value, _METRIC_PREFIXES) is not None), len(cells)
 
-    tops = [(rows, at) for rows in readings for at in range(min(len(rows), HEADER_WITHIN))]
+    tops = [(rows, index) for rows in readings for index in range(min(len(rows), HEADER_WITHIN))]
     if not tops:
         raise DataError(f"{path} is empty; give a CSV file with a row for each training")
-    lines, at = max(tops, key=lambda top: likeness(top[0][top[1]][1]))
-    header = lines[at][1]
+    lines, index = max(tops, key=lambda top: likeness(top[0][top[1]][1]))
+    header = lines[index][1]
     return header, [
-        (f"line {number}", _fitted(cells, len(header)))
-        for number, cells in lines[at + 1 :]
+        (f"line {number}", _fit_to_width(cells, len(header)))
+        for number, cells in lines[index + 1 :]
         if cells != header
     ]
 
 
-def _fitted(cells: list[str], width: int) -> list[str]:
-    """Spreadsheets drop empty cells at the end of a row, or add some."""
+def _fit_to_width(cells: list[str], width: int) -> list[str]:
+    """Return the row padded or trimmed to `width`, unless that would lose a value.
+
+    Spreadsheets drop empty cells at the end of a row, or add some.
+    """
     return cells if any(cells[width:]) else [*cells, *[""] * width][:width]
 
 
 def _columns(header: list[str], names: Iterable[str], prefixes: Sequence[str]) -> dict[str, int]:
     found = {name: _column(header, name, prefixes) for name in names}
-    return {name: at for name, at in found.items() if at is not None}
+    return {name: index for name, index in found.items() if index is not None}
 
 
 def _column(header: list[str], name: str, prefixes: Sequence[str]) -> int | None:
-    """By its exact spelling; failing that, in any case."""
+    """Return the index of the column for `name`, under any of the prefixes, or None.
+
+    An exact spelling is preferred, and then case is ignored.
+    """
     wanted = [prefix + key for prefix in prefixes for key in (name, mlflow_key(name))]
     for fold in (str, str.casefold):
         folded = [fold(column) for column in header]

@@ -1,4 +1,4 @@
-"""What `learn_from=` may be, what each source is called, and which copy of it a resume uses."""
+"""This module reads and names the sources in `learn_from=`, and matches them to stored ones."""
 
 from __future__ import annotations
 
@@ -32,21 +32,24 @@ def listed_sources(learn_from: Any) -> list[Any] | None:
 def read_sources(
     given: Sequence[Any], stored: Sequence[Source], space: Space, goal: Goal, run_dir: Path | None
 ) -> tuple[list[Source], list[str]]:
-    """And warnings. One that the study has stored stays as it was, so that a resume is exact."""
+    """Return the sources that `learn_from=` names, and warnings about them.
+
+    A source that the study has already stored stays as it was, so that a resume is exact.
+    """
     named = {}
-    for place, each in enumerate(map(_unwrapped, given), 1):
-        if not _is_folder(each, run_dir):  # as a glob finds it, on a resume
-            named[_name_of(each, place)] = each
+    for position, earlier in enumerate(map(_unwrapped, given), 1):
+        if not _is_own_folder(earlier, run_dir):  # on a resume, a glob also finds this study
+            named[_name_of(earlier, position)] = earlier
     if given and not named:
         raise ValueError(
             f"learn_from= names only {run_dir}, the run_dir of this very study; leave it out to "
             "resume, or choose a new run_dir"
         )
     sources, warnings = [], []
-    for name, each in named.items():
+    for name, earlier in named.items():
         kept = [old for old in stored if name in (old.name, old.name.rpartition(_PART)[0])]
         try:
-            fresh = _sources_in(each, name, space, goal)
+            fresh = _sources_in(earlier, name, space, goal)
         except (DataError, StudyError):
             if not (kept or name == SHIPPED):
                 raise
@@ -64,44 +67,54 @@ def read_sources(
 
 
 def _content(sources: list[Source]) -> list[tuple[int, list[str]]]:
-    """Whatever the order of the rows, which other limits change."""
-    return [(each.trials, sorted(map(str, each.rows))) for each in sources]
+    """Return the sources' content in a form that ignores the order of rows.
+
+    Changing the limits changes that order, although the source is the same.
+    """
+    return [(source.trials, sorted(map(str, source.rows))) for source in sources]
 
 
 def _unwrapped(given: Any) -> Any:
-    """A `Study` has its `result`, and a classifier's outcome its `study`. A file is a table."""
+    """Return a table as a `History`, and a study wrapper as its record, or else `given`.
+
+    A `Study` holds its record in `result`, and a classifier's result holds it in `study`. A path to
+    a file is taken for a table.
+    """
     if is_frame(given):
         return History(given)
     if isinstance(given, str | os.PathLike):
         path = Path(given).expanduser()
         return History(given) if path.is_file() or path.suffix in (".csv", ".tsv") else given
     inner = (getattr(given, name, None) for name in ("result", "study"))
-    return next((each for each in inner if isinstance(each, StudyRecord)), given)
+    return next((candidate for candidate in inner if isinstance(candidate, StudyRecord)), given)
 
 
-def _is_folder(given: Any, run_dir: Path | None) -> bool:
+def _is_own_folder(given: Any, run_dir: Path | None) -> bool:
     path = given.run_dir if isinstance(given, StudyRecord) else given
     if run_dir is None or not isinstance(path, str | os.PathLike):
         return False
     return Path(path).expanduser().resolve() == run_dir.resolve()
 
 
-def _name_of(given: Any, place: int) -> str:
-    """The same when the same program runs again, even in a folder that has moved."""
+def _name_of(given: Any, position: int) -> str:
+    """Return the name under which a source is stored.
+
+    It is the same when the same program runs again, even in a folder that has moved.
+    """
     if isinstance(given, NamedHistory):
         return given.name
     if isinstance(given, History):
-        return f"table {place}" if is_frame(given.table) else _name_of(given.table, place)
+        return f"table {position}" if is_frame(given.table) else _name_of(given.table, position)
     if isinstance(given, str | os.PathLike):
         return Path(given).as_posix()
     if isinstance(given, StudyRecord):
         if getattr(given, "_folder_owner", None):
-            return f"result {place}"
+            return f"result {position}"
         folder, here = given.run_dir, Path.cwd()
         return (folder.relative_to(here) if folder.is_relative_to(here) else folder).as_posix()
     if hasattr(given, "get_trials") and hasattr(given, "directions"):
         unnamed = given.study_name.startswith("no-name-")
-        return f"Optuna study {place if unnamed else given.study_name}"
+        return f"Optuna study {position if unnamed else given.study_name}"
     raise TypeError(
         f"learn_from= holds {given!r:.200}; give a run folder, a Result (not its trials), an "
         "Optuna study, or History(table, value=...) of a DataFrame or a CSV file"
@@ -121,7 +134,9 @@ def _sources_in(given: Any, name: str, space: Space, goal: Goal) -> list[Source]
     usable[0] = replace(usable[0], left_out=usable[0].left_out + unused)
     if len(usable) == 1:
         return usable
-    return [replace(each, name=f"{name}{_PART}{at}") for at, each in enumerate(usable, 1)]
+    return [
+        replace(source, name=f"{name}{_PART}{number}") for number, source in enumerate(usable, 1)
+    ]
 
 
 def _studies_in(given: Any, name: str, space: Space, goal: Goal) -> list[list[EarlierTrial]]:

@@ -1,4 +1,8 @@
-"""Earlier trials as a `Source`: in the new study's cube, and on a scale that any study shares."""
+"""This module turns earlier trials into a `Source`.
+
+Their parameters become points of the new study's unit cube, and their values become normal scores,
+a scale that all studies share.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,12 @@ from ctbade_tune.study.options.earlier.cells import OTHER_CHOICE, coordinate
 from ctbade_tune.study.options.earlier.trials import NO_SCORE, EarlierTrial
 from ctbade_tune.study.tracking.text import some_of
 
-_NAMED = 5  # of the rows that are left out for one reason
+_NAMED = 5  # how many rows are named, of those that are left out for one reason
 _DIGITS = 6
 
 
 def source_of(name: str, trials: list[EarlierTrial], space: Space, limits: Limits) -> Source:
-    """It has no rows if none can be used."""
+    """Return the trials as a `Source`, which has no rows if none of them can be used."""
     used, rows, unused = [], [], defaultdict(list)
     for trial in trials:
         try:
@@ -33,23 +37,33 @@ def source_of(name: str, trials: list[EarlierTrial], space: Space, limits: Limit
         except ValueError as flaw:
             unused[str(flaw)].append(trial.label)
     left_out = [
-        f"{len(labels)} {flaw} ({', '.join(labels[:_NAMED])}{', ...' * (len(labels) > _NAMED)})"
-        for flaw, labels in unused.items()
+        f"{len(labels)} {flaw} ({_first_labels(labels)})" for flaw, labels in unused.items()
     ]
     if not used:
         return Source(name, [], [], 0, left_out, [])
     scores = _normal_scores(used, limits)
     kept = most_telling(np.argsort(scores, kind="stable").tolist())
-    filled = _filled(np.array(rows), space)[kept].round(_DIGITS)
+    filled = _fill_blanks(np.array(rows), space)[kept].round(_DIGITS)
     foreign = np.isnan(filled[0]) & ~np.isnan(rows).all(axis=0)
-    left_out += [f"its {n!r}, with none of today's values" for n in compress(space.names, foreign)]
-    stored = [[None if math.isnan(at) else at for at in row] for row in filled.tolist()]
+    left_out += [
+        f"its {name!r}, with none of today's values" for name in compress(space.names, foreign)
+    ]
+    stored = [
+        [None if math.isnan(position) else position for position in row] for row in filled.tolist()
+    ]
     remarks = list(_remarks(np.array(rows), space))
     return Source(name, stored, scores[kept].round(_DIGITS).tolist(), len(used), left_out, remarks)
 
 
+def _first_labels(labels: list[str]) -> str:
+    return ", ".join(labels[:_NAMED]) + (", ..." if len(labels) > _NAMED else "")
+
+
 def _remarks(rows: Floats, space: Space) -> Iterator[str]:
-    """These are usual after a change of space, but may also be a misspelling."""
+    """Yield remarks about parameters that the rows lack, leave blank or give other values.
+
+    These are usual after a change of space, but may also reveal a misspelling.
+    """
     if lacked := list(compress(space.names, map(all, np.isnan(rows).T))):
         yield f"without {some_of(lacked)}"
     for (name, parameter), column in zip(space.parameters.items(), rows.T, strict=True):
@@ -61,7 +75,7 @@ def _remarks(rows: Floats, space: Space) -> Iterator[str]:
 
 
 def _row(trial: EarlierTrial, space: Space) -> list[float]:
-    """Raises ValueError with the reason why it cannot be used."""
+    """Return the trial's coordinates, or raise ValueError with the reason it is unusable."""
     if trial.flaw or not math.isfinite(trial.loss):
         raise ValueError(trial.flaw or NO_SCORE)
     row = []
@@ -72,29 +86,36 @@ def _row(trial: EarlierTrial, space: Space) -> list[float]:
             row.append(math.nan)
         except (ValueError, OverflowError):
             raise ValueError(f"whose {name!r} is no plain number") from None
-    if all(math.isnan(at) or at == OTHER_CHOICE for at in row):
+    if all(math.isnan(position) or position == OTHER_CHOICE for position in row):
         raise ValueError(f"with no value for any of {space.names!r:.200}")
     return row
 
 
 def _normal_scores(trials: list[EarlierTrial], limits: Limits) -> Floats:
-    """Those known to miss the new study's limits rank last. Equals share their rank."""
-    keys = [(bool(beyond(limits, _known(trial))), trial.loss) for trial in trials]
+    """Return the normal score of each trial's rank, where less is better.
+
+    Trials that are known to miss the new study's limits rank last, and ties share a rank.
+    """
+    keys = [(bool(beyond(limits, _known_metrics(trial))), trial.loss) for trial in trials]
     _, places, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     return np.asarray(ndtri((counts.cumsum() - counts / 2)[places.ravel()] / len(trials)))
 
 
-def _known(trial: EarlierTrial) -> dict[str, float]:
+def _known_metrics(trial: EarlierTrial) -> dict[str, float]:
     return {name: value for name, value in trial.metrics.items() if not math.isnan(value)}
 
 
-def _filled(rows: Floats, space: Space) -> Floats:
-    """A blank becomes the usual value. A column with no value of today's stays NaN."""
-    for at, column in enumerate(rows.T):
+def _fill_blanks(rows: Floats, space: Space) -> Floats:
+    """Fill the blanks in place with their column's median, and return the rows.
+
+    A blank in an unordered choice becomes `OTHER_CHOICE` instead. A column with no value that the
+    current space knows is left as NaN.
+    """
+    for index, column in enumerate(rows.T):
         known = column[~np.isnan(column) & (column != OTHER_CHOICE)]
         if not len(known):
             column[:] = np.nan
-        elif space.unordered[at]:
+        elif space.unordered[index]:
             column[np.isnan(column)] = OTHER_CHOICE
         else:
             column[np.isnan(column) | (column == OTHER_CHOICE)] = np.median(known)

@@ -1,4 +1,4 @@
-"""Earlier trials in one form, whatever kept them."""
+"""These functions convert this library's and Optuna's trials to one form, `EarlierTrial`."""
 
 from __future__ import annotations
 
@@ -26,21 +26,33 @@ class EarlierTrial:
 def of_records(
     records: Iterable[TrialRecord], direction: Directions, goal: Goal
 ) -> list[EarlierTrial]:
-    """Scored by the new study's first objective if they have logged it, or else by their own."""
+    """Return the records as earlier trials.
+
+    They are scored by the new study's first objective if they logged it, and otherwise by their
+    own.
+    """
     records, own = list(records), Goal(direction, {})
     wanted = next(iter(goal.objectives), None)
-    other = wanted not in list(own.objectives)[:1] and any(wanted in r.metrics for r in records)
+    other = wanted not in list(own.objectives)[:1] and any(
+        wanted in record.metrics for record in records
+    )
 
     def loss(record: TrialRecord) -> float:
         if not other or record.state == "failed":
             return record.loss(own.first)
         return SIGNS[goal.first] * record.metrics.get(str(wanted), math.nan)
 
-    return [EarlierTrial(f"trial {r.number}", r.params, loss(r), r.metrics) for r in records]
+    return [
+        EarlierTrial(f"trial {record.number}", record.params, loss(record), record.metrics)
+        for record in records
+    ]
 
 
 def of_optuna(study: Any) -> list[EarlierTrial]:
-    """Scored by its first objective. A pruned trial has its last report."""
+    """Return an Optuna study's trials, scored by its first objective.
+
+    A pruned trial is scored by its last report.
+    """
     direction: Direction = study.directions[0].name.lower()
     return [
         EarlierTrial(
