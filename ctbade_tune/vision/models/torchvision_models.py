@@ -83,9 +83,13 @@ def _is_from(url: str, file: Any) -> bool:
     return checksum.startswith(url.removesuffix(".pth").rpartition("-")[2])
 
 
-def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """The file's own classifier is not needed, so it may have any number of classes."""
+def read_weights(path: str | os.PathLike[str]) -> Mapping[str, Tensor]:
+    """Return the tensors in a safetensors file or a torch file, without running any code in it."""
     try:
+        if os.fspath(path).endswith(".safetensors"):
+            from safetensors.torch import load_file
+
+            return load_file(path)
         state = torch.load(path, map_location="cpu", weights_only=True)
     except FileNotFoundError:
         raise
@@ -94,6 +98,12 @@ def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
     state = state.get("state_dict", state) if isinstance(state, Mapping) else None
     if not isinstance(state, Mapping):
         raise ValueError(f"{path} is not a file of weights; save one by torch.save(m.state_dict())")
+    return state
+
+
+def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """The file's own classifier is not needed, so it may have any number of classes."""
+    state = read_weights(path)
     # DataParallel's prefix, and the dotted names in torchvision's published DenseNet files.
     renamed = {
         re.sub(r"(denselayer\d+\.[a-z]+)\.(\d)", r"\1\2", key.removeprefix("module.")): tensor

@@ -126,7 +126,7 @@ def test_a_stored_convnext_keeps_its_probabilities_and_its_digest(rules):
         found = load_model(each, backbone=tiny_convnext()).predict_proba(images)
         assert found == pytest.approx(np.array(expected["probabilities"]), abs=1e-6)
     # Rules 2 cut this network as today's do, so only the first are worth keeping.
-    assert Description.read(Path("again")).backbone_rules == {1: 1, 2: 3}[rules]
+    assert Description.read(Path("again")).backbone_rules == {1: 1, 2: 4}[rules]
     today = Backbone(tiny_convnext(), 32)
     assert today.under(backbone_rules(rules)).digest() == expected["digest"]
     assert in_study_of(expected["digest"], today).digest() == expected["digest"]

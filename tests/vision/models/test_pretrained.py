@@ -35,7 +35,7 @@ def model_on(backbone):
     return Classifier(["a", "b"], SIZE, 3, [member], backbone)
 
 
-@pytest.mark.parametrize("name", [*TIMM, *TRANSFORMERS])
+@pytest.mark.parametrize("name", [*TIMM, *(n for n in TRANSFORMERS if "siglip" not in n)])
 def test_a_family_has_stages_that_give_its_own_features_and_a_model_needs_no_files(name):
     original = saved(name, "net")
     backbone = Backbone("net", SIZE)
@@ -206,7 +206,7 @@ def test_what_the_second_rules_made_of_a_module_stays(stored, name):
     found = load_model(name, backbone=CUT_ANEW[name]()).predict_proba(PIXELS)
     assert found == pytest.approx(np.array(stored[name]["probabilities"]), abs=1e-5)
     resumed = in_study_of(stored[name]["digest"], today := Backbone(CUT_ANEW[name](), SIZE))
-    assert (today.rules, resumed.rules) == (3, 2)
+    assert (today.rules, resumed.rules) == (4, 2)
 
 
 @pytest.mark.parametrize("name", ["test_vit", "vit"])

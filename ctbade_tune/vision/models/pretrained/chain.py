@@ -5,7 +5,7 @@ Neither library has stages that run apart for all of its families, and `torch.fx
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,10 +59,10 @@ def calls_of(network: nn.Module, batch: Tensor) -> list[Call]:
         stack.pop().output = _seen(first_of(output) if several else output)
 
     hooks = []
-    for name, module in network.named_modules():
-        hooks.append(module.register_forward_pre_hook(partial(begin, name), with_kwargs=True))
-        hooks.append(module.register_forward_hook(end))
     try:
+        for name, module in network.named_modules():
+            hooks.append(module.register_forward_pre_hook(partial(begin, name), with_kwargs=True))
+            hooks.append(module.register_forward_hook(end))
         with torch.no_grad():
             network(batch)
     finally:
@@ -74,6 +74,19 @@ def calls_of(network: nn.Module, batch: Tensor) -> list[Call]:
 def longest_chain(call: Call) -> list[Call]:
     """Calls that each take the output of the one before, and end in that of `call`."""
     return max(_chains(call), key=len)
+
+
+def chain_to(call: Call, end: Call) -> list[Call]:
+    """Return the longest chain that ends in `end`, which is a call at any depth inside `call`."""
+    return longest_chain(replace(call, children=_leading_to(call, end), output=end.output))
+
+
+def _leading_to(call: Call, end: Call) -> list[Call]:
+    """Return the calls up to `end`, with any that encloses it replaced by its own children."""
+    for at, child in enumerate(call.children):
+        if inner := [child] if child is end else _leading_to(child, end):
+            return call.children[:at] + inner
+    return []
 
 
 def _chains(call: Call) -> list[list[Call]]:

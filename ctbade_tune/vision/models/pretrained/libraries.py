@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import json
 import logging
+import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -16,14 +18,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctbade_tune.vision.models.pretrained import hub
+from ctbade_tune.vision.models.pretrained import hub, open_clip
+from ctbade_tune.vision.models.torchvision_models import read_weights
 
 TIMM, TRANSFORMERS = "timm", "transformers"
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 # With these, a configuration could make its library fetch or unpickle something.
 _UNSAFE_KEYS = ("pretrained", "checkpoint", "auto_map", "implementation", "quantization", "kernels")
+# These only resemble the unsafe keys, and a network's features depend on them.
+_SHAPE_KEYS = ("pretrained_window_sizes", "pretrained_window_size")
 
-# JSON data that builds the network again: "library", "version", "config", "channels".
+# A blueprint is the JSON data that builds a network again. Its keys are "library", "version",
+# "config", "channels" and "revision", which is the hub's commit or None.
 Blueprint = dict[str, Any]
 
 _log = logging.getLogger("ctbade_tune")
@@ -36,6 +42,31 @@ class Preprocessing(NamedTuple):
     std: Sequence[float] = IMAGENET_STD
     order: Sequence[int] = (0, 1, 2)  # of the colours
 
+    def for_channels(self, count: int) -> Preprocessing:
+        """Return it for a network of that many channels. Unless they are three, all get grey."""
+        if count == 3:
+            return self
+        mean, std = (np.ravel(torch.as_tensor(v, dtype=torch.float64)) for v in self[:2])
+        mean, std = (v if len(v) == count else np.full(count, v.mean()) for v in (mean, std))
+        return Preprocessing(mean.tolist(), std.tolist(), [0])
+
+
+class Loaded(NamedTuple):
+    """A library's model, with what is needed to cut it again by other rules or at other sizes.
+
+    Attributes:
+        preprocessing: It is None for the user's module, which is asked for its own.
+        blueprint: It is None for the user's module, which a saved model does not bring with it.
+        unresampled: These weights were resampled to fit the model, and are kept as published.
+        by_processor_file: The preprocessing came from the hub's processor_config.json.
+    """
+
+    model: nn.Module
+    preprocessing: Preprocessing | None = None
+    blueprint: Blueprint | None = None
+    unresampled: Mapping[str, Tensor] | None = None
+    by_processor_file: bool = False
+
 
 def library_of(model: nn.Module) -> str | None:
     base = getattr(sys.modules.get("transformers.modeling_utils"), "PreTrainedModel", None)
@@ -45,12 +76,26 @@ def library_of(model: nn.Module) -> str | None:
     return TIMM if from_timm and hasattr(model, "forward_features") else None
 
 
-def load(name: str, size: int) -> tuple[nn.Module, Preprocessing, Blueprint]:
-    folder = hub.folder_of(name)
-    config = hub.read_json(folder / hub.CONFIG)
+def load(name: str, size: int, weights: str | os.PathLike[str] | None = None) -> Loaded:
+    """Return the pretrained model of a hub name or a folder, built for images of that size."""
+    if weights and not (hub.is_hub_name(name) or hub.is_open_clip(Path(name).expanduser())):
+        raise _needs_no_file(name, weights)
+    folder, state = hub.folder_of(name), None
+    if hub.is_open_clip(folder):
+        config = open_clip.timm_config(folder, name)
+        state = open_clip.trunk_weights(folder, name, weights)
+    elif weights:
+        raise _needs_no_file(name, weights)
+    else:
+        config = hub.config_of(folder)
     library = TIMM if hub.is_timm(config) else TRANSFORMERS
     try:
-        model = _timm(config, size, folder) if library == TIMM else _transformers(config, folder)
+        if library == TRANSFORMERS:
+            model = _transformers(config, folder)
+        else:
+            model = _timm(config, size, folder / hub.WEIGHTS if state is None else state)
+        if state is not None:
+            _check_complete(model.state_dict().keys() - state.keys())
     except Exception as error:  # both raise all kinds on files that do not fit
         raise ValueError(
             f"{library} cannot load {name} as an image model ({error!r:.300}). Models that bring "
@@ -60,8 +105,37 @@ def load(name: str, size: int) -> tuple[nn.Module, Preprocessing, Blueprint]:
     if library == TRANSFORMERS:
         config = json.loads(_vision_part(model).config.to_json_string(use_diff=False))
         config = {key: value for key, value in config.items() if "label" not in key}
-    blueprint = {"library": library, "version": version(library), "config": _safe(config)}
-    return model, preprocessing_of(model, folder), blueprint
+    preprocessing = preprocessing_of(model, folder)
+    blueprint = {
+        "library": library,
+        "version": version(library),
+        "config": _safe(config),
+        "channels": len(preprocessing.mean),
+        "revision": hub.commit_of(folder),
+    }
+    unresampled = None
+    if has_fixed_size(model):
+        unresampled = _of_other_shape(state or read_weights(folder / hub.WEIGHTS), model)
+    from_hub = library == TRANSFORMERS and not Path(name).expanduser().is_dir()
+    by_processor_file = from_hub and not (folder / hub.PREPROCESSOR).is_file()
+    return Loaded(model, preprocessing, blueprint, unresampled, by_processor_file)
+
+
+def _needs_no_file(name: str, weights: object) -> ValueError:
+    return ValueError(f"{name} brings its own weights; leave weights={weights!r} out")
+
+
+def _check_complete(missing: Collection[str]) -> None:
+    if lacking := sorted(key for key in missing if "pooler" not in key):
+        raise LookupError(f"its file lacks weights, such as {lacking[0]}")
+
+
+def _of_other_shape(published: Mapping[str, Tensor], model: nn.Module) -> dict[str, Tensor]:
+    return {
+        key: published[key].float().clone()
+        for key, tensor in model.state_dict().items()
+        if key in published and published[key].shape != tensor.shape
+    }
 
 
 def rebuild(blueprint: Blueprint, size: int) -> nn.Module:
@@ -70,17 +144,61 @@ def rebuild(blueprint: Blueprint, size: int) -> nn.Module:
     return _timm(config, size) if blueprint["library"] == TIMM else _transformers(config)
 
 
+def has_fixed_size(model: nn.Module) -> bool:
+    """Return whether it is a timm model that is built for one size of image, as a ViT is."""
+    settings = getattr(model, "pretrained_cfg", {}) if library_of(model) == TIMM else {}
+    return bool(settings.get("fixed_input_size"))
+
+
+def remade(loaded: Loaded, blueprint: Blueprint | None, size: int) -> nn.Module:
+    """Return a model with the loaded one's weights, built by that blueprint for that size."""
+    if blueprint is None:
+        model: Any = copy.deepcopy(loaded.model)
+        model.set_input_size(img_size=(size, size))
+    elif blueprint["library"] == TIMM:
+        state = {**loaded.model.state_dict(), **(loaded.unresampled or {})}
+        model = _timm(blueprint["config"], size, state)
+    else:
+        model = _vision_part(rebuild(blueprint, size))
+        model.load_state_dict(_vision_part(loaded.model).state_dict())
+    return cast(nn.Module, model.eval())
+
+
+def without_shape_keys(blueprint: Blueprint) -> Blueprint:
+    """Return the blueprint without the settings that earlier rules took for unsafe ones.
+
+    A setting of only zeros stays, since it says the same as none.
+    """
+
+    def pruned(config: Any) -> Any:
+        if not isinstance(config, dict):
+            return config
+        return {k: pruned(v) for k, v in config.items() if not (k in _SHAPE_KEYS and np.any(v))}
+
+    return blueprint | {"config": pruned(blueprint["config"])}
+
+
+def turn_kernels_off(module: nn.Module) -> None:
+    """Keep transformers from asking the hub for compiled kernels when the module trains."""
+    for part in module.modules():
+        if library_of(part) == TRANSFORMERS and getattr(part, "use_kernels", False):
+            cast(Any, part).use_kernels = False
+
+
 def _safe(config: Any) -> Any:
     if not isinstance(config, dict):
         return config
-    return {
-        key: _safe(value)
-        for key, value in config.items()
-        if key == "pretrained_cfg" or not (key[:1] == "_" or any(k in key for k in _UNSAFE_KEYS))
-    }
+    return {key: _safe(value) for key, value in config.items() if _is_safe(key)}
 
 
-def _timm(config: dict[str, Any], size: int, folder: Path | None = None) -> nn.Module:
+def _is_safe(key: str) -> bool:
+    suspect = key.startswith("_") or any(part in key for part in _UNSAFE_KEYS)
+    return not suspect or key in ("pretrained_cfg", *_SHAPE_KEYS)
+
+
+def _timm(
+    config: dict[str, Any], size: int, weights: Path | Mapping[str, Tensor] | None = None
+) -> nn.Module:
     import timm
 
     config, name = _safe(config), config["architecture"]
@@ -95,10 +213,15 @@ def _timm(config: dict[str, Any], size: int, folder: Path | None = None) -> nn.M
         arguments.setdefault("global_pool", config["global_pool"])
     if settings.get("fixed_input_size"):
         arguments["img_size"] = size  # timm then resamples the position embeddings
-    if folder:
-        settings |= {"file": str(folder / hub.WEIGHTS), "first_conv": None}
-    model: nn.Module = timm.create_model(name, bool(folder), settings, **arguments)
-    return model
+    if isinstance(weights, Path):
+        settings |= {"file": str(weights), "first_conv": None}
+    elif weights is not None:
+        if not weights:  # timm would look for them elsewhere
+            raise LookupError("its file has no weights of this network")
+        settings |= {"state_dict": dict(weights), "first_conv": None}
+    model: Any = timm.create_model(name, weights is not None, settings, **arguments)
+    model.pretrained_cfg.pop("state_dict", None)  # or it would hold a second copy of them
+    return cast(nn.Module, model)
 
 
 def _transformers(config: dict[str, Any], folder: Path | None = None) -> nn.Module:
@@ -117,9 +240,11 @@ def _transformers(config: dict[str, Any], folder: Path | None = None) -> nn.Modu
             trust_remote_code=False,
             local_files_only=True,
             output_loading_info=True,
+            # Or each switch between training and evaluation on a GPU would ask the hub for
+            # compiled kernels. A model that comes from `from_config` never does.
+            use_kernels=False,
         )
-    if lacking := sorted(key for key in account["missing_keys"] if "pooler" not in key):
-        raise LookupError(f"its file lacks weights, such as {lacking[0]}")
+    _check_complete(account["missing_keys"])
     return model.float()
 
 
@@ -188,7 +313,7 @@ def preprocessing_of(model: Any, folder: Path | None = None) -> Preprocessing:
         found = _probed(folder or model.name_or_path)
         channels = getattr(_vision_part(model).config, "num_channels", 3)
     if channels == 1:
-        return Preprocessing([float(np.mean(found.mean))], [float(np.mean(found.std))], [0])
+        return found.for_channels(1)
     return found._replace(
         mean=np.resize(found.mean, 3).tolist(), std=np.resize(found.std, 3).tolist()
     )

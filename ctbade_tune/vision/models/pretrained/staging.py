@@ -7,14 +7,20 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ctbade_tune.vision.models.pretrained.chain import Call, calls_of, first_of, longest_chain
+from ctbade_tune.vision.models.pretrained.chain import (
+    Call,
+    calls_of,
+    chain_to,
+    first_of,
+    longest_chain,
+)
 
 _AS_IT_IS, _CHANNELS_LAST, _TOKENS, _GRID = range(4)
 
@@ -32,7 +38,8 @@ class Stage(nn.Module):
     def forward(self, maps: Tensor) -> Tensor:
         if self._takes != _AS_IT_IS:
             maps = maps.permute(0, 2, 3, 1).contiguous()
-        output: Tensor = self.body(maps.squeeze(2) if self._takes == _TOKENS else maps)
+        takes_tokens = self._takes in (_TOKENS, _GRID)
+        output: Tensor = self.body(maps.flatten(1, 2) if takes_tokens else maps)
         if self._gives == _AS_IT_IS:
             return output
         if self._gives == _GRID:
@@ -108,14 +115,13 @@ class _OnTheWay(nn.Module):
 class _Stem(nn.Module):
     """A copy of the network that stops where the chain begins, and has no weights beyond."""
 
-    def __init__(self, calls: list[Call], end: Call) -> None:
+    def __init__(self, calls: list[Call], end: Call, unused: Sequence[nn.Module] = ()) -> None:
         super().__init__()
         at = next(place for place, call in enumerate(calls) if call is end)
         earlier = {id(call.module) for call in calls[:at]}
         later = [call.module for call in calls[at:] if id(call.module) not in earlier]
-        weights = [each for module in later for each in (*module.parameters(), *module.buffers())]
-        network, memo = calls[0].module, dict.fromkeys(map(id, weights))  # each copied as None
-        self.network = copy.deepcopy(network, memo)
+        memo = dict.fromkeys(map(id, weights_of([*later, *unused])))  # these are copied as None
+        self.network = copy.deepcopy(calls[0].module, memo)
         on_the_way = {call.name for call in calls if f"{end.name}.".startswith(f"{call.name}.")}
         for name in sorted(on_the_way, key=len, reverse=True):
             parent, _, own = name.rpartition(".")
@@ -129,20 +135,96 @@ class _Stem(nn.Module):
             return reached.args[0]
 
 
-def stages_of(network: nn.Module, batch: Tensor) -> list[nn.Module]:
-    """As many as give the network's own output. `batch` has three different images or more."""
+def weights_of(modules: Iterable[nn.Module]) -> list[Tensor]:
+    return [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
+
+
+@torch.no_grad()
+def stages_of(
+    network: nn.Module, batch: Tensor, pooling: nn.Module | None = None
+) -> list[nn.Module]:
+    """Return as many stages as together give the network's output, and then one for `pooling`.
+
+    `batch` has three different images or more.
+    """
     calls = calls_of(network.eval(), batch[:1].clone())
-    chain = longest_chain(calls[0])
-    with torch.no_grad():
-        expected = network(batch[1:].clone())
-        # A link's other arguments may depend on the image. Then the chain begins after that one.
-        for start in [at for at, call in enumerate(chain) if at == 0 or _begins_stage(call)]:
-            with suppress(Exception):
-                bodies = _bodies(calls, chain[start:])
-                found = nn.Sequential(*bodies)(batch[1:].clone())
-                if torch.allclose(found, expected, rtol=1e-3, atol=1e-4 * expected.abs().max()):
-                    return with_maps(bodies, batch[:1], tokens=True)
-    return with_maps([network], batch[:1], tokens=True)
+    expected = network(batch[1:].clone())
+    bodies = _checked_bodies(
+        calls,
+        longest_chain(calls[0]),
+        batch[1:],
+        lambda found: _agree(found, expected),
+        [pooling] if pooling else [],
+    )
+    bodies = bodies or [network]
+    if pooling is None:
+        return with_maps(bodies, batch[:1], tokens=True)
+    # Grad-CAM needs a grid, but a grid has no room for further tokens that the pooling reads.
+    is_grid = expected.ndim == 3 and math.isqrt(expected.shape[1]) ** 2 == expected.shape[1]
+    layouts = _layouts([*bodies, pooling], batch[:1], tokens=True)
+    layouts[-2] = _GRID if is_grid else layouts[-2]
+    return _wrapped([*bodies, pooling], layouts)
+
+
+@torch.no_grad()
+def stages_before(calls: list[Call], classifier: Call, batch: Tensor) -> list[nn.Module]:
+    """Return stages that give what `classifier` gets, or the map or tokens it is pooled from.
+
+    `calls` are of a run on one image, and `batch` has three different images or more.
+    """
+    whole = _Stem(calls, classifier).eval()
+    seen, expected = classifier.input, whole(batch[1:].clone())
+    earlier = calls[: next(at for at, call in enumerate(calls) if call is classifier)]
+    outputs = [(call, call.output.tensor) for call in earlier if call.output]
+    sources = [(call, out) for call, out in outputs if seen and _is_source(out, seen.tensor)]
+    if not sources:
+        return [whole]
+    # The first is the outermost. A map or tokens go before a vector, since Grad-CAM needs them.
+    end, _ = max(sources, key=lambda source: source[1].ndim > 2)
+    chain = chain_to(calls[0], end)
+    bodies = _checked_bodies(calls, chain, batch[1:], lambda found: _is_source(found, expected))
+    if not bodies:
+        return [whole]
+    if not _pools_to(nn.Sequential(*bodies)(batch[1:].clone()), expected):
+        bodies[-1] = nn.Sequential(bodies[-1], nn.ReLU())
+    return with_maps(bodies, batch[:1], tokens=True)
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    tolerance = 1e-4 * float(expected.abs().max())
+    return found.shape == expected.shape and torch.allclose(found, expected, 1e-3, tolerance)
+
+
+def _pools_to(output: Tensor, features: Tensor) -> bool:
+    """Return whether the features are the output itself, its mean or its class token."""
+    if output.ndim == 3:
+        return _agree(output[:, 0], features) or _agree(output.mean(1), features)
+    return _agree(output.mean((2, 3)) if output.ndim == 4 else output, features)
+
+
+def _is_source(output: Tensor, features: Tensor) -> bool:
+    """Return whether the output pools to the features, if need be after a ReLU.
+
+    DenseNets call their last ReLU as a function, which no hook sees.
+    """
+    return _pools_to(output, features) or _pools_to(output.relu(), features)
+
+
+def _checked_bodies(
+    calls: list[Call],
+    chain: list[Call],
+    batch: Tensor,
+    is_right: Callable[[Tensor], bool],
+    unused: Sequence[nn.Module] = (),
+) -> list[nn.Module]:
+    """Return the finest split of the chain whose output on other images is right, if any is."""
+    # A link's other arguments may depend on the image. Then the chain begins after that link.
+    for start in [at for at, call in enumerate(chain) if at == 0 or _begins_stage(call)]:
+        with suppress(Exception):
+            bodies = _bodies(calls, chain[start:], unused)
+            if is_right(nn.Sequential(*bodies)(batch.clone())):
+                return bodies
+    return []
 
 
 def _begins_stage(call: Call) -> bool:
@@ -151,10 +233,10 @@ def _begins_stage(call: Call) -> bool:
     return has_filters and call.input is not None and call.input.tensor.ndim in (3, 4)
 
 
-def _bodies(calls: list[Call], chain: list[Call]) -> list[nn.Module]:
+def _bodies(calls: list[Call], chain: list[Call], unused: Sequence[nn.Module]) -> list[nn.Module]:
     chain = chain[next(at for at, call in enumerate(chain) if _begins_stage(call)) :]
     from_pixels = calls[0].input is not None and calls[0].input.is_(chain[0].input)
-    bodies: list[Any] = [] if from_pixels else [_Stem(calls, chain[0])]
+    bodies: list[Any] = [] if from_pixels else [_Stem(calls, chain[0], unused)]
     for call in chain:
         if _begins_stage(call):
             bodies.append(nn.Sequential())
@@ -164,13 +246,23 @@ def _bodies(calls: list[Call], chain: list[Call]) -> list[nn.Module]:
 
 def with_maps(bodies: Sequence[nn.Module], batch: Tensor, tokens: bool) -> list[nn.Module]:
     """Those whose channels come last are wrapped; with `tokens`, so are those that give tokens."""
+    layouts = _layouts(bodies, batch, tokens)
+    if layouts[-1] == _TOKENS:
+        layouts[-1] = _GRID
+    return _wrapped(bodies, layouts)
+
+
+def _layouts(bodies: Sequence[nn.Module], batch: Tensor, tokens: bool) -> list[int]:
+    """Return the layout of the batch, and then that of each body's output."""
     layouts, output = [_AS_IT_IS], batch.clone()
     with torch.no_grad():
         for body in bodies:
             output = body(output)
             layouts.append(_layout(output, layouts[-1], tokens))
-    if layouts[-1] == _TOKENS:
-        layouts[-1] = _GRID
+    return layouts
+
+
+def _wrapped(bodies: Sequence[nn.Module], layouts: Sequence[int]) -> list[nn.Module]:
     return [
         Stage(body, takes, gives) if takes or gives else body
         for body, takes, gives in zip(bodies, layouts, layouts[1:], strict=False)
