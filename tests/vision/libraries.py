@@ -1,4 +1,4 @@
-"""Tiny networks of timm and transformers, and imitations of medical ones, with random weights."""
+"""Builds tiny networks of timm and transformers, and imitations of medical ones."""
 
 import json
 from pathlib import Path
@@ -57,7 +57,7 @@ def tiny(name, **more):
 
 
 def saved(name, folder, **more):
-    """As its library writes it for the hub."""
+    """Write a tiny network as its library does for the hub, and return it."""
     model = tiny(name, **more)
     if name in ALL_TIMM:
         timm.models.save_for_hf(
@@ -69,7 +69,7 @@ def saved(name, folder, **more):
 
 
 def patterned(model):
-    """The same weights under any version of torch."""
+    """Return the model with weights that are the same under any version of torch."""
     for at, tensor in enumerate(model.state_dict().values()):
         tensor.copy_(((torch.arange(tensor.numel()) * 37 + at) % 17 / 16 - 0.4).view_as(tensor))
     return model

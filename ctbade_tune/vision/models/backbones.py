@@ -1,4 +1,4 @@
-"""Pretrained networks, cut into stages so that any number of the first can be frozen."""
+"""Cuts a pretrained network into stages, so that any number of the first can be frozen."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 def is_own(source: BackboneSource) -> bool:
-    """Whether it is the user's code, which a saved model cannot bring with it."""
+    """Return whether the source is the user's code, which a saved model cannot bring with it."""
     if not isinstance(source, str):
         return True
     return ":" in source and not (hub.is_hub_name(source) or _is_folder(source))
@@ -53,10 +53,20 @@ def _is_folder(name: str) -> bool:
 
 
 class Backbone:
-    """From a name of torchvision's or of the hub, a model's folder, a module, or a function that
-    makes one, as "file.py:function" or "module:function".
+    """A backbone is a pretrained network as a row of stages, of which the first normalises.
 
-    With a `blueprint`, or without `download`, a named one has random weights.
+    The source is a torchvision name, a hub name, a model's folder, a module, or a function that
+    makes a module, as "file.py:function" or "module:function". With a `blueprint`, or for a
+    torchvision name without `download`, the weights are random, to be replaced by saved ones.
+
+    Attributes:
+        own: The source is the user's code, which a saved model must be given again.
+        blueprint: This JSON data builds a network of timm or transformers again without its files.
+        size: The stages take images of this many pixels a side.
+        rules: This is the version of the `BackboneRules` that cut it.
+        stages: They map images from 0 to 1, grey or in colour, to features.
+        widths: This gives the number of features after each count of stages that gives one tensor.
+        stage_rate: The stages learn at this share of the head's learning rate.
     """
 
     def __init__(
@@ -82,7 +92,7 @@ class Backbone:
         self._stated = Preprocessing(**stated) if stated else None
         self.stage_rate = 1.0
         self._cut(BackboneRules())
-        if download:  # a saved model was warned about when it was trained
+        if download:  # A saved model drew these warnings when it was trained.
             for assumption in self._assumptions:
                 _log.warning("backbone %r: %s", self.name, assumption)
 
@@ -91,10 +101,10 @@ class Backbone:
     ) -> Loaded:
         name = self.name
         if self.blueprint:
-            channels = self.blueprint["channels"]  # the statistics are among the saved weights
+            channels = self.blueprint["channels"]  # The statistics are among the saved weights.
             blank = Preprocessing([0.0] * channels, [1.0] * channels, list(range(channels)))
             return Loaded(libraries.rebuild(self.blueprint, self.size), blank, self.blueprint)
-        # A plain word is torchvision's, as it always was, unless that has no such network.
+        # A name without a slash is torchvision's, unless only a folder has that name.
         if not self.own and (Path(name).name != name or _is_only_a_folder(name)):
             return libraries.load(name, self.size, weights)
         if self.own:
@@ -182,25 +192,25 @@ class Backbone:
         if self.blueprint is not loaded.blueprint:
             return libraries.remade(loaded, self.blueprint, size)
         if size != self._loaded_size:
-            with suppress(*_MISFITS):  # timm cannot adapt some weights that run at any size
+            with suppress(*_MISFITS):  # timm cannot adapt some weights that run at any size.
                 return libraries.remade(loaded, self.blueprint, size)
         return loaded.model
 
     @property
     def library(self) -> str:
-        """The package that builds it again."""
+        """Return the name of the package that builds the network again."""
         return str(self.blueprint["library"]) if self.blueprint else "torchvision"
 
     def cut_at(self, frozen: float) -> int:
-        """How many stages a frozen share stands for, the normalisation included."""
+        """Return how many stages that share freezes, counting the normalisation."""
         return 1 + round(frozen * (len(self.stages) - 1))
 
     def cut_within(self, count: int) -> int:
-        """The most stages, up to `count`, whose output is one tensor."""
+        """Return the largest number of stages, up to `count`, whose output is one tensor."""
         return max((end for end in self.widths if end <= count), default=0)
 
     def kept(self, dropped: float) -> int:
-        """How many stages stay without that share of the last: the normalisation, and one more.
+        """Return how many stages stay when that share of the last is dropped, and at least two.
 
         Saved models are rebuilt by this rule: a change to it needs a new model format.
         """
@@ -216,7 +226,7 @@ class Backbone:
 
     @cached_property
     def runs_in_half(self) -> bool:
-        """Some operators refuse mixed types, so all but torchvision's are tried."""
+        """Return whether the stages run in mixed precision, which some operators refuse."""
         try:
             if self.own or self.blueprint:
                 with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
@@ -235,7 +245,7 @@ class Backbone:
         return self._digest
 
     def at(self, size: int) -> Backbone:
-        """With the same weights, for images of that size; or itself, if it takes no other."""
+        """Return the backbone for images of that size, or this one if it cannot take them."""
         if size != self.size and size not in self._resized:
             other, self._resized[size] = copy.copy(self), None
             other.size = size
@@ -245,7 +255,7 @@ class Backbone:
         return self._resized.get(size) or self
 
     def under(self, rules: BackboneRules) -> Backbone:
-        """As those rules cut it. That is this very object, unless they make it differently."""
+        """Return the backbone as those rules cut it, or this one if they make no difference."""
         if rules.version == self.rules:
             return self
         other = copy.copy(self)
@@ -260,12 +270,12 @@ def _rate_of(layers: Iterable[nn.Module]) -> float:
 
 
 def _blank(size: int) -> Tensor:
-    """In the layout that training has."""
+    """Return two black images in the memory layout that training uses."""
     return torch.zeros(2, size, size, 3).permute(0, 3, 1, 2)
 
 
 def _widths_of(stages: nn.Sequential, size: int) -> dict[int, int]:
-    """The number of features after each count of stages that gives one tensor."""
+    """Return the number of features after each count of stages that gives one tensor."""
     widths, output = {}, _blank(size)
     with torch.no_grad():
         for count, stage in enumerate(stages, 1):

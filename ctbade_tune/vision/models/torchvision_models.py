@@ -1,4 +1,4 @@
-"""torchvision's networks by name: their weights, their statistics and their stages."""
+"""Builds torchvision's networks by name, and finds their weights, statistics and stages."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _CONVNEXT_NORM = "classifier.0."
 
 
 class PooledNorm(nn.Module):
-    """A LayerNorm that belongs after the pooling, done before it so that Grad-CAM has a map."""
+    """Applies a LayerNorm of pooled features before the pooling, so that Grad-CAM has a map."""
 
     def __init__(self, norm: nn.LayerNorm) -> None:
         super().__init__()
@@ -46,7 +46,7 @@ def torchvision_model(name: str, download: bool) -> nn.Module:
     from torchvision import models
 
     try:
-        known = [each for each in models.list_models(models) if each.startswith(_FAMILIES)]
+        known = [listed for listed in models.list_models(models) if listed.startswith(_FAMILIES)]
         check_among("backbone", name, known)
     except ValueError as error:
         raise ValueError(f"{error}; or a hub name such as timm/resnet18.a1_in1k") from None
@@ -64,7 +64,7 @@ def torchvision_model(name: str, download: bool) -> nn.Module:
 def published_statistics(
     name: str, file: str | os.PathLike[str] | None
 ) -> tuple[Sequence[float], Sequence[float]]:
-    """The mean and deviation of the published weights that `file` is, or else of the default."""
+    """Return the mean and deviation of the published weights in `file`, or else the default's."""
     from torchvision import models
 
     published = models.get_model_weights(name)
@@ -77,7 +77,7 @@ def published_statistics(
 
 
 def _is_from(url: str, file: Any) -> bool:
-    """A published file's name ends in the start of its checksum."""
+    """Return whether the file is the one at the URL, whose name ends in part of its checksum."""
     with open(file, "rb") as opened:
         checksum = hashlib.file_digest(opened, "sha256").hexdigest()
     return checksum.startswith(url.removesuffix(".pth").rpartition("-")[2])
@@ -102,9 +102,9 @@ def read_weights(path: str | os.PathLike[str]) -> Mapping[str, Tensor]:
 
 
 def load_weights(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """The file's own classifier is not needed, so it may have any number of classes."""
+    """Load the file's weights into the model, except its classifier, which may be of any size."""
     state = read_weights(path)
-    # DataParallel's prefix, and the dotted names in torchvision's published DenseNet files.
+    # This undoes DataParallel's prefix, and the dotted names in torchvision's DenseNet files.
     renamed = {
         re.sub(r"(denselayer\d+\.[a-z]+)\.(\d)", r"\1\2", key.removeprefix("module.")): tensor
         for key, tensor in state.items()
@@ -128,7 +128,7 @@ def _family(model: nn.Module) -> str | None:
 
 
 def last_norm(model: Any) -> nn.LayerNorm | None:
-    """ConvNeXt keeps the norm of its features in its classifier."""
+    """Return the norm of the features that a ConvNeXt keeps in its classifier, or None."""
     if _family(model) != "ConvNeXt" or not isinstance(model.classifier, nn.Sequential):
         return None
     first = next(iter(model.classifier), None)
@@ -136,7 +136,7 @@ def last_norm(model: Any) -> nn.LayerNorm | None:
 
 
 def listed_stages(model: Any) -> list[nn.Module]:
-    """An `nn.Sequential`'s children are its stages; a module of unknown build is one stage."""
+    """Return a torchvision model's blocks, an `nn.Sequential`'s children, or else the model."""
     family = _family(model)
     if family == "ResNet":
         stem = nn.Sequential(model.conv1, model.bn1, model.relu, model.maxpool)
@@ -146,7 +146,7 @@ def listed_stages(model: Any) -> list[nn.Module]:
     if family and family.lower().startswith(_FAMILIES):
         groups = [list(part) if type(part) is nn.Sequential else [part] for part in model.features]
         stages = [stage for group in groups for stage in group]
-        if family == "DenseNet":  # its last activation is in `forward`
+        if family == "DenseNet":  # Its last activation is a function in `forward`.
             stages[-1] = nn.Sequential(stages[-1], nn.ReLU())
         return stages
     return list(model) if isinstance(model, nn.Sequential) else [model]

@@ -1,1 +1,1 @@
-"""Image models of timm and transformers: their files, their preprocessing and their stages."""
+"""Finds the files, preprocessing and stages of libraries' image models and of users' modules."""

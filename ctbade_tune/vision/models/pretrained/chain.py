@@ -1,6 +1,7 @@
-"""Which of a network's modules simply pass one tensor on, found by watching it run.
+"""Finds which of a network's modules simply pass one tensor on, by watching it run.
 
-Neither library has stages that run apart for all of its families, and `torch.fx` traces only some.
+Neither timm nor transformers has separable stages for every family, and `torch.fx` traces only
+some families.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 
 
 class Seen(NamedTuple):
-    """A tensor at one moment. A residual's `+=` keeps the object, and raises its version."""
+    """Records a tensor with its version, which a residual's `+=` raises in the same object."""
 
     tensor: Tensor
     version: int
@@ -25,12 +26,14 @@ class Seen(NamedTuple):
 
 @dataclass
 class Call:
+    """Records one call of a module, with the calls that it made in turn as `children`."""
+
     name: str
     module: nn.Module
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    input: Seen | None  # the first argument
-    output: Seen | None = None  # or the first of several
+    input: Seen | None  # This is the first argument.
+    output: Seen | None = None  # Of several outputs, this is the first.
     children: list[Call] = field(default_factory=list)
 
 
@@ -43,7 +46,7 @@ def _seen(value: Any) -> Seen | None:
 
 
 def calls_of(network: nn.Module, batch: Tensor) -> list[Call]:
-    """In the order in which they began, so the first is the network's own."""
+    """Run the network, and return its modules' calls as they began, with its own call first."""
     calls: list[Call] = []
     stack: list[Call] = []
 
@@ -72,7 +75,7 @@ def calls_of(network: nn.Module, batch: Tensor) -> list[Call]:
 
 
 def longest_chain(call: Call) -> list[Call]:
-    """Calls that each take the output of the one before, and end in that of `call`."""
+    """Return the longest row of calls that feed one another and end in the output of `call`."""
     return max(_chains(call), key=len)
 
 
@@ -90,13 +93,16 @@ def _leading_to(call: Call, end: Call) -> list[Call]:
 
 
 def _chains(call: Call) -> list[list[Call]]:
-    """The last goes back the furthest. The others stop inside one of its members."""
+    """Return the chains that end in the call's output.
+
+    The last chain goes back the furthest, and the others begin inside one of its members.
+    """
     chains, chain, wanted = [], list[Call](), call.output
     for child in reversed(call.children):
         if not (child.input and child.output and child.output.is_(wanted)):
             continue
         *partway, inner = _chains(child)
         whole = bool(inner) and child.input.is_(inner[0].input)
-        chains += [each + chain for each in ([*partway] if whole else [*partway, inner])]
+        chains += [start + chain for start in ([*partway] if whole else [*partway, inner])]
         chain, wanted = (inner if whole else [child]) + chain, child.input
     return [*chains, chain]

@@ -21,8 +21,8 @@ _HUB_NAME = re.compile(rf"(?:hf[-_]hub:)?({_PART}/{_PART})(?:@({_PART}(?:/{_PART
 _SNAPSHOT = re.compile(r".*/models--([^/]+?)--([^/]+)/snapshots/([0-9a-f]{40})")
 
 _BUSY = (429, 500, 502, 503, 504)
-_PAUSES = (0.5, 1.0, 2.0)  # seconds before each further try, unless the hub names its own
-_LONGEST_WAIT = 15.0  # seconds, over all the tries of one request
+_PAUSES = (0.5, 1.0, 2.0)  # These seconds pass before each further try, unless the hub says.
+_LONGEST_WAIT = 15.0  # The waits for one request add up to at most this many seconds.
 
 _T = TypeVar("_T")
 _log = logging.getLogger("ctbade_tune")
@@ -37,7 +37,7 @@ class ModelNotFound(HubUnavailable):
 
 
 class _Source(NamedTuple):
-    """A repository on the hub at one revision, and the name that the user gave for it."""
+    """Names a repository on the hub at one revision, beside the name that the user gave."""
 
     name: str
     repository: str
@@ -117,7 +117,7 @@ def _timms_record(folder: Path) -> dict[str, Any] | None:
         return None
     from timm.models import get_pretrained_cfg
 
-    with suppress(RuntimeError):  # timm knows the architecture, but not the tag
+    with suppress(RuntimeError):  # timm knows the architecture, but not the tag.
         known: Any = get_pretrained_cfg(snapshot[2])
         if known and known.hf_hub_id == f"{snapshot[1]}/{snapshot[2]}":
             settings = known.to_dict(remove_source=True)
@@ -132,7 +132,7 @@ def _has_weights(folder: Path) -> bool:
 
 
 def _checked(folder: Path, name: str) -> Path:
-    if is_open_clip(folder):  # its weights may come as `weights=`
+    if is_open_clip(folder):  # Its weights may come as `weights=`.
         return folder
     if not (folder / CONFIG).is_file() and not _timms_record(folder):
         raise ValueError(
@@ -176,7 +176,7 @@ def _fetch_processor(folder: Path, source: _Source) -> None:
     try:
         _fetch(source, PROCESSOR)
     except HubUnavailable:
-        if not _has_weights(folder):  # with them it loads, and a warning says what is assumed
+        if not _has_weights(folder):  # With them it loads, and warns of what is assumed.
             raise
 
 
@@ -229,9 +229,9 @@ def _download(source: _Source, file: str) -> Path | None:
             f"the hub has no revision {revision!r} of {repository}; give a branch, a tag or a "
             "commit of it after the @"
         ) from None
-    except Exception as error:  # each version of the client raises its HTTP library's own
-        if _status_of(error) == 404:  # a mirror may not say what it lacks, as the hub does
-            with suppress(Exception):  # so that the cache knows it is absent, also when offline
+    except Exception as error:  # Each version of the client raises its HTTP library's errors.
+        if _status_of(error) == 404:  # A mirror sends none of the hub's error codes.
+            with suppress(Exception):  # This records the absence in the cache, for offline use.
                 download()
             return None
         reason = "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else _reason(error)

@@ -1,4 +1,4 @@
-"""timm's and transformers' image models behind one interface. No code comes with their files."""
+"""Puts timm's and transformers' image models behind one interface, and runs no code of a file."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from ctbade_tune.vision.models.torchvision_models import read_weights
 
 TIMM, TRANSFORMERS = "timm", "transformers"
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-# With these, a configuration could make its library fetch or unpickle something.
+# A key that contains one of these could make a library fetch or unpickle something.
 _UNSAFE_KEYS = ("pretrained", "checkpoint", "auto_map", "implementation", "quantization", "kernels")
 # These only resemble the unsafe keys, and a network's features depend on them.
 _SHAPE_KEYS = ("pretrained_window_sizes", "pretrained_window_size")
@@ -36,14 +36,14 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Preprocessing(NamedTuple):
-    """Of pixels from 0 to 1. One mean stands for a network of one channel."""
+    """Says how pixels from 0 to 1 are normalised. A network of one channel has one mean."""
 
     mean: Sequence[float] = IMAGENET_MEAN
     std: Sequence[float] = IMAGENET_STD
-    order: Sequence[int] = (0, 1, 2)  # of the colours
+    order: Sequence[int] = (0, 1, 2)  # The network takes red, green and blue in this order.
 
     def for_channels(self, count: int) -> Preprocessing:
-        """Return it for a network of that many channels. Unless they are three, all get grey."""
+        """Return the preprocessing for that many channels, which get grey unless they are three."""
         if count == 3:
             return self
         mean, std = (np.ravel(torch.as_tensor(v, dtype=torch.float64)) for v in self[:2])
@@ -52,7 +52,7 @@ class Preprocessing(NamedTuple):
 
 
 class Loaded(NamedTuple):
-    """A library's model, with what is needed to cut it again by other rules or at other sizes.
+    """Holds a model, with what is needed to cut it again by other rules or at other sizes.
 
     Attributes:
         preprocessing: It is None for the user's module, which is asked for its own.
@@ -96,7 +96,7 @@ def load(name: str, size: int, weights: str | os.PathLike[str] | None = None) ->
             model = _timm(config, size, folder / hub.WEIGHTS if state is None else state)
         if state is not None:
             _check_complete(model.state_dict().keys() - state.keys())
-    except Exception as error:  # both raise all kinds on files that do not fit
+    except Exception as error:  # Both libraries raise all kinds on files that do not fit.
         raise ValueError(
             f"{library} cannot load {name} as an image model ({error!r:.300}). Models that bring "
             f"their own code are not run; upgrade {library}, or load it yourself and give the "
@@ -139,7 +139,7 @@ def _of_other_shape(published: Mapping[str, Tensor], model: nn.Module) -> dict[s
 
 
 def rebuild(blueprint: Blueprint, size: int) -> nn.Module:
-    """With random weights."""
+    """Return the network that the blueprint describes, with random weights."""
     config = blueprint["config"]
     return _timm(config, size) if blueprint["library"] == TIMM else _transformers(config)
 
@@ -212,15 +212,15 @@ def _timm(
     if config.get("global_pool") is not None:
         arguments.setdefault("global_pool", config["global_pool"])
     if settings.get("fixed_input_size"):
-        arguments["img_size"] = size  # timm then resamples the position embeddings
+        arguments["img_size"] = size  # timm then resamples the position embeddings.
     if isinstance(weights, Path):
         settings |= {"file": str(weights), "first_conv": None}
     elif weights is not None:
-        if not weights:  # timm would look for them elsewhere
+        if not weights:  # timm would look for them elsewhere.
             raise LookupError("its file has no weights of this network")
         settings |= {"state_dict": dict(weights), "first_conv": None}
     model: Any = timm.create_model(name, weights is not None, settings, **arguments)
-    model.pretrained_cfg.pop("state_dict", None)  # or it would hold a second copy of them
+    model.pretrained_cfg.pop("state_dict", None)  # It would be a second copy of the weights.
     return cast(nn.Module, model)
 
 
@@ -240,7 +240,7 @@ def _transformers(config: dict[str, Any], folder: Path | None = None) -> nn.Modu
             trust_remote_code=False,
             local_files_only=True,
             output_loading_info=True,
-            # Or each switch between training and evaluation on a GPU would ask the hub for
+            # Otherwise each switch between training and evaluation on a GPU asks the hub for
             # compiled kernels. A model that comes from `from_config` never does.
             use_kernels=False,
         )
@@ -250,7 +250,7 @@ def _transformers(config: dict[str, Any], folder: Path | None = None) -> nn.Modu
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """transformers draws a bar, and reports the classifier that we leave out."""
+    """Hide transformers' progress bar, and its report on the classifier that is left out."""
     from transformers.utils import logging as own
 
     level, had_bar = own.get_verbosity(), own.is_progress_bar_enabled()
@@ -265,7 +265,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _vision_part(model: Any) -> Any:
-    """Without a classifier, or the text half of a model such as CLIP."""
+    """Return a transformers model without its classifier, or without CLIP's text half."""
     for name in ("base_model", "vision_model"):
         part: Any = getattr(model, name, None)
         if isinstance(part, nn.Module) and library_of(part) and "pixel_values" in _arguments(part):
@@ -278,21 +278,21 @@ def _arguments(model: nn.Module) -> set[str]:
 
 
 class Features(nn.Module):
-    """A library's model from preprocessed pixels to its last map or tokens, before any pooling."""
+    """Runs a library's model from preprocessed pixels to its last map or tokens, unpooled."""
 
     def __init__(self, model: Any) -> None:
         super().__init__()
         self._from_timm = library_of(model) == TIMM
         self.model = model if self._from_timm else _vision_part(model)
         self._takes = _arguments(self.model)
-        if "noise" in self._takes:  # a masked autoencoder, which is to see the whole image
+        if "noise" in self._takes:  # A masked autoencoder must see the whole image here.
             self.model.config.mask_ratio = 0.0
 
     def forward(self, pixels: Tensor) -> Tensor:
         if self._from_timm:
             return cast(Tensor, self.model.forward_features(pixels))
         options: dict[str, Any] = {"interpolate_pos_encoding": True}
-        if "noise" in self._takes:  # by which it would shuffle its patches
+        if "noise" in self._takes:  # Random noise would shuffle the patches.
             patches = (pixels.shape[2] // self.model.config.patch_size) ** 2
             options["noise"] = torch.arange(patches, device=pixels.device).expand(
                 pixels.shape[0], -1
@@ -302,7 +302,7 @@ class Features(nn.Module):
 
 
 def preprocessing_of(model: Any, folder: Path | None = None) -> Preprocessing:
-    """The one that it was trained with."""
+    """Return the preprocessing that the model was trained with."""
     if library_of(model) == TIMM:
         settings = getattr(model, "pretrained_cfg", {})
         found = Preprocessing(
@@ -320,7 +320,10 @@ def preprocessing_of(model: Any, folder: Path | None = None) -> Preprocessing:
 
 
 def _probed(place: Path | str) -> Preprocessing:
-    """What its image processor makes of plain colours, which no family's options can hide."""
+    """Return the preprocessing that a transformers image processor applies to plain colours.
+
+    Each family names its options differently, so running the processor is surer than reading them.
+    """
     import transformers
     from PIL import Image
 

@@ -23,7 +23,7 @@ _SCALES = {"torchxrayvision": Preprocessing([0.5], [1 / 2048])}
 
 
 class Inspected(NamedTuple):
-    """A module's stages, the first of which normalises, and what was assumed to find them.
+    """Holds a module's stages, the first of which normalises, and what was assumed to find them.
 
     Attributes:
         by_watching: The stages were found by running the module, and not listed by the user.
@@ -92,10 +92,10 @@ def input_channels(network: nn.Module, preprocessing: Preprocessing, size: int) 
     first = (layer.in_channels for layer in network.modules() if isinstance(layer, nn.Conv2d))
     likely = next(first, 3)
     for channels in dict.fromkeys([3, likely, 1]):
-        with suppress(Exception), torch.no_grad():  # the user's code may raise anything
+        with suppress(Exception), torch.no_grad():  # The user's code may raise anything.
             network(_first_stage(preprocessing, channels)(_black_and_white(size)))
             return channels
-    return likely  # so that the error which follows is about the real cause
+    return likely  # The error that follows is then about the real cause, and not the channels.
 
 
 def _first_stage(preprocessing: Preprocessing, channels: int) -> Normalise:
@@ -124,7 +124,7 @@ def _declared(network: nn.Module, size: int) -> Preprocessing | None:
 
 def _needed_by(part: Any) -> Preprocessing | None:
     mean, std = getattr(part, "image_mean", None), getattr(part, "image_std", None)
-    if mean is not None and std is not None:  # open_clip sets these on its image encoder
+    if mean is not None and std is not None:  # open_clip sets these on its image encoder.
         return Preprocessing(mean, std)
     packages = (kind.__module__.partition(".")[0] for kind in type(part).__mro__)
     return next((_SCALES[package] for package in packages if package in _SCALES), None)

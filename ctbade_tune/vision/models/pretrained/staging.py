@@ -1,4 +1,4 @@
-"""Any network as a row of stages, each of which takes and gives maps of (N, C, H, W).
+"""Turns any network into a row of stages, each of which takes and gives maps of (N, C, H, W).
 
 Tokens travel as a map one cell wide, and the last stage lays them out as the image's grid.
 """
@@ -26,13 +26,16 @@ _AS_IT_IS, _CHANNELS_LAST, _TOKENS, _GRID = range(4)
 
 
 class Stage(nn.Module):
+    """Gives maps of (N, C, H, W) to and from a body that has another layout of its own."""
+
     def __init__(self, body: nn.Module, takes: int, gives: int) -> None:
         super().__init__()
         self.body, self._takes, self._gives = body, takes, gives
-        self.register_buffer("layouts", torch.tensor([takes, gives]))  # for the digest to tell
+        # As a buffer, the layouts count in the backbone's digest.
+        self.register_buffer("layouts", torch.tensor([takes, gives]))
 
     def keep_tokens(self) -> None:
-        """From now on give tokens as the earlier stages do."""
+        """Make this stage give its tokens as a map one cell wide, and not as the image's grid."""
         self._gives = _TOKENS if self._gives == _GRID else self._gives
 
     def forward(self, maps: Tensor) -> Tensor:
@@ -48,7 +51,10 @@ class Stage(nn.Module):
 
 
 def _as_grid(tokens: Tensor) -> Tensor:
-    """Every cell also holds the class token, so pooling gives it beside the patches' mean."""
+    """Return the tokens as a grid of patches, with the class token appended to every cell.
+
+    Pooling the grid then gives the class token beside the mean of the patches.
+    """
     side = math.isqrt(tokens.shape[1])
     patches = tokens[:, -(side**2) :]
     if tokens.shape[1] > side**2:
@@ -57,7 +63,7 @@ def _as_grid(tokens: Tensor) -> Tensor:
 
 
 class _Link(nn.Module):
-    """A module with the other arguments of its call, such as a grid's shape or its rotations."""
+    """Calls a module with the other arguments that it had in the network, such as a grid's size."""
 
     def __init__(self, call: Call) -> None:
         super().__init__()
@@ -67,7 +73,7 @@ class _Link(nn.Module):
         self._kwargs = {name: self._held(call.kwargs[str(name)]) for name in others}
 
     def _held(self, value: Any) -> Any:
-        """A tensor becomes a buffer, which is saved and moved with the weights."""
+        """Return the value with its tensors as buffers, which save and move with the weights."""
         if isinstance(value, Tensor):
             self.register_buffer(name := f"given_{len(self._buffers)}", value.clone())
             return _Buffer(name)
@@ -94,7 +100,7 @@ class _Reached(Exception):
 
 
 class _OnTheWay(nn.Module):
-    """A module that `_Reached` leaves through. torch's tracer must not see it being called."""
+    """Wraps a module that `_Reached` is raised through, and hides its call from torch's tracer."""
 
     def __init__(self, inner: nn.Module, is_end: bool) -> None:
         super().__init__()
@@ -107,20 +113,20 @@ class _OnTheWay(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         inner = vars(self).get("_modules", {}).get("inner")
-        if inner is None or name.startswith("__"):  # as while it is copied
+        if inner is None or name.startswith("__"):  # It has no `inner` while it is copied.
             raise AttributeError(name)
         return inner if name == "inner" else getattr(inner, name)
 
 
 class _Stem(nn.Module):
-    """A copy of the network that stops where the chain begins, and has no weights beyond."""
+    """Runs a copy of the network up to the call `end`, and holds none of the later weights."""
 
     def __init__(self, calls: list[Call], end: Call, unused: Sequence[nn.Module] = ()) -> None:
         super().__init__()
         at = next(place for place, call in enumerate(calls) if call is end)
         earlier = {id(call.module) for call in calls[:at]}
         later = [call.module for call in calls[at:] if id(call.module) not in earlier]
-        memo = dict.fromkeys(map(id, weights_of([*later, *unused])))  # these are copied as None
+        memo = dict.fromkeys(map(id, weights_of([*later, *unused])))  # These are copied as None.
         self.network = copy.deepcopy(calls[0].module, memo)
         on_the_way = {call.name for call in calls if f"{end.name}.".startswith(f"{call.name}.")}
         for name in sorted(on_the_way, key=len, reverse=True):
@@ -228,7 +234,7 @@ def _checked_bodies(
 
 
 def _begins_stage(call: Call) -> bool:
-    """Norms and activations stay with the layer before."""
+    """Return whether the call has filters, since norms and activations join the stage before."""
     has_filters = any(weight.ndim > 1 for weight in call.module.parameters())
     return has_filters and call.input is not None and call.input.tensor.ndim in (3, 4)
 
@@ -245,7 +251,7 @@ def _bodies(calls: list[Call], chain: list[Call], unused: Sequence[nn.Module]) -
 
 
 def with_maps(bodies: Sequence[nn.Module], batch: Tensor, tokens: bool) -> list[nn.Module]:
-    """Those whose channels come last are wrapped; with `tokens`, so are those that give tokens."""
+    """Return the bodies, wrapped where channels come last or, with `tokens`, tokens pass."""
     layouts = _layouts(bodies, batch, tokens)
     if layouts[-1] == _TOKENS:
         layouts[-1] = _GRID
@@ -270,7 +276,7 @@ def _wrapped(bodies: Sequence[nn.Module], layouts: Sequence[int]) -> list[nn.Mod
 
 
 def _layout(output: object, before: int, tokens: bool) -> int:
-    """Images are square, so the two equal sides of a map are its height and width."""
+    """Return the output's layout. Images are square, so a map's equal sides are its H and W."""
     if not isinstance(output, Tensor) or output.ndim not in (3, 4):
         return _AS_IT_IS
     if output.ndim == 3:
