@@ -20,8 +20,8 @@ from torchvision.transforms import v2
 
 from ctbade_tune.threads import usable_cores
 from ctbade_tune.vision import ImageSet, ImageTrainer, draw_phantoms
+from ctbade_tune.vision.kinds.scratch import scratch_network
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.networks import scratch_network
 
 PARAMS = {"optimizer": "adamw", "batch_size": 32}
 

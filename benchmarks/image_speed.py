@@ -19,7 +19,7 @@ from torchvision.transforms import v2
 from benchmarks.harness.paths import SHARED
 from benchmarks.harness.tables import publish
 from ctbade_tune.vision import ImageTrainer, audit_images, load_images
-from ctbade_tune.vision.models.networks import scratch_network
+from ctbade_tune.vision.kinds.scratch import scratch_network
 
 XRAY = SHARED / "data" / "covid-xray"
 EPOCHS, MANY = 3, 20_000

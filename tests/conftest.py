@@ -7,7 +7,6 @@ os.environ["MLFLOW_MODEL_CATALOG_URI"] = ""
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"  # DDP's ranks
 
 import gc
-import inspect
 import sys
 from pathlib import Path
 
@@ -67,14 +66,18 @@ def store(empty_store, tmp_path):
     return MlflowClient(f"sqlite:///{tmp_path / 'mlflow.db'}")
 
 
-@pytest.fixture(autouse=True)
-def page_only_if_read(monkeypatch, request):
-    """Drawing a job's page takes longer than the rest of a small job."""
-    of_images = request.path.is_relative_to(ROOT / "tests" / "vision")
-    of_images |= request.path.parent.name == "classifier" or request.path.stem == "test_commands"
-    if of_images and "report" not in inspect.getsource(request.function):
-        page = "ctbade_tune.classifier.job_trainer.write_classifier_page"
-        monkeypatch.setattr(page, lambda *given: given[-1])
+@pytest.fixture
+def no_page(monkeypatch):
+    """For a test that reads no report, which takes longer to draw than the rest of a small job.
+
+    The file is written, as a finished job has one. A test that wants its content finds none.
+    """
+
+    def write_empty(*given):
+        given[-1].write_text("")
+        return given[-1]
+
+    monkeypatch.setattr("ctbade_tune.classifier.job_trainer.write_classifier_page", write_empty)
 
 
 @pytest.fixture(scope="session")

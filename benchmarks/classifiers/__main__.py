@@ -43,7 +43,7 @@ from benchmarks.harness.tables import publish
 from ctbade_tune.vision.models.device import Device
 
 SEEDS = 2
-CODE = "ctbade_tune/classifier/**/*.*[yv]", "ctbade_tune/vision/training/**/*.py"
+CODE = "ctbade_tune/classifier/**/*.*[yv]", "ctbade_tune/vision/[kt]*/*.py"
 
 
 def processor() -> str:

@@ -10,7 +10,7 @@ from unittest.mock import patch
 import ctbade_tune
 from benchmarks.classifiers.sets import source_of
 from ctbade_tune import vision
-from ctbade_tune.classifier.auto import portfolio
+from ctbade_tune.classifier import portfolio
 from ctbade_tune.cli import main
 from ctbade_tune.vision.metrics import auc
 
@@ -33,7 +33,7 @@ def random_search(name: str, seed: str, seconds: str) -> None:
     """The same space, clock and blending, with neither the portfolio nor CTbADE."""
     with (
         patch.object(portfolio, "read_rows", lambda size: []),
-        patch("ctbade_tune.classifier.auto.opening.Opening.trials", lambda *given: []),
+        patch("ctbade_tune.classifier.opening.Opening.trials", lambda *given: []),
     ):
         trainer = vision.ImageTrainer(source_of(name), backbone="auto")
         ctbade_tune.tune_classifier(
@@ -47,11 +47,13 @@ def untuned(name: str, seed: str, networks: str) -> None:
     rows = other_sets(name, runner.data.size)
     recipe = portfolio.ranked_recipes(rows)[0]
     if recipe["kind"] == "head":
-        members = runner.train(recipe, int(seed)).members
+        members = runner.train(recipe, int(seed)).refit
     else:
         steps = max(row.params["steps"] for row in rows if recipe.items() <= row.params.items())
         folds = [n % len(runner.splits.folds) for n in range(int(networks))]
-        members = runner.train_folds(recipe | {"steps": steps}, int(seed), folds).members
+        members = runner.train_on(
+            folds, runner.checked(recipe | {"steps": steps}), int(seed)
+        ).members
     model, test = runner.classifier(members), runner.splits.test
     score = auc(runner.data.labels[test], model.predict_proba(runner.data.images[test]))
     Path("run").mkdir(exist_ok=True)

@@ -22,9 +22,11 @@ RELEASE = "567d08d"
 AUTOGLUON = "autogluon.multimodal==1.6.3", "setuptools<80", "torch==2.12.1", "torchvision==0.27.1"
 
 
-def released_code() -> Path:
-    if not (folder := CACHE / "classifiers" / RELEASE).exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "ctbade_tune"], cwd=ROOT)
+def released_code(commit: str = RELEASE) -> Path:
+    """Return a folder with the package and the benchmarks as they were at that commit."""
+    if not (folder := CACHE / "classifiers" / commit).exists():
+        command = ["git", "archive", commit, "ctbade_tune", "benchmarks"]
+        archive = subprocess.check_output(command, cwd=ROOT)
         with tarfile.open(fileobj=BytesIO(archive)) as files:
             files.extractall(folder)
     return folder

@@ -1,6 +1,6 @@
 """Train the portfolio's recipes on every set, and write the table that `backbone="auto"` ships.
 
-It reads no test image. The out-of-fold logits stay in the cache, for `blends` to try designs on.
+It reads no test image. The out-of-fold logits stay in the cache, to try ways of blending on.
 """
 
 from __future__ import annotations
@@ -19,19 +19,21 @@ import numpy as np
 from benchmarks.classifiers.sets import SETS, source_of
 from benchmarks.harness.cache import Selection, cached, digest
 from benchmarks.harness.paths import CACHE
-from ctbade_tune.classifier.auto.portfolio import SMALL, TABLE
+from ctbade_tune.classifier.portfolio import SMALL, TABLE
 from ctbade_tune.vision import ImageTrainer
-from ctbade_tune.vision.training.auto.runner import FoldRunner
-from ctbade_tune.vision.training.auto.space import BACKBONES
+from ctbade_tune.vision.runner import Runner
+from ctbade_tune.vision.setup.backbone_loading import BACKBONES
 
 RESNET = BACKBONES[0]
 
 
 @cache
-def runner_of(name: str) -> FoldRunner:
-    runner = ImageTrainer(source_of(name), backbone="auto", mixed_precision=False).runner
+def runner_of(name: str) -> Runner:
+    runner = ImageTrainer(
+        source_of(name), backbone="auto", device="cpu", mixed_precision=False
+    ).runner
     (folder := CACHE / "features" / name).mkdir(parents=True, exist_ok=True)
-    runner.recipe.features.folder = SimpleNamespace(on_this_machine=lambda: folder)
+    runner.cache.folder = SimpleNamespace(on_this_machine=lambda: folder)
     return runner
 
 
@@ -67,9 +69,9 @@ def train(name: str, params: dict[str, Any]) -> dict[str, Any]:
     seconds = time.process_time() - started
     return {
         "params": params,
-        "auc": trained.score,
+        "auc": runner.score(trained.outputs),
         "seconds": seconds,
-        "logits": trained.logits.tolist(),
+        "logits": trained.outputs.tolist(),
     }
 
 

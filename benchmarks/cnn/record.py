@@ -6,7 +6,7 @@ import argparse
 import csv
 import itertools
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,11 @@ from benchmarks.harness.paths import SHARED
 from ctbade_tune import Choice
 from ctbade_tune.vision import ImageSet, draw_phantoms, load_images
 from ctbade_tune.vision.metrics import auc
-from ctbade_tune.vision.training.runner import TrainingRunner
+from ctbade_tune.vision.models.members import Member
+from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.runner import Runner
+from ctbade_tune.vision.training.fitting import Fit
+from ctbade_tune.vision.training.pace import Pace
 
 BACKBONE = "timm/resnet18.a1_in1k"
 SPLIT_SEED = 100  # none of those that the classifier's own figures use
@@ -48,34 +52,35 @@ def images_of(grid: Grid) -> ImageSet:
     return load_images(SHARED / "data" / grid.images, grid.size, progress=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Recorder(TrainingRunner):
-    """Also notes each epoch's log loss."""
+def row_of(runner: Runner, params: dict[str, Any], seed: int) -> list[str]:
+    """Train, and return the row: each epoch's AUC and log loss, and the best epoch's test AUC.
 
-    log_losses: list[float] = field(default_factory=list)
-
-    def score(self, logits: np.ndarray) -> float:
-        labels = self.data.labels[self.splits.validation]
-        self.log_losses.append(-log_softmax(logits, axis=1)[np.arange(len(labels)), labels].mean())
-        return super().score(logits)
-
-    def row(self, params: dict[str, Any], seed: int) -> list[str]:
-        """A training that diverged has a short curve and no test score."""
-        self.log_losses.clear()
-        scores, test = [], ""
-        # The frozen stages are no training's own cost.
-        self.warm_up({name: Choice([value]) for name, value in params.items()})
-        started = time.process_time()
-        try:
-            trained = self.train(params, seed, lambda score, epoch: scores.append(score))
-        except FloatingPointError:
-            trained = None
-        seconds = time.process_time() - started
-        if trained:
-            rows, model = self.splits.test, self.classifier(trained.members)
-            test = f"{auc(self.data.labels[rows], model.predict_proba(self.data.images[rows])):.5f}"
-        curves = [" ".join(f"{v:.5g}" for v in curve) for curve in (scores, self.log_losses)]
-        return [*map(str, params.values()), f"{seconds:.3f}", test, *curves]
+    A training that diverged has a short curve and no test score.
+    """
+    runner.warm_up({name: Choice([value]) for name, value in params.items()})
+    full, kind, [(rows, held_out)] = (
+        runner.checked(params),
+        runner.kind_of(params),
+        runner.splits.folds,
+    )
+    labels, scores, log_losses, best = runner.validation_labels, [], [], None
+    started = time.process_time()  # The frozen stages above are no training's own cost.
+    with seeded(seed):
+        fit = Fit(runner, kind.trainable(runner, full), kind.feed(runner, full), full, rows, Pace())
+        for _ in range(runner.max_epochs):
+            fit.train_epoch()
+            if not np.isfinite(logits := fit.outputs(held_out)).all():
+                best = None
+                break
+            scores.append(runner.score(logits))
+            log_losses.append(-log_softmax(logits, axis=1)[np.arange(len(labels)), labels].mean())
+            best = Member(kind, full, fit.weights()) if scores[-1] >= max(scores) else best
+    seconds, test = time.process_time() - started, ""
+    if best:
+        found = runner.classifier([best]).predict_proba(runner.data.images[runner.splits.test])
+        test = f"{auc(runner.data.labels[runner.splits.test], found):.5f}"
+    curves = [" ".join(f"{v:.5g}" for v in curve) for curve in (scores, log_losses)]
+    return [*map(str, params.values()), f"{seconds:.3f}", test, *curves]
 
 
 def record(name: str) -> None:
@@ -92,12 +97,11 @@ def record(name: str) -> None:
     pretrained = {"backbone": BACKBONE, "transfer": grid.transfer} if grid.transfer else {}
     options = {"max_epochs": grid.epochs, "device": "cpu", "split_seed": SPLIT_SEED, **pretrained}
     trainer = first_releases_trainer(images_of(grid), **options)
-    recorder = Recorder(**vars(trainer.runner) | {"keeps_best_epoch": True})
     with path.open("a", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")
         for index in missing:
             params = dict(zip(grid.levels, configurations[index], strict=True))
-            writer.writerow(recorder.row(params, seed=index))
+            writer.writerow(row_of(trainer.runner, params, seed=index))
 
 
 if __name__ == "__main__":

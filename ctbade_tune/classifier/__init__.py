@@ -1,1 +1,1 @@
-"""The whole classifier job: tune, build the ensemble, score it, and check it elsewhere."""
+"""The classifier job: its budget, its opening trials, the choice of its model, and its figures."""

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from ctbade_tune.classifier.auto.together import logits_of_blends
 from ctbade_tune.classifier.cases import confident_cases
-from ctbade_tune.classifier.plan import Choices, Selection
+from ctbade_tune.classifier.choices import Choices
+from ctbade_tune.classifier.final_model import FinalModel
 from ctbade_tune.classifier.stored import trials_digest
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.results.assessment import Assessment
@@ -17,85 +17,100 @@ from ctbade_tune.results.result import Result
 from ctbade_tune.vision.data.audit import Audit
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.shortcuts import file_property_probabilities
-from ctbade_tune.vision.metrics import (
-    Decision,
-    auc_gain,
-    evaluate,
-    evaluate_by_patient,
-    positives_needed,
-)
+from ctbade_tune.vision.kinds.base import family
+from ctbade_tune.vision.metrics import Decision, positives_needed
 from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS, count_parameters
 from ctbade_tune.vision.models.description import NOTICE
 from ctbade_tune.vision.models.model import Classifier
-from ctbade_tune.vision.training.runner import TrainingRunner
+from ctbade_tune.vision.runner import Runner
 
-FORMAT = 3
+FORMAT = 4
 
 
 def assess(
-    runner: TrainingRunner, result: Result, choices: Choices, selection: Selection, audit: Audit
+    runner: Runner,
+    result: Result,
+    choices: Choices,
+    tuned: FinalModel,
+    untuned: Classifier | None,
+    audit: Audit,
 ) -> Assessment:
-    data, splits, model = runner.data, runner.splits, selection.model
+    """Score the model and its baselines on the test split, and return what the report needs."""
+    data, splits, target, model = runner.data, runner.splits, runner.target, tuned.model
     test, decision = splits.test, model.decision
     labels, groups = data.labels[test], splits.groups[test]
     patients = [data.patients[at] for at in test]
 
-    def scored(rows: Ints, probabilities: Floats, how: Decision) -> dict[str, Any]:
-        return evaluate(data.labels[rows], probabilities, how, splits.groups[rows])
+    def figures(rows: Ints, predictions: Floats, rule: Decision) -> dict[str, Any]:
+        return target.figures(predictions, data.labels[rows], splits.groups[rows], rule)
 
-    models = [model, *filter(None, [selection.untuned])]
-    probabilities, *others = _probabilities(models, data.images[test])
+    predictions, *others = _predictions([model, *filter(None, [untuned])], data.images[test])
     baselines, tuning = {}, None
-    if untuned := selection.untuned:
-        [guesses] = others
-        baselines["untuned"] = scored(test, guesses, untuned.decision)
+    if untuned:
+        baselines["untuned"] = figures(test, others[0], untuned.decision)
         counts = {"networks": len(model.members), "untuned_networks": len(untuned.members)}
-        tuning = auc_gain(labels, probabilities, guesses, groups) | counts
+        tuning = target.gain(predictions, others[0], labels, groups) | counts
     if data.files:
         guesses = file_property_probabilities(data, splits.development, test)
         rule = Decision(positive=choices.positive, shares=decision.shares)
-        baselines["file_properties"] = scored(test, guesses, rule)
-    validation = decision.probabilities(selection.validation_logits)
+        baselines["file_properties"] = figures(test, guesses, rule)
+    making = {
+        "picked": not choices.finalists,
+        "refit": tuned.has_refits,
+        "ensemble": choices.ensemble,
+    }
     metrics = {
         "format": FORMAT,
         "notice": NOTICE,
         "data": data.name,
         "synthetic": data.synthetic,
+        "device": " and ".join(tuned.devices) or None,
         "classes": data.classes,
         "positive": None if choices.positive is None else data.classes[choices.positive],
-        "test": scored(test, probabilities, decision),
-        "test_by_patient": evaluate_by_patient(labels, probabilities, decision, groups, patients),
-        "validation": scored(selection.validation_rows, validation, decision),
+        "test": figures(test, predictions, decision),
+        "test_by_patient": target.figures_by_patient(
+            predictions, labels, groups, decision, patients
+        ),
+        "validation": figures(tuned.rows, decision.probabilities(tuned.outputs), decision),
         "baselines": baselines,
         "tuning": tuning,
-        "wanted_sensitivity": sensitivity_wish(runner, choices, selection.validation_rows),
-        "model": describe_model(model) | _making(choices, selection),
+        "wanted_sensitivity": wanted_sensitivity(runner, choices, tuned.rows),
+        "model": describe_model(model) | {LATENCY: tuned.latency_ms, **making},
         "search": {
             "trials": len(result.trials),
             "metric": runner.metric,
             "seed": result.seed,
+            "folds": len(splits.folds),
             "digest": trials_digest(result),
+            "choices": asdict(choices),
         },
         "limits": {name: list(ends) for name, ends in result.limits.items()},
-        "best_params": selection.finalists[0]["params"],
-        "finalists": selection.finalists,
+        "best_params": tuned.finalists[0]["params"],
+        "finalists": tuned.finalists,
         "audit": asdict(audit),
     }
-    cases = confident_cases(data, test, model, probabilities)
-    return Assessment(metrics, labels, probabilities, cases)
+    return Assessment(metrics, labels, predictions, confident_cases(data, test, model, predictions))
 
 
-def _probabilities(models: list[Classifier], images: Pixels) -> list[Floats]:
-    """Blends have their costliest networks in common, so those run once."""
-    if not all(each.blend for each in models):
-        return [each.predict_proba(images) for each in models]
-    logits = logits_of_blends(models, images)
-    return [each.decision.probabilities(own) for each, own in zip(models, logits, strict=True)]
+def reassess(runner: Runner, model: Classifier, metrics: dict[str, Any]) -> Assessment:
+    """Return what the report needs for a model whose figures are already stored."""
+    data, test = runner.data, runner.splits.test
+    predictions = model.probabilities(data.images[test])
+    cases = confident_cases(data, test, model, predictions)
+    return Assessment(metrics, data.labels[test], predictions, cases)
 
 
-def _making(choices: Choices, selection: Selection) -> dict[str, Any]:
-    wishes = {"picked": choices.finalists is None, "refit": choices.refit}
-    return {LATENCY: selection.latency_ms, **wishes, "ensemble": choices.ensemble}
+def _predictions(models: list[Classifier], images: Pixels) -> list[Floats]:
+    """Return each model's predictions. They run as one, since they share their costliest stages."""
+    members = [member for model in models for member in model.members]
+    backbones = {name: backbone for model in models for name, backbone in model.backbones.items()}
+    outputs = iter(replace(models[0], members=members, backbones=backbones).member_outputs(images))
+    return [
+        model.decision.probabilities(
+            np.sum([member.coefficient * next(outputs) for member in model.members], axis=0)
+        )
+        for model in models
+    ]
 
 
 def describe_model(model: Classifier) -> dict[str, Any]:
@@ -103,16 +118,16 @@ def describe_model(model: Classifier) -> dict[str, Any]:
     return {
         "networks": len(model.members),
         PARAMETERS: sum(map(count_parameters, model.networks)),
-        "backbone": " and ".join(each.name for each in model.backbones) or None,
-        "blended": model.blend is not None,
+        "backbone": " and ".join(backbone.name for backbone in model.backbones.values()) or None,
+        "blended": len({(family(m.params), m.coefficient) for m in model.members}) > 1,
         "size": model.size,
         "threshold": decision.threshold,
         "shares": decision.shares and list(decision.shares),
     }
 
 
-def sensitivity_wish(runner: TrainingRunner, choices: Choices, rows: Ints) -> dict[str, Any] | None:
-    """The wanted sensitivity, and how many independent positives its threshold rests on."""
+def wanted_sensitivity(runner: Runner, choices: Choices, rows: Ints) -> dict[str, Any] | None:
+    """Return the wanted sensitivity, and how many independent positives its threshold rests on."""
     if choices.sensitivity is None:
         return None
     positives = runner.splits.groups[rows[runner.data.labels[rows] == choices.positive]]

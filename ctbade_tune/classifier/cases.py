@@ -1,4 +1,4 @@
-"""The images that a page shows."""
+"""This picks the images that a report shows."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.models.model import Classifier
 
 _MOST_SHEETS, _ON_A_SHEET = 30, 24
-_CASES = 4  # right ones, and as many wrong ones
+_CASES = 4  # So many right answers are shown, and as many wrong ones.
 
 
 def class_samples(data: ImageSet, rows: Ints) -> dict[str, Pixels]:
-    """For each class some of these images, from all over the set."""
+    """Return some of these images for each class, taken from all over the set."""
     samples = {}
     for label, name in enumerate(data.classes[:_MOST_SHEETS]):
         if len(own := rows[data.labels[rows] == label]):
@@ -30,7 +30,7 @@ def class_samples(data: ImageSet, rows: Ints) -> dict[str, Pixels]:
 def confident_cases(
     data: ImageSet, rows: Ints, model: Classifier, probabilities: Floats
 ) -> list[Case]:
-    """The most confident right and wrong answers, taking the classes in turn."""
+    """Return the most confident right and wrong answers, taking the classes in turn."""
     labels, predicted = data.labels[rows], model.decision.predict(probabilities)
     confidence = probabilities[np.arange(len(rows)), predicted]
     shown: list[int] = []

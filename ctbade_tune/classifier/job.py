@@ -1,29 +1,27 @@
-"""`tune_classifier`: the whole job, from images to a model, its figures and a report."""
+"""`tune_classifier` runs the whole job, from images to a model, its figures and a report."""
 
 from __future__ import annotations
 
+import math
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
-from ctbade_tune.classifier.auto.planner import Planner
-from ctbade_tune.classifier.clock import Clock
+from ctbade_tune.classifier.choices import Choices
+from ctbade_tune.classifier.clock import Clock, recorded_seconds
 from ctbade_tune.classifier.job_trainer import ClassifierResult, JobTrainer
-from ctbade_tune.classifier.one_recipe.planner import OneRecipe
-from ctbade_tune.classifier.plan import Choices, Plan
-from ctbade_tune.classifier.stored import Earlier
-from ctbade_tune.core.checks import check_among, check_function, check_seconds, check_whole
-from ctbade_tune.core.limits import read_limits
-from ctbade_tune.core.parameters import is_number
+from ctbade_tune.classifier.plan import Plan
+from ctbade_tune.classifier.stored import earlier_study
+from ctbade_tune.core.checks import check_function, check_seconds
 from ctbade_tune.errors import StudyError
-from ctbade_tune.study.executors.choose import Workers
+from ctbade_tune.files import DISK_FULL
 from ctbade_tune.study.options.initial import listed
+from ctbade_tune.study.storage.folder import disk_is_full
 from ctbade_tune.study.trainer.options import StudyOptions
 from ctbade_tune.study.tune import tune
-from ctbade_tune.vision.training.auto.runner import FoldRunner
-from ctbade_tune.vision.training.trainer import ImageTrainer
+from ctbade_tune.vision.trainer import ImageTrainer
 
-_SENSITIVITY_FINALISTS = 2
 _BUDGETS = "n_trials", "total_epochs", "timeout"
 
 
@@ -48,12 +46,10 @@ def tune_classifier(
             Without one they are means over the classes.
         sensitivity: set the threshold to find this share of the positives, such as 0.95.
         finalists: retrain so many of the best trials, each on two fresh seeds, and average those.
-            By default three to five trials are picked for how well they go together, or two are
-            retrained if there is a `sensitivity`. Not for `backbone="auto"`.
+            By default the best few trials of each kind are blended.
         ensemble: False keeps one network, of the best configuration.
-        refit: train the final networks once more, on the validation images too. That is the
-            default, except with `finalists`, `sensitivity` or the trainer's `folds`. With
-            `backbone="auto"` it concerns the heads; the other networks are those of the folds.
+        refit: train the final networks once more, on the validation images too. By default that is
+            done if there is one fold, and for heads, but not with `finalists` or `sensitivity`.
         time_limit: seconds for the whole job, over all resumes, from making the trainer to the
             report. It is a budget by itself, and model/ holds a usable model long before.
         **study: keywords of `tune`, such as `n_trials`. The whole model obeys `limits` on
@@ -68,67 +64,39 @@ def tune_classifier(
     """
     if not isinstance(trainer, ImageTrainer):
         raise TypeError(f"trainer is {trainer!r}; give ImageTrainer(data)")
-    check_whole("finalists", finalists)
     check_seconds("time_limit", time_limit)
-    if not (time_limit or any(study.get(each) is not None for each in _BUDGETS)):
+    if not (time_limit or any(study.get(name) is not None for name in _BUDGETS)):
         raise ValueError(f"the job has no budget; give time_limit, or one of {', '.join(_BUDGETS)}")
-    check_function("callback", study.get("callback"), "result")
-    earlier = Earlier.in_(run_dir)
+    earlier, seconds = earlier_study(run_dir)
+    spent = max(seconds, recorded_seconds(earlier.run_dir)) if earlier else 0.0
     # A slow download or disk must not leave the job without any time.
-    spent = earlier.seconds + min(trainer.seconds_to_make, (time_limit or 0) / 2)
+    spent += min(trainer.seconds_to_make, (time_limit or math.inf) / 2)
     clock = Clock(time_limit, spent, study.get("progress", True))
-    study["initial"] = listed(study.get("initial"))  # it is read twice
-    outlined = {each.name: study[each.name] for each in fields(StudyOptions) if each.name in study}
-    joined = trainer.plan(StudyOptions(run_dir=run_dir, **outlined), lengthen=True)
-    trainer, study["space"] = trainer.serving(joined), joined.space
-    runner, classes = trainer.runner, trainer.data.classes
-    if positive is not None:
-        check_among("positive class", positive, classes)
-    index = None if positive is None else classes.index(positive)
-    sensitivity = _checked_sensitivity(sensitivity, index)
-    # No trial_timeout: a refit is longer than the trial it repeats, and the model needs it.
-    workers = Workers(study.get("n_workers"), None, study.get("client"), study.get("resources"))
-    workers.check()
-    plan: Plan
-    if isinstance(runner, FoldRunner):
-        if finalists:
-            raise ValueError(
-                f'finalists={finalists} does not go with backbone="auto", which blends its trials '
-                "by their out-of-fold predictions; leave it out"
-            )
-        refit = sensitivity is None if refit is None else refit
-        choices = Choices(None, ensemble, refit, index, sensitivity)
-        runner.options_of(joined.space)
-        limits = earlier.limits if study.get("limits") is None else read_limits(study["limits"])
-        plan = Planner(runner, choices, workers, clock, study, limits, earlier.result)
-    else:
-        finalists = finalists or joined.finalists
-        if sensitivity and ensemble and not (finalists or refit or runner.keeps_best_epoch):
-            # Trials were chosen by the images that would set the threshold. Fresh seeds were not.
-            finalists = _SENSITIVITY_FINALISTS
-        if refit is None:
-            refit = finalists is None and sensitivity is None and len(trainer.splits.folds) == 1
-        choices = Choices(finalists, ensemble, refit, index, sensitivity)
-        plan = OneRecipe(trainer, choices, workers, clock)
-        if earlier.has_model:
-            plan.observe(earlier.result)
-    job = JobTrainer(trainer.allowing(plan.allowance), choices, plan, clock, study.get("callback"))
-    with clock.running():
-        result = tune(job, run_dir=run_dir, **job.keywords(study, earlier))
+    study["initial"] = listed(study.get("initial"))  # It may be a generator, and is read twice.
+    options = {
+        field.name: study[field.name] for field in fields(StudyOptions) if field.name in study
+    }
+    setup = trainer.setup_for(StudyOptions(run_dir=run_dir, **options), lengthen=True)
+    runner, study["space"] = trainer.serving(setup).runner, setup.space
+    choices = Choices.checked(
+        runner.data.classes, finalists, ensemble, refit, positive, sensitivity
+    )
+    runner.options_of(setup.space)
+    check_function("feasible", study.get("feasible"), "params")
+    plan = Plan(runner, choices, clock, study, earlier)
+    job = JobTrainer(trainer.serving(replace(setup, allowance=plan.budget.allowance)), plan, clock)
+    try:
+        with clock.running():
+            result = tune(job, run_dir=run_dir, **plan.keywords())
+    except OSError as error:
+        # An error of ours about the temporary folder has a cure of its own.
+        if error.errno not in DISK_FULL or error.strerror != os.strerror(error.errno):
+            raise
+        raise disk_is_full(Path(error.filename or run_dir or ".")) from None
     if not result.pareto_trials:
         cure = ". Run more trials, or change the limits; limits={} (inf in a flag) lifts them"
-        raise StudyError(f"no trial gives a model: {result.summary()}{cure * bool(result.limits)}")
+        raise StudyError(
+            f"no trial gives a model: {result.summary()}{cure if result.limits else ''}"
+        )
     clock.warn_if_late()
     return job.outcome
-
-
-def _checked_sensitivity(sensitivity: float | None, positive: int | None) -> float | None:
-    if sensitivity is None:
-        return None
-    if not (is_number(sensitivity) and 0 < sensitivity < 1):
-        raise ValueError(f"sensitivity={sensitivity!r} must be above 0 and below 1, such as 0.95")
-    if positive is None:
-        raise ValueError(
-            f"sensitivity={sensitivity} needs positive= (--positive), the class to find"
-        )
-    return float(sensitivity)

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import json
 import logging
-import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.classifier.assessment import assess, sensitivity_wish
-from ctbade_tune.classifier.auto import portfolio
+from ctbade_tune.classifier.assessment import assess, reassess, wanted_sensitivity
+from ctbade_tune.classifier.budget import LONGEST_WITHOUT_A_LIMIT
 from ctbade_tune.classifier.cases import class_samples
 from ctbade_tune.classifier.clock import Clock
-from ctbade_tune.classifier.plan import Choices, Plan
-from ctbade_tune.classifier.stored import Earlier, finished_blend, stored_metrics
+from ctbade_tune.classifier.final_model import FinalModel, final_model
+from ctbade_tune.classifier.plan import Plan
+from ctbade_tune.classifier.stored import finished_metrics, stored_metrics
 from ctbade_tune.core.direction import Directions
 from ctbade_tune.core.parameters import Params
+from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
+from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.results.report.classifier_page import (
     classifier_summary,
     describe_trial,
@@ -26,16 +29,15 @@ from ctbade_tune.results.report.classifier_page import (
 )
 from ctbade_tune.results.result import Result
 from ctbade_tune.study.trainer.options import Parameters, StudyOptions
-from ctbade_tune.study.trainer.protocol import Attachment, Train, Trainer
+from ctbade_tune.study.trainer.protocol import Attachment, Supervisor, Train, Trainer
 from ctbade_tune.study.trial import Trial
-from ctbade_tune.vision.data.audit import audit_images
-from ctbade_tune.vision.models.loading import load_model
+from ctbade_tune.vision.best_model import warn_of_failing_kinds
+from ctbade_tune.vision.loading import load_with_backbones
 from ctbade_tune.vision.models.model import Classifier
-from ctbade_tune.vision.training.trainer import ImageTrainer
+from ctbade_tune.vision.setup.joining import upgrade_trials
+from ctbade_tune.vision.trainer import ImageTrainer
 
-_EARLY_MODELS = 5  # at most, over the time limit
-
-_ENDLESS = sys.maxsize
+_EARLY_MODELS = 5  # At most so many are written over the time limit.
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -61,44 +63,18 @@ class ClassifierResult:
 
 
 class JobTrainer(Trainer):
-    """The study's trainer, with a fuller ending: inside `tune`, under the run folder's lock."""
+    """The study's trainer and supervisor, so that the job ends under the run folder's lock."""
 
     is_built_in = has_preparation = True
 
-    def __init__(
-        self, trainer: ImageTrainer, choices: Choices, plan: Plan, clock: Clock, callback: Any
-    ) -> None:
-        self._trainer, self._choices, self._plan, self._clock = trainer, choices, plan, clock
-        self._fingerprint, self._callback = trainer.fingerprint, callback
-        self._early_model_due = 0.0
+    def __init__(self, trainer: ImageTrainer, plan: Plan, clock: Clock) -> None:
+        self._trainer, self._plan, self._clock = trainer, plan, clock
+        self._runner, self._choices = plan.selector.runner, plan.selector.choices
+        self._fingerprint, self._early_model_due = trainer.fingerprint, 0.0
+        self._is_open = self._is_over = False
 
-    def keywords(self, study: dict[str, Any], earlier: Earlier) -> dict[str, Any]:
-        """For `tune`."""
-        keywords = self._plan.keywords(study) | {"callback": self._after_trial}
-        if (limit := self._clock.limit) is not None:
-            keywords |= {"n_trials": study.get("n_trials") or _ENDLESS, "progress": False}
-            if study.get("limits") or earlier.limits:  # no callback comes until a trial meets them
-                last = earlier.seconds + max(self._clock.left, 1.0)
-                keywords["timeout"] = min(study.get("timeout") or last, last)
-            is_over = earlier.finished_within(limit) or not self._plan.has_time()
-            if earlier.has_model and is_over:
-                keywords["n_trials"] = len(earlier.result.trials)
-        return keywords
-
-    def _after_trial(self, result: Result) -> object:
-        plan, clock, folder = self._plan, self._clock, result.run_dir
-        plan.observe(result)
-        if clock.limit is not None:
-            clock.stage(describe_trial(result))
-            is_due = clock.spent >= self._early_model_due and not stored_metrics(folder)
-            if is_due and (model := plan.early_model(result)):
-                model.save(folder / "model")
-                self._early_model_due = clock.spent + clock.limit / _EARLY_MODELS
-        answer = self._callback and self._callback(result)
-        return answer if plan.has_time() else True
-
-    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
-        return self, outline.space
+    def for_study(self, options: StudyOptions) -> tuple[Trainer, Parameters | None]:
+        return self, options.space
 
     @property
     def direction(self) -> Directions:
@@ -109,36 +85,52 @@ class JobTrainer(Trainer):
         return self._trainer.max_epochs
 
     @property
+    def stops_early(self) -> bool:
+        return self._trainer.stops_early
+
+    @property
     def prior(self) -> Params | None:
-        is_default = self._trainer.prior == self._trainer.runner.defaults
-        return None if is_default and self._plan.has_own_opening else self._trainer.prior
+        is_default = self._trainer.prior == self._runner.defaults
+        return None if is_default and self._runner.recipe.has_portfolio else self._trainer.prior
 
     @property
     def fingerprint(self) -> dict[str, Any]:
         return self._fingerprint
 
     @property
+    def supervisor(self) -> Supervisor:
+        return self
+
+    @property
     def training_function(self) -> Train:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """Workers only train, and a Dask client cannot travel."""
+        """Send only the trainer to a worker, since a Dask client cannot travel."""
         return {"_trainer": self._trainer}
 
     def prepare(self, space: Parameters) -> None:
-        self._clock.say(self._trainer.data.summary())
-        self._audit = audit_images(self._trainer.data, self._trainer.splits)
-        self._clock.say(str(self._audit))
-        splits = self._trainer.splits
-        wish = sensitivity_wish(self._trainer.runner, self._choices, splits.validation)
-        if wish and wish["positives"] < wish["positives_needed"]:
+        runner, images, say = self._runner, self._trainer.inputs.images, self._clock.say
+        if not images.was_shown:
+            say(images.data.summary())
+            say(str(images.audit))
+        wanted = wanted_sensitivity(runner, self._choices, runner.splits.validation)
+        if wanted and wanted["positives"] < wanted["positives_needed"]:
+            cure = "use folds=5 (--folds 5), or " if len(runner.splits.folds) == 1 else ""
             _log.warning(
                 "a threshold for sensitivity=%(value)g takes %(positives_needed)d independent "
                 "positives among the validation images, and they have %(positives)d, so expect "
                 "less; %(cure)sadd images",
-                wish | {"cure": "use folds=5 (--folds 5), or " * (len(splits.folds) == 1)},
+                wanted | {"cure": cure},
             )
         self._trainer.prepare(space)
+        self._plan.budget.warn_of_unreachable_steps()
+        say(self._plan.where)
+        if self._plan.budget.caps_trials:
+            say(
+                f"With no time limit, trials are kept to about {LONGEST_WITHOUT_A_LIMIT:g} s, or "
+                "to few steps. For longer ones give a time limit, or your own range of steps."
+            )
 
     def compute_shared_inputs(self) -> None:
         self._trainer.compute_shared_inputs()
@@ -146,16 +138,44 @@ class JobTrainer(Trainer):
     def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
         return self._trainer(params, trial)
 
+    def observe(self, result: Result) -> None:
+        clock, folder, was_open = self._clock, result.run_dir, self._is_open
+        if not was_open:
+            upgrade_trials(folder, self._runner)
+            finished = finished_metrics(self._runner, result, self._choices)
+            # What little time a finished job left unused is not for another trial.
+            self._is_open, self._is_over = True, bool(clock.limit and self._had_as_long(finished))
+        if was_open or not finished:
+            clock.record_in(folder)
+        self._plan.observe(result)
+        if clock.limit is None or not (was_open and result.pareto_trials):
+            return
+        trial = result.latest_trial
+        recipe = self._runner.kind_of(trial.params).describe(self._runner.completed(trial.params))
+        clock.stage(describe_trial(result, recipe))
+        if clock.spent >= self._early_model_due and not stored_metrics(folder):
+            selector = replace(self._plan.selector, choices=replace(self._choices, finalists=None))
+            if blend := selector.tuned(result):
+                final_model(selector, blend).model.save(folder / "model")
+                self._early_model_due = clock.spent + clock.limit / _EARLY_MODELS
+
+    def allows_another(self) -> bool:
+        return not self._is_over and self._plan.budget.allows_another()
+
     def conclude(self, result: Result) -> Attachment:
-        folder, clock = result.run_dir, self._clock
-        if clock.limit is not None:
-            # How far the portfolio helped is nothing that a user can act on.
-            lines = result.summary().splitlines()
-            clock.say("\n".join(each for each in lines if portfolio.NAME not in each))
-        if metrics := finished_blend(result, self._choices, clock.limit):
-            model = load_model(folder, device=self._trainer.runner.device)
-            self.outcome = ClassifierResult(result, model, metrics, folder / "report.html")
+        if self._clock.limit is not None:
+            self._clock.say(result.summary())
+        stored = finished_metrics(self._runner, result, self._choices)
+        if (
+            stored
+            and stored["search"]["choices"] == asdict(self._choices)
+            and self._had_as_long(stored)
+        ):
+            self.outcome = self._as_stored(result, stored)
         else:
+            if stored and stored["search"]["choices"] != asdict(self._choices):
+                replaced = "%s is replaced, though no trial is new: the call asks for another model"
+                _log.warning(replaced, result.run_dir / "model")
             self.outcome = self._finish(result)
         metrics = self.outcome.metrics
         prefix = "synthetic_test" if metrics["synthetic"] else "test"
@@ -168,16 +188,55 @@ class JobTrainer(Trainer):
         }
         return {name: name for name in ("model", "metrics.json", "report.html")}, figures
 
+    def _had_as_long(self, finished: dict[str, Any]) -> bool:
+        """Return whether the job already finished under this time limit, or a longer one."""
+        return bool(finished) and (self._clock.limit or 0) <= (
+            finished["search"]["time_limit"] or 0
+        )
+
+    def _as_stored(self, result: Result, metrics: dict[str, Any]) -> ClassifierResult:
+        runner, report = self._runner, result.run_dir / "report.html"
+        model = load_with_backbones(result.run_dir / "model", runner.backbones, runner.device_name)
+        if not report.exists():
+            audit = asdict(self._trainer.inputs.images.audit)
+            self._write_report(result, reassess(runner, model, metrics | {"audit": audit}))
+        return ClassifierResult(result, model, metrics, report)
+
     def _finish(self, result: Result) -> ClassifierResult:
-        runner, folder, selection = self._trainer.runner, result.run_dir, self._plan.select(result)
-        if self._clock.limit is not None:
-            self._clock.stage("Scoring the test split, and writing the report")
-        assessment = assess(runner, result, self._choices, selection, self._audit)
+        runner, clock, folder = self._runner, self._clock, result.run_dir
+        clock.record_in(folder)
+        warnings = warn_of_failing_kinds(runner, result)
+        self._plan.train_the_rest(result)
+        clock.stage("Blending the best trials, scoring the test split, and writing the report")
+        try:
+            tuned, assessment = runner.device.persist(partial(self._assess, result), lambda: False)
+        except MemoryError:
+            _log.warning("the whole model does not fit on the device, so the CPU scores it")
+            tuned, assessment = self._assess(result, device_name="cpu")
         metrics = assessment.metrics
-        metrics["search"]["time_limit"] = self._clock.limit
-        runner.export(selection.model, folder / "model")
-        samples = class_samples(runner.data, runner.splits.development)
-        report = write_classifier_page(result, assessment, samples, folder / "report.html")
-        # Last, since it marks the job as finished.
+        metrics["search"] |= {"time_limit": clock.limit, "warnings": warnings}
+        (folder / "metrics.json").unlink(missing_ok=True)  # It must never describe another model.
+        runner.export(tuned.model, folder / "model")
+        report = self._write_report(result, assessment)
+        # This comes last, since it marks the job as finished.
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
-        return ClassifierResult(result, selection.model, metrics, report)
+        return ClassifierResult(result, tuned.model, metrics, report)
+
+    def _assess(self, result: Result, **changes: Any) -> tuple[FinalModel, Assessment]:
+        runner = replace(self._runner, **changes)
+        selector, audit = (
+            replace(self._plan.selector, runner=runner),
+            self._trainer.inputs.images.audit,
+        )
+        if not (blend := selector.tuned(result)):
+            raise StudyError(
+                f"no trial of {result.run_dir} has networks left, and training the best again "
+                "diverged or ran out of memory; lower the range of lr, or run more trials"
+            )
+        tuned, plain = final_model(selector, blend), selector.untuned(result, blend)
+        untuned = final_model(selector, plain).model if plain else None
+        return tuned, assess(runner, result, self._choices, tuned, untuned, audit)
+
+    def _write_report(self, result: Result, assessment: Assessment) -> Path:
+        samples = class_samples(self._runner.data, self._runner.splits.development)
+        return write_classifier_page(result, assessment, samples, result.run_dir / "report.html")

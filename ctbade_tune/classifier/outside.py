@@ -1,4 +1,4 @@
-"""A saved model's figures on a labelled set from elsewhere."""
+"""This computes a saved model's figures on a labelled set from elsewhere."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import some
 from ctbade_tune.vision.metrics import evaluate, evaluate_by_patient
 from ctbade_tune.vision.models.description import NOTICE
+from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import Classifier
 
 KIND = "evaluation"
@@ -29,7 +30,7 @@ _OWN_FIGURES = ("auc", "sensitivity", "specificity")
 def assess_outside(
     model: Classifier, folder: Path | None, known: Fingerprints | None, data: ImageSet
 ) -> Assessment:
-    """`folder` is the model's, and `known` are its training images. `data` has its classes."""
+    """Score the model from `folder` on `data`. `known` are its training images' fingerprints."""
     labels, decision, positive = data.labels, model.decision, model.decision.positive
     probabilities = model.probabilities(data.images)
     groups = link_groups(data, find_duplicates(data))
@@ -39,6 +40,7 @@ def assess_outside(
         "notice": NOTICE,
         "data": data.name,
         "synthetic": data.synthetic,
+        "device": Device.choose(model.device).description,
         "classes": model.classes,
         "positive": None if positive is None else model.classes[positive],
         "test": evaluate(labels, probabilities, decision, groups),
@@ -79,7 +81,7 @@ def _overlap(
 
 
 def _own_test(model: Classifier, folder: Path | None) -> dict[str, Any] | None:
-    """From the run folder, if the model still lies in it and its figures are this model's."""
+    """Return the model's own test figures, if it still lies in the run folder that has them."""
     stored = stored_metrics(folder.parent) if folder and folder.name == "model" else {}
     try:
         ours = [model.classes, len(model.members), model.decision.threshold]
@@ -93,7 +95,7 @@ def _own_test(model: Classifier, folder: Path | None) -> dict[str, Any] | None:
 
 
 def _reading(data: ImageSet) -> list[str]:
-    """The set's summary, without the line on splits, since none are drawn."""
+    """Return the set's summary, without the line on splits, since none are drawn."""
     lines = [line.strip() for line in data.summary().splitlines()]
     return [line for line in lines if not line.startswith("splits:")]
 
@@ -104,8 +106,8 @@ def _on_overlap(metrics: dict[str, Any], folder: Path | None) -> Iterator[str]:
         cause = "Give the model's folder in place of the loaded model, and they are looked for."
         if folder:
             cause = (
-                "This model holds no record of them. Running the job that made it again, in its "
-                "run folder, adds one."
+                "This model holds no record of them. To add one, move model/ out of its run "
+                "folder, and run the job that made it again."
             )
         yield f"Copies of the model's training images were not looked for. {cause}"
     elif count := len(overlap["exact"]) + len(overlap["near"]):

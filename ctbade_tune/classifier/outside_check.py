@@ -1,4 +1,4 @@
-"""`evaluate_classifier`: a saved model on labelled images from elsewhere, with a report."""
+"""`evaluate_classifier` scores a saved model on labelled images from elsewhere, with a report."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.fingerprints import read_fingerprints
 from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
+from ctbade_tune.vision.loading import load_model
 from ctbade_tune.vision.models.backbones import BackboneSource
 from ctbade_tune.vision.models.description import DESCRIPTION, WEIGHTS, model_folder
-from ctbade_tune.vision.models.loading import load_model
 from ctbade_tune.vision.models.model import Classifier
 
 _METRICS, _REPORT = "metrics.json", "report.html"
@@ -31,13 +31,15 @@ _METRICS, _REPORT = "metrics.json", "report.html"
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """The `metrics`, as in metrics.json, and the `report`'s path if one was written."""
+    """What `evaluate_classifier` returns: the `metrics`, and the path of any `report`."""
 
     metrics: dict[str, Any]
     report: Path | None
 
     def __repr__(self) -> str:
-        lines = evaluation_summary(self.metrics) + [f"Report: {self.report}"] * bool(self.report)
+        lines = evaluation_summary(self.metrics) + (
+            [f"Report: {self.report}"] if self.report else []
+        )
         return "\n".join(map(printable, lines))
 
 
@@ -88,7 +90,7 @@ def evaluate_classifier(
 
 
 def _checked_destination(out: Path) -> Path:
-    """Only an earlier evaluation may be written over."""
+    """Return the folder, or refuse it if anything but an earlier evaluation would be lost."""
     nearest = next(place for place in (out, *out.parents) if place.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise ValueError(f"{nearest} is no folder that you can write to; give another out= (--out)")

@@ -1,4 +1,4 @@
-"""The commands for images: images, audit, evaluate and predict."""
+"""These are the commands for images: images, audit, evaluate and predict."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ from ctbade_tune.cli.reading import (
 from ctbade_tune.cli.studies import command
 
 if TYPE_CHECKING:
-    from ctbade_tune.vision import ImageTrainer
+    from ctbade_tune.vision.setup.split_images import SplitImages
+    from ctbade_tune.vision.wanted import Wanted
 
 _SECONDS, _TRIALS = 600, 30
 
@@ -44,52 +45,65 @@ def add_model_options(parser: ArgumentParser) -> None:
     add("--backbone", metavar="NAME", help="your own backbone, if the model has one")
 
 
-def _trainer(options: Namespace, **reading: Any) -> ImageTrainer:
-    from ctbade_tune.vision.training.wanted import WantedBackbones
-
-    size = WantedBackbones.of(options.backbone, options.weights, options.transfer).usual_size
-    data = load_data(options, size if options.size is None else options.size, **reading)
-    try:
-        return vision.ImageTrainer(
-            data,
-            max_epochs=options.epochs,
-            backbone=options.backbone,
-            weights=options.weights,
-            transfer=options.transfer,
-            folds=options.folds,
-            mixed_precision=not options.float32,
-        )
-    except ValueError:  # the job would have begun with this, which may show the cause
-        print(data.summary(), file=sys.stderr)
-        raise
+def add_device_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--device", metavar="NAME", help="cpu, cuda, cuda:1 or mps; default: the best"
+    )
 
 
-def _trainer_for_folder(options: Namespace) -> ImageTrainer:
+def _split_images(options: Namespace, wanted: Wanted, **reading: Any) -> SplitImages:
+    from ctbade_tune.vision.setup.split_images import SplitImages
+
+    data = load_data(
+        options, wanted.usual_size if options.size is None else options.size, **reading
+    )
+    print(data.summary(), file=sys.stderr, flush=True)
+    return SplitImages.of(data, wanted, options.folds, seed=0)
+
+
+def _audited_images(options: Namespace) -> SplitImages:
+    """Read, split and audit the images, and print each finding before torch is imported."""
     from ctbade_tune.errors import DataError
-    from ctbade_tune.vision.training.joining import other_reading_rules
+    from ctbade_tune.vision.wanted import Wanted
 
+    wanted = Wanted.of(options.backbone, options.weights, options.transfer)
     try:
-        return _trainer(options)
+        images = _split_images(options, wanted)
     except DataError:
+        from ctbade_tune.vision.setup.joining import other_reading_rules
+
         for rules in other_reading_rules(options.out):
             with suppress(ValueError):
-                return _trainer(options, rules=rules)
+                return _split_images(options, wanted, rules=rules)
         raise
+    print(images.audit, file=sys.stderr, flush=True)
+    images.was_shown = True
+    return images
 
 
 def images(options: Namespace) -> None:
     """tune a classifier, and write its model, metrics.json and report.html"""
     started = time.monotonic()
     from ctbade_tune.study.storage.state import latest_options
-    from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
-    from ctbade_tune.vision.training.joining import usual_backbone
+    from ctbade_tune.vision.wanted import AUTO, usual_backbone
 
     if options.backbone is None and not options.weights and options.transfer == "general":
-        options.backbone = [usual_backbone(options.out) or "none"]
+        options.backbone = [usual_backbone(options.out)]
     if options.trials is None and options.time_limit is None:
-        by_the_clock = "auto" in (options.backbone or []) and options.timeout is None
+        by_the_clock = AUTO in (options.backbone or []) and options.timeout is None
         options.time_limit, options.trials = (_SECONDS, None) if by_the_clock else (None, _TRIALS)
-    trainer, folder = _trainer_for_folder(options), Path(options.out).expanduser()
+    audited, folder = _audited_images(options), Path(options.out).expanduser()
+    from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
+
+    trainer = vision.ImageTrainer(
+        audited,
+        max_epochs=options.epochs,
+        backbone=options.backbone,
+        weights=options.weights,
+        transfer=options.transfer,
+        device=options.device,
+        mixed_precision=not options.float32,
+    )
     job = ctbade_tune.tune_classifier
     trainer.seconds_to_make = time.monotonic() - started
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
@@ -131,7 +145,8 @@ def evaluate(options: Namespace) -> None:
     from ctbade_tune.classifier.outside_check import evaluate_classifier
     from ctbade_tune.vision.data.account import paragraph
 
-    own = {name: getattr(options, name) for name in ("out", "skip_unknown", "split", "backbone")}
+    names = "out", "skip_unknown", "split", "backbone", "device"
+    own = {name: getattr(options, name) for name in names}
     with without_warnings():
         outcome = evaluate_classifier(
             options.model, options.data, **own, **reading_keywords(options)
@@ -148,7 +163,7 @@ def predict(options: Namespace) -> None:
     from ctbade_tune.vision.metrics import mean_by
     from ctbade_tune.vision.models.description import NOTICE
 
-    model = vision.load_model(options.model, backbone=options.backbone)
+    model = vision.load_model(options.model, backbone=options.backbone, device=options.device)
     if options.patient is not None:
         model = replace(model, reading=replace(model.reading, patient=options.patient))
     new = model.read(options.files)
@@ -178,11 +193,12 @@ def predict(options: Namespace) -> None:
             print(f"By patient: {write_text(beside, by_patient)}", file=sys.stderr)
         else:
             print(f"By patient (--by-patient gives only this):\n{by_patient}", file=sys.stderr)
-    print(NOTICE, *["It was trained on synthetic images."] * model.synthetic, file=sys.stderr)
+    synthetic = " It was trained on synthetic images." if model.synthetic else ""
+    print(f"{NOTICE}{synthetic}", file=sys.stderr)
 
 
 def add_commands(commands: Any) -> None:
-    """Hidden short flags keep the abbreviations that later flags would make ambiguous."""
+    """Add the commands. Hidden short flags keep abbreviations that later flags made ambiguous."""
     parser = command(commands, images)
     add_data_options(parser)
     add = parser.add_argument
@@ -214,12 +230,13 @@ def add_commands(commands: Any) -> None:
     add("--epochs", type=int, help="of a training; default: up to 60; a backbone 4, scans 8")
     add("--folds", type=int, metavar="K", help="grouped k-fold validation")
     add("--single", action="store_true", help="keep one network, not an ensemble")
-    last = "finally train on the validation images too; default: unless --folds or --sensitivity"
+    last = "finally train on the validation images too; default: with one fold and no --sensitivity"
     add("--refit", action=BooleanOptionalAction, help=last)
     add("--n", "--no", "--no-", dest="no_tracking", action="store_true", help=SUPPRESS)
     add("--max-parameters", type=_limit, metavar="N", help="of the whole model, such as 2e5")
     add("--max-latency", type=_limit, metavar="MS", help="of the whole model, for one image")
     add("--m", dest="merge", action="append", type=name_and_value, help=SUPPRESS)
+    add_device_option(parser)
     add("--float32", action="store_true", help="train without mixed precision")
     add("--f", dest="folds", type=int, help=SUPPRESS)
     add("--workers", type=int, metavar="N", help="worker processes")
@@ -238,6 +255,7 @@ def add_commands(commands: Any) -> None:
     add_model_options(parser)
     add_data_options(parser)
     add = parser.add_argument
+    add_device_option(parser)
     add("--out", metavar="DIR", help="a folder for metrics.json and report.html")
     add("--split", choices=("train", "val", "test"), help="only that part of the set; default: all")
     add("--skip-unknown", action="store_true", help="leave out classes that the model lacks")
@@ -246,6 +264,7 @@ def add_commands(commands: Any) -> None:
     add_model_options(parser)
     parser.add_argument("files", metavar="FILES", nargs="+", type=Path, help="images, or folders")
     parser.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
+    add_device_option(parser)
     parser.add_argument("--b", dest="backbone", help=SUPPRESS)
     parser.add_argument("--by-patient", action="store_true", help="a row for each patient")
     parser.add_argument(

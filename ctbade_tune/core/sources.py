@@ -30,6 +30,10 @@ class Source:
     left_out: list[str]
     remarks: list[str]
 
+    @property
+    def is_shipped(self) -> bool:
+        return self.name.startswith(SHIPPED)
+
     def describe(self) -> dict[str, Any]:
         """Return the source as JSON data, which the constructor accepts as keywords."""
         return asdict(self)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import spearmanr
 
-from ctbade_tune.core.sources import SHIPPED
 from ctbade_tune.core.space import Space
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.results.findings import fitted_posterior
@@ -19,7 +18,7 @@ _CONTRARY = -0.4
 
 def describe_learning(study: StudyRecord) -> list[str]:
     """Return a line for each of the user's sources, with its weight and how well it ranks."""
-    given = [at for at, source in enumerate(study.sources) if source.name != SHIPPED]
+    given = [at for at, source in enumerate(study.sources) if not source.is_shipped]
     if not given:
         return []
     direction = study.goal.first

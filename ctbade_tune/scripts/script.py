@@ -98,10 +98,10 @@ class Script(Trainer):
             _log.warning("%s: %s", path, note)
         return script
 
-    def for_study(self, outline: StudyOptions) -> tuple[Trainer, Parameters | None]:
+    def for_study(self, options: StudyOptions) -> tuple[Trainer, Parameters | None]:
         serving = copy.copy(self)
-        serving.space = self.space if outline.space is None else outline.space
-        direction = outline.direction or self.direction
+        serving.space = self.space if options.space is None else options.space
+        direction = options.direction or self.direction
         if isinstance(direction, Mapping):
             if self._metric not in (None, first := next(iter(direction), None)):
                 raise ValueError(f"metric={self._metric!r} must be the first objective, {first!r}")
@@ -109,7 +109,7 @@ class Script(Trainer):
             raise ValueError("a Script needs metric=, the name of the score that it prints or logs")
         check_command(self._command.words, serving.space or (), self._command.program)
         program, *rest = self._command.filled((), {}, TrialFields("", 0, 0))
-        if outline.client is None and "{" not in program:  # a cluster has programs of its own
+        if options.client is None and "{" not in program:  # a cluster has programs of its own
             if not shutil.which(str(self._folder / program) if os.sep in program else program):
                 cure = f"begin the command with python {program}" if program[-3:] == ".py" else ""
                 raise ValueError(f"cannot run {program!r}; {cure or 'check its name and the PATH'}")
@@ -137,7 +137,7 @@ class Script(Trainer):
         return self
 
     def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
-        request = trial._ticket
+        request = trial._request
         fields = TrialFields(str(trial.directory), trial.number, trial.seed)
         names = [*(request.objectives or [self._metric or "score"]), *request.limits]
         wanted = {name: self._sweep.metrics.get(name) for name in names}

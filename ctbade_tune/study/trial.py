@@ -92,7 +92,7 @@ class Trial:
         self, request: TrialRequest, on_report: OnReport, on_log: OnLog | None = None
     ) -> None:
         self.number, self.params, self.seed = request.number, dict(request.params), request.seed
-        self._ticket, self._on_report, self._on_log = request, on_report, on_log
+        self._request, self._on_report, self._on_log = request, on_report, on_log
         self._rungs = list(request.thresholds)
         self._curve: Curve = []
         self._metrics: dict[str, float] = {}
@@ -109,12 +109,12 @@ class Trial:
     @property
     def directory(self) -> Path:
         """Return a folder for this trial's files. The study keeps those of its best trials."""
-        self._ticket.directory.mkdir(parents=True, exist_ok=True)
-        return self._ticket.directory
+        self._request.directory.mkdir(parents=True, exist_ok=True)
+        return self._request.directory
 
     @property
     def _run_dir(self) -> Path | None:
-        return self._ticket.run_dir
+        return self._request.run_dir
 
     def report(self, value: Any, epoch: int) -> None:
         """Report the validation score after `epoch`, which may be counted from 0 or from 1.
@@ -136,7 +136,7 @@ class Trial:
         self._reports += 1
         phase = int(len(self._curve) > 1)
         self._most_reports[phase] = max(self._most_reports[phase], self._reports)
-        if self._reports >= self._ticket.reports_per_epoch[phase]:
+        if self._reports >= self._request.reports_per_epoch[phase]:
             if self._is_original:
                 self._on_report(self.number, epoch, score)
             self._stop_if_unpromising()
@@ -160,7 +160,7 @@ class Trial:
         # waiting.
         if self._is_original and not self._curve:
             self._stop_if_beyond(
-                {name: checked[name] for name in self._ticket.fixed if name in checked}
+                {name: checked[name] for name in self._request.fixed if name in checked}
             )
 
     def check_limits(self) -> None:
@@ -174,15 +174,17 @@ class Trial:
         self._stop_if_beyond(self._logged)
 
     def _stop_if_beyond(self, metrics: Mapping[str, float]) -> None:
-        if names := beyond(self._ticket.limits, metrics):
+        if names := beyond(self._request.limits, metrics):
             self._stopped, self._beyond = True, names
             self._write_entry("stopped")
             self._raise_if_stopped()
 
     def __getstate__(self) -> dict[str, Any]:
-        request = replace(self._ticket, mlflow_run=None)  # its URI may hold credentials
+        request = replace(self._request, mlflow_run=None)  # its URI may hold credentials
         return (
-            vars(self) | dict.fromkeys(["_on_report", "_on_log", "_process"]) | {"_ticket": request}
+            vars(self)
+            | dict.fromkeys(["_on_report", "_on_log", "_process"])
+            | {"_request": request}
         )
 
     def __deepcopy__(self, memo: object) -> Trial:
@@ -195,11 +197,11 @@ class Trial:
 
     def _write_entry(self, entry: object) -> None:
         """Append an entry to the report file, noting whether it comes from the original."""
-        if self._ticket.report_file:
-            spool.post(self._ticket.report_file, [self._is_original, entry])
+        if self._request.report_file:
+            spool.post(self._request.report_file, [self._is_original, entry])
 
     def _read_entries(self) -> list[Any]:
-        return spool.read_from(self._ticket.report_file)[0] if self._ticket.report_file else []
+        return spool.read_from(self._request.report_file)[0] if self._request.report_file else []
 
     def _apply_entries(self, entries: list[Any]) -> None:
         for _, entry in entries:
@@ -252,7 +254,7 @@ class Trial:
 
         With several objectives, everything that it returned is also stored as metrics.
         """
-        if not (names := self._ticket.objectives):
+        if not (names := self._request.objectives):
             return self._checked_score(returned, "the training returned")
         wanted = f"it must return a dict with the objectives {list(names)}"
         if not isinstance(returned, Mapping):
@@ -271,8 +273,8 @@ class Trial:
         if (score := _as_float(value)) is None:
             several = isinstance(value, Mapping | tuple | list)
             cure = _LOG_THE_REST if several else ""
-            if several and self._ticket.objectives:
-                cure = f": the first objective, {self._ticket.objectives[0]!r}"
+            if several and self._request.objectives:
+                cure = f": the first objective, {self._request.objectives[0]!r}"
             raise self._misuse(f"{about} {value!r:.200}; it must be one number{cure}")
         if not math.isfinite(score):
             raise ValueError(
@@ -297,16 +299,16 @@ class Trial:
 
     def _raise_if_stopped(self) -> None:
         if self._beyond:
-            misses = describe_misses(self._ticket.limits, self._metrics)
+            misses = describe_misses(self._request.limits, self._metrics)
             raise TrialStopped(f"trial {self.number} is beyond the limits, with {misses}")
         if self._stopped:
             raise TrialStopped(f"trial {self.number} was stopped at epoch {self._curve[-1][0]}")
 
     def _best_loss(self) -> float:
-        return min(self._ticket.sign * score for _, score in self._curve)
+        return min(self._request.sign * score for _, score in self._curve)
 
     def _should_stop(self) -> bool:
-        done, request = epochs_in(self._curve), self._ticket
+        done, request = epochs_in(self._curve), self._request
         if request.max_epochs is None or done >= request.max_epochs:
             return False
         while self._rungs and self._rungs[0][0] <= done:
@@ -321,11 +323,11 @@ class Trial:
         state: State
         if stopped or self._stopped:  # even if the user's code caught the TrialStopped
             state, error = "stopped", None
-            value = self._ticket.sign * self._best_loss() if self._curve else None
+            value = self._request.sign * self._best_loss() if self._curve else None
             if value is None:  # the user's code may have seen the miss, and raised TrialStopped
-                self._beyond = beyond(self._ticket.limits, self._metrics)
-            elif self._ticket.objectives:
-                self._metrics[self._ticket.objectives[0]] = value
+                self._beyond = beyond(self._request.limits, self._metrics)
+            elif self._request.objectives:
+                self._metrics[self._request.objectives[0]] = value
         elif error is None:
             try:
                 state, value = "complete", self._value_of(value)

@@ -19,19 +19,19 @@ if TYPE_CHECKING:
     from ctbade_tune.vision.data.imageset import ImageSet
     from ctbade_tune.vision.data.loading import load_images
     from ctbade_tune.vision.data.phantoms import draw_phantoms
-    from ctbade_tune.vision.models.loading import load_model
+    from ctbade_tune.vision.loading import load_model
     from ctbade_tune.vision.models.model import Classifier
-    from ctbade_tune.vision.training.trainer import ImageTrainer
+    from ctbade_tune.vision.trainer import ImageTrainer
 else:
     __getattr__ = lazy_exports(
         __name__,
         {
             "data.audit": ["audit_images"],
             "data.imageset": ["ImageSet"],
-            "models.loading": ["load_model"],
+            "loading": ["load_model"],
             "models.model": ["Classifier"],
             "data.phantoms": ["draw_phantoms"],
             "data.loading": ["load_images"],
-            "training.trainer": ["ImageTrainer"],
+            "trainer": ["ImageTrainer"],
         },
     )

@@ -45,7 +45,7 @@ def write(root="new", **sick_by_folder):
 @pytest.fixture(scope="module")
 def job(two_classes, tmp_path_factory):
     trainer = small_trainer(load_images(two_classes, 16))
-    trainer.max_epochs = 5
+    trainer.max_epochs = 12
     options = {"positive": "sick", "n_trials": 1, "seed": 0, "ensemble": False, **QUIET}
     run = tune_classifier(trainer, tmp_path_factory.mktemp("job"), **options).study.run_dir
     return run, trainer
@@ -191,7 +191,10 @@ def test_copies_are_found_and_the_figures_are_also_given_without_their_patients(
 def test_without_a_record_of_the_training_images_nothing_is_claimed(run):
     write(sick=True, clear=False)
     shutil.copytree(run / "model", "bare", ignore=shutil.ignore_patterns("fingerprints.npz"))
-    for model, cure in (("bare", "Running the job"), (load_model(run), "Give the model's folder")):
+    for model, cure in (
+        ("bare", "run the job that made it again"),
+        (load_model(run), "Give the model's folder"),
+    ):
         outcome = evaluate_classifier(model, "new")
         assert outcome.metrics["overlap"] is outcome.metrics["own_test"] is None
         assert cure in repr(outcome) and "No copy" not in repr(outcome)

@@ -21,8 +21,8 @@ from tests.vision.images import write_classes
 ODD = ["<script>alert(1)", "=cmd $\\x$"]
 
 
-def small_trainer(data):
-    trainer = ImageTrainer(data, space={"lr": Float(1e-3, 1e-2)}, max_epochs=2)
+def small_trainer(data, max_epochs=2):
+    trainer = ImageTrainer(data, space={"lr": Float(1e-3, 1e-2)}, max_epochs=max_epochs)
     trainer.defaults |= {"depth": 2, "width": 4, "batch_size": 8}
     return trainer
 
@@ -74,7 +74,7 @@ def test_no_choice_depends_on_the_test_split():
     assert not Path("mlflow.db").exists()
 
 
-def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypatch):
+def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypatch, no_page):
     data = load_images(write_classes(tmp_path / "images", dict.fromkeys("abc", 15)), 16)
     options = {"n_trials": 4, "finalists": 3, "seed": 0, "strategy": "random", **QUIET}
     first = tune_classifier(small_trainer(data), "run", **options)
@@ -88,12 +88,14 @@ def test_fresh_seeds_choose_and_a_second_call_trains_nothing(tmp_path, monkeypat
     assert [m.params["lr"] for m in load_model("run").members] == [finalists[0]["params"]["lr"]]
 
 
-def test_the_recommended_trial_is_a_finalist_and_a_finished_job_keeps_it(two_classes, monkeypatch):
+def test_the_recommended_trial_is_a_finalist_and_a_finished_job_keeps_it(
+    two_classes, monkeypatch, no_page
+):
     def finalist_when_recommending(place, n_trials):
         def findings(result):
             return Findings(result.best_trials()[place:], [])
 
-        monkeypatch.setattr("ctbade_tune.classifier.one_recipe.finalists.findings_of", findings)
+        monkeypatch.setattr("ctbade_tune.classifier.selection.findings_of", findings)
         options = {"n_trials": n_trials, "finalists": 1, "seed": 0, **QUIET}
         outcome = tune_classifier(small_trainer(two_classes), "run", **options)
         return outcome.metrics["finalists"][0]["trial"], outcome.study.best_trials()
@@ -103,7 +105,7 @@ def test_the_recommended_trial_is_a_finalist_and_a_finished_job_keeps_it(two_cla
     assert finalist_when_recommending(0, n_trials=3)[0] == chosen
 
 
-def test_the_trainers_prior_follows_its_defaults_until_it_is_set(two_classes):
+def test_the_trainers_prior_follows_its_defaults_until_it_is_set(two_classes, no_page):
     trainer = small_trainer(two_classes)
     trainer.defaults = {**trainer.defaults, "lr": 2e-3}
     assert trainer.prior["lr"] == 2e-3
@@ -112,7 +114,7 @@ def test_the_trainers_prior_follows_its_defaults_until_it_is_set(two_classes):
     assert outcome.study.trials[0].params == {"lr": 4e-3}
 
 
-def test_an_unknown_positive_class_is_refused_before_training(two_classes):
+def test_an_unknown_positive_class_is_refused_before_training(two_classes, no_page):
     with pytest.raises(ValueError, match="did you mean 'sick'"):
         tune_classifier(ImageTrainer(two_classes), "run", positive="Sick", n_trials=1)
     assert not Path("run").exists()
@@ -136,10 +138,10 @@ def test_the_untuned_default_is_made_as_the_model_is(refit):
     assert "perhaps for its limits" in classifier_summary(metrics | limited)
 
 
-def test_a_rare_class_is_found_and_a_stored_rule_is_kept_aloud(tmp_path, caplog):
+def test_a_rare_class_is_found_and_a_stored_rule_is_kept(tmp_path, caplog, no_page):
     data = load_images(write_classes(tmp_path / "images", {"common": 60, "rare": 12}), 16)
     options = {"n_trials": 1, "seed": 0, "ensemble": False, **QUIET}
-    outcome = tune_classifier(small_trainer(data), "run", **options)
+    outcome = tune_classifier(small_trainer(data, 8), "run", **options)
     model = load_model("run")
     assert model.decision == outcome.model.decision and model.decision.shares[1] < 0.25
     called = np.array(model.predict(data.images)) == "rare"
@@ -150,14 +152,16 @@ def test_a_rare_class_is_found_and_a_stored_rule_is_kept_aloud(tmp_path, caplog)
     stored["decision"] = {"scale": 2.0, "offsets": [1, -1], "positive": None, "threshold": None}
     Path("run/model/model.json").write_text(json.dumps(stored))
     before = load_model("run").decision
-    tune_classifier(small_trainer(data), "run", **options)
-    assert load_model("run").decision == before and "keeps its stored rule" in caplog.text
+    assert tune_classifier(small_trainer(data, 8), "run", **options).model.decision == before
+    assert load_model("run").decision == before
     shutil.rmtree("run/model")
-    assert tune_classifier(small_trainer(data), "run", **options).model.decision == model.decision
+    assert (
+        tune_classifier(small_trainer(data, 8), "run", **options).model.decision == model.decision
+    )
     assert "is replaced" not in caplog.text
 
     outcome = tune_classifier(
-        small_trainer(data), "run", positive="rare", sensitivity=0.9, **options
+        small_trainer(data, 8), "run", positive="rare", sensitivity=0.9, **options
     )
     assert "is replaced" in caplog.text and "takes 9 independent positives" in caplog.text
     assert outcome.metrics["validation"]["sensitivity"] == 1 and "cannot vouch" in repr(outcome)
@@ -169,7 +173,9 @@ def test_a_rare_class_is_found_and_a_stored_rule_is_kept_aloud(tmp_path, caplog)
     [({"sensitivity": 0.9}, "needs positive=")]
     + [({"sensitivity": bad, "positive": "sick"}, "such as 0.95") for bad in (95, 1, 0, "0.9")],
 )
-def test_a_sensitivity_that_cannot_be_set_is_refused_before_training(two_classes, options, cure):
+def test_a_sensitivity_that_cannot_be_set_is_refused_before_training(
+    two_classes, options, cure, no_page
+):
     with pytest.raises(ValueError, match=cure):
         tune_classifier(ImageTrainer(two_classes), "run", n_trials=1, **options)
     assert not Path("run").exists()

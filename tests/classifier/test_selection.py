@@ -9,13 +9,12 @@ import pytest
 import torch
 
 from ctbade_tune import Choice, Float, load, tune_classifier
-from ctbade_tune.classifier.one_recipe import greedy
 from ctbade_tune.cli import main
 from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
+from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.training.fitting import Fit
-from ctbade_tune.vision.training.runner import TrainingRunner
 from ctbade_tune.vision.versions import backbone_rules
 from tests.helpers import FIXTURES, QUIET, quiet_tune
 from tests.vision.models.test_backbones import tiny_convnext
@@ -34,28 +33,16 @@ def retrainings(folder="run"):
     return sorted(path.name.split("-")[0] for path in Path(folder).glob("trials/retrained/*"))
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_greedy_prefers_other_errors_to_better_scores_and_keeps_out_noise(seed):
-    rng = np.random.default_rng(seed)
-    labels = np.arange(2000) % 2
-    common = rng.normal(size=2000)
-    errors = [common, common * 0.99, common * 0.98, *rng.normal(0, 1.1, (2, 2000))]
-    margins = [labels - 0.5 + error for error in errors] + [rng.normal(0, 3, 2000)]
-    logits = [np.c_[-margin, margin] for margin in margins]
-    assert sorted(greedy.pick(logits, labels, lambda _: True)) == [0, 3, 4]
-    assert greedy.pick(logits, labels, lambda some: some[-1] == 1) == [0, 1]
-
-
-def test_without_a_refit_only_the_untuned_model_is_trained_after_the_search():
+def test_without_a_refit_the_trials_own_networks_serve(no_page):
     job = tune_classifier(small_trainer(), "run", n_trials=7, refit=False, **OPTIONS)
-    count, first = len(job.model.members), job.metrics["finalists"][0]
-    assert 3 <= count <= 5 and first["trial"] == job.study.recommended_trial.number
-    assert len(retrainings()) == count - 1 and job.metrics["tuning"]["untuned_networks"] == count
-    [own] = load_model(job.study.directory_of(job.study.recommended_trial)).members
+    first = job.study.trials[job.metrics["finalists"][0]["trial"]]
+    assert len(job.model.members) == job.metrics["tuning"]["untuned_networks"] == 3
+    assert set(retrainings()) == {"held"} and not job.metrics["model"]["refit"]
+    [own] = load_model(job.study.directory_of(first)).members
     assert torch.equal(own.weights["head.1.weight"], job.model.members[0].weights["head.1.weight"])
 
 
-def test_by_default_both_models_are_refitted_and_a_second_call_trains_nothing(monkeypatch):
+def test_by_default_both_models_are_refitted_and_a_second_call_trains_nothing(monkeypatch, no_page):
     job = tune_classifier(small_trainer(), "run", n_trials=5, **OPTIONS)
     tuning = job.metrics["tuning"]
     assert job.metrics["model"]["refit"] and set(retrainings()) == {"refit"}
@@ -64,7 +51,7 @@ def test_by_default_both_models_are_refitted_and_a_second_call_trains_nothing(mo
     assert tune_classifier(small_trainer(), "run", n_trials=5, **OPTIONS).metrics == job.metrics
 
 
-def test_a_refit_that_leans_toward_a_class_decides_as_one_that_does_not(monkeypatch):
+def test_a_refit_that_leans_toward_a_class_decides_as_one_that_does_not(monkeypatch, no_page):
     def answers(folder):
         job = tune_classifier(small_trainer(), folder, n_trials=1, ensemble=False, **OPTIONS)
         return job.model.predict_proba(draw_phantoms(20, 16).images)
@@ -80,7 +67,7 @@ def test_a_refit_that_leans_toward_a_class_decides_as_one_that_does_not(monkeypa
     assert load_model("leaning").decision.offsets != load_model("level").decision.offsets
 
 
-def test_no_refit_by_default_where_the_validation_images_must_vouch_or_were_all_used():
+def test_no_refit_by_default_where_the_validation_images_must_vouch_or_were_all_used(no_page):
     trainer = small_trainer()
     wish = {"positive": trainer.data.classes[0], "sensitivity": 0.5}
     for folder, each, more in (("wish", trainer, wish), ("folds", small_trainer(folds=2), {})):
@@ -89,14 +76,14 @@ def test_no_refit_by_default_where_the_validation_images_must_vouch_or_were_all_
 
 
 @pytest.mark.parametrize("more", [{"n_trials": 1}, {"n_trials": 3, "keep_best": 0}])
-def test_fresh_seeds_stand_in_for_trials_that_are_too_few_or_gone(more):
+def test_fresh_seeds_stand_in_for_trials_that_are_too_few_or_gone(more, no_page):
     job = tune_classifier(small_trainer(), "run", refit=False, **more, **OPTIONS)
     assert [each["trainings"] for each in job.metrics["finalists"]] == [3]
     assert len({float(each.weights["head.1.bias"][0]) for each in job.model.members}) == 3
 
 
 @pytest.mark.parametrize("finalists", [None, 3])
-def test_the_whole_model_obeys_a_limit_and_large_trials_never_train(finalists):
+def test_the_whole_model_obeys_a_limit_and_no_trial_is_spent_beyond_it(finalists, no_page):
     limits = {"parameters": (None, 4000)}
     job = tune_classifier(
         small_trainer(), "run", n_trials=8, limits=limits, finalists=finalists, **OPTIONS
@@ -104,19 +91,18 @@ def test_the_whole_model_obeys_a_limit_and_large_trials_never_train(finalists):
     weights = [w for network in load_model("run").networks for w in network.parameters()]
     assert job.metrics["model"]["parameters"] == sum(w.numel() for w in weights) <= 4000
     assert len(job.model.members) > 1
-    large = [trial for trial in job.study.trials if trial.params["width"] == 32]
-    assert large and all(not trial.curve and trial.metrics["latency_ms"] > 0 for trial in large)
+    assert len(job.study.trials) == 8 and all(t.params["width"] < 32 for t in job.study.trials)
 
 
 def test_the_flags_and_the_page(two_classes, capsys, monkeypatch):
-    cost = TrainingRunner.cost
-    monkeypatch.setattr(TrainingRunner, "cost", lambda *given: cost(*given) | {"latency_ms": 2.0})
+    cost = Runner.cost
+    monkeypatch.setattr(Runner, "cost", lambda *given: cost(*given) | {"latency_ms": 2.0})
     line = f"images {two_classes} --out run --trials 1 --epochs 1 --size 8 --no-tracking".split()
     line += ["--backbone", "none"]
-    assert main([*line, "--max-parameters", "1e3"]) == 1
-    assert "the nearest is trial 0, with parameters" in capsys.readouterr().err
-    assert main([*line, "--max-latency", "5", "--no-refit"]) == 1  # the other limit stays
-    assert main([*line, "--max-parameters", "inf", "--no-refit"]) == 0
+    assert main([*line, "--max-latency", "1"]) == 1
+    assert "the nearest is trial 0, with latency_ms" in capsys.readouterr().err
+    assert main([*line, "--max-parameters", "1e9", "--no-refit"]) == 1  # the other limit stays
+    assert main([*line, "--max-latency", "5", "--no-refit"]) == 0
     model = json.loads(Path("run/metrics.json").read_text())["model"]
     assert (model["networks"], model["latency_ms"], model["refit"]) == (2, 4.0, False)
     assert "add up to 4 ms for one image, within the limits" in capsys.readouterr().out
@@ -133,17 +119,14 @@ def test_a_limit_opens_the_space_to_small_networks_and_a_resume_keeps_that():
     assert first.best_trial.metrics["parameters"] <= 10_000 and run(n_trials=9).space == first.space
 
 
-def test_a_lifted_limit_or_edited_defaults_give_a_new_model(monkeypatch):
+def test_a_lifted_limit_or_edited_defaults_give_a_new_model(monkeypatch, no_page):
     def model(trainer, most):
         options = {"n_trials": 6, "ensemble": False, "refit": False, **OPTIONS}
+        options |= {"n_trials": 6 if most else 7, "initial": [] if most else [{"width": 32}]}
         return tune_classifier(trainer, "run", limits={"parameters": (None, most)}, **options).model
 
-    train = TrainingRunner.train
-    monkeypatch.setattr(
-        TrainingRunner,
-        "train",
-        lambda self, p, *more: train(self, p, *more)._replace(score=p["width"]),
-    )
+    call = ImageTrainer.__call__
+    monkeypatch.setattr(ImageTrainer, "__call__", lambda *given: call(*given) + given[1]["width"])
     assert model(small_trainer(), 4000).members[0].params["width"] < 32
     trainer = small_trainer()
     assert model(trainer, None).members[0].params["width"] == 32
@@ -151,7 +134,7 @@ def test_a_lifted_limit_or_edited_defaults_give_a_new_model(monkeypatch):
     assert model(trainer, None).members[0].params["depth"] == 1
 
 
-def test_the_trainer_serves_a_study_of_several_objectives():
+def test_the_trainer_serves_a_study_of_several_objectives(no_page):
     trainer = small_trainer()
     trainer.direction = {"auc": "maximize", "parameters": "minimize"}
     front = quiet_tune(trainer, None, n_trials=4, run_dir="run").pareto_trials
@@ -163,7 +146,7 @@ def test_the_trainer_serves_a_study_of_several_objectives():
         quiet_tune(trainer, None, n_trials=1)
 
 
-def test_a_job_trains_a_small_set_longer_unless_epochs_are_named(monkeypatch):
+def test_a_job_trains_a_small_set_longer_unless_epochs_are_named(monkeypatch, no_page):
     monkeypatch.setattr(Fit, "train_epoch", lambda _: None)
 
     def epochs(folder, chosen=None, **budget):
@@ -199,7 +182,7 @@ class TestStudiesOfTheFirstRelease:
         space = {**trainer.space, "lr": Float(1e-3, 1e-2)}
         return trainer, tune_classifier(trainer, folder, space=space, seed=0, **options, **QUIET)
 
-    def test_a_job_keeps_its_model_and_goes_on_with_its_recipe(self):
+    def test_a_job_keeps_its_model_and_goes_on_with_its_recipe(self, no_page):
         with zipfile.ZipFile(FIXTURES / "first-recipe.zip") as archive:
             archive.extractall()
         began = load_model("first-recipe").members[0].params
@@ -209,7 +192,7 @@ class TestStudiesOfTheFirstRelease:
             np.array(expected), abs=1e-5
         )
         _, job = self.call("first-recipe", trainer, n_trials=2)
-        assert job.study.max_epochs == 20 and not job.metrics["model"]["picked"]
+        assert job.study.max_epochs == 20
         for member in job.model.members:
             assert member.params.keys() == began.keys() and member.params["depth"] == 3
         trainer.max_epochs = 1
@@ -240,7 +223,7 @@ class TestStudiesOfTheFirstRelease:
         old, new = (load_model(f"first-recipe/trials/000{n}").members[0].params for n in (0, 1))
         assert old.keys() == new.keys()
 
-    def test_a_program_may_keep_its_conditions_defaults_labels_and_no_folder(self):
+    def test_a_program_may_keep_its_conditions_defaults_labels_and_no_folder(self, no_page):
         data = draw_phantoms(40, 8)
         trainer = ImageTrainer(replace(data, labels=data.labels.astype(np.uint8)), max_epochs=1)
         trainer.defaults = dict(list(trainer.defaults.items())[:11])
@@ -268,4 +251,4 @@ class TestStudiesOfTheFirstRelease:
         first._own = replace(first._own, backbones={name: today.under(backbone_rules(1))})
         quiet_tune(first, None, n_trials=1, **options)
         quiet_tune(trainer(), None, n_trials=2, **options)
-        assert load_model("run", backbone=tiny_convnext()).backbone.rules == 1
+        assert load_model("run", backbone=tiny_convnext()).backbones[name].rules == 1

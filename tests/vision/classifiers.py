@@ -4,10 +4,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from ctbade_tune.vision.kinds import KINDS
+from ctbade_tune.vision.kinds.scratch import scratch_network
 from ctbade_tune.vision.metrics import Decision
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.model import Classifier, Member
-from ctbade_tune.vision.models.networks import scratch_network
+from ctbade_tune.vision.models.members import Member
+from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.randomness import seeded
 from tests.vision.images import texture
 
@@ -56,7 +58,10 @@ def classifier(source=None, classes=("clear", "sick"), channels=1, dropped=(0, 0
             with torch.no_grad():
                 for weight in network.stages[-2:].parameters():
                     weight += torch.randn_like(weight) / 10
-            members.append(Member(params, network.state_dict()))
+            params |= {"kind": "finetune", "backbone": backbone.name} if backbone else {}
+            kind = KINDS[params.setdefault("kind", "scratch")]
+            members.append(Member(kind, params, network.state_dict(), 1 / len(dropped)))
     offsets = tuple(np.linspace(0.2, -0.2, count))
     decision = Decision(1.7, offsets, *([1, 0.01] if count == 2 else []))
-    return Classifier(list(classes), SIZE, channels, members, backbone, decision)
+    backbones = {backbone.name: backbone} if backbone else {}
+    return Classifier(list(classes), SIZE, channels, members, backbones, decision)

@@ -1,4 +1,4 @@
-"""A classifier's report, and its summary for the terminal."""
+"""This writes a classifier's report, and its summary for the terminal."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ from ctbade_tune.results.report.scores import (
     score_table,
     with_interval,
 )
-from ctbade_tune.terminal import printable
 
 _BASELINES = {"untuned": "untuned default", "file_properties": "file properties, no pixels"}
 _ONE_SOURCE = (
@@ -36,61 +35,55 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
 
 
 def _verdicts(metrics: dict[str, Any]) -> list[str]:
-    """What the figures come to, in words."""
-    return [*_on_tuning(metrics), *_on_sensitivity(metrics)]
+    """Return what the figures come to, in words."""
+    return [*_on_tuning(metrics), *_on_sensitivity(metrics), *metrics["search"]["warnings"]]
 
 
 def _on_tuning(metrics: dict[str, Any]) -> list[str]:
-    tuning, limited = metrics["tuning"], metrics["limits"] and not _is_blend(metrics)
+    tuning, limited = metrics["tuning"], metrics["limits"]
     if tuning is None:
-        return ["The untuned default gave no model, so there is nothing to compare tuning with."]
+        return ["There is no model of the untuned default to compare tuning with."]
     low, high = tuning["interval"]
     verdict = "Tuning made no difference that this test split can show"
     if low > 0 or high < 0:
         worse = "The model is worse, perhaps for its limits" if limited else "Tuning did harm"
         verdict = "Tuning helped" if low > 0 else worse
     ours, theirs = tuning["networks"], tuning["untuned_networks"]
-    counts = f"{ours} network{'s' * (ours > 1)} against {theirs}"
-    counts += ", since the default diverged on some seeds" * (
-        theirs < ours and not _is_blend(metrics)
-    )
+    counts = f"{ours} {'networks' if ours > 1 else 'network'} against {theirs}"
     gain = with_interval(tuning["auc_gain"], tuning["interval"], "+")
     return [f"{verdict}: AUC {gain} over the untuned default, with {counts}."]
 
 
-def _is_blend(metrics: dict[str, Any]) -> bool:
-    return bool(metrics["model"].get("blended"))
-
-
 def _on_cost(metrics: dict[str, Any]) -> str:
     model, limits = metrics["model"], metrics["limits"]
+    if model["parameters"] is None:
+        return "An earlier release made this model. For a new one, move model/ away and run again."
     text = f"The model has {model['parameters']:,} parameters"
     if model["latency_ms"] is not None:
         text += f", and its networks add up to {model['latency_ms']:.3g} ms for one image"
     if limits:
         text += f", within the limits ({describe_limits(limits)})"
-        text += ". They do not bind the default" * (not _is_blend(metrics))
-    return f"{text}."
+    return f"{text}. It was trained on {metrics['device']}." if metrics["device"] else f"{text}."
 
 
 def _on_sensitivity(metrics: dict[str, Any]) -> list[str]:
-    if (wish := metrics["wanted_sensitivity"]) is None:
+    if (wanted := metrics["wanted_sensitivity"]) is None:
         return []
     text = (
-        f"The threshold was set for a sensitivity of {wish['value']:g}, on {wish['positives']} "
+        f"The threshold was set for a sensitivity of {wanted['value']:g}, on {wanted['positives']} "
         f"independent validation positives. The test split gives "
         f"{figure(metrics['test'], 'sensitivity')}."
     )
-    if wish["positives"] < wish["positives_needed"]:
-        text += f" That many cannot vouch for it: it takes at least {wish['positives_needed']}."
+    if wanted["positives"] < wanted["positives_needed"]:
+        text += f" That many cannot vouch for it: it takes at least {wanted['positives_needed']}."
     return [text]
 
 
 def answers_facts(
     assessment: Assessment, rows: dict[str, Any], samples: dict[str, Any]
 ) -> dict[str, Any]:
-    """For the macros of scores.html. `samples` are some images of each class."""
-    from ctbade_tune.results.report import classifier_plots as plots  # it loads scikit-learn
+    """Return what the macros of scores.html need. `samples` are some images of each class."""
+    from ctbade_tune.results.report import classifier_plots as plots  # It loads scikit-learn.
 
     drawings = plots.roc, plots.calibration, plots.confusion_matrix
     return {
@@ -106,31 +99,21 @@ def answers_facts(
 def write_classifier_page(
     study: StudyRecord, assessment: Assessment, samples: dict[str, Any], path: Path
 ) -> Path:
-    from ctbade_tune.results.report.classifier_plots import costs  # it loads scikit-learn
+    from ctbade_tune.results.report.classifier_plots import costs  # It loads scikit-learn.
 
     metrics, page = assessment.metrics, templates().get_template("classifier.html")
     facts = study_facts(study) | answers_facts(assessment, _score_rows(metrics), samples)
     facts["cost_plot"] = (drawn := costs(study, metrics)) and data_url(png(drawn))
-    facts["recipes"] = [describe_recipe(each["params"]) for each in metrics["finalists"]]
     facts["size_and_speed"] = _on_cost(metrics)
     return write_text(path, page.render(facts, verdicts=_verdicts(metrics), one_source=_ONE_SOURCE))
 
 
-def describe_recipe(params: dict[str, Any]) -> str:
-    """Empty unless the search chooses among kinds of model."""
-    kinds = {"head": "a head on {}", "finetune": "{} fine-tuned", "scratch": "from scratch"}
-    text = kinds.get(params.get("kind", ""), "").format(printable(params.get("backbone", "ours")))
-    is_resized = text and "resolution" in params and params["kind"] != "scratch"
-    return f"{text} at {params['resolution']} px" if is_resized else text
-
-
-def describe_trial(study: StudyRecord) -> str:
-    """The one that has just ended."""
+def describe_trial(study: StudyRecord, recipe: str) -> str:
+    """Return a progress line for the trial that has just ended, which trained that `recipe`."""
     trial, best = study.latest_trial, study.pareto_trials[0]
     failure = (trial.error or "").strip().rsplit("\n", 1)[-1]
     outcome = f"{trial.value:.4f}" if trial.state == "complete" else f"{trial.state} {failure}"
-    what = ", ".join(filter(None, [f"trial {trial.number}", describe_recipe(trial.params)]))
-    return f"{what}: {outcome.strip()}, best {best.value:.4f}"
+    return f"trial {trial.number}, {recipe}: {outcome.strip()}, best {best.value:.4f}"
 
 
 def classifier_summary(metrics: dict[str, Any]) -> str:

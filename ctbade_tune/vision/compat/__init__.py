@@ -1,1 +1,1 @@
-"""All that only the studies, models and programs of older releases need."""
+"""Everything that only the studies, models and programs of older releases need."""

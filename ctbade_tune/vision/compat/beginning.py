@@ -1,4 +1,4 @@
-"""`began_with`: what a stored study began with, which its resume must go on with.
+"""`began_with` finds what a stored study began with, which its resume must go on with.
 
 When a default changes, give `Beginning` a field for it, and set that in `began_with`.
 """
@@ -18,62 +18,56 @@ from ctbade_tune.study.storage.journal import JournalReader
 from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.study.trainer.options import Parameters, RunDir
 from ctbade_tune.vision.compat import first_recipe
-from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES
+from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES, as_it_began
 from ctbade_tune.vision.compat.first_recipe import FirstRecipe
 from ctbade_tune.vision.compat.first_rules.rules import FirstRules
 from ctbade_tune.vision.compat.ranges import changed_ranges
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.splits import Splits, make_splits
+from ctbade_tune.vision.kinds.descent import GradientDescent
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.description import DESCRIPTION, Description
-from ctbade_tune.vision.training.auto.recipe import Auto
-from ctbade_tune.vision.training.auto.space import AUTO, BACKBONES
-from ctbade_tune.vision.training.inputs import (
-    BACKBONE,
-    PIXELS,
-    SPLITS,
-    TrainingInputs,
-    data_fingerprint,
-)
-from ctbade_tune.vision.training.recipes import Recipe
-
-_FIRST_FINALISTS = 3
+from ctbade_tune.vision.recipes import Recipe
+from ctbade_tune.vision.setup.backbone_loading import BACKBONES, GPU_BACKBONES, load_defaults
+from ctbade_tune.vision.setup.inputs import PIXELS, SPACE, SPLITS, TrainingInputs, data_fingerprint
+from ctbade_tune.vision.setup.split_images import SplitImages
+from ctbade_tune.vision.wanted import AUTO, BACKBONE
 
 _log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Beginning:
-    """The fields are what the run folder tells. The methods give what is used in today's place."""
+    """The fields are what the run folder tells. The methods return what is used in today's place.
+
+    Attributes:
+        has_earlier_reader: whether it began with a reader that misread some sets.
+        recipes: the first release's, if it has their defaults.
+        unsearched: the values outside its space, as far as a model shows them.
+        reading_rules: earlier rules that it may have read by. Its fingerprint decides.
+        models_reading_rules: those of a stored model, which alone tells how the study was made if
+            the caller gave a fingerprint of their own.
+        models_backbone_rules: likewise.
+    """
 
     run_dir: RunDir
     space: Parameters
     max_epochs: int | None
     fingerprint: Mapping[str, Any]
-    finalists: int | None  # if the call names no number
-    keeps_best_epoch: bool  # of each training, in place of the last
-    has_earlier_reader: bool  # which misread some sets
-    recipes: tuple[FirstRecipe, ...]  # whose defaults it has
-    unsearched: Mapping[str, Any]  # the values outside its space, as far as a model shows them
-    # Earlier rules that it may have read by; the fingerprint of their reading decides.
+    has_earlier_reader: bool
+    recipes: tuple[FirstRecipe, ...]
+    unsearched: Mapping[str, Any]
     reading_rules: tuple[int, ...]
-    # Where the caller gave a fingerprint of their own, only a model tells how it was made.
     models_reading_rules: int | None
     models_backbone_rules: int | None
 
-    @property
-    def is_auto(self) -> bool:
-        return "kind" in self.space or str(self.fingerprint.get(BACKBONE)).startswith(AUTO)
-
     def defaults(self, recipe: Recipe, given: Params) -> Params:
-        if isinstance(recipe, Auto) and given.get("backbone") not in recipe.backbones:
-            return {n: v for n, v in given.items() if n != "backbone"} | {
-                name: recipe.defaults[name]
-                for name in ("kind", "backbone")
-                if name in recipe.defaults
-            }
+        backbones = getattr(recipe.space.get("backbone"), "values", ())
+        if recipe.name == AUTO and given.get("backbone") not in backbones:
+            ours = {n: recipe.defaults[n] for n in ("kind", "backbone") if n in recipe.defaults}
+            return {name: value for name, value in given.items() if name != "backbone"} | ours
         for first in self.recipes:
-            if isinstance(recipe, first.today):
+            if recipe.name == first.today.name:
                 return first.defaults_of(given, self.unsearched)
         return given
 
@@ -88,63 +82,77 @@ class Beginning:
         return space
 
     def inputs(self, given: TrainingInputs) -> TrainingInputs:
-        """`given` itself, unless earlier rules made its images or backbones otherwise."""
-        if given.auto:
-            return self._with_its_backbones(given)
-        earlier = self._earlier_data(given)
-        if earlier:
+        """Return `given`, unless the study began with other images, backbones or hardware."""
+        images = self._earlier_images(given.images) or given.images
+        if images is not given.images:
             _log.warning(
                 "%s began under earlier rules for reading images, and keeps its pixels, classes "
                 "and splits; use a new run folder to have them read as they are today",
                 self.run_dir,
             )
-        backbones = {name: self._backbone(each) for name, each in given.backbones.items()}
-        if not earlier and backbones == given.backbones:
+        backbones = {name: self._backbone(backbone) for name, backbone in given.backbones.items()}
+        for_gpu = given.recipe_name == AUTO and self._began_on_gpu
+        if given.recipe_name == AUTO:
+            backbones = self._default_backbones(given, backbones, for_gpu)
+        if (images, backbones, for_gpu) == (given.images, given.backbones, given.for_gpu):
             return given
-        data, splits = earlier or (given.data, given.splits)
-        return replace(given, data=data, splits=splits, backbones=backbones)
+        return replace(given, images=images, backbones=backbones, for_gpu=for_gpu)
 
-    def _with_its_backbones(self, given: TrainingInputs) -> TrainingInputs:
-        """Those that could be had when it began, whichever can be had now."""
-        began = str(self.fingerprint.get(BACKBONE)).split(", ")
-        if began[0] != AUTO:
-            return given
-        kept = {name: each for name, each in given.backbones.items() if each.digest() in began}
-        if len(kept) == len(began) - 1 and kept.keys() >= given.backbones.keys() - {*BACKBONES}:
-            return given if kept == given.backbones else replace(given, backbones=kept)
-        if given.unavailable:
-            reason = next(iter(given.unavailable.values())).partition(";")[0]
+    @property
+    def _began_on_gpu(self) -> bool:
+        if SPLITS in self.fingerprint:
+            return SPACE in self.fingerprint
+        batches, ours = self.space.get("batch_size"), GradientDescent.gpu_ranges["batch_size"]
+        return batches is not None and replace(batches, when=None) == ours
+
+    def _default_backbones(
+        self, given: TrainingInputs, at_hand: dict[str, Backbone], for_gpu: bool
+    ) -> dict[str, Backbone]:
+        """Return the backbones that "auto" had when the study began, whichever it has now."""
+        unavailable = dict(given.unavailable)
+        if for_gpu and not given.for_gpu:
+            larger, reasons = load_defaults([n for n in GPU_BACKBONES if n not in at_hand])
+            at_hand, unavailable = at_hand | {b.name: b for b in larger}, unavailable | reasons
+        ours = *BACKBONES, *GPU_BACKBONES
+        first, *digests = str(self.fingerprint.get(BACKBONE)).split(", ")
+        if first != AUTO:  # The caller gave a fingerprint, so only the space names them.
+            names = getattr(self.space.get("backbone"), "values", at_hand)
+            unused = [name for name in GPU_BACKBONES if not for_gpu and name not in names]
+            return {name: backbone for name, backbone in at_hand.items() if name not in unused}
+        places = {
+            name: digests.index(digest)
+            for name, backbone in at_hand.items()
+            if (digest := backbone.digest()) in digests
+        }
+        if len(places) == len(digests) and at_hand.keys() - places.keys() <= set(ours):
+            return {name: at_hand[name] for name in sorted(places, key=places.__getitem__)}
+        if unavailable:
             raise StudyError(
-                f"{self.run_dir} began with pretrained networks, and {reason}. Resume it where "
-                "they can be had, or choose a new run folder. Its model needs no download"
+                f"{self.run_dir} began with pretrained networks, and "
+                f"{next(iter(unavailable.values()))}. Resume it where they are available, or "
+                "choose a new run folder. Its model needs no download"
             )
-        return given
+        return at_hand
 
     def _backbone(self, given: Backbone) -> Backbone:
         digest = self.fingerprint.get(BACKBONE)
         if digest is None:
             rules = EARLIER_BACKBONE_RULES.get(self.models_backbone_rules or 0)
             return given.under(rules) if rules else given
-        digests = str(digest).split(", ")
-        if given.digest() not in digests:
-            for rules in EARLIER_BACKBONE_RULES.values():
-                with suppress(ValueError):  # those rules refuse it, so the study was not made so
-                    if (earlier := given.under(rules)).digest() in digests:
-                        return earlier
-        return given
+        return as_it_began(given, str(digest).split(", "))
 
-    def _earlier_data(self, given: TrainingInputs) -> tuple[ImageSet, Splits] | None:
+    def _earlier_images(self, given: SplitImages) -> SplitImages | None:
         named = SPLITS in self.fingerprint
         if named and self._agrees(given.data, given.splits):
             return None
         for rules in self.reading_rules:
             if not named and rules != self.models_reading_rules:
                 continue
-            with suppress(ValueError):  # those rules refuse it, so the study was not made so
+            with suppress(ValueError):  # Those rules refuse it, so the study had others.
                 if data := _read_again(given.data, rules):
-                    splits = make_splits(data, given.folds, given.split_seed)
+                    splits = make_splits(data, given.folds, given.seed)
                     if not named or self._agrees(data, splits):
-                        return data, splits
+                        return SplitImages(data, splits, given.folds, given.seed)
         return None
 
     def _agrees(self, data: ImageSet, splits: Splits) -> bool:
@@ -153,7 +161,7 @@ class Beginning:
 
 
 def began_with(run_dir: RunDir) -> Beginning | None:
-    """None if the folder holds no study yet."""
+    """Return what the folder's study began with, or None if it holds no study yet."""
     if run_dir is None:
         return None
     folder = Path(run_dir).expanduser()
@@ -168,8 +176,6 @@ def began_with(run_dir: RunDir) -> Beginning | None:
         space=space,
         max_epochs=header["max_epochs"],
         fingerprint=header["fingerprint"],
-        finalists=_FIRST_FINALISTS if of_first_release else None,
-        keeps_best_epoch=of_version_0_1,
         has_earlier_reader=of_version_0_1,
         recipes=first_recipe.CHANGED if of_first_release else (),
         unsearched={name: value for name, value in trained.items() if name not in space},
@@ -180,7 +186,7 @@ def began_with(run_dir: RunDir) -> Beginning | None:
 
 
 def _read_again(data: ImageSet, rules: int) -> ImageSet | None:
-    """The same source under other rules, with the caller's later edits if they fit."""
+    """Read the same source under other rules, and keep the caller's later edits if they fit."""
     if not data.origin or data.reading.rules == rules:
         return None
     loaded = data.origin.loaded

@@ -13,14 +13,14 @@ from scipy.special import log_softmax
 from ctbade_tune.errors import StudyMismatch
 from ctbade_tune.vision.compat.beginning import Beginning
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.training.inputs import SPLITS, data_fingerprint
-from ctbade_tune.vision.training.runner import TrainingRunner
+from ctbade_tune.vision.runner import Runner
+from ctbade_tune.vision.setup.inputs import SPLITS, data_fingerprint
 
-_COMPARED = 200  # images
-_TOLERANCE = 0.05  # of the logits' spread; stored features were in half precision
+_COMPARED_IMAGES = 200
+_TOLERANCE = 0.05  # This is a share of the outputs' spread: cached features were in half precision.
 
 
-def refuse_corrected_data(began: Beginning, runner: TrainingRunner) -> None:
+def refuse_corrected_data(began: Beginning, runner: Runner) -> None:
     if not began.has_earlier_reader or began.run_dir is None or SPLITS not in began.fingerprint:
         return
     folder, now = Path(began.run_dir).expanduser(), data_fingerprint(runner.data, runner.splits)
@@ -38,22 +38,24 @@ def refuse_corrected_data(began: Beginning, runner: TrainingRunner) -> None:
         )
 
 
-def _answers_otherwise(folder: Path, runner: TrainingRunner) -> bool:
-    """A stored network tells by its validation logits whether it sees the pixels that it saw."""
-    trained = next(filter(None, map(runner.load, sorted(folder.glob("trials/[0-9]*")))), None)
-    if trained is None:
+def _answers_otherwise(folder: Path, runner: Runner) -> bool:
+    """Return whether a stored network now gives other outputs, and so sees other pixels."""
+    for trial in sorted(folder.glob("trials/[0-9]*")):
+        if (outputs := runner.stored_outputs(trial)) is not None:
+            break
+    else:
         return False
-    member, rows = trained.members[0], runner.splits.folds[0][1]
-    places = spread(len(rows), _COMPARED)
-    with suppress(RuntimeError):  # another backbone, which the fingerprint will name
+    member, rows = runner.stored_members(trial)[0], runner.splits.folds[0][1]
+    places = spread(len(rows), _COMPARED_IMAGES)
+    with suppress(RuntimeError, KeyError):  # It is another backbone, as the fingerprint will say.
         model = replace(runner.classifier([member]), device="cpu")
-        found = model.logits(runner.data.images[rows[places]])
-        stored = log_softmax(trained.logits[places], axis=1)
+        found = log_softmax(model.logits(runner.data.images[rows[places]]), axis=1)
+        stored = log_softmax(outputs[places], axis=1)
         return bool(np.abs(found - stored).max() > _TOLERANCE * np.ptp(stored) + 0.01)
     return False
 
 
-def _then_and_now(folder: Path, runner: TrainingRunner) -> str:
+def _then_and_now(folder: Path, runner: Runner) -> str:
     lines = [f"now, {line.strip()}" for line in runner.data.summary().splitlines()[1:]]
     with suppress(OSError, ValueError, LookupError, TypeError):
         then = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["audit"]["reading"]

@@ -6,19 +6,22 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, Params
-from ctbade_tune.vision.training.recipes import FromScratch, ScanTransfer
+from ctbade_tune.vision import recipes
 
 
 class FirstRecipe(NamedTuple):
-    """Where it differs from `today`."""
+    """The ranges and defaults in which a recipe differed from `today`, and what it lacked."""
 
-    today: type[FromScratch | ScanTransfer]
+    today: recipes.Recipe
     space: Mapping[str, Parameter]
     defaults: Params
     lacks: tuple[str, ...]
 
     def defaults_of(self, defaults: Params, trained: Mapping[str, Any]) -> Params:
-        """A value that the study `trained` with was the user's, even if it is today's default."""
+        """Return the defaults with our own values as they were then.
+
+        A value that the study `trained` with was the user's, even if it is today's default.
+        """
         ours = [
             name
             for name, value in defaults.items()
@@ -32,7 +35,7 @@ class FirstRecipe(NamedTuple):
 
 
 SCRATCH = FirstRecipe(
-    FromScratch,
+    recipes.FROM_SCRATCH,
     {
         "depth": Int(3, 5),
         "width": Choice([8, 12, 16, 24], ordered=True),
@@ -45,7 +48,7 @@ SCRATCH = FirstRecipe(
     ("mixup", "erasing", "shading", "both_ways"),
 )
 SCANS = FirstRecipe(
-    ScanTransfer,
+    recipes.SCANS,
     {"lr": Float(5e-4, 8e-3, log=True), "augmentation": Float(0.5, 1.0)},
     {"frozen": 0.55, "lr": 2e-3, "augmentation": 0.9},
     ("both_ways",),

@@ -1,4 +1,4 @@
-"""Ranges that have changed since the first release."""
+"""Some ranges have changed since the first release, whose programs may name the old values."""
 
 from __future__ import annotations
 
@@ -11,30 +11,30 @@ from ctbade_tune.vision.compat.first_recipe import CHANGED, FirstRecipe
 
 
 def changed_ranges(space: Parameters) -> dict[str, FirstRecipe]:
-    """Those that the user has left as ours, each with the recipe that had it otherwise."""
+    """Return the changed ranges that the user has left as ours, each with its first recipe."""
     return {
         name: first
         for first in CHANGED
-        for name, each in space.items()
-        if each == first.today.space.get(name) and name in (*first.space, *first.lacks)
+        for name, parameter in space.items()
+        if parameter == first.today.space.get(name) and name in (*first.space, *first.lacks)
     }
 
 
-def widened(given: Parameters, fitted: Parameters, outline: StudyOptions) -> dict[str, Parameter]:
-    """A new study's space, with a range in its earlier form where the program needs that."""
+def widened(given: Parameters, fitted: Parameters, options: StudyOptions) -> dict[str, Parameter]:
+    """Return a new study's space, with a range in its earlier form where the program needs it."""
     changed, space = changed_ranges(given), dict(fitted)
-    for name, value in _named_values(given, outline):
+    for name, value in _named_values(given, options):
         old = changed[name].space.get(name) if name in changed else None
         if old and _holds(old, value) and not _holds(space[name], value):
             space[name] = old
     return space
 
 
-def _named_values(space: Parameters, outline: StudyOptions) -> Iterator[tuple[str, Any]]:
-    """Those that a program may have taken from the first release's wider ranges."""
-    initial = [getattr(each, "params", each) for each in outline.initial]
-    conditions = [getattr(each, "when", None) for each in space.values()]
-    for given in (*initial, outline.prior, *conditions):
+def _named_values(space: Parameters, options: StudyOptions) -> Iterator[tuple[str, Any]]:
+    """Yield the values that a program may have taken from the first release's wider ranges."""
+    initial = [getattr(entry, "params", entry) for entry in options.initial]
+    conditions = [getattr(parameter, "when", None) for parameter in space.values()]
+    for given in (*initial, options.prior, *conditions):
         for name, values in given.items() if isinstance(given, Mapping) else ():
             for value in values if isinstance(values, list | tuple | set | range) else [values]:
                 yield name, value

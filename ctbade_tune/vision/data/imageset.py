@@ -119,7 +119,9 @@ class ImageSet(LabelledImages):
         )
 
     def __repr__(self) -> str:
-        counts = zip(self.classes, np.bincount(self.labels), strict=True)
+        counts = zip(
+            self.classes, np.bincount(self.labels, minlength=len(self.classes)), strict=True
+        )
         listed = ", ".join(f"{count} {name}" for name, count in counts)
         colour = "colour" if self.channels == 3 else "grey"
         return f"<ImageSet {self.name}: {listed}; {self.size} px, {colour}>"

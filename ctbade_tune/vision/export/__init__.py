@@ -1,1 +1,1 @@
-"""A classifier outside this package: as an MLflow model, served, or as ONNX."""
+"""Ways to run a classifier outside this package: as an MLflow model, served, or as ONNX."""

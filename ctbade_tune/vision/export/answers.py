@@ -1,4 +1,4 @@
-"""The MLflow model's table: a column of probabilities for each class, then the decided class."""
+"""The MLflow model answers with a column of probabilities for each class, and the decided class."""
 
 from __future__ import annotations
 
@@ -38,19 +38,19 @@ def table_of(probabilities: Floats, model: Classifier, decides: bool) -> Any:
 
 
 class _Answers(DataFrame):  # type: ignore[misc]
-    """As numbers it is its probabilities alone, so that `to_numpy()` and `idxmax(axis=1)` work.
+    """A table whose numbers are its probabilities alone, so `to_numpy()` and `idxmax` work.
 
     What is derived from it is a plain DataFrame.
     """
 
-    _decided = ""  # the name of that column
+    _decided = ""  # This is the name of the column with the decided class.
 
     @property
     def values(self) -> Any:
         return _numbers(self).values
 
     def __reduce__(self) -> Any:
-        """A pickle must open where this class is not."""
+        """Pickle as a plain DataFrame, which opens where this class is not installed."""
         return DataFrame, (DataFrame(self),)
 
 

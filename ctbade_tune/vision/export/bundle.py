@@ -1,4 +1,4 @@
-"""The code that a saved model needs, as a zip that Python imports, and what that code requires.
+"""A saved model carries the code that it needs, as a zip that Python imports.
 
 The copy is a package of another name, made from its content. So it never stands in for an
 installed `ctbade_tune`, and models of several releases can share a process.
@@ -20,13 +20,13 @@ _LOADER = ("vision", "mlflow_model")
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rf"^( *from ){_PACKAGE}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-_ALWAYS = ("torch", "numpy", "scipy", "pillow", "pandas", "tqdm", "threadpoolctl")
-# For DICOM and volumes. A model that was trained on such files was trained where these are.
+_ALWAYS = ("torch", "numpy", "scipy", "pillow", "pandas", "tqdm", "threadpoolctl", "filelock")
+# These read DICOM and volumes. A model that was trained on such files was made where they are.
 _WHERE_PRESENT = ("pydicom", "imagecodecs", "nibabel", "SimpleITK")
 
 
 def write_code(folder: Path) -> tuple[str, str]:
-    """Gives the names of the zip and of the loader in it. The same code gives the same bytes."""
+    """Write the zip, and return its name and its loader's. The same code gives the same bytes."""
     sources = _sources()
     name = f"ctbade_model_{hashlib.sha256(repr(sources).encode()).hexdigest()[:12]}"
     # Python remembers a zip's listing by its path, so other code must not come under this one.
@@ -40,7 +40,7 @@ def write_code(folder: Path) -> tuple[str, str]:
 
 @cache
 def _sources() -> dict[str, str]:
-    """The loader and all that it imports."""
+    """Return the source of the loader and of everything that it imports, by file."""
     sources: dict[str, str] = {}
     waiting = list(_files_of(_LOADER))
     while waiting:
@@ -49,13 +49,13 @@ def _sources() -> dict[str, str]:
             # A package's lazy exports name all the rest of it.
             sources[file] = "" if "__getattr__ = lazy_exports(" in source else source
             for _, module, names in _IMPORT.findall(sources[file]):
-                for name in re.findall(r"\w+", names):  # which can itself be a module
+                for name in re.findall(r"\w+", names):  # A name can itself be a module.
                     waiting += _files_of([*module.split("."), name])
     return dict(sorted(sources.items()))
 
 
 def _files_of(dotted: Sequence[str]) -> Iterator[str]:
-    """The files that an import of this name runs."""
+    """Yield the files that an import of this name runs."""
     for end in range(len(dotted) + 1):
         stem = Path(*dotted[:end])
         for file in (stem / "__init__.py", Path(f"{stem}.py")):
@@ -72,5 +72,5 @@ def requirements(*libraries: str) -> list[str]:
 
 
 def _pinned(name: str) -> str:
-    """An index has neither "2.6.0+cu124" nor a container's "2.6.0a0+df5bbc0", but it has 2.6.0."""
+    """Pin the release alone, since an index has neither "2.6.0+cu124" nor "2.6.0a0+df5bbc0"."""
     return f"{name}=={re.split(r'[.]?(?:[+]|a|b|rc|dev)', version(name))[0]}"

@@ -1,4 +1,4 @@
-"""What a program or a request gives the MLflow model, as the pixels that it classifies."""
+"""This turns what a program or a request gives the MLflow model into pixels."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _BYTES = bytes | bytearray | memoryview
 
 
 def read_inputs(inputs: Any, model: Classifier, root: Path | None) -> tuple[Pixels, list[int]]:
-    """The images, and for each the number of its input: a volume gives several.
+    """Return the images, and for each the number of its input, since a volume gives several.
 
     With a `root`, only files below it are read.
     """
@@ -46,7 +46,7 @@ def read_inputs(inputs: Any, model: Classifier, root: Path | None) -> tuple[Pixe
                 pixels[at] = model.preprocess(_as_array(found)[None])
         except ValueError as error:
             raise DataError(f"input {at} cannot be read: {error}") from None
-    if paths:  # together, so that they are decoded in parallel
+    if paths:  # They are read together, so that they are decoded in parallel.
         new = model.read(paths.values(), folders=False)
         slices = np.split(new.images, np.flatnonzero(np.diff(new.files)) + 1)
         pixels |= zip(paths, slices, strict=True)
@@ -59,7 +59,7 @@ def _items(inputs: Any, root: Path | None) -> list[Any]:
     if isinstance(inputs, Mapping | DataFrame):
         columns = [_items(column, root) for _, column in inputs.items()] or [[]]
         names, first = list(inputs), next(iter(columns[0]), None)
-        # The first column, as ever; but the signature's, if the first is such as an id.
+        # The first column is taken, unless it names no files and the signature's column is there.
         has_files = isinstance(first, str | os.PathLike) and _file(first, root)
         return columns[names.index(COLUMN) if COLUMN in names and not has_files else 0]
     if isinstance(inputs, str | _BYTES) or not isinstance(inputs, Iterable):
@@ -73,14 +73,14 @@ def _items(inputs: Any, root: Path | None) -> list[Any]:
 
 def _file(name: str | os.PathLike[str], root: Path | None) -> Path | None:
     path = Path(root or "", name)
-    # Not Path.exists, which raises for a name as long as an image in base64.
+    # Path.exists would raise for a name as long as an image in base64.
     if name and os.path.exists(path) and (not root or path.resolve().is_relative_to(root)):
         return path
     return None
 
 
 def _located(text: str | os.PathLike[str], root: Path | None) -> Path | bytes:
-    """A file comes first, since base64 can look like a path: a JPEG's begins with "/9j/"."""
+    """Return the file that the text names, or else the bytes that it encodes in base64."""
     if path := _file(text, root):
         return path
     text = os.fspath(text)
@@ -101,7 +101,7 @@ def _located(text: str | os.PathLike[str], root: Path | None) -> Path | bytes:
 
 def _as_array(item: Any) -> np.ndarray:
     if hasattr(item, "convert") and item.mode in ("1", "P", "PA", "LA", "RGBA", "CMYK", "YCbCr"):
-        item = item.convert("RGB")  # a Pillow image whose numbers are no greys or colours
+        item = item.convert("RGB")  # This Pillow image's numbers are no greys or colours.
     array = np.asarray(item)
     if array.ndim not in (2, 3) or array.dtype.kind not in "buif":
         raise DataError(
@@ -116,7 +116,7 @@ def _decoded(content: bytes, model: Classifier) -> Pixels:
         pictures = decode(Sample(Path("sent.image"), content=content), model.size, model.reading)
     except (DataError, ImportError):
         raise
-    except Exception as error:  # decoders raise all kinds on damaged files
+    except Exception as error:  # Decoders raise all kinds on damaged files.
         raise DataError(f"unreadable ({str(error)[:400] or type(error).__name__})") from None
     stack = np.stack(pictures.pictures)
     if stack.ndim == 4:

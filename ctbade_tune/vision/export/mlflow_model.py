@@ -1,4 +1,4 @@
-"""A classifier's folder as an MLflow model that needs neither this package nor the hub."""
+"""A classifier's folder is also an MLflow model, which needs neither this package nor the hub."""
 
 from __future__ import annotations
 
@@ -32,19 +32,18 @@ def export(model: Classifier, folder: Path) -> None:
 
     partial = folder.with_name(f".{folder.name}")
     shutil.rmtree(partial, ignore_errors=True)
-    backbone, description = model.backbone, Model(signature=_signature(model.classes))
-    libraries = [name for each in model.backbones for name in ("torchvision", each.library)]
+    backbones, description = model.backbones.values(), Model(signature=_signature(model.classes))
+    libraries = [name for backbone in backbones for name in ("torchvision", backbone.library)]
+    own = next((backbone.name for backbone in backbones if backbone.own), None)
     pyfunc.save_model(
         str(partial),
-        loader_module=__name__,  # until the code is there
+        loader_module=__name__,  # This stands in until the code has been copied.
         mlflow_model=description,
         input_example=[_example()],
         pip_requirements=requirements(*libraries),
         metadata={"notice": NOTICE},
         model_config={
-            "backbone": backbone.name
-            if backbone and backbone.own and ":" in backbone.name
-            else None,
+            "backbone": own if own and ":" in own else None,
             "prediction": True,
             "image_root": None,
         },
@@ -54,8 +53,8 @@ def export(model: Classifier, folder: Path) -> None:
     flavor = description.flavors[pyfunc.FLAVOR_NAME]
     flavor["code"], flavor["loader_module"] = write_code(partial)
     model.save(partial)
-    if backbone and backbone.own:
-        _try_to_trace(model, partial, backbone.name)
+    if own:
+        _try_to_trace(model, partial, own)
     description.model_size_bytes = sum(file.stat().st_size for file in partial.rglob("*.*"))
     description.save(str(partial / "MLmodel"))
     shutil.rmtree(folder, ignore_errors=True)
@@ -65,7 +64,7 @@ def export(model: Classifier, folder: Path) -> None:
 def _try_to_trace(model: Classifier, folder: Path, backbone: str) -> None:
     try:
         save_traced(model, folder)
-    except Exception as error:  # the user's code may raise anything, and the model must be kept
+    except Exception as error:  # The user's code may raise anything, and the model must be kept.
         shutil.rmtree(folder / TRACED, ignore_errors=True)
         _log.warning(
             "the backbone %r cannot be traced (%s). The model is saved, but MLflow needs the "
@@ -89,7 +88,7 @@ def _signature(classes: list[str]) -> Any:
 
 
 def _example() -> str:
-    """A grey ramp, since a training image may be a patient's."""
+    """Return a grey ramp in base64, since a training image may be a patient's."""
     png = io.BytesIO()
     Image.linear_gradient("L").resize((16, 16)).save(png, "PNG")
     return base64.b64encode(png.getvalue()).decode()

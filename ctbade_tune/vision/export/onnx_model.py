@@ -1,4 +1,4 @@
-"""A classifier as one ONNX file, from bytes to calibrated probabilities."""
+"""A classifier is exported as one ONNX file, which maps bytes to calibrated probabilities."""
 
 from __future__ import annotations
 
@@ -29,13 +29,13 @@ from ctbade_tune.vision.models.randomness import seeded
 
 _INPUT, _OUTPUT, _BATCH = "images", "probabilities", "batch"
 _OPSET = 18
-_MOST_WEIGHTS = 2.1e9  # bytes; protobuf's limit, less room for the graph
+_MOST_WEIGHTS = 2.1e9  # This is protobuf's limit in bytes, less room for the graph.
 _TOLERANCE = 1e-3
 _DRAWS = 3
 
 
 class Exportable(Protocol):
-    """A `Classifier` on the CPU."""
+    """What the export needs of a `Classifier`, which must be on the CPU."""
 
     @property
     def classes(self) -> list[str]: ...
@@ -70,7 +70,7 @@ def write_onnx(model: Exportable, path: Path) -> Path:
     if path.is_dir() or path.name in (DESCRIPTION, WEIGHTS):
         raise ValueError(f"{path} is a folder or a model's own file; name a file like model.onnx")
     with replacing(path) as partial:
-        partial.touch()  # an unwritable place is found before the work
+        partial.touch()  # An unwritable place is found before the work.
         _refuse_random_answers(model)
         graph = _convert(model)
         for key, value in _metadata(model).items():
@@ -82,12 +82,12 @@ def write_onnx(model: Exportable, path: Path) -> Path:
 
 
 def _refuse_random_answers(model: Exportable) -> None:
-    """onnxruntime's draws have no seed, so `_check` would find them on some days only."""
+    """Refuse a model that draws random numbers. onnxruntime has no seed, so `_check` may not."""
     images, answers = torch.from_numpy(probe_images(model.size, model.channels)), []
     for seed in range(_DRAWS):
         with seeded(seed), torch.no_grad():
             answers.append(model.ensemble(images))
-    if not all(torch.allclose(each, answers[0], _TOLERANCE, _TOLERANCE) for each in answers[1:]):
+    if not all(torch.allclose(other, answers[0], _TOLERANCE, _TOLERANCE) for other in answers[1:]):
         raise ValueError(
             "the model answers the same image differently each time, so no file is written; "
             "a backbone must not draw random numbers when it predicts"
@@ -104,14 +104,14 @@ def _convert(model: Exportable) -> Any:
                 program, (), **names, opset_version=_OPSET, dynamo=True, verbose=False
             )
     except Exception as error:
-        while isinstance(error.__cause__, Exception):  # the outer ones only say which step failed
+        while isinstance(error.__cause__, Exception):  # The outer ones only name the failed step.
             error = error.__cause__
         raise ValueError(
             f"the model cannot be written as ONNX ({first_line(error)}); its backbone must not "
             "branch on the pixels, and must keep to operators that ONNX has; newer versions of "
             "torch and onnxscript know more of them"
         ) from error
-    size = sum(each.const_value.nbytes for each in converted.model.graph.initializers.values())
+    size = sum(value.const_value.nbytes for value in converted.model.graph.initializers.values())
     if size > _MOST_WEIGHTS:
         raise ValueError(
             f"the weights take {size / 1e9:.1f} GB, and an ONNX file holds 2; keep fewer "
@@ -120,7 +120,7 @@ def _convert(model: Exportable) -> Any:
     onnx_model = converted.model_proto
     graph = onnx_model.graph
     for node in graph.node:
-        del node.metadata_props[:]  # tracebacks, with this machine's paths
+        del node.metadata_props[:]  # These are tracebacks, with this machine's paths.
     if takes_one_image(program):
         _loop_over_images(graph)
     for end in (*graph.input, *graph.output):
@@ -176,7 +176,7 @@ def _check(path: Path, model: Exportable) -> None:
             "the packages of the 'onnx' extra"
         ) from error
     found, expected = np.concatenate(parts), model.probabilities(images)
-    # As logarithms, so that it tells even where the model is sure of these pictures.
+    # Logarithms are compared, since they tell even where the model is sure of these pictures.
     logs, slack = np.log([found + 1e-30, expected + 1e-30]), max(model.decision.scale / 10, 1)
     if not np.allclose(logs[0], logs[1], rtol=_TOLERANCE, atol=10 * _TOLERANCE * slack):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The MLflow model once it is loaded. Saved models carry a copy of this and all that it imports."""
+"""This serves a loaded MLflow model. Saved models carry a copy of it and of its imports."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from ctbade_tune.vision.export.answers import table_of
 from ctbade_tune.vision.export.inputs import read_inputs
 from ctbade_tune.vision.export.traced_model import TRACED, load_traced
 from ctbade_tune.vision.export.tracing import first_line
+from ctbade_tune.vision.loading import load_model, read_model
 from ctbade_tune.vision.metrics import mean_by
-from ctbade_tune.vision.models.loading import load_model, read_model
 from ctbade_tune.vision.models.model import Classifier
 
 
@@ -26,7 +26,7 @@ class _Pyfunc:
 
 
 def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfunc:
-    """Any key of the configuration may be absent."""
+    """Load the model for MLflow. Any key of the configuration may be absent."""
     config = model_config or {}
     root = Path(config["image_root"]).expanduser().resolve() if config.get("image_root") else None
     _let_a_server_take_tables()
@@ -36,7 +36,8 @@ def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfun
 
 def _classifier(folder: Path, backbone: Any) -> Classifier:
     model, stored = read_model(folder)
-    if not (stored.backbone and stored.backbone["own"]):
+    own = next((known["name"] for known in stored.backbones.values() if known["own"]), None)
+    if own is None:
         return load_model(folder, backbone=backbone)
     reason = "the model holds no graph of it"
     if (folder / TRACED).is_dir():
@@ -48,15 +49,16 @@ def _classifier(folder: Path, backbone: Any) -> Classifier:
         return load_model(folder, backbone=backbone)
     except ValueError as error:
         raise ValueError(
-            f"the backbone {stored.backbone['name']!r} is not at hand, and {reason}; give it as "
+            f"the backbone {own!r} is not at hand, and {reason}; give it as "
             "model_config={'backbone': 'file.py:function'}"
         ) from error
 
 
 def _let_a_server_take_tables() -> None:
-    """Where a model checks its own input, MLflow's server takes only the JSON key "inputs".
+    """Let MLflow's server take "dataframe_split" and the other JSON keys for tables.
 
-    With no input schema it takes "dataframe_split" and the rest too, so the server's own copy of
+    Where a model checks its own input, it takes only "inputs". With no schema it takes all, so
+    the server's own copy of
     this model's signature loses that. A loader is not handed the signature, hence the search among
     its callers. If MLflow keeps it elsewhere one day, "inputs" still works.
     """

@@ -1,4 +1,4 @@
-"""A classifier stored as graphs, so that MLflow needs no code for its backbone."""
+"""A classifier on a user's own backbone is stored as graphs, so MLflow needs no code for it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from torch.export.passes import move_to_device_pass
 
 from ctbade_tune.vision.export.tracing import probe_images, quietly, takes_one_image, trace
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.ensemble import Ensemble
+from ctbade_tune.vision.models.ensemble import Ensemble, Group
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.networks import Network, uses_flip_tta
 
@@ -27,7 +27,7 @@ _TORCHS_OWN = ("aten", "prim", "prims", "higher_order")
 
 
 def save_traced(model: Classifier, folder: Path) -> None:
-    """Add to a model's folder a graph for each shape of member. Raises if they answer otherwise."""
+    """Add a graph for each shape of member to a model's folder, and check their answers."""
     model, images, graphs = (
         replace(model, device="cpu"),
         probe_images(model.size, model.channels),
@@ -35,11 +35,11 @@ def save_traced(model: Classifier, folder: Path) -> None:
     )
     graphs.mkdir()
     with quietly():
-        ensemble, batch = cast(Ensemble, model.ensemble), torch.from_numpy(images)
-        _save(trace(ensemble.trunk, batch), graphs / _TRUNK)
-        names = [f"branch-{len(cast(Network, each).stages)}.pt2" for each in model.networks]
-        for name, branch in dict(zip(names, ensemble.branches, strict=True)).items():
-            _save(trace(branch, ensemble.trunk(batch)), graphs / name)
+        [group], batch = cast(list[Group], model.ensemble.groups), torch.from_numpy(images)
+        _save(trace(group.trunk, batch), graphs / _TRUNK)
+        names = [f"branch-{len(cast(Network, network).stages)}.pt2" for network in model.networks]
+        for name, branch in dict(zip(names, group.branches, strict=True)).items():
+            _save(trace(branch, group.trunk(batch)), graphs / name)
         (graphs / _BRANCHES).write_text(json.dumps(names))
         copy, expected = load_traced(model, folder), model.logits(images)
         found = np.concatenate([copy.logits(images[:1]), copy.logits(images[1:])])
@@ -54,16 +54,16 @@ def _save(program: ExportedProgram, path: Path) -> None:
         # They name this machine's files and objects, so the same model would differ each time.
         for key in ("stack_trace", "from_node"):
             node.meta.pop(key, None)
-    program._example_inputs = None  # its property has no setter in torch 2.6
+    program._example_inputs = None  # Its property has no setter in torch 2.6.
     with path.open("wb") as file:
         torch.export.save(program, file)
 
 
 def load_traced(model: Classifier, folder: Path) -> Classifier:
-    """`model`, run by the graphs in `folder`. Those are code, so `load_model` never reads them."""
+    """Return the model as run by the graphs in `folder`. They are code: `load_model` skips them."""
     facts = {field.name: getattr(model, field.name) for field in fields(model)}
     traced = _TracedClassifier(**facts, graphs=folder / TRACED)
-    traced.ensemble  # noqa: B018 (so that it fails now, if at all)
+    traced.ensemble  # noqa: B018 (If the graphs do not load, it fails now.)
     return traced
 
 
@@ -78,10 +78,12 @@ class _TracedClassifier(Classifier):
         programs = {name: _load(self.graphs / name, device) for name in {_TRUNK, *names}}
         branches = [_Graph(programs[name]) for name in names]
         for branch, member in zip(branches, self.members, strict=True):
-            weights = {key: each.to(device.where) for key, each in member.weights.items()}
+            weights = {key: value.to(device.where) for key, value in member.weights.items()}
             branch.graph.get_submodule("network").load_state_dict(weights, assign=True)
         flip_tta = [uses_flip_tta(member.params) for member in self.members]
-        return Ensemble(_Graph(programs[_TRUNK]), branches, flip_tta)
+        group = Group(_Graph(programs[_TRUNK]), branches, flip_tta)
+        coefficients = [member.coefficient for member in self.members]
+        return Ensemble([group], range(len(branches)), coefficients)
 
 
 def _load(path: Path, device: Device) -> ExportedProgram:

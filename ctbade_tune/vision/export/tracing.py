@@ -1,4 +1,4 @@
-"""Networks as graphs of torch's own operators, which run without the code that defined them."""
+"""Tracing turns a network into a graph of torch's operators, which runs without its code."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ctbade_tune.vision.models.randomness import seeded
 
 
 def probe_images(size: int, channels: int) -> Pixels:
-    """Unlike pictures, on which a copy of the model must agree with it."""
+    """Return three dissimilar pictures, on which a copy of a model must agree with it."""
     shape = size, size, channels
     noise = np.random.default_rng(0).integers(256, size=shape)
     ramp = np.broadcast_to(np.linspace(0, 255, size)[:, None], shape)
@@ -31,18 +31,18 @@ def first_line(error: Exception) -> str:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """torch's exporters warn about their own internals, and print the graphs that they give up."""
+    """Silence torch's exporters, which warn of their internals and print failed graphs."""
     with warnings.catch_warnings(), redirect_stderr(io.StringIO()), seeded(0), torch.no_grad():
         warnings.simplefilter("ignore")
         yield
 
 
 def trace(module: nn.Module, batch: Tensor) -> ExportedProgram:
-    """For any batch size; or for one image, where the code fixes the size, as `len(x)` does.
+    """Trace for any batch size, or for one image where the code fixes it, as `len(x)` does.
 
     Unlike `torch.jit.trace`, this refuses a branch on the pixels and does not fix it in silence.
     """
-    with suppress(Exception):  # what is not about the batch size is raised again below
+    with suppress(Exception):  # An error that is not about the batch size is raised again below.
         any_size = ({0: Dim.DYNAMIC},)
         program = torch.export.export(module, (batch,), dynamic_shapes=any_size, strict=False)
         if all(float(sizes.upper) == math.inf for sizes in program.range_constraints.values()):

@@ -1,1 +1,1 @@
-"""Networks, the saved classifier, and its exports."""
+"""Networks, pretrained backbones and the one saved model."""

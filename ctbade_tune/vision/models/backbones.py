@@ -62,6 +62,7 @@ class Backbone:
     Attributes:
         own: The source is the user's code, which a saved model must be given again.
         blueprint: This JSON data builds a network of timm or transformers again without its files.
+        loads_by_name: Its name alone brings back its weights, from the hub or from a folder.
         size: The stages take images of this many pixels a side.
         rules: This is the version of the `BackboneRules` that cut it.
         stages: They map images from 0 to 1, grey or in colour, to features.
@@ -82,7 +83,7 @@ class Backbone:
         with seeded(0):
             loaded = self._made(source, weights, download)
         model, self._published, self.blueprint = loaded[:3]
-        self._loaded_size = size
+        self._loaded_size, self.loads_by_name = size, bool(self.blueprint and not weights)
         # The parts alone are kept, since a classifier can be most of a network.
         self._listed = torchvision_models.listed_stages(model.eval())
         self._is_whole = self._listed == [model]

@@ -1,21 +1,22 @@
-"""What a network costs to deploy."""
+"""What a network costs to deploy: its parameters, and its latency on the device."""
 
 from __future__ import annotations
 
 import statistics
 import time
+from functools import partial
 
 import numpy as np
 import torch
 from torch import nn
 
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.ensemble import Ensemble
-from ctbade_tune.vision.models.networks import Network
+from ctbade_tune.vision.models.ensemble import Group, Trunk
+from ctbade_tune.vision.models.networks import MemberNetwork, Shape
 
 PARAMETERS, LATENCY = COSTS = "parameters", "latency_ms"
 
-_UNTIMED, _TIMED = 2, 7  # the first runs choose kernels and fill caches
+_UNTIMED, _TIMED = 2, 7  # The first runs choose kernels and fill caches.
 _ENOUGH_SECONDS = 0.2
 
 
@@ -23,19 +24,15 @@ def count_parameters(network: nn.Module) -> int:
     return sum(weight.numel() for weight in network.parameters())
 
 
-def cost_of(network: Network, shape: tuple[int, ...], device: Device) -> dict[str, float]:
-    return cost_of_model(Ensemble.of([device.place(network)], 0, device), shape, device)
-
-
-def cost_of_model(model: nn.Module, shape: tuple[int, ...], device: Device) -> dict[str, float]:
-    """The latency is the median for one image, from its bytes to an answer on the host."""
-    image, seconds = np.zeros((1, *shape), np.uint8), list[float]()
+def cost_of(network: MemberNetwork, shape: Shape, device: Device) -> dict[str, float]:
+    """Return the `COSTS`. The latency is the median for one image, from bytes to the host."""
+    alone = Group(Trunk(nn.Identity(), device), [network], [network.flip_tta]).eval()
+    image, seconds = np.zeros((1, shape.size, shape.size, shape.channels), np.uint8), list[float]()
+    device.persist(partial(device.place, alone), lambda: False)
     with torch.no_grad():
         while len(seconds) < _UNTIMED + _TIMED and sum(seconds[_UNTIMED:]) < _ENOUGH_SECONDS:
             started = time.perf_counter()
-            model(device.send(image))
+            alone(device.send(image))[0].cpu()
             seconds.append(time.perf_counter() - started)
-    return {
-        PARAMETERS: count_parameters(model),
-        LATENCY: 1000 * statistics.median(seconds[_UNTIMED:]),
-    }
+    latency = 1000 * statistics.median(seconds[_UNTIMED:])
+    return {PARAMETERS: count_parameters(network), LATENCY: latency}

@@ -1,4 +1,4 @@
-"""A model's folder, and its model.json."""
+"""A saved model is a folder with a model.json, which this file finds and reads."""
 
 from __future__ import annotations
 
@@ -13,16 +13,16 @@ from typing import Any
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.vision.data.greys import Reading
 from ctbade_tune.vision.metrics import Decision
-from ctbade_tune.vision.versions import complete_description
+from ctbade_tune.vision.versions import todays_description
 
-FORMAT = 4
+FORMAT = 5
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
 NOTICE = "A research tool, not a diagnostic device."
 
 
 def model_folder(path: str | os.PathLike[str]) -> Path:
     given = Path(path).expanduser().absolute()
-    for place in given, given / "model", *[given.parent] * given.is_file():
+    for place in given, given / "model", *([given.parent] if given.is_file() else []):
         if (place / DESCRIPTION).is_file():
             return place
     raise FileNotFoundError(f"{path} holds no model; give the folder that has {DESCRIPTION}")
@@ -30,28 +30,29 @@ def model_folder(path: str | os.PathLike[str]) -> Path:
 
 @dataclass(frozen=True)
 class Description:
-    """What model.json says, whichever its format."""
+    """The content of a model.json, in today's format whichever it was stored in."""
 
     classes: list[str]
     size: int
     channels: int
     members: list[Params]
-    backbone: dict[str, Any] | None
-    blend: dict[str, Any] | None
+    coefficients: list[float]
+    backbones: dict[str, dict[str, Any]]
     decision: Decision
     synthetic: bool
     reading: Reading
+    as_stored: dict[str, Any]
 
     @classmethod
     def read(cls, folder: Path) -> Description:
         with blaming_damage(folder):
             stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
             if stored["format"] <= FORMAT:
-                stored = complete_description(stored)
+                stored = todays_description(stored) | {"as_stored": stored}
                 offsets = stored["decision"]["offsets"]
                 decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
                 stored |= {"decision": decision, "reading": Reading.from_json(stored["reading"])}
-                return cls(**{each.name: stored[each.name] for each in fields(cls)})
+                return cls(**{field.name: stored[field.name] for field in fields(cls)})
         raise ValueError(
             f"the model in {folder} has format version {stored['format']}, newer than the {FORMAT} "
             "that this release reads; upgrade ctbade_tune"
@@ -59,13 +60,15 @@ class Description:
 
     @property
     def backbone_rules(self) -> int | None:
-        return int(self.backbone["rules"]) if self.backbone else None
+        """The version of the rules that cut its first backbone, if it has one."""
+        return next((int(backbone["rules"]) for backbone in self.backbones.values()), None)
 
 
 @contextmanager
 def blaming_damage(folder: Path) -> Iterator[None]:
+    """Turn any error in the block into one that says that the model in `folder` is damaged."""
     try:
         yield
-    except Exception as error:  # torch raises many kinds on a damaged or hostile file
+    except Exception as error:  # torch raises many kinds on a damaged or hostile file.
         reason = type(error).__name__
         raise ValueError(f"the model in {folder} is damaged ({reason}); copy it again") from error

@@ -1,22 +1,21 @@
-"""A trained classifier: networks, preprocessing and class names, in model.json and weights.pt."""
+"""`Classifier` is the one saved model: weighted networks, their preprocessing and a decision."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from ctbade_tune.core.parameters import Floats, Params
+from ctbade_tune.core.parameters import Floats
 from ctbade_tune.errors import DataError
-from ctbade_tune.files import replacing, write_text
+from ctbade_tune.files import write_text
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.decoding.pictures import resized, with_channels
 from ctbade_tune.vision.data.reading.unlabelled import (
@@ -27,7 +26,6 @@ from ctbade_tune.vision.data.reading.unlabelled import (
 )
 from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.blend import Blend, BlendedEnsemble, feature_set, member_network
 from ctbade_tune.vision.models.description import (
     DESCRIPTION,
     FORMAT,
@@ -36,9 +34,8 @@ from ctbade_tune.vision.models.description import (
 )
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
-from ctbade_tune.vision.models.networks import Network, scratch_network, shared_stages
-from ctbade_tune.vision.models.probe import PooledFeatures, Probe
-from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.models.members import Member, write_weights
+from ctbade_tune.vision.models.networks import MemberNetwork, Shape
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Images = np.ndarray | Paths
@@ -50,20 +47,19 @@ def is_pixels(images: object) -> bool:
     )
 
 
+def _on_the_host(images: Any) -> np.ndarray:
+    return np.asarray(images.detach().cpu() if isinstance(images, torch.Tensor) else images)
+
+
 def _are_volumes(shape: tuple[int, ...]) -> bool:
     if len(shape) == 5:
         return 1 in (shape[1], shape[4])
     return len(shape) == 4 and min(shape[1], shape[3]) > 4
 
 
-class Member(NamedTuple):
-    params: Params
-    weights: dict[str, torch.Tensor]
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Classifier:
-    """What `load_model` gives. It reads files as its training set was read.
+    """A trained model, as `load_model` returns it. It reads files as its training set was read.
 
     Attributes:
         classes: the names, in the order of the probabilities.
@@ -75,27 +71,23 @@ class Classifier:
     size: int
     channels: int
     members: list[Member]
-    backbone: Backbone | None = None
+    backbones: Mapping[str, Backbone] = field(default_factory=dict)
     decision: Decision = field(default_factory=Decision)
     synthetic: bool = False
     device: str | None = None
     reading: Reading = field(default_factory=Reading)
-    blend: Blend | None = None  # in place of one `backbone` and equal weights
-
-    @property
-    def backbones(self) -> list[Backbone]:
-        named = self.blend.backbones.values() if self.blend else [self.backbone]
-        return [each for each in named if each]
 
     def predict_proba(self, images: Images) -> Floats:
-        """A row for each image and a column for each of `classes`.
+        """Return probabilities, with a row for each image and a column for each of `classes`.
 
-        `images` are paths, or an (N, H, W) or (N, H, W, C) array of values from 0 to 255, or on
-        the scale of the training arrays. A volume's row, as of (N, D, H, W), is the mean over
-        its slices.
+        `images` are paths, or an (N, H, W) or (N, H, W, C) array or tensor of values from 0 to 255,
+        or on the scale of the training arrays. For volumes, given as (N, D, H, W), a row is the
+        mean over the slices.
         """
         if is_pixels(images) and _are_volumes(getattr(images, "shape", ())):
-            slices, owners = read_volumes(images, self.size, self.channels, self.reading)
+            slices, owners = read_volumes(
+                _on_the_host(images), self.size, self.channels, self.reading
+            )
             return mean_by(owners, self.probabilities(slices))[1]
         if is_pixels(images):
             return self.probabilities(self.preprocess(images))
@@ -103,11 +95,14 @@ class Classifier:
         return mean_by(new.files, self.probabilities(new.images))[1]
 
     def predict(self, images: Images) -> list[str]:
-        """The class of each image, as for `predict_proba`, by the stored threshold or shares."""
+        """Return each image's class, by the stored decision rule. See `predict_proba`."""
         return [self.classes[at] for at in self.decision.predict(self.predict_proba(images))]
 
     def predict_by_patient(self, paths: Paths) -> dict[str, Floats]:
-        """Each patient's mean probabilities, from files or folders. A path stands in for no id."""
+        """Return each patient's mean probabilities, from files or folders.
+
+        A file with no known patient is listed under its path.
+        """
         new = self.read(paths)
         return dict(zip(*mean_by(new.owners, self.probabilities(new.images)), strict=True))
 
@@ -118,11 +113,11 @@ class Classifier:
         return read_new(given, self.size, self.channels, self.reading, self.classes, not folders)
 
     def preprocess(self, images: Images) -> Pixels:
-        """Files or arrays as the uint8 (N, size, size, channels) that an ONNX file takes."""
+        """Return files or arrays as uint8 (N, size, size, channels), as an ONNX file takes them."""
         if not is_pixels(images):
             return self.read(images).images
-        array = np.asarray(images)
-        if array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3)):  # a lone image
+        array = _on_the_host(images)
+        if array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3)):  # It is a lone image.
             array = array[None]
         array = array[..., None] if array.ndim == 3 else array
         if self.reading.ranges and array.ndim == 4 and array.dtype != np.uint8:
@@ -144,74 +139,77 @@ class Classifier:
         return self.decision.probabilities(self.logits(images))
 
     def logits(self, images: Pixels) -> Floats:
-        device, logits = Device.choose(self.device), np.empty((len(images), len(self.classes)))
+        """Return the weighted sum of the members' outputs, before calibration."""
+        coefficients = [member.coefficient for member in self.members]
+        return np.asarray(np.tensordot(coefficients, self.member_outputs(images), 1))
+
+    def member_outputs(self, images: Pixels) -> Floats:
+        """Return each member's outputs, as an array of (members, images, outputs)."""
+        device, ensemble = Device.choose(self.device), self.ensemble
+        outputs = np.empty((len(self.members), len(images), len(self.classes)))
 
         def fill(part: slice) -> None:
-            logits[part] = self.ensemble(device.send(images[part]), torch.float64).numpy()
+            outputs[:, part] = ensemble.member_outputs(device.send(images[part])).cpu().numpy()
 
         with torch.no_grad():
             device.in_parts(fill, len(images), device.inference_batch(self.size))
-        return logits
+        return outputs
 
     @cached_property
-    def networks(self) -> list[Network | Probe]:
-        networks, deepest = [], dict[object, PooledFeatures]()
-        for params, weights in self.members:
-            with seeded(0):
-                networks.append(network := self._untrained(params))
-            # Into its own dict, whose version marks keep torch from adding keys for older files.
-            (state := network.state_dict()).clear()
-            state.update(weights)
-            network.load_state_dict(state)
-        keys = [feature_set(params) if self.blend else None for params, _ in self.members]
-        probes = [(key, n) for key, n in zip(keys, networks, strict=True) if isinstance(n, Probe)]
-        for key, probe in sorted(probes, key=lambda pair: -pair[1].head.in_features):
-            probe.features = deepest.setdefault(key, probe.features)
-        return [Device.choose(self.device).place(each).eval() for each in networks]
-
-    def _untrained(self, params: Params) -> Network | Probe:
-        shape = self.channels, self.size, len(self.classes)
-        if self.blend:
-            return member_network(params, self.blend.backbones, *shape)
-        if self.backbone:
-            return self.backbone.network(len(self.classes), params)
-        return scratch_network(params, *shape)
+    def networks(self) -> list[MemberNetwork]:
+        """The members' networks, on the device and ready to predict."""
+        self.ensemble  # noqa: B018 (It lets the networks share their common stages.)
+        return self._networks
 
     @cached_property
-    def ensemble(self) -> Ensemble | BlendedEnsemble:
+    def _networks(self) -> list[MemberNetwork]:
+        shape = Shape(self.size, self.channels, len(self.classes))
+        return [member.network(self.backbones, shape) for member in self.members]
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        """The whole model as one torch module, without its calibration."""
         device = Device.choose(self.device)
-        if self.blend:
-            return BlendedEnsemble(self.networks, self.blend.weights, device).eval()
-        networks = [each for each in self.networks if isinstance(each, Network)]
-        shared = self.backbone.cut_within(shared_stages(networks)) if self.backbone else 0
-        return Ensemble.of(networks, shared, device)
+        return Ensemble.of(self.members, self._networks, self.backbones, device)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write model.json and weights.pt, which `load_model` reads."""
-        with replacing(Path(folder, WEIGHTS)) as partial, partial.open("wb") as file:
-            torch.save(_each_tensor_once([member.weights for member in self.members]), file)
-        blend = self.blend and {
-            "backbones": {name: _described(each) for name, each in self.blend.backbones.items()},
-            "weights": self.blend.weights,
-        }
+        self.write(Path(folder), whole=True)
+
+    def write(self, folder: Path, whole: bool) -> None:
+        """Save the model. Unless `whole`, leave out pretrained weights that can be loaded again.
+
+        A head is a few kilobytes without its backbone, and a study has dozens of them.
+        """
+        weights, described = [], {name: _described(b) for name, b in self.backbones.items()}
+        for member in self.members:
+            complete = member.complete_weights(self.backbones)
+            backbone = self.backbones.get(name := member.params.get("backbone", ""))
+            omits = (
+                not whole and backbone and backbone.loads_by_name and complete is not member.weights
+            )
+            if omits:
+                described[name]["omitted"] = self.backbones[name].digest()
+            weights.append(member.weights if omits else complete)
+        write_weights(weights, folder / WEIGHTS)
         description = {
             "format": FORMAT,
             "notice": NOTICE,
             **{name: getattr(self, name) for name in ("classes", "size", "channels", "synthetic")},
-            "backbone": self.backbone and _described(self.backbone),
-            "blend": blend,
+            "backbones": described,
             "decision": asdict(self.decision),
             "reading": asdict(self.reading),
             "members": [member.params for member in self.members],
+            "coefficients": [member.coefficient for member in self.members],
         }
-        write_text(Path(folder, DESCRIPTION), json.dumps(description, indent=1))
+        write_text(folder / DESCRIPTION, json.dumps(description, indent=1))
 
     def export_onnx(self, path: str | os.PathLike[str]) -> Path:
-        """Write one file that takes uint8 images as `preprocess` gives them (the `onnx` extra).
+        """Write one ONNX file that takes images as `preprocess` gives them (the `onnx` extra).
 
         It is kept only if onnxruntime gets this model's probabilities from it.
         """
-        from ctbade_tune.vision.export.onnx_model import write_onnx  # slow to import
+        from ctbade_tune.vision.export.onnx_model import write_onnx  # It is slow to import.
 
         return write_onnx(replace(self, device="cpu"), Path(path).expanduser())
 
@@ -221,15 +219,3 @@ class Classifier:
 
 def _described(backbone: Backbone) -> dict[str, Any]:
     return {key: getattr(backbone, key) for key in ("name", "own", "rules", "blueprint", "size")}
-
-
-def _each_tensor_once(weights: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:
-    """Equal tensors become one object, which torch then writes once."""
-    seen: dict[object, torch.Tensor] = {}
-
-    def first_like(tensor: torch.Tensor) -> torch.Tensor:
-        content = tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
-        key = tensor.dtype, tensor.shape, hashlib.sha256(content.data).digest()
-        return seen.setdefault(key, tensor)
-
-    return [{name: first_like(tensor) for name, tensor in each.items()} for each in weights]

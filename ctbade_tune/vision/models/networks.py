@@ -1,19 +1,30 @@
-"""A classifier network as a row of stages and a head, and the stages of the scratch CNN."""
+"""A network is a row of stages and a linear head. The first stages preprocess the images."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_STRIDED_FROM = 48  # pixels; larger inputs are halved by the first convolution
+_FEWEST_CELLS = 16  # A Grad-CAM map of fewer cells, or tokens, shows nothing.
+
+# These are a network's feature maps, and the function that takes them on to its outputs.
+Evidence = tuple[list[Tensor], Callable[[list[Tensor]], Tensor]]
+
+
+class Shape(NamedTuple):
+    """What a network takes and gives: images of `size` pixels a side, and so many `outputs`."""
+
+    size: int
+    channels: int
+    outputs: int
 
 
 class Normalise(nn.Module):
-    """The first stage, so that a saved network carries its own preprocessing."""
+    """Standardise the pixels. As the first stage, it is saved with the network's weights."""
 
     mean: Tensor
     std: Tensor
@@ -29,7 +40,7 @@ class Normalise(nn.Module):
 
 
 class Recolour(Normalise):
-    """For a network whose colours come in another order, or that has one channel."""
+    """Standardise the pixels for a network that has another order of colours, or one channel."""
 
     order: Tensor
 
@@ -44,7 +55,10 @@ class Recolour(Normalise):
 
 
 class Resize(nn.Module):
-    """Bicubic and antialiased, as two matrix products, which every device and ONNX can run."""
+    """Resize images by antialiased bicubic interpolation, unless they have the resolution already.
+
+    It is done as two matrix products, which every device and ONNX can run.
+    """
 
     matrix: Tensor
 
@@ -53,10 +67,10 @@ class Resize(nn.Module):
         unit = torch.eye(size)[None, None]
         matrix = functional.interpolate(unit, (size, resolution), mode="bicubic", antialias=True)
         self.register_buffer("matrix", matrix[0, 0], persistent=False)
-        self._is_needed = size != resolution
+        self._resolution = resolution
 
     def forward(self, images: Tensor) -> Tensor:
-        if not self._is_needed:
+        if images.shape[3] == self._resolution:
             return images
         return (self.matrix.T @ (images @ self.matrix)).clamp(0, 1)
 
@@ -69,28 +83,52 @@ def uses_flip_tta(params: Mapping[str, Any]) -> bool:
     return bool(params.get("both_ways") and params["mirror"])
 
 
-class Network(nn.Module):
-    """If `flip_tta`, whoever scores with it takes the mean over an image and its mirror image."""
+class MemberNetwork(nn.Module):
+    """The network of a model's member, which maps (N, C, H, W) images in [0, 1] to outputs.
+
+    If `flip_tta` is set, whoever predicts with it averages an image and its mirror image.
+    """
+
+    flip_tta = False
+
+    def evidence(self, images: Tensor) -> Evidence:
+        """Return the feature maps for Grad-CAM, and the function from those to the outputs."""
+        raise NotImplementedError
+
+
+class Network(MemberNetwork):
+    """A network that is trained by gradient descent: stages, average pooling and a linear head."""
 
     def __init__(
         self, stages: Sequence[nn.Module], width: int, classes: int, params: Mapping[str, Any]
     ) -> None:
         super().__init__()
         self.flip_tta = uses_flip_tta(params)
-        self.stage_rate = 1.0  # of the head's learning rate
+        self.stage_rate = 1.0  # The stages learn at this multiple of the head's rate.
+        self.resize: nn.Module = nn.Identity()
         self.stages = nn.Sequential(*stages)
         self.head = nn.Sequential(nn.Dropout(params["dropout"]), nn.Linear(width, classes))
 
     def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
-        """`inputs` are images, or the output of the first `start` stages."""
+        """Return the outputs for images, or for the output of the first `start` stages."""
+        if start == 0:
+            inputs = self.resize(inputs)
         for stage in list(self.stages)[start:]:
             inputs = stage(inputs)
         logits: Tensor = self.head(pooled(inputs))
         return logits
 
+    def evidence(self, images: Tensor) -> Evidence:
+        maps, cut, output = [], 0, self.resize(images)
+        for depth, stage in enumerate(self.stages, 1):
+            output = stage(output)
+            if depth > 1 and output.ndim == 4 and output.shape[2:].numel() >= _FEWEST_CELLS:
+                maps, cut = [output.clone()], depth
+        return maps, lambda given: self(given[0], cut)
+
 
 def shared_stages(networks: Sequence[Network]) -> int:
-    """How many of the first stages have the same weights in all these copies of one backbone."""
+    """Return how many of the first stages have the same weights in all of these networks."""
     count = 0
     for stages in zip(*(network.stages for network in networks), strict=False):
         weights = zip(*(stage.state_dict().values() for stage in stages), strict=True)
@@ -98,38 +136,3 @@ def shared_stages(networks: Sequence[Network]) -> int:
             break
         count += 1
     return count
-
-
-class ScratchBlock(NamedTuple):
-    channels: int
-    width: int
-    kernel: int
-    stride: int
-    side: int  # of its convolution's output
-
-
-def scratch_blocks(params: Mapping[str, Any], channels: int, size: int) -> Iterator[ScratchBlock]:
-    """`depth` blocks that each halve the picture and double the width, then one that does not.
-
-    Saved models are rebuilt from these: a change to them needs a new model format.
-    """
-    side = size
-    for block in range(params["depth"] + 1):
-        width = params["width"] * 2 ** min(block, 3)
-        kernel = params["kernel"] if block < 2 else 3  # later, wide ones cost much and help little
-        stride = 2 if block == 0 and size >= _STRIDED_FROM else 1
-        yield ScratchBlock(channels, width, kernel, stride, side := -(-side // stride))
-        channels, side = width, -(-side // 2)
-
-
-def scratch_network(params: Mapping[str, Any], channels: int, size: int, classes: int) -> Network:
-    stages: list[nn.Module] = [Normalise([0.5] * channels, [0.25] * channels)]
-    for at, (inputs, width, kernel, stride, _) in enumerate(scratch_blocks(params, channels, size)):
-        layers: list[nn.Module] = [
-            nn.Conv2d(inputs, width, kernel, stride, kernel // 2, bias=False)
-        ]
-        if at < params["depth"]:
-            # Pooling first quarters the work of the rest. Rounding up lets any depth fit any size.
-            layers.append(nn.MaxPool2d(2, ceil_mode=True))
-        stages.append(nn.Sequential(*layers, nn.BatchNorm2d(width), nn.ReLU(inplace=True)))
-    return Network(stages, width, classes, params)

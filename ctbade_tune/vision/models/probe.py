@@ -11,63 +11,69 @@ import torch
 from torch import Tensor, nn
 
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.networks import Resize
+from ctbade_tune.vision.models.networks import Evidence, MemberNetwork, Resize
 from ctbade_tune.vision.models.pretrained.staging import Stage
 
 DEPTHS = 4
-POOLINGS = ("mean", "spread", "centre", "quadrants")  # a head takes these up to one of them
+# A head's `pooling` names one of these, and it takes those before that one too.
+POOLINGS = ("mean", "spread", "centre", "quadrants")
 
 
 class Block(NamedTuple):
-    """Neighbouring columns of the features."""
+    """A run of feature columns: one pooling of the output of the first `end` stages."""
 
-    depth: int  # from 1 to DEPTHS
+    end: int
     pooling: str
     width: int
 
 
 def depth_end(backbone: Backbone, depth: int) -> int:
-    """How many stages reach that depth."""
+    """Return how many stages it takes to reach that depth, which is from 1 to `DEPTHS`."""
     return backbone.cut_within(1 + math.ceil((len(backbone.stages) - 1) * depth / DEPTHS))
 
 
-class PooledFeatures(nn.Module):
-    """By depth, so that those of fewer depths are the first columns.
+def feature_stages(backbone: Backbone, count: int) -> nn.Sequential:
+    """Return a copy of the backbone's first stages, in which tokens stay tokens to the end."""
+    stages = nn.Sequential(*copy.deepcopy(list(backbone.stages)[:count]))
+    if isinstance(stages[-1], Stage):
+        stages[-1].keep_tokens()
+    return stages
 
-    Saved models are rebuilt by this class: a change to it needs a new model format.
+
+class PooledFeatures(nn.Module):
+    """Pool a backbone's output at several depths. The shallower ones give the first columns.
+
+    Saved models are rebuilt by this class, so a change to it needs a new model format.
     """
 
     def __init__(self, backbone: Backbone, size: int, depths: int) -> None:
         super().__init__()
-        ends = (depth_end(backbone, depth) for depth in range(1, depths + 1))
-        self._depths: dict[int, int] = {}
-        for depth, end in enumerate(ends, 1):
-            self._depths.setdefault(end, depth)
-        stages = copy.deepcopy(backbone.stages[: max(self._depths)])
-        if isinstance(stages[-1], Stage):
-            stages[-1].keep_tokens()
-        self.resize, self.stages = Resize(size, backbone.size), stages
+        self._ends = sorted({depth_end(backbone, depth) for depth in range(1, depths + 1)})
+        self.resize = Resize(size, backbone.size)
+        self.stages = feature_stages(backbone, self._ends[-1])
         with torch.no_grad():
             maps = self.maps(torch.zeros(1, 3, size, size))
         self.blocks = [
-            Block(depth, pooling, pooled.shape[1])
-            for depth, each in zip(self._depths.values(), maps, strict=True)
-            for pooling, pooled in _pooled(each)
+            Block(end, pooling, pooled.shape[1])
+            for end, output in zip(self._ends, maps, strict=True)
+            for pooling, pooled in _pooled(output)
         ]
 
     def maps(self, images: Tensor) -> list[Tensor]:
         found, output = [], self.resize(images)
         for count, stage in enumerate(self.stages, 1):
             output = stage(output)
-            if count in self._depths:
-                found.append(output.clone())  # the next stage may work in place
+            if count in self._ends:
+                found.append(output.clone())  # The next stage may work in place.
         return found
 
     def forward(self, images: Tensor) -> Tensor:
         return pool(self.maps(images))
 
 
-class Probe(nn.Module):
+class Probe(MemberNetwork):
+    """A linear head on pooled features, which is fitted by least squares."""
+
     def __init__(self, features: PooledFeatures, classes: int) -> None:
         super().__init__()
         self.features = features
@@ -77,17 +83,20 @@ class Probe(nn.Module):
         return self.classify(self.features(images))
 
     def classify(self, features: Tensor) -> Tensor:
-        """They may be of more depths than its own."""
+        """Return the outputs for pooled features, which may include further depths."""
         logits: Tensor = self.head(features[:, : self.head.in_features])
         return logits
 
+    def evidence(self, images: Tensor) -> Evidence:
+        return self.features.maps(images), lambda given: self.classify(pool(given))
+
 
 def pool(maps: Sequence[Tensor]) -> Tensor:
-    return torch.cat([pooled for each in maps for _, pooled in _pooled(each)], 1)
+    return torch.cat([pooled for output in maps for _, pooled in _pooled(output)], 1)
 
 
 def cells_of(maps: Tensor) -> Tensor:
-    """Tokens, which come as a map one cell wide, are laid out as the image's grid."""
+    """Return the maps, with tokens, which come one cell wide, laid out as the image's grid."""
     if maps.shape[3] > 1:
         return maps
     side = math.isqrt(maps.shape[2])
@@ -102,7 +111,7 @@ def _pooled(maps: Tensor) -> Iterator[tuple[str, Tensor]]:
     side, mean = cells.shape[2], cells.mean((2, 3), keepdim=True)
     yield "mean", mean.flatten(1)
     if maps.shape[3] == 1 and maps.shape[2] > side**2:
-        yield "mean", maps[:, :, 0, 0]  # the class token
+        yield "mean", maps[:, :, 0, 0]  # This is the class token.
     if side > 1:
         yield "spread", ((cells - mean).square().mean((2, 3)) + 1e-8).sqrt()
         halves = slice((side + 1) // 2), slice(side // 2, None)

@@ -1,1 +1,1 @@
-"""The trainer, its recipes, and the fitting of one network."""
+"""How networks are fitted: the one loop, augmentation, the folds and the one feature cache."""

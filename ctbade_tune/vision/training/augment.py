@@ -1,4 +1,4 @@
-"""Augmentation of a whole batch in one resampling, on the training device.
+"""Augmentation changes a whole batch in one resampling, on the training device.
 
 The random numbers come from the host, so a seed gives the same changes on every device.
 """
@@ -19,7 +19,7 @@ def mirror_some(batch: Tensor, device: Device) -> Tensor:
 
 
 def augment(batch: Tensor, device: Device, strength: float, shading: bool = False) -> Tensor:
-    """At strength 1: up to 20 degrees, 20 % zoom, 10 % shift, and changes of exposure.
+    """Turn, zoom, shift and expose each image: at strength 1, by up to 20 degrees, 20 % and 10 %.
 
     With `shading` the gamma changes too, and the edge's greys fill what comes into view.
     torchvision's transforms draw one setting for a whole batch, or else cost a call an image.
@@ -32,12 +32,12 @@ def augment(batch: Tensor, device: Device, strength: float, shading: bool = Fals
     moved = _resample(batch, device, [cos, -sin, 0.2 * right, sin, cos, 0.2 * down], shading)
     if shading:
         gamma = ((torch.rand(len(batch)) - 0.5) * strength).exp()
-        moved.add_(1e-3).log_().mul_(_for_each_image(gamma, device)).exp_()  # quicker than pow
+        moved.add_(1e-3).log_().mul_(_for_each_image(gamma, device)).exp_()  # It beats pow.
     return _expose(moved, device, 0.3 * contrast, 0.1 * light)
 
 
 def erase(batch: Tensor, device: Device, share: float) -> Tensor:
-    """A grey square of up to half the side, on that share of the images (Zhong et al., 2020)."""
+    """Grey out a square of up to half the side, on that share of images (Zhong et al., 2020)."""
     row, column, reach, chance = torch.rand(4, len(batch), 1)
     places, reach = torch.linspace(0, 1, batch.shape[2]), reach / 4 * (chance < share)
     rows, columns = (device.send((places - centre).abs() < reach) for centre in (row, column))
@@ -45,7 +45,7 @@ def erase(batch: Tensor, device: Device, share: float) -> Tensor:
 
 
 def crop_and_shade(batch: Tensor, device: Device) -> Tensor:
-    """A turned window on at least half of each image, with another gamma and exposure."""
+    """Crop a turned window of at least half of each image, and change its gamma and exposure."""
     area, aspect, turn, right, down, gamma, contrast, light = torch.rand(8, len(batch)) * 2 - 1
     area, aspect = 0.75 + 0.25 * area, (0.25 * aspect).exp()
     width, height = (area * aspect).sqrt().clamp(max=1), (area / aspect).sqrt().clamp(max=1)
@@ -57,10 +57,10 @@ def crop_and_shade(batch: Tensor, device: Device) -> Tensor:
 
 
 def _resample(batch: Tensor, device: Device, entries: list[Tensor], edge: bool = False) -> Tensor:
-    """`entries` are the six numbers of each image's affine map, row by row."""
+    """Apply an affine map to each image. `entries` are its six numbers, row by row."""
     matrices = device.send(torch.stack(entries, 1).view(-1, 2, 3))
     grid = functional.affine_grid(matrices, list(batch.shape), align_corners=False)
-    if edge:  # as padding_mode="border" would, which MPS lacks
+    if edge:  # This does what padding_mode="border" would, which MPS lacks.
         last_centre = 1 - 1 / batch.shape[2]
         grid.clamp_(-last_centre, last_centre)
     return functional.grid_sample(batch, grid, align_corners=False)

@@ -1,4 +1,4 @@
-"""Where one training's batches come from."""
+"""A feed gives one training its batches, on the device."""
 
 from __future__ import annotations
 
@@ -14,32 +14,32 @@ from ctbade_tune.core.parameters import Ints, Params
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.training.augment import augment, erase, mirror_some
-from ctbade_tune.vision.training.frozen import FrozenOutputs
+from ctbade_tune.vision.training.cache import Extraction, FeatureCache
 
 _UPLOAD_BYTES = 2**26
 
 
 class Feed(Protocol):
-    start: int  # how many of the network's stages its batches have been through
+    """A source of batches that have been through the first `start` stages of the network."""
+
+    start: int
 
     def augmented(self, rows: Ints) -> Tensor: ...
 
     def plain(self, rows: Ints, mirrored: bool) -> Tensor: ...
 
     def evict(self) -> bool:
-        """Give up the device's memory, and say whether there was any to give."""
+        """Give up the device's memory, and return whether there was any to give."""
 
 
 class PixelFeed:
-    """If the network begins with `resize`, that is done here, before the augmentation."""
+    """Feed images. They are resized before they are augmented, which is cheaper."""
 
-    def __init__(
-        self, images: Pixels, params: Params, device: Device, resize: nn.Module | None = None
-    ) -> None:
+    start = 0
+
+    def __init__(self, images: Pixels, params: Params, device: Device, resize: nn.Module) -> None:
         self._stock, self._params, self._device = _Stock(images, device), params, device
-        self.start, self._resize = int(resize is not None), resize or nn.Identity()
-        if resize:
-            device.persist(partial(device.place, resize), self.evict)
+        self._resize = device.persist(partial(device.place, resize), self.evict)
 
     def plain(self, rows: Ints, mirrored: bool) -> Tensor:
         batch: Tensor = self._resize(self._stock.batch(rows))
@@ -56,27 +56,32 @@ class PixelFeed:
         return self._stock.evict()
 
 
-class FrozenFeed:
-    """The frozen stages' stored output. For an image that found no room, they run each time."""
+class CachedFeed:
+    """Feed the cached output of the frozen stages. They run anew for images that found no room.
 
-    def __init__(self, outputs: FrozenOutputs, cut: int, params: Params, device: Device) -> None:
-        self.start, self._outputs, self._device = cut, outputs, device
+    Here `augmentation` is the share of the samples that are drawn from the augmented views.
+    """
+
+    def __init__(
+        self, cache: FeatureCache, extraction: Extraction, cut: int, params: Params, device: Device
+    ) -> None:
+        self.start, self._cache, self._extraction, self._device = cut, cache, extraction, device
         self._share, self._mirror = params["augmentation"], params["mirror"]
-        stored = outputs.stored(cut)
+        [stored] = cache.get(extraction, [cut], device)
         self._count = stored.shape[1]
         self._stock = _Stock(stored.reshape(-1, *stored.shape[2:]), device)
-        if self._count < len(outputs.rows):
-            self._stages = outputs.stages(cut, device)
+        if self._count < len(cache.rows):
+            self._stages = device.place(extraction.stages(cut)).eval()
 
     def plain(self, rows: Ints, mirrored: bool) -> Tensor:
         return self._batch(rows, np.full_like(rows, mirrored), training=False)
 
     def augmented(self, rows: Ints) -> Tensor:
-        views = self._outputs.views.draw(len(rows), self._share, self._mirror)
+        views = self._extraction.views.draw(len(rows), self._share, self._mirror)
         return self._batch(rows, views, training=True)
 
     def _batch(self, rows: Ints, views: Ints, training: bool) -> Tensor:
-        places = self._outputs.rows.searchsorted(rows)
+        places = self._cache.rows.searchsorted(rows)
         kept = places < self._count
         stored = self._stock.batch((views * self._count + places)[kept])
         if kept.all():
@@ -85,10 +90,10 @@ class FrozenFeed:
         return both[self._device.send(np.argsort(np.argsort(~kept, kind="stable")))]
 
     def _computed(self, rows: Ints, views: Ints, training: bool) -> Tensor:
-        outputs, device = self._outputs, self._device
-        batch = outputs.views.make(device.batch(outputs.images[rows]), views, device)
+        extraction, device = self._extraction, self._device
+        batch = extraction.views.make(device.batch(self._cache.images[rows]), views, device)
         with torch.no_grad(), device.autocast() if training else nullcontext():
-            return device.batch(outputs.storable(self._stages(batch), self.start))
+            return device.batch(extraction.storable(self._stages(batch), self.start))
 
     def evict(self) -> bool:
         return self._stock.evict()
@@ -101,11 +106,11 @@ class _Stock:
         self._array, self._device = array, device
         self._held: Tensor | None = None
         if array.size and device.has_room_for(array.nbytes):
-            with suppress(MemoryError):  # another process took the room meanwhile
+            with suppress(MemoryError):  # Another process may have taken the room meanwhile.
                 self._held = device.persist(self._upload, lambda: False)
 
     def _upload(self) -> Tensor:
-        """In pieces, since the array may map a file that is larger than the host's memory."""
+        """Copy the array in pieces, since it may map a file larger than the host's memory."""
         array, kind = self._array, torch.from_numpy(np.array(self._array[:1])).dtype
         held = torch.empty(array.shape, dtype=kind, device=self._device.where)
         step = max(_UPLOAD_BYTES // array[0].nbytes, 1)

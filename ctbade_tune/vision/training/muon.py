@@ -1,6 +1,7 @@
-"""Muon (Jordan et al., 2024): momentum, with each layer's update made nearly orthogonal.
+"""Muon (Jordan et al., 2024) is momentum, with each layer's update made nearly orthogonal.
 
-`torch.optim.Muon` takes no convolutions, and the oldest torch that we support lacks it.
+`torch.optim.Muon` takes no convolutions. timm's always works in bfloat16, which is slow on the many
+processors that emulate it, and importing timm would add seconds to a job that needs no backbone.
 """
 
 from __future__ import annotations
@@ -14,16 +15,17 @@ from ctbade_tune.vision.models.device import Device
 
 _MOMENTUM = 0.9
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 3
-_LIKE_ADAMW = 0.2  # the usual size of its update, so that both take one `lr` (Liu et al., 2025)
+# This is the usual size of AdamW's update, so that both take the same `lr` (Liu et al., 2025).
+_LIKE_ADAMW = 0.2
 
 
 def suits_muon(weight: Tensor) -> bool:
-    """Convolutions that mix many channels; not the one on the pixels, nor depthwise ones."""
+    """Return whether this is a convolution over many channels: not the first, nor depthwise."""
     return weight.ndim == 4 and weight.shape[1] > 3
 
 
 class Muon:
-    """It ignores the gradients' scale, so it needs no word from a `GradScaler`."""
+    """The optimiser. It ignores the gradients' scale, so a `GradScaler` need not unscale them."""
 
     def __init__(self, weights: list[nn.Parameter], decay: float, device: Device) -> None:
         self._weights, self._decay, self._device = weights, decay, device
@@ -34,7 +36,7 @@ class Muon:
             for weight, momentum in zip(self._weights, self._momenta, strict=True):
                 if weight.grad is None:
                     continue
-                gradient = weight.grad.nan_to_num_(0, 0, 0)  # float16 overflows now and then
+                gradient = weight.grad.nan_to_num_(0, 0, 0)  # float16 overflows now and then.
                 momentum.lerp_(gradient, 1 - _MOMENTUM)
                 update = gradient.lerp_(momentum, _MOMENTUM).permute(0, 2, 3, 1)
                 matrix = self._orthogonal(update.reshape(len(weight), -1))
@@ -43,7 +45,7 @@ class Muon:
                 weight.sub_(matrix.reshape(update.shape).permute(0, 3, 1, 2), alpha=size)
 
     def _orthogonal(self, matrix: Tensor) -> Tensor:
-        """By Newton-Schulz iterations, which move all singular values toward 1."""
+        """Move all singular values toward 1, by Newton-Schulz iterations."""
         if len(matrix) > matrix.shape[1]:
             return self._orthogonal(matrix.T).T
         linear, cubic, quintic = _QUINTIC

@@ -1,4 +1,4 @@
-"""Training by the clock: a training that is short of time runs through its schedule faster."""
+"""A training that is short of time runs through its learning rate schedule faster."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from ctbade_tune.core.parameters import Params
 
-STEPS_DONE = "steps_done"  # the metric that tells how much of its `steps` a trial had time for
+STEPS_DONE = "steps_done"  # A trial logs the steps that it ran under this name.
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,26 @@ class Pace:
         return (time.monotonic() - self.started) / max(self.seconds, 1e-9)
 
     def part(self, parts_left: int) -> Pace:
+        """Return an even share of the time that is left."""
         return Pace((self.started + self.seconds - time.monotonic()) / parts_left)
 
 
 @dataclass(frozen=True)
 class Allowance:
-    """It travels to workers on other machines, so the deadline is by the wall clock."""
+    """The time that trainings may take.
 
-    longest: float = math.inf  # seconds for one training
+    Attributes:
+        longest: the seconds for one training.
+        deadline: by the wall clock, since it travels to workers on other machines.
+        planned: configurations that have seconds of their own, in place of `longest`.
+    """
+
+    longest: float = math.inf
     deadline: float = math.inf
-    planned: Sequence[tuple[Params, float]] = ()  # configurations with seconds of their own
+    planned: Sequence[tuple[Params, float]] = ()
 
     def begin(self, params: Params | None = None) -> Pace:
-        own = next((seconds for each, seconds in self.planned if each == params), self.longest)
+        own = next((seconds for known, seconds in self.planned if known == params), self.longest)
         return Pace(min(own, self.deadline - time.time()))
 
     def until_the_deadline(self) -> Pace:

@@ -110,7 +110,7 @@ def test_and_so_does_its_mlflow_model(stored):
         assert found.to_numpy() == pytest.approx(expected, abs=1e-6)
 
 
-def test_the_whole_job_resumes_and_its_metrics_keep_every_key(stored, caplog):
+def test_the_whole_job_resumes_and_its_metrics_keep_every_key(stored, caplog, no_page):
     trainer = trainer_of(load_images("classes/data", 16))
     job = tune_classifier(trainer, "classes/run", positive="test_set", n_trials=1, **QUIET)
     assert job.model.classes == ["test_set", "train_set"] and "earlier rules" in caplog.text
@@ -120,7 +120,7 @@ def test_the_whole_job_resumes_and_its_metrics_keep_every_key(stored, caplog):
         assert all(set(old[key]) <= set(job.metrics[key]) for key in ("test", "audit", "model"))
 
 
-def test_a_study_on_a_set_that_is_now_refused(stored):
+def test_a_study_on_a_set_that_is_now_refused(stored, no_page):
     line = "images refused/data --trials 2 --size 16 --epochs 1 --seed 0 --no-tracking --out"
     assert main([*line.split(), "new"]) == 1
     assert main([*line.split(), "refused/command"]) == 0

@@ -18,8 +18,8 @@ from ctbade_tune.vision.compat.beginning import began_with
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.description import Description
 from ctbade_tune.vision.models.networks import pooled
-from ctbade_tune.vision.training.inputs import BACKBONE
 from ctbade_tune.vision.versions import backbone_rules
+from ctbade_tune.vision.wanted import BACKBONE
 from tests.helpers import FIXTURES, quiet_tune
 from tests.vision.classifiers import PICTURES, classifier
 

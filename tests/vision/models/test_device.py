@@ -11,9 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from ctbade_tune.vision import ImageTrainer, draw_phantoms
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.training.feeds import PixelFeed
 from ctbade_tune.vision.training.fitting import Fit
 from ctbade_tune.vision.training.muon import Muon
+from ctbade_tune.vision.training.pace import Pace
 from tests.helpers import quiet_tune
 from tests.vision.training.test_scan_transfer import small_backbone
 
@@ -27,10 +29,10 @@ def data():
 
 
 def fit_on(device, trainer, params):
-    runner = trainer.runner
-    full = runner.defaults | params
-    feed, rows = runner.recipe.feed(full, device), runner.splits.folds[0][0]
-    return Fit(runner.recipe.build(full), feed, full, runner.data.labels, rows, 1, device)
+    on_it = type("OnIt", (Runner,), {"device": device})
+    runner = on_it(**vars(trainer.runner) | {"max_epochs": 1})
+    full, kind, rows = runner.completed(params), runner.kind_of(params), runner.splits.folds[0][0]
+    return Fit(runner, kind.trainable(runner, full), kind.feed(runner, full), full, rows, Pace())
 
 
 def pretend(monkeypatch, owner, **answers):
@@ -70,7 +72,7 @@ def test_no_step_waits_and_only_data_that_does_not_fit_travels(data, monkeypatch
     images_travel = max(uploads.sizes) >= 16 * 7 * 7 * 4
     assert images_travel == (not room or "room" in kind)
     with pytest.raises(NotImplementedError):  # as any wait would have
-        fit.logits(trainer.splits.validation)
+        fit.outputs(trainer.splits.validation)
 
 
 def test_cuda_copies_are_pinned_and_do_not_block_and_those_to_mps_do(monkeypatch):
@@ -116,7 +118,7 @@ def test_a_cpu_trains_in_bfloat16_only_if_native_and_scores_in_float32(data, mon
     fit = fit_on(Device.choose("cpu", mixed_precision=True), trainer, {"batch_size": 99})
     fit.network.stages[1].register_forward_hook(lambda _, __, out: kinds.append(out.dtype))
     fit.train_epoch()
-    fit.logits(trainer.splits.validation)
+    fit.outputs(trainer.splits.validation)
     assert kinds == [torch.bfloat16 if native else torch.float32, torch.float32, torch.float32]
 
 
@@ -124,7 +126,7 @@ def test_scaled_gradients_train_as_plain_ones_do(data, monkeypatch):
     def trained():
         with seeded(0):
             (fit := fit_on(Device(CPU), ImageTrainer(data), SMALL)).train_epoch()
-        return fit.logits(np.arange(10))
+        return fit.outputs(np.arange(10))
 
     plain = trained()
     monkeypatch.setattr(Device, "scaler", lambda _: torch.amp.GradScaler("cpu"))
@@ -177,7 +179,7 @@ def test_without_memory_the_data_leaves_and_batches_split_to_the_same_step(
             sizes = with_memory_for(fit, most, error)
             fit.train_epoch()
         assert sum(sizes) == len(trainer.splits.folds[0][0])
-        answers.append(fit.logits(trainer.splits.validation))
+        answers.append(fit.outputs(trainer.splits.validation))
         assert fit._feed.evict() == (most == 99)
     assert answers[1] == pytest.approx(answers[0], abs=1e-5) and "8 parts" in caplog.text
 
@@ -189,7 +191,7 @@ def test_the_data_makes_room_for_the_weights_and_the_optimisers_state(
 ):
     pretend(monkeypatch, Device, has_room_for=True)
     trainer, params = ImageTrainer(data), SMALL | {"optimizer": optimizer}
-    expected = trainer.runner.train(params, 0).logits
+    expected = trainer.runner.train(params, 0).outputs
     allocate, evict, evicted = getattr(*short), PixelFeed.evict, []
 
     def once_there_is_room(*args, **kwargs):
@@ -199,7 +201,7 @@ def test_the_data_makes_room_for_the_weights_and_the_optimisers_state(
 
     monkeypatch.setattr(*short, once_there_is_room)
     monkeypatch.setattr(PixelFeed, "evict", lambda feed: evicted.append(1) or evict(feed))
-    assert np.array_equal(trainer.runner.train(params, 0).logits, expected) and evicted
+    assert np.array_equal(trainer.runner.train(params, 0).outputs, expected) and evicted
 
 
 def test_what_never_fits_names_a_cure_and_other_errors_pass(data):

@@ -171,7 +171,6 @@ def test_a_stored_head_on_a_timm_vit_still_ignores_its_resolution(stored):
     assert found == pytest.approx(np.array(stored["auto"]["model"]), rel=0.01, abs=0)
 
 
-@pytest.mark.xfail(strict=True, reason="the resume of auto does not call as_it_began yet")
 def test_a_stored_auto_study_on_a_timm_vit_resumes(stored, monkeypatch):
     def folders_only(name, folder_of=hub.folder_of):
         if not Path(name).is_dir():

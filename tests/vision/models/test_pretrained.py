@@ -17,8 +17,10 @@ from torch import nn
 from ctbade_tune import StudyError
 from ctbade_tune.classifier.gradcam import grad_cam
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
+from ctbade_tune.vision.kinds import KINDS
 from ctbade_tune.vision.models.backbones import Backbone
-from ctbade_tune.vision.models.model import Classifier, Member
+from ctbade_tune.vision.models.members import Member
+from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.networks import pooled
 from ctbade_tune.vision.models.pretrained.libraries import Features
 from tests.helpers import FIXTURES, free_port, quiet_tune, script
@@ -30,9 +32,9 @@ IMAGES = torch.from_numpy(PIXELS).permute(0, 3, 1, 2) / 255
 
 
 def model_on(backbone):
-    params = {"dropout": 0.0, "mirror": False}
-    member = Member(params, dict(backbone.network(2, params).state_dict()))  # as training gives it
-    return Classifier(["a", "b"], SIZE, 3, [member], backbone)
+    params = {"kind": "finetune", "backbone": "net", "dropout": 0.0, "mirror": False}
+    member = Member(KINDS["finetune"], params, dict(backbone.network(2, params).state_dict()))
+    return Classifier(["a", "b"], SIZE, 3, [member], {"net": backbone})
 
 
 @pytest.mark.parametrize("name", [*TIMM, *(n for n in TRANSFORMERS if "siglip" not in n)])
@@ -72,7 +74,7 @@ def test_a_models_classifier_and_text_half_are_left_out():
     clip = transformers.CLIPModel(transformers.CLIPConfig(text_config=text, vision_config=vision))
     clip.save_pretrained("clip")
     model_on(Backbone("clip", SIZE)).save("model")
-    assert load_model("model").backbone.stages(IMAGES).shape == (3, 16, 8, 8)
+    assert load_model("model").backbones["net"].stages(IMAGES).shape == (3, 16, 8, 8)
     labelled = transformers.ViTForImageClassification(transformers.ViTConfig(**vision))
     assert Backbone(labelled, SIZE).stages(IMAGES).shape == (3, 16, 8, 8)
 
@@ -105,7 +107,7 @@ def test_without_a_processor_it_says_what_it_assumes(caplog):
 def test_a_network_of_one_channel_takes_grey_and_colour(name, grey):
     saved(name, "net", **{grey: 1})
     model_on(Backbone("net", SIZE)).save("model")
-    stages, plain = load_model("model").backbone.stages, IMAGES[:, :1]
+    stages, plain = load_model("model").backbones["net"].stages, IMAGES[:, :1]
     assert torch.allclose(stages(plain), stages(plain.expand(-1, 3, -1, -1)), atol=1e-4)
 
 

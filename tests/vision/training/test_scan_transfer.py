@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy.special import log_softmax
 from torch import nn
 
 from ctbade_tune import Choice, Float, StudyError, tune_classifier
@@ -54,7 +53,7 @@ def test_any_two_shares_give_a_model_that_predicts_what_was_scored(data, frozen,
     predicted = trainer.runner.classifier(trained.members).logits(
         data.images[trainer.splits.validation]
     )
-    assert predicted == pytest.approx(log_softmax(trained.logits, axis=1), abs=2e-3)
+    assert predicted == pytest.approx(trained.outputs, abs=2e-3)
 
 
 def test_an_ensemble_runs_its_common_stages_once_and_answers_as_its_members_do(data):
@@ -64,14 +63,14 @@ def test_an_ensemble_runs_its_common_stages_once_and_answers_as_its_members_do(d
     model, runs = trainer.runner.classifier(members), []
     batch = Device.choose("cpu").batch(data.images[:5])
     alone = [(network(batch) + network(batch.flip(3))) / 2 for network in model.networks]
-    alone = [logits.log_softmax(1).detach().numpy() for logits in alone]
+    alone = [logits.detach().numpy() for logits in alone]
     for network in model.networks:
         network.stages[1].register_forward_hook(lambda *_: runs.append(1))
     assert model.logits(data.images[:5]) == pytest.approx(np.mean(alone, axis=0), abs=1e-5)
     assert len(runs) == 2  # the images, and their mirror images
 
 
-def test_a_job_of_the_first_release_keeps_its_model_and_goes_on_with_its_recipe():
+def test_a_job_of_the_first_release_keeps_its_model_and_goes_on_with_its_recipe(no_page):
     with zipfile.ZipFile(FIXTURES / "first-scans.zip") as archive:
         archive.extractall()
     trainer = scan_trainer(draw_phantoms(40, 16))
@@ -90,7 +89,7 @@ def test_a_program_may_name_values_of_the_first_releases_ranges(data):
     assert study.trials[0].params["augmentation"] == pytest.approx(0.9)
 
 
-def test_the_whole_job_with_torchvision_reloads(data):
+def test_the_whole_job_with_torchvision_reloads(data, no_page):
     from torchvision.models import mobilenet_v3_small
 
     torch.save(mobilenet_v3_small().state_dict(), "weights.pth")

@@ -49,12 +49,12 @@ def test_a_study_keeps_the_last_epochs_weights_and_leaves_torchs_seed_alone(data
 
 def test_the_test_images_play_no_part_and_the_seed_governs(data):
     trainer = ImageTrainer(data, max_epochs=2)
-    first = trainer.runner.train(SMALL, 0).logits
+    first = trainer.runner.train(SMALL, 0).outputs
     blanked = data.images.copy()
     blanked[trainer.splits.test] = 0
     trainer.data = replace(data, images=blanked)
-    assert (trainer.runner.train(SMALL, 0).logits == first).all()
-    assert (trainer.runner.train(SMALL, 1).logits != first).all()
+    assert (trainer.runner.train(SMALL, 0).outputs == first).all()
+    assert (trainer.runner.train(SMALL, 1).outputs != first).all()
 
 
 def test_a_subclass_keeps_its_state_and_a_forwarding_wrapper_is_called(data):
@@ -92,8 +92,8 @@ def test_any_depth_fits_any_size_and_any_batch(two_classes):
 def test_folds_score_every_development_image_once(data):
     trainer = ImageTrainer(data, max_epochs=3, folds=3)
     trained = trainer.runner.train(SMALL, 0)
-    assert len(trained.members) == 3 and trained.score > 0.9
-    assert len(trained.logits) == len(data) - len(trainer.splits.test)
+    assert len(trained.members) == 3 and trainer.runner.score(trained.outputs) > 0.9
+    assert len(trained.outputs) == len(data) - len(trainer.splits.test)
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ class TestSavedModel:
         assert model.predict_proba(images) == pytest.approx(np.array(expected), abs=1e-3)
 
     def test_a_newer_format_is_refused(self, folder):
-        (folder / "model.json").write_text('{"format": 5}')
+        (folder / "model.json").write_text('{"format": 6}')
         with pytest.raises(ValueError, match="upgrade"):
             load_model(folder)
 

@@ -105,7 +105,11 @@ def read_in_memory(
         size = min(max(sides[len(sides) // 2], 4), 2048)
     if unlabelled := [sample.path.name for sample in samples if not sample.label]:
         raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
-    account = Account("the labels given", "the ids given", "the splits given")
+    account = Account(
+        classes_from="the labels given",
+        patients_from="the ids given",
+        splits_from="the splits given",
+    )
     decoding = DecodeOptions(size, checked_reading(size, window, None, None, RULES))
     return assemble(relabel(samples, {}, False, account), "arrays", decoding, account)
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 from torchvision.datasets import ImageFolder
 
 from ctbade_tune.vision import ImageSet, ImageTrainer, load_images
-from ctbade_tune.vision.models.model import Member
+from ctbade_tune.vision.models.members import Member
 from tests.vision.images import counts, patients, refusal, sides, texture
 
 IMAGES = np.stack([texture(seed, 16) for seed in range(24)])
@@ -103,7 +103,7 @@ def test_datasets(two_classes):
 def test_a_model_of_standardised_arrays_reads_them_as_it_was_trained():
     values = (IMAGES - 120.0) / 50
     trainer = ImageTrainer(ImageSet.from_arrays(values, LABELS % 2), max_epochs=1)
-    model = trainer.runner.classifier([Member({}, {})])
+    model = trainer.runner.classifier([Member(None, {}, {})])
     assert np.ptp(trainer.data.images) == 255
     assert (model.preprocess(values) == trainer.data.images).all()
     assert (model.preprocess(torch.tensor(values[:1, None])) == trainer.data.images[:1]).all()

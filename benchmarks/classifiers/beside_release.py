@@ -1,0 +1,81 @@
+"""Today's classifier job beside the last release's, at 120 s on seven sets. Leave the machine idle.
+
+Each run is cached under the digest of its code, so the command resumes. Empty the cache before you
+move to another machine, since timed jobs compare only on one.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from scipy.stats import gmean
+
+from benchmarks.classifiers.peers import released_code
+from benchmarks.classifiers.sets import SETS
+from benchmarks.harness.cache import Selection, cached, source_digest
+from benchmarks.harness.paths import CACHE, ROOT, SHARED
+from benchmarks.harness.tables import publish
+
+RELEASE, SECONDS, SEED = "3489785", 120, 0
+CODE = "ctbade_tune/classifier/**/*.*[yv]", "ctbade_tune/vision/**/*.py"
+
+
+def run_measured(code: Path, folder: Path, *arguments: object) -> dict[str, float]:
+    """Run Python on that checkout's code, and return its seconds and its peak memory in GiB."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(os.cpu_count()))
+    places = {"PYTHONPATH": code, "CTBADE_SHARED": SHARED, "CTBADE_CACHE": folder / "cache"}
+    env = os.environ | threads | {name: str(place) for name, place in places.items()}
+    started = time.monotonic()
+    with (folder / "output.log").open("w") as log:
+        command = [sys.executable, *map(str, arguments)]
+        process = subprocess.Popen(command, cwd=folder, env=env, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"the run failed; see {folder / 'output.log'}")
+    return {"seconds": time.monotonic() - started, "memory": usage.ru_maxrss / 2**20}
+
+
+def run_job(code: Path, version: str, name: str) -> dict[str, Any]:
+    folder = CACHE / "classifiers" / "beside-release" / f"{version}-{name}"
+    job = "-m", "benchmarks.classifiers.entrants", "job", name, SEED, SECONDS
+    usage = run_measured(code, folder, *job)
+    return usage | {"auc": json.loads((folder / "run" / "metrics.json").read_text())["test"]["auc"]}
+
+
+def row_of(label: str, runs: list[dict[str, Any]], reference: list[dict[str, Any]]) -> list[str]:
+    error, theirs = (gmean([1 - run["auc"] for run in side]) for side in (runs, reference))
+    return [
+        label,
+        *(f"{run['auc']:.3f}" for run in runs),
+        f"{error:.4f}",
+        f"{error / theirs:.2f}",
+        f"{max(run['seconds'] for run in runs):.0f}",
+        f"{gmean([run['memory'] for run in runs]):.2f} GiB",
+    ]
+
+
+if __name__ == "__main__":
+    selection = Selection.from_command_line(__doc__, processes=1)
+    versions = {
+        "version 0.2": (released_code(RELEASE), RELEASE),
+        "today's": (ROOT, source_digest(*CODE)),
+    }
+    runs: dict[str, list[dict[str, Any]]] = {label: [] for label in versions}
+    for name in SETS:
+        for label, (code, version) in versions.items():
+            job = {f"beside-release/{version}/{name}-{SEED}": partial(run_job, code, version, name)}
+            runs[label] += cached(job, min(selection.processes_for(f"{label}: {name}"), 1)).values()
+    if all(len(own) == len(SETS) for own in runs.values()):
+        header = ["test AUC", *SETS, "error", "ratio", "most seconds", "peak memory"]
+        rows = [row_of(label, own, runs["version 0.2"]) for label, own in runs.items()]
+        publish("results.md", "beside-release", header, rows)

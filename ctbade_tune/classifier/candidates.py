@@ -1,0 +1,165 @@
+"""A candidate is a configuration that a model may use, with every training that it has had."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ctbade_tune.classifier.retraining import (
+    DIVERGED,
+    FRESH_SEED,
+    FURTHER_FOLD,
+    REFIT,
+    Retraining,
+    key_of,
+    retrained_root,
+)
+from ctbade_tune.core.parameters import Floats, Params
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.results.result import Result
+from ctbade_tune.vision import runner as folders
+from ctbade_tune.vision.kinds.base import family
+from ctbade_tune.vision.models.description import Description
+from ctbade_tune.vision.runner import Runner
+
+_KEPT_OF_A_FAMILY = 4
+
+
+class Kept(NamedTuple):
+    """A training's folder, the parameters of each of its networks, and their held-out outputs."""
+
+    folder: Path
+    networks: list[Params]
+    outputs: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A configuration's trainings.
+
+    Attributes:
+        trial: None for the untuned configuration, if the search has not tried it.
+        params: the complete parameters.
+        seeds: trainings on the scored folds. The first is the trial's own, if that is still there.
+        folds: trainings on one further fold each.
+        refits: trainings on all development images.
+    """
+
+    trial: TrialRecord | None
+    params: Params
+    root: Path
+    seeds: list[Kept]
+    folds: list[Kept]
+    refits: list[Kept]
+
+    @property
+    def as_it_ran(self) -> Params:
+        """The parameters, with the steps that its first training had the epochs and time for."""
+        first = self.seeds[0].networks[0] if self.seeds else {}
+        return self.params | ({"steps": first["steps"]} if "steps" in first else {})
+
+    @property
+    def searched_outputs(self) -> Floats:
+        """The held-out outputs by which it is chosen: one network's for each fold that it has."""
+        return _mean_of_known([self.seeds[0], *self.folds])
+
+    @property
+    def averaged_outputs(self) -> Floats:
+        return _mean_of_known([*self.seeds, *self.folds])
+
+    def trainings(self, with_refits: bool) -> list[Kept]:
+        """Return those that a model uses, in which each refit takes the place of one seed."""
+        refits = self.refits if with_refits else []
+        return [*refits, *self.seeds[len(refits) :], *self.folds]
+
+    def networks(self, with_refits: bool) -> int:
+        return sum(len(kept.networks) for kept in self.trainings(with_refits))
+
+    def retraining(self, purpose: str, number: int, is_essential: bool = False) -> Retraining:
+        folder = self.root / f"{purpose}-{key_of(self.params)}-{number}"
+        return Retraining(folder, self.as_it_ran, purpose, number, is_essential)
+
+    def has_diverged(self, seeds: int) -> bool:
+        """Return whether it diverged on one of its first so many fresh seeds."""
+        jobs = (self.retraining(FRESH_SEED, number) for number in range(seeds))
+        return any((job.folder / DIVERGED).exists() for job in jobs)
+
+
+class Shelf:
+    """Everything that a run folder holds of its trainings, at one moment."""
+
+    def __init__(self, runner: Runner, result: Result) -> None:
+        self._runner, self._result, self._root = runner, result, retrained_root(result)
+        self._retrained = defaultdict[tuple[str, str], dict[int, Path]](dict)
+        for folder in self._root.glob("*-*-*[0-9]"):
+            purpose, key, number = folder.name.rsplit("-", 2)
+            self._retrained[purpose, key][int(number)] = folder
+
+    def ranked(self) -> list[TrialRecord]:
+        """Return the complete trials within the limits, best first."""
+        goal = self._result.goal
+        return sorted(goal.ranked(self._result.trials), key=lambda trial: trial.loss(goal.first))
+
+    def candidate(self, trial: TrialRecord | None, fresh_seeds: int = 0) -> Candidate:
+        """Return a trial's trainings, or those of the defaults. It may have none.
+
+        With a number of `fresh_seeds`, only those count, and nothing that the search has seen.
+        """
+        params = self._runner.completed(trial.params if trial else {})
+        fresh, folds, refits = (
+            self._retrained[purpose, key_of(params)]
+            for purpose in (FRESH_SEED, FURTHER_FOLD, REFIT)
+        )
+        own: list[Kept] = []
+        if trial and trial.state == "complete" and not fresh_seeds:
+            own = self._kept([self._result.directory_of(trial)], params)
+        # The first fresh seed stands in for a trial's own training.
+        numbers = [n for n in sorted(fresh) if len(own) <= n < (fresh_seeds or math.inf)]
+        seeds = own + self._kept(map(fresh.__getitem__, numbers), params)
+        free = [
+            Kept(folder, Description.read(folder).members, kept.outputs)
+            for kept in seeds
+            if (folder := kept.folder / folders.REFIT).exists()
+        ]
+        further = [] if fresh_seeds else self._kept(map(folds.__getitem__, sorted(folds)), params)
+        paid = self._kept(map(refits.__getitem__, sorted(refits)), params)
+        return Candidate(trial, params, self._root, seeds, further, free or paid)
+
+    def _kept(self, places: Iterable[Path], params: Params) -> list[Kept]:
+        kept = []
+        for folder in places:
+            if (outputs := self._runner.stored_outputs(folder)) is not None:
+                networks = Description.read(folder).members
+                kept += [Kept(folder, networks, outputs)] if agree(networks[0], params) else []
+        return kept
+
+    def remove_surplus(self, spared: Collection[int]) -> None:
+        """Remove the files of all but each family's best, since a network takes many megabytes."""
+        better = Counter[object]()
+        for trial in self.ranked():
+            params, folder = self._runner.completed(trial.params), self._result.directory_of(trial)
+            if self._runner.kind_of(params).is_cheap or not folder.exists():
+                continue
+            better[family(params)] += 1
+            if better[family(params)] > _KEPT_OF_A_FAMILY and trial.number not in spared:
+                for surplus in folder, *self._root.glob(f"*-{key_of(params)}-*"):
+                    shutil.rmtree(surplus, ignore_errors=True)
+
+
+def agree(stored: Params, params: Params) -> bool:
+    """Return whether a network was trained with these parameters. Defaults may have been edited."""
+    compared = stored.keys() & params.keys() - {"steps", "backbone"}
+    return all(stored[name] == params[name] for name in compared)
+
+
+def _mean_of_known(trainings: Sequence[Kept]) -> Floats:
+    outputs = np.array([kept.outputs for kept in trainings])
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nansum(outputs, axis=0) / (~np.isnan(outputs)).sum(axis=0))

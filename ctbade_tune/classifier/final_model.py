@@ -1,0 +1,110 @@
+"""From a blend to a calibrated model. This reads no test image."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctbade_tune.classifier.retraining import FRESH_SEED
+from ctbade_tune.classifier.selection import Blend, Part, Selector
+from ctbade_tune.core.parameters import Floats, Ints
+from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.models.cost import LATENCY
+from ctbade_tune.vision.models.members import Member
+from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.runner import DEVICE, Runner
+
+_SAMPLE = 100  # So many training images show how a refit leans.
+
+
+@dataclass(frozen=True)
+class FinalModel:
+    """A model, the held-out `outputs` for `rows` that calibrated it, and facts for metrics.json."""
+
+    model: Classifier
+    rows: Ints
+    outputs: Floats
+    finalists: list[dict[str, Any]]
+    latency_ms: float | None
+    has_refits: bool
+    devices: list[str]
+
+
+def final_model(selector: Selector, blend: Blend) -> FinalModel:
+    runner, choices = selector.runner, selector.choices
+    refits, rows = choices.takes_refits, runner.splits.validation
+    parts = [
+        p._replace(networks=min(p.networks, p.candidate.networks(refits))) for p in blend.parts
+    ]
+    model = _model_of(runner, parts, refits)
+    averaged = np.array([candidate.averaged_outputs for candidate in blend.pool])
+    outputs = blend.blender.cross_fitted(runner.splits.groups[rows], averaged)
+    known = ~np.isnan(outputs[:, 0])
+    rows, outputs = rows[known], outputs[known]
+    has_refits = refits and any(part.candidate.refits for part in parts)
+    if has_refits and choices.pays_for_refits(len(runner.splits.folds)):
+        everything = [part._replace(networks=part.candidate.networks(False)) for part in parts]
+        outputs = _on_the_scale_of(model, _model_of(runner, everything, False), runner, outputs)
+    labels, groups = runner.data.labels[rows], runner.splits.groups[rows]
+    decision = runner.target.calibrate(
+        outputs, labels, groups, choices.positive, choices.sensitivity
+    )
+    latency = selector.total(parts, partial(selector.logged_cost, LATENCY))
+    files = [kept.folder / DEVICE for part in parts for kept in part.candidate.trainings(refits)]
+    return FinalModel(
+        replace(model, decision=decision),
+        rows,
+        outputs,
+        [_finalist(runner, part) for part in parts],
+        None if math.isnan(latency) else latency,
+        has_refits,
+        sorted({file.read_text(encoding="utf-8") for file in files if file.exists()}),
+    )
+
+
+def _model_of(runner: Runner, parts: list[Part], with_refits: bool) -> Classifier:
+    mergeable, members = defaultdict[object, list[Member]](list), list[Member]()
+    for candidate, share, scale, count in parts:
+        folders = [kept.folder for kept in candidate.trainings(with_refits)][:count]
+        own = [member for folder in folders for member in runner.stored_members(folder)][:count]
+        key = runner.kind_of(candidate.params).merge_key(candidate.params)
+        for member in own:
+            weighted = member._replace(coefficient=share * scale / len(own))
+            (mergeable[key] if key else members).append(weighted)
+    merged = [runner.kind_of(alike[0].params).merge(alike) for alike in mergeable.values()]
+    return runner.classifier([*merged, *members], averaged=False)
+
+
+def _on_the_scale_of(
+    refitted: Classifier, validated: Classifier, runner: Runner, outputs: Floats
+) -> Floats:
+    """Return the validated networks' held-out outputs, as the refitted ones would give them.
+
+    Each seed leans its own way. Training images, which both have learnt, show by how much.
+    """
+    rows = runner.splits.folds[0][0]
+    images, centred = runner.data.images[rows[spread(len(rows), _SAMPLE)]], runner.target.centred
+    new, old = centred(refitted.logits(images)), centred(validated.logits(images))
+    stretch = (new.std(axis=0).mean() + 1e-6) / (old.std(axis=0).mean() + 1e-6)
+    return np.asarray((centred(outputs) - old.mean(axis=0)) * stretch + new.mean(axis=0))
+
+
+def _finalist(runner: Runner, part: Part) -> dict[str, Any]:
+    candidate, trial = part.candidate, part.candidate.trial
+    fresh = [kept for kept in candidate.seeds if kept.folder.name.startswith(FRESH_SEED)]
+    return {
+        "trial": trial and trial.number,
+        "params": {name: candidate.as_it_ran.get(name, v) for name, v in trial.params.items()}
+        if trial
+        else {},
+        "recipe": runner.kind_of(candidate.params).describe(candidate.params),
+        "search_score": trial and trial.value,
+        "fresh_scores": [runner.score(kept.outputs) for kept in fresh],
+        "trainings": part.networks,
+        "share": part.share,
+    }

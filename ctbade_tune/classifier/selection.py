@@ -1,0 +1,234 @@
+"""`Selector` decides which trials make the model, and what they lack. It reads no test image."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ctbade_tune.classifier.blending import MOST_OF_A_FAMILY, Blender
+from ctbade_tune.classifier.candidates import Candidate, Shelf
+from ctbade_tune.classifier.choices import Choices
+from ctbade_tune.classifier.costs import CostModel
+from ctbade_tune.classifier.retraining import FRESH_SEED, FURTHER_FOLD, REFIT, Retraining
+from ctbade_tune.core.records import TrialRecord
+from ctbade_tune.results.findings import findings_of
+from ctbade_tune.results.result import Result
+from ctbade_tune.vision.kinds.base import family
+from ctbade_tune.vision.models.cost import COSTS
+from ctbade_tune.vision.runner import Runner
+
+_SEEDS_OF_A_FINALIST = 2
+
+
+class Part(NamedTuple):
+    """A candidate in a blend, with up to so many of its `networks`.
+
+    The shares of a blend's parts add up to 1, and `scale` is the inverse of a temperature.
+    """
+
+    candidate: Candidate
+    share: float
+    scale: float
+    networks: int
+
+
+class Blend(NamedTuple):
+    """The parts, best first, and the `blender` that chose them from the `pool`."""
+
+    parts: list[Part]
+    pool: list[Candidate]
+    blender: Blender
+
+
+@dataclass(frozen=True)
+class Selector:
+    """`families` are in the portfolio's order, and the first trial of the best is the untuned one.
+
+    Without any, the trainer's defaults are the untuned configuration.
+    """
+
+    runner: Runner
+    choices: Choices
+    costs: CostModel
+    families: Sequence[tuple[str, str]]
+    most_testing_seconds: float
+
+    def tuned(self, result: Result) -> Blend | None:
+        """Return the best blend within the limits, or None if no trial has its networks."""
+        pool = [candidate for candidate in self._pool(result) if candidate.seeds]
+        pool = pool if self.choices.ensemble else pool[:1]
+        while pool:
+            blend = self._blend(pool)
+            parts = self._with_seeds(blend.parts)
+            while not self._fits(result, parts) and any(part.networks > 1 for part in parts):
+                several = (at for at, part in enumerate(parts) if part.networks > 1)
+                at = min(several, key=lambda at: parts[at].share / parts[at].networks)
+                parts = _grown(parts, parts[at].candidate, -1)
+            if self._fits(result, parts) or len(parts) == 1:
+                return blend._replace(parts=parts)
+            pool.remove(parts[-1].candidate)
+        return None
+
+    def untuned(self, result: Result, tuned: Blend) -> Blend | None:
+        """Return the untuned model. Where seeds add networks, it gets as many as the tuned one."""
+        if not (candidate := self.untuned_candidate(result)) or not candidate.seeds:
+            return None
+        blend = self._blend([candidate])
+        if self._has_one_fold:
+            networks = sum(part.networks for part in tuned.parts)
+            return blend._replace(parts=[blend.parts[0]._replace(networks=networks)])
+        return blend
+
+    def untuned_candidate(self, result: Result) -> Candidate | None:
+        shelf, completed = Shelf(self.runner, result), self.runner.completed
+        if not self.families:
+            trials = (trial for trial in result.trials if completed(trial.params) == completed({}))
+            return shelf.candidate(next(trials, None))
+        for wanted in self.families:
+            trials = (trial for trial in result.trials if family(completed(trial.params)) == wanted)
+            if (first := next(trials, None)) and (candidate := shelf.candidate(first)).seeds:
+                return candidate
+        return None
+
+    def wanted_trainings(self, result: Result) -> list[Retraining]:
+        """Return the trainings that the two models still lack, with the most useful first."""
+        pool, jobs = self._pool(result), list[Retraining]()
+        if self.choices.finalists:
+            seeds = range(_SEEDS_OF_A_FINALIST)
+            jobs = [finalist.retraining(FRESH_SEED, n, True) for finalist in pool for n in seeds]
+        elif (
+            pool and not pool[0].seeds
+        ):  # Its files were not kept, or it was copied from elsewhere.
+            jobs = [pool[0].retraining(FRESH_SEED, 0, not any(other.seeds for other in pool))]
+        jobs = [job for job in jobs if not job.folder.exists()]
+        if not any(job.is_essential for job in jobs) and (tuned := self.tuned(result)):
+            jobs += [*self._repeats(tuned.parts), *self._further_folds(result, tuned.parts)]
+            if untuned := self.untuned(result, tuned):
+                jobs += self._repeats(untuned.parts)
+            elif candidate := self.untuned_candidate(result):
+                jobs.append(candidate.retraining(FRESH_SEED, 0))
+        return list({job.folder: job for job in jobs if not job.folder.exists()}.values())
+
+    def testing_seconds(self, result: Result) -> float:
+        """Return the seconds for both models, as they stand, to predict the test split."""
+        if not (tuned := self.tuned(result)):
+            return 0.0
+        untuned = self.untuned(result, tuned)
+        return self.total([*tuned.parts, *(untuned.parts if untuned else [])], self._testing)
+
+    def total(self, parts: Iterable[Part], cost: Callable[[Candidate], float]) -> float:
+        """Add up a cost of one network over the parts. Those that merge into one count once."""
+        costs: dict[object, float] = {}
+        for candidate, _, _, networks in parts:
+            key = self.runner.kind_of(candidate.params).merge_key(candidate.params)
+            own = cost(candidate) * (1 if key else networks)
+            costs[key or candidate] = max(own, costs.get(key or candidate, 0.0))
+        return float(sum(costs.values()))
+
+    def logged_cost(self, name: str, candidate: Candidate) -> float:
+        """Return the parameters or the latency of one network, or NaN if its trial logged none."""
+        logged = candidate.trial.metrics.get(name, math.nan) if candidate.trial else math.nan
+        return logged / self.runner.networks_priced
+
+    def _pool(self, result: Result) -> list[Candidate]:
+        """Return the candidates, best first. Some may have no networks yet."""
+        shelf, count = Shelf(self.runner, result), self.choices.finalists
+        trials = shelf.ranked()
+        if (count or not self.choices.ensemble) and not result.goal.objectives:
+            trials = findings_of(result).ranking or trials  # That ranking allows for luck.
+        if any(backbone.own for backbone in self.runner.backbones.values()):
+            # A saved model is handed one backbone of the user's own, so it can have no other.
+            trials = [trial for trial in trials if self._family(trial) == self._family(trials[0])]
+        pool: list[Candidate] = []
+        for trial in trials:
+            candidate = shelf.candidate(trial, _SEEDS_OF_A_FINALIST if count else 0)
+            needed = _SEEDS_OF_A_FINALIST if count else 0 if candidate.seeds else 1
+            if not candidate.has_diverged(needed):
+                pool.append(candidate)
+            if len(pool) == count:
+                break
+        return sorted(pool, key=self._fresh_score, reverse=True) if count else pool
+
+    def _fresh_score(self, candidate: Candidate) -> float:
+        return sum(self.runner.score(kept.outputs) for kept in candidate.seeds)
+
+    def _family(self, trial: TrialRecord) -> tuple[str, str]:
+        return family(self.runner.completed(trial.params))
+
+    def _blend(self, pool: list[Candidate]) -> Blend:
+        runner, choices = self.runner, self.choices
+        outputs = np.array([candidate.searched_outputs for candidate in pool])
+        families = [family(candidate.params) for candidate in pool]
+        blender = Blender(runner.target, outputs, families, runner.validation_labels)
+        if choices.finalists:  # They all get the same share.
+            blender = Blender(runner.target, outputs, range(len(pool)), blender.labels, 0.0)
+        shares, scales = blender.fit(np.ones(len(blender.labels), bool))
+        parts = [
+            Part(candidate, float(share), float(scale), self._networks_of(candidate))
+            for candidate, share, scale in zip(pool, shares, scales, strict=True)
+            if share
+        ]
+        return Blend(sorted(parts, key=lambda part: -part.share), pool, blender)
+
+    def _networks_of(self, candidate: Candidate) -> int:
+        if not self.choices.ensemble or (self._has_one_fold and not self.choices.finalists):
+            return 1
+        return candidate.networks(self.choices.takes_refits)
+
+    def _with_seeds(self, parts: list[Part]) -> list[Part]:
+        """Where there are no further folds, add fresh seeds until the blend has a few networks."""
+        if self._has_one_fold and self.choices.ensemble and not self.choices.finalists:
+            for _ in range(MOST_OF_A_FAMILY - len(parts)):
+                parts = _grown(parts, max(parts, key=lambda p: p.share / p.networks).candidate, 1)
+        return parts
+
+    def _repeats(self, parts: list[Part]) -> Iterator[Retraining]:
+        """Yield the refits, or else the fresh seeds, that give the parts their networks."""
+        refits = self.choices.pays_for_refits(len(self.runner.splits.folds))
+        for candidate, _, _, networks in parts:
+            wanted = networks if self._has_one_fold else min(networks, len(candidate.seeds))
+            if refits and len(candidate.refits) < wanted:
+                yield from (candidate.retraining(REFIT, number) for number in range(wanted))
+            elif not refits and len(candidate.seeds) < wanted:
+                yield from (candidate.retraining(FRESH_SEED, number) for number in range(1, wanted))
+
+    def _further_folds(self, result: Result, parts: list[Part]) -> Iterator[Retraining]:
+        """Yield the folds that the parts lack, first those that would take over the most weight.
+
+        They tell close rivals apart, and give the model more networks and more images.
+        """
+        choices, fold_of_row = self.choices, self.runner.fold_of_row
+        refits = choices.pays_for_refits(len(self.runner.splits.folds))
+        wanted = []
+        for candidate, share, _, networks in parts if choices.ensemble else ():
+            folds = np.unique(fold_of_row[np.isnan(candidate.searched_outputs[:, 0])]).tolist()
+            wanted += [(share / (networks + at), candidate, n) for at, n in enumerate(folds, 1)]
+        for _, candidate, fold in sorted(wanted, key=lambda row: -row[0]):
+            grown = _grown(parts, candidate, 1)
+            if not (refits or choices.finalists) and self._fits(result, grown):
+                parts = grown
+                yield candidate.retraining(FURTHER_FOLD, fold)
+
+    def _fits(self, result: Result, parts: list[Part]) -> bool:
+        for name in COSTS:
+            most = result.limits.get(name, (None, None))[1]
+            if most is not None and self.total(parts, partial(self.logged_cost, name)) > most:
+                return False
+        is_unbounded = self.most_testing_seconds == math.inf
+        return is_unbounded or self.total(parts, self._testing) <= self.most_testing_seconds
+
+    def _testing(self, candidate: Candidate) -> float:
+        return self.costs.testing(candidate.params)
+
+    @property
+    def _has_one_fold(self) -> bool:
+        return len(self.runner.splits.folds) == 1
+
+
+def _grown(parts: list[Part], candidate: Candidate, by: int) -> list[Part]:
+    return [p._replace(networks=p.networks + by) if p.candidate is candidate else p for p in parts]

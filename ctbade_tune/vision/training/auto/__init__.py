@@ -1,1 +1,0 @@
-"""`backbone="auto"`: heads, fine-tuning and training from scratch in one conditional space."""

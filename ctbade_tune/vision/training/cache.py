@@ -1,0 +1,176 @@
+"""The one feature cache: frozen stages run once on each machine, into temporary files."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import filelock
+import numpy as np
+import torch
+from numpy.lib.format import open_memmap
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from ctbade_tune.core.parameters import Ints
+from ctbade_tune.errors import TrialStopped
+from ctbade_tune.files import check_room, replacing
+from ctbade_tune.scratch_folders import ScratchFolder
+from ctbade_tune.terminal import can_draw_bar
+from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.models.device import Device
+from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.training.pace import Pace
+
+
+class Views(NamedTuple):
+    """So many versions of each image. The odd ones are mirrored, and from 2 on `change` applies."""
+
+    number: int = 1
+    change: Callable[[Tensor, Device], Tensor] | None = None
+
+    def make(self, batch: Tensor, views: Ints, device: Device) -> Tensor:
+        view_of_image = views.reshape(-1, 1, 1, 1)
+        if (views % 2).any():
+            batch = torch.where(device.send(view_of_image % 2 == 1), batch.flip(3), batch)
+        if self.change and (views > 1).any():
+            batch = torch.where(device.send(view_of_image > 1), self.change(batch, device), batch)
+        return batch
+
+    def draw(self, count: int, augmented_share: float, mirror: bool) -> Ints:
+        augmented = torch.rand(count) < augmented_share
+        pairs = torch.randint(1, self.number // 2, (count,)) * augmented
+        return np.asarray(2 * pairs + torch.randint(1 + mirror, (count,)), dtype=np.intp)
+
+
+class Extraction(NamedTuple):
+    """How to compute one set of features.
+
+    Attributes:
+        name: tells this extraction from the others.
+        resolution: of the images as the stages see them.
+        stages: returns a copy of the first so many stages.
+        storable: turns the output of so many stages into what is stored.
+        views: of each image.
+        most_bytes: beyond this the last images are left out. None insists on all of them.
+    """
+
+    name: str
+    resolution: int
+    stages: Callable[[int], nn.Sequential]
+    storable: Callable[[Tensor, int], Tensor]
+    views: Views = Views()
+    most_bytes: float | None = None
+
+
+class FeatureCache:
+    """Features of the images in `rows`, in files that the processes of a machine fill and map.
+
+    The files are temporary, so no study keeps an image's features. This object holds none of them,
+    so it is small when it travels to a worker.
+    """
+
+    def __init__(self, images: Pixels, rows: Ints, most_bytes: float) -> None:
+        self.images, self.rows, self.most_bytes = images, rows, most_bytes
+        self.folder = ScratchFolder()
+
+    def get(
+        self, extraction: Extraction, cuts: Sequence[int], device: Device, pace: Pace | None = None
+    ) -> list[np.ndarray]:
+        """Return the output after each number of stages, by view and by place in `rows`.
+
+        A missing view is computed by the first process that asks for it, and the others wait.
+        """
+        key = hashlib.sha256(extraction.name.encode()).hexdigest()[:16]
+        (folder := self.folder.on_this_machine() / key).mkdir(exist_ok=True)
+        views = [view for view in range(extraction.views.number) if _lacking(folder, cuts, view)]
+        stages = cache(partial(_placed, extraction, max(cuts), device))
+        with filelock.FileLock(folder / "lock"):
+            if new := [cut for cut in cuts if not (folder / f"{cut}.npy").exists()]:
+                self._create(folder, new, extraction, stages(), device)
+        for patience, shown in ((0, len(views) > 1 and can_draw_bar()), (-1, False)):
+            for view in tqdm(views, "frozen stages", unit="view", disable=not shown):
+                lock = filelock.FileLock(folder / f"{view}.lock", timeout=patience)
+                with suppress(filelock.Timeout), lock:
+                    if lacking := _lacking(folder, cuts, view):
+                        self._fill(folder, lacking, view, extraction, stages(), device, pace)
+        return [np.load(folder / f"{cut}.npy", mmap_mode="r") for cut in cuts]
+
+    def _create(
+        self,
+        folder: Path,
+        cuts: list[int],
+        extraction: Extraction,
+        stages: nn.Sequential,
+        device: Device,
+    ) -> None:
+        samples, output = {}, device.batch(self.images[self.rows[:1]])
+        with torch.no_grad():
+            for cut, stage in enumerate(stages, 1):
+                output = stage(output)
+                if cut in cuts:
+                    samples[cut] = extraction.storable(output, cut).cpu().numpy()[0]
+        views, count = extraction.views.number, len(self.rows)
+        an_image = views * sum(sample.nbytes for sample in samples.values())
+        if extraction.most_bytes is None:
+            cure = "set TMPDIR to a larger disk"
+            check_room(folder, count * an_image, "a backbone's features", cure)
+        else:
+            # A write to a mapped file on a full disk kills the process, so half of it stays free.
+            room = min(extraction.most_bytes, shutil.disk_usage(folder).free / 2)
+            room -= sum(path.stat().st_size for path in folder.glob("*.npy"))
+            count = min(max(math.floor(room / an_image), 0), count)
+        for cut, sample in samples.items():
+            with replacing(folder / f"{cut}.npy") as path:
+                # The mapping is dropped at once, since Windows cannot rename a mapped file.
+                open_memmap(path, "w+", sample.dtype, (views, count, *sample.shape))
+
+    def _fill(
+        self,
+        folder: Path,
+        cuts: list[int],
+        view: int,
+        extraction: Extraction,
+        stages: nn.Sequential,
+        device: Device,
+        pace: Pace | None,
+    ) -> None:
+        files = {cut: open_memmap(folder / f"{cut}.npy") for cut in cuts}
+
+        def store(part: slice) -> None:
+            if pace and pace.share_spent > 1:
+                raise TrialStopped("the time ran out before all features were computed")
+            batch = device.batch(self.images[self.rows[part]])
+            batch = extraction.views.make(batch, np.full(len(batch), view), device)
+            # Validation reads the plain views, which must give what the saved model will.
+            with device.autocast() if view > 1 else nullcontext():
+                for cut, stage in enumerate(list(stages)[: max(cuts)], 1):
+                    batch = stage(batch)
+                    if cut in files:
+                        place = files[cut][view, part]
+                        place[:] = extraction.storable(batch[: len(place)], cut).cpu().numpy()
+
+        count = max(file.shape[1] for file in files.values())
+        with seeded(view, device.where), torch.no_grad():
+            device.in_parts(store, count, device.inference_batch(extraction.resolution))
+        for cut, file in files.items():
+            file.flush()
+            _mark(folder, cut, view).touch()
+
+
+def _placed(extraction: Extraction, count: int, device: Device) -> nn.Sequential:
+    return device.persist(partial(device.place, extraction.stages(count)), lambda: False).eval()
+
+
+def _mark(folder: Path, cut: int, view: int) -> Path:
+    return folder / f"{cut}-{view}.done"
+
+
+def _lacking(folder: Path, cuts: Sequence[int], view: int) -> list[int]:
+    return [cut for cut in cuts if not _mark(folder, cut, view).exists()]
