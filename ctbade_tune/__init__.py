@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ctbade_tune.lazy import lazy_exports
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Choice",

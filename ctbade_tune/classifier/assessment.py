@@ -19,7 +19,7 @@ from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.shortcuts import file_property_probabilities
 from ctbade_tune.vision.kinds.base import family
 from ctbade_tune.vision.metrics import Decision, positives_needed
-from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS, count_parameters
+from ctbade_tune.vision.models.cost import PARAMETERS, count_parameters
 from ctbade_tune.vision.models.description import NOTICE
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.runner import Runner
@@ -28,37 +28,25 @@ FORMAT = 4
 
 
 def assess(
-    runner: Runner,
-    result: Result,
-    choices: Choices,
-    tuned: FinalModel,
-    untuned: Classifier | None,
-    audit: Audit,
+    runner: Runner, result: Result, choices: Choices, models: list[FinalModel], audit: Audit
 ) -> Assessment:
-    """Score the model and its baselines on the test split, and return what the report needs."""
-    data, splits, target, model = runner.data, runner.splits, runner.target, tuned.model
-    test, decision = splits.test, model.decision
-    labels, groups = data.labels[test], splits.groups[test]
-    patients = [data.patients[at] for at in test]
-
-    def figures(rows: Ints, predictions: Floats, rule: Decision) -> dict[str, Any]:
-        return target.figures(predictions, data.labels[rows], splits.groups[rows], rule)
-
-    predictions, *others = _predictions([model, *filter(None, [untuned])], data.images[test])
+    """Score the tuned model, any untuned one and the file properties on the test split."""
+    (tuned, *untuned), data, splits, target = models, runner.data, runner.splits, runner.target
+    model, decision, test = tuned.model, tuned.model.decision, splits.test
+    cases = runner.cases(test)
+    predictions, *others = _predictions([final.model for final in models], data.images[test])
     baselines, tuning = {}, None
     if untuned:
-        baselines["untuned"] = figures(test, others[0], untuned.decision)
-        counts = {"networks": len(model.members), "untuned_networks": len(untuned.members)}
-        tuning = target.gain(predictions, others[0], labels, groups) | counts
+        plain = untuned[0].model
+        baselines["untuned"] = target.figures(others[0], cases, plain.decision)
+        counts = {"networks": len(model.members), "untuned_networks": len(plain.members)}
+        tuning = target.gain(predictions, others[0], cases) | counts
     if data.files:
         guesses = file_property_probabilities(data, splits.development, test)
         rule = Decision(positive=choices.positive, shares=decision.shares)
-        baselines["file_properties"] = figures(test, guesses, rule)
-    making = {
-        "picked": not choices.finalists,
-        "refit": tuned.has_refits,
-        "ensemble": choices.ensemble,
-    }
+        baselines["file_properties"] = target.figures(guesses, cases, rule)
+    held_out = decision.probabilities(tuned.outputs)
+    making = {"picked": not choices.finalists, "ensemble": choices.ensemble}
     metrics = {
         "format": FORMAT,
         "notice": NOTICE,
@@ -67,15 +55,13 @@ def assess(
         "device": " and ".join(tuned.devices) or None,
         "classes": data.classes,
         "positive": None if choices.positive is None else data.classes[choices.positive],
-        "test": figures(test, predictions, decision),
-        "test_by_patient": target.figures_by_patient(
-            predictions, labels, groups, decision, patients
-        ),
-        "validation": figures(tuned.rows, decision.probabilities(tuned.outputs), decision),
+        "test": target.figures(predictions, cases, decision),
+        "test_by_patient": target.by_patient(predictions, cases, decision),
+        "validation": target.figures(held_out, runner.cases(tuned.rows), decision),
         "baselines": baselines,
         "tuning": tuning,
         "wanted_sensitivity": wanted_sensitivity(runner, choices, tuned.rows),
-        "model": describe_model(model) | {LATENCY: tuned.latency_ms, **making},
+        "model": describe_model(model) | tuned.facts | making,
         "search": {
             "trials": len(result.trials),
             "metric": runner.metric,
@@ -89,15 +75,16 @@ def assess(
         "finalists": tuned.finalists,
         "audit": asdict(audit),
     }
-    return Assessment(metrics, labels, predictions, confident_cases(data, test, model, predictions))
+    return assessment_of(runner, model, metrics, predictions)
 
 
-def reassess(runner: Runner, model: Classifier, metrics: dict[str, Any]) -> Assessment:
-    """Return what the report needs for a model whose figures are already stored."""
+def assessment_of(
+    runner: Runner, model: Classifier, metrics: dict[str, Any], predictions: Floats
+) -> Assessment:
+    """Return what the report needs, given the model's figures and its test predictions."""
     data, test = runner.data, runner.splits.test
-    predictions = model.probabilities(data.images[test])
-    cases = confident_cases(data, test, model, predictions)
-    return Assessment(metrics, data.labels[test], predictions, cases)
+    shown = confident_cases(data, test, model, predictions)
+    return Assessment(metrics, data.labels[test], predictions, shown)
 
 
 def _predictions(models: list[Classifier], images: Pixels) -> list[Floats]:

@@ -6,6 +6,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,18 @@ import numpy as np
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.costs import CostModel
 from ctbade_tune.classifier.opening import Opening
+from ctbade_tune.classifier.retraining import FRESH_SEED, FURTHER_FOLD, Retraining
 from ctbade_tune.core.limits import Limits
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.core.space import Space, configuration_key
 from ctbade_tune.results.result import Result
-from ctbade_tune.vision.kinds.base import family
 from ctbade_tune.vision.kinds.descent import steps_in
 from ctbade_tune.vision.models.cost import PARAMETERS
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.training.pace import Allowance
 
 # Without a time limit, these seconds at a nominal speed size the opening and each later trial.
-_WITHOUT_A_LIMIT, LONGEST_WITHOUT_A_LIMIT = 900.0, 90.0
+_WITHOUT_A_LIMIT, _LONGEST_WITHOUT_A_LIMIT = 900.0, 90.0
 # These are shares of the job's time.
 _LONGEST_TRIAL, _FOR_FOLDS, _FOR_RETRAINING, _FOR_TESTING = 0.35, 0.15, 0.5, 0.25
 _FEWEST_TRAININGS = 12  # Trainings of one length are hurried, to leave room for so many.
@@ -45,6 +46,7 @@ class Budget:
         opening: the first trials, if the recipe has a portfolio.
         closing: the seconds that are kept back for the report.
         longest: the most seconds for one trial.
+        most_testing_seconds: the most that the model may take to predict the test split.
     """
 
     def __init__(
@@ -65,44 +67,35 @@ class Budget:
         self._space_is_ours = space.parameters == dict(runner.recipe.space)
         ours = runner.recipe.space.get("steps")
         self._steps_are_ours = ours is not None and space.parameters.get("steps") == ours
-        given = [*study["initial"], *filter(None, [study.get("prior")])]
+        given = [*study["initial"], *filter(None, [study.get("prior")])]  # They may be partial.
         self._given = [_rounded(getattr(entry, "params", entry)) for entry in given]
-        drawn = list(map(space.decode, np.random.default_rng(0).random((_PROBES, len(space)))))
+        vectors = np.random.default_rng(0).random((_PROBES, len(space)))
+        drawn = list(map(space.decode, vectors))
         self._probes = list(filter(self._is_permitted, drawn)) or drawn
-        self.opening: list[Params] = []
-        self.longest = self._longest_trial()
-        self._left, self._has_model, self._has_time = math.inf, False, True
-        self._is_searching, self._tried = False, dict[str, Params]()
-        self._learnt, self._trials_on = set[int](), Counter[object]()
-
-    def open_with(self, recipes: list[Params], slots: int, earlier: Result | None) -> None:
-        """Choose the opening trials, but none of a family that a resumed study already has."""
-        runner, clock = self._runner, self._clock
-        seconds = min(self._whole, clock.left) - self.closing
-        opening = Opening(runner, self._space, self._costs, self._is_permitted)
-        trials = opening.trials(recipes, seconds * slots**0.5 if clock.limit else seconds)
-        if not trials and self._most_parameters < math.inf and not self._space.feasible:
+        smallest = (space.decode(np.where(space.unordered, row, 0.0)) for row in vectors)
+        if not (self._given or any(map(self._is_small_enough, chain(drawn, smallest)))):
             raise ValueError(
                 f"no network of this space has as few as {self._most_parameters:g} parameters; "
                 "raise that limit (--max-parameters), or lift it with inf"
             )
+        self._slots: int = study.get("n_workers") or 1
+        self._for_folds = math.inf if clock.limit else _FOR_FOLDS * self._whole
+        self.opening: list[Params] = []
+        self.longest = self._longest_trial()
+        self.most_testing_seconds = _FOR_TESTING * (clock.limit or math.inf)
+        self._left, self._has_model, self._has_time = math.inf, False, True
+        self._is_searching, self._tried = False, dict[str, Params]()
+        self._learnt, self._trials_on = set[int](), Counter[object]()
+
+    def open_with(self, recipes: list[Params], earlier: Result | None) -> None:
+        """Choose the opening trials, but none of a family that a resumed study already has."""
+        runner, clock = self._runner, self._clock
+        seconds = min(self._whole, clock.left) - self.closing
+        opening = Opening(runner, self._space, self._costs, self._is_permitted)
+        trials = opening.trials(recipes, seconds * self._slots**0.5 if clock.limit else seconds)
         scored = [trial for trial in (earlier.trials if earlier else []) if trial.value is not None]
-        done = {family(runner.completed(trial.params)) for trial in scored}
-        self.opening = [params for params in trials if family(runner.completed(params)) not in done]
-
-    @property
-    def caps_trials(self) -> bool:
-        """Whether long trials are left out though there is no time limit."""
-        return self._clock.limit is None and self._steps_are_ours
-
-    @property
-    def most_testing_seconds(self) -> float:
-        return _FOR_TESTING * self._whole if self._clock.limit else math.inf
-
-    @property
-    def seconds_for_folds(self) -> float:
-        """What further folds may take. With a time limit they get whatever is left."""
-        return math.inf if self._clock.limit else _FOR_FOLDS * self._whole
+        done = {runner.family(trial.params) for trial in scored}
+        self.opening = [params for params in trials if runner.family(params) not in done]
 
     @property
     def allowance(self) -> Allowance:
@@ -114,8 +107,14 @@ class Budget:
         longest = self.longest if self._runner.equal_lengths else _SLACK * self.longest
         return Allowance(longest, self._clock.deadline(self._after_the_deadline), planned)
 
-    def warn_of_unreachable_steps(self) -> None:
+    def explain(self) -> None:
+        """Say where the trials will not be what the space alone suggests."""
         runner, parameter = self._runner, self._space.parameters.get("steps")
+        if self._clock.limit is None and self._steps_are_ours:
+            self._clock.say(
+                f"With no time limit, trials are kept to about {self.longest:g} s, or to few "
+                "steps. For longer ones give a time limit, or your own range of steps."
+            )
         if parameter is None or self._steps_are_ours:
             return
         most = steps_in(runner, runner.defaults, runner.max_epochs)
@@ -133,51 +132,68 @@ class Budget:
             full = self._runner.completed(trial.params)
             self._tried[_key(trial.params)] = trial.params
             self._trials_on[self._runner.kind_of(full).merge_key(full)] += 1
-            if (
-                self._is_searching
-                and trial.number not in self._learnt
-                and trial.state == "complete"
-            ):
+            is_new = self._is_searching and trial.number not in self._learnt
+            if is_new and trial.state == "complete":
                 self._costs.learn(trial, self._clock.limit is not None)
             self._learnt.add(trial.number)
+            self._given = [given for given in self._given if not _holds(trial.params, given)]
         self._is_searching, self._has_model = True, bool(result.pareto_trials)
 
-    def keep_back(self, testing: float, retraining: float, folds: float) -> None:
+    def keep_back(self, testing: float, wanted: list[Retraining]) -> None:
         """Set aside the seconds that the model needs after the search, as the trials now stand."""
-        if self._clock.limit is None:
-            return
+        folds = sum(self._added_seconds(job) for job in wanted if job.purpose == FURTHER_FOLD)
+        retraining = sum(map(self._added_seconds, wanted)) - folds
         waiting = [params for params in self.opening if _key(params) not in self._tried]
         kept = self.closing + testing + min(retraining, _FOR_RETRAINING * self._whole)
         kept += 0.0 if waiting else min(folds, _FOR_FOLDS * self._whole)
         self._left = self._clock.left - max(kept, self._after_the_deadline)
-        untried = (
-            params for params in [*waiting, *self._probes] if _key(params) not in self._tried
-        )
-        self._has_time = not self._tried or any(map(self._fits_the_time, untried))
+        untried = [p for p in [*waiting, *self._probes] if _key(p) not in self._tried]
+        self._has_time = any(map(self._fits_the_time, untried))
+
+    def affordable(
+        self, testing: float, wanted: list[Retraining]
+    ) -> tuple[list[Retraining], float]:
+        """Return the retrainings that fit, each with its seconds, and the deadline for them."""
+        spare, jobs = self._clock.left - self.closing - testing, []
+        for job in wanted:
+            needed, is_fold = self._added_seconds(job), job.purpose == FURTHER_FOLD
+            if job.is_essential or needed <= min(spare, self._for_folds if is_fold else spare):
+                jobs.append(job._replace(seconds=self._training_seconds(job)))
+                spare, testing = spare - needed, testing + needed - jobs[-1].seconds / self._slots
+                self._for_folds -= needed if is_fold else 0.0
+        return jobs, self._clock.deadline(self.closing + testing)
+
+    def _training_seconds(self, job: Retraining) -> float:
+        estimate = self._costs.trial if job.purpose == FRESH_SEED else self._costs.network
+        return min(estimate(job.params), self.longest if self._clock.limit else math.inf)
+
+    def _added_seconds(self, job: Retraining) -> float:
+        """Return what a retraining adds to the job. A further fold is also one more to test."""
+        testing = self._costs.testing(job.params) if job.purpose == FURTHER_FOLD else 0.0
+        return self._training_seconds(job) / self._slots + testing
 
     def allows_another(self) -> bool:
-        return self._has_time
+        return self._has_time or not self._tried  # A job must give a model, however late.
 
     def allows(self, params: Params) -> bool:
         """Return whether the search may train this configuration. It is the study's `feasible`."""
         if not self._space.allows(params):
             return False
-        rounded = _rounded(params)
-        if any(given.items() <= rounded.items() for given in self._given):
-            return True
-        if not self._is_searching:  # The study is being opened, which must not depend on the time.
+        # Opening the study must not depend on the time, and the caller's own trials always run.
+        if not self._is_searching or any(_holds(params, given) for given in self._given):
             return True
         if (tried := self._tried.get(_key(params))) is not None:
             # A tried one is never run again, but may be the best. Its near copy would be run.
             return tried == params or self._clock.limit is None
-        return self._is_small_enough(params) and self._fits_the_time(params)
+        is_last_resort = not (self._has_time or self._tried)
+        return self._is_small_enough(params) and (is_last_resort or self._fits_the_time(params))
 
     def _fits_the_time(self, params: Params) -> bool:
         runner, limit = self._runner, self._clock.limit
         if limit is None and not self._steps_are_ours:
             return True
         full, is_opening = runner.completed(params), _key(params) in map(_key, self.opening)
-        if (is_opening and not self._has_model) or not (self._tried or self.opening):
+        if is_opening and not self._has_model:
             return True
         seconds = self._seconds(full)
         if is_opening:
@@ -189,10 +205,8 @@ class Budget:
             if not min(enough, most / 2) <= full["steps"] <= reachable:
                 return False
         if limit is None:
-            is_brief = not self._space_is_ours and full.get("steps", 0) <= max(
-                enough, _ALWAYS_REACHABLE
-            )
-            return is_brief or seconds <= self.longest
+            is_brief = full.get("steps", 0) <= max(enough, _ALWAYS_REACHABLE)
+            return seconds <= self.longest or (is_brief and not self._space_is_ours)
         key = kind.merge_key(full)
         if self._space_is_ours and key and self._trials_on[key] >= _TRIALS_ON_ONE_FEATURE_SET:
             return False
@@ -204,7 +218,7 @@ class Budget:
 
     def _longest_trial(self) -> float:
         if self._clock.limit is None:
-            return LONGEST_WITHOUT_A_LIMIT if self._steps_are_ours else math.inf
+            return _LONGEST_WITHOUT_A_LIMIT if self._steps_are_ours else math.inf
         if self._runner.equal_lengths:
             return (self._whole - self.closing) / _FEWEST_TRAININGS
         usual = _LONGEST_TRIAL * self._whole
@@ -230,6 +244,10 @@ def _rounded(params: Any) -> Params:
     """Round the floats, so that the parameters survive encoding and decoding."""
     items = params.items() if isinstance(params, Mapping) else [("", None)]
     return {name: float(f"{v:.6g}") if isinstance(v, float) else v for name, v in items}
+
+
+def _holds(params: Params, given: Params) -> bool:
+    return given.items() <= _rounded(params).items()
 
 
 def _key(params: Params) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ctbade_tune.core.checks import check_among, check_whole
+from ctbade_tune.core.checks import check_whole
 from ctbade_tune.core.parameters import is_number
 
 
@@ -18,34 +18,12 @@ class Choices:
     positive: int | None = None
     sensitivity: float | None = None
 
-    @classmethod
-    def checked(
-        cls,
-        classes: list[str],
-        finalists: int | None,
-        ensemble: bool,
-        refit: bool | None,
-        positive: str | None,
-        sensitivity: float | None,
-    ) -> Choices:
-        check_whole("finalists", finalists)
-        if positive is not None:
-            check_among("positive class", positive, classes)
-        if sensitivity is not None and not (is_number(sensitivity) and 0 < sensitivity < 1):
-            raise ValueError(
-                f"sensitivity={sensitivity!r} must be above 0 and below 1, such as 0.95"
-            )
-        if sensitivity is not None and positive is None:
-            raise ValueError(
-                f"sensitivity={sensitivity} needs positive= (--positive), the class to find"
-            )
-        return cls(
-            None if finalists is None else int(finalists),
-            bool(ensemble),
-            None if refit is None else bool(refit),
-            None if positive is None else classes.index(positive),
-            None if sensitivity is None else float(sensitivity),
-        )
+    def __post_init__(self) -> None:
+        check_whole("finalists", self.finalists)
+        if (share := self.sensitivity) is not None and not (is_number(share) and 0 < share < 1):
+            raise ValueError(f"sensitivity={share!r} must be above 0 and below 1, such as 0.95")
+        if share is not None and self.positive is None:
+            raise ValueError(f"sensitivity={share} needs positive= (--positive), the class to find")
 
     @property
     def takes_refits(self) -> bool:

@@ -30,8 +30,7 @@ class FinalModel:
     rows: Ints
     outputs: Floats
     finalists: list[dict[str, Any]]
-    latency_ms: float | None
-    has_refits: bool
+    facts: dict[str, Any]
     devices: list[str]
 
 
@@ -50,21 +49,14 @@ def final_model(selector: Selector, blend: Blend) -> FinalModel:
     if has_refits and choices.pays_for_refits(len(runner.splits.folds)):
         everything = [part._replace(networks=part.candidate.networks(False)) for part in parts]
         outputs = _on_the_scale_of(model, _model_of(runner, everything, False), runner, outputs)
-    labels, groups = runner.data.labels[rows], runner.splits.groups[rows]
-    decision = runner.target.calibrate(
-        outputs, labels, groups, choices.positive, choices.sensitivity
-    )
+    wanted = choices.positive, choices.sensitivity
+    decision = runner.target.calibrate(outputs, runner.cases(rows), wanted)
     latency = selector.total(parts, partial(selector.logged_cost, LATENCY))
     files = [kept.folder / DEVICE for part in parts for kept in part.candidate.trainings(refits)]
-    return FinalModel(
-        replace(model, decision=decision),
-        rows,
-        outputs,
-        [_finalist(runner, part) for part in parts],
-        None if math.isnan(latency) else latency,
-        has_refits,
-        sorted({file.read_text(encoding="utf-8") for file in files if file.exists()}),
-    )
+    devices = sorted({file.read_text(encoding="utf-8") for file in files if file.exists()})
+    facts = {LATENCY: None if math.isnan(latency) else latency, "refit": has_refits}
+    finalists = [_finalist(runner, part) for part in parts]
+    return FinalModel(replace(model, decision=decision), rows, outputs, finalists, facts, devices)
 
 
 def _model_of(runner: Runner, parts: list[Part], with_refits: bool) -> Classifier:
@@ -97,12 +89,11 @@ def _on_the_scale_of(
 def _finalist(runner: Runner, part: Part) -> dict[str, Any]:
     candidate, trial = part.candidate, part.candidate.trial
     fresh = [kept for kept in candidate.seeds if kept.folder.name.startswith(FRESH_SEED)]
+    searched = trial.params if trial else {}
     return {
         "trial": trial and trial.number,
-        "params": {name: candidate.as_it_ran.get(name, v) for name, v in trial.params.items()}
-        if trial
-        else {},
-        "recipe": runner.kind_of(candidate.params).describe(candidate.params),
+        "params": {name: candidate.as_it_ran.get(name, value) for name, value in searched.items()},
+        "recipe": runner.describe(candidate.params),
         "search_score": trial and trial.value,
         "fresh_scores": [runner.score(kept.outputs) for kept in fresh],
         "trainings": part.networks,

@@ -13,7 +13,8 @@ from ctbade_tune.classifier.clock import Clock, recorded_seconds
 from ctbade_tune.classifier.job_trainer import ClassifierResult, JobTrainer
 from ctbade_tune.classifier.plan import Plan
 from ctbade_tune.classifier.stored import earlier_study
-from ctbade_tune.core.checks import check_function, check_seconds
+from ctbade_tune.core.checks import check_among, check_function, check_seconds
+from ctbade_tune.core.parameters import plain
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import DISK_FULL
 from ctbade_tune.study.options.initial import listed
@@ -78,9 +79,10 @@ def tune_classifier(
     }
     setup = trainer.setup_for(StudyOptions(run_dir=run_dir, **options), lengthen=True)
     runner, study["space"] = trainer.serving(setup).runner, setup.space
-    choices = Choices.checked(
-        runner.data.classes, finalists, ensemble, refit, positive, sensitivity
-    )
+    if positive is not None:
+        check_among("positive class", positive, runner.data.classes)
+    index = None if positive is None else runner.data.classes.index(positive)
+    choices = Choices(*map(plain, (finalists, ensemble, refit, index, sensitivity)))
     runner.options_of(setup.space)
     check_function("feasible", study.get("feasible"), "params")
     plan = Plan(runner, choices, clock, study, earlier)

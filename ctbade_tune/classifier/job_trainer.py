@@ -10,15 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.classifier.assessment import assess, reassess, wanted_sensitivity
-from ctbade_tune.classifier.budget import LONGEST_WITHOUT_A_LIMIT
+from ctbade_tune.classifier.assessment import assess, assessment_of, wanted_sensitivity
 from ctbade_tune.classifier.cases import class_samples
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.final_model import FinalModel, final_model
 from ctbade_tune.classifier.plan import Plan
 from ctbade_tune.classifier.stored import finished_metrics, stored_metrics
-from ctbade_tune.core.direction import Directions
-from ctbade_tune.core.parameters import Params
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
 from ctbade_tune.results.assessment import Assessment
@@ -65,37 +62,24 @@ class ClassifierResult:
 class JobTrainer(Trainer):
     """The study's trainer and supervisor, so that the job ends under the run folder's lock."""
 
-    is_built_in = has_preparation = True
+    is_built_in = has_preparation = stops_early = True
+    # The protocol has these as properties, which an instance could not set.
+    direction: Any = None
+    max_epochs: Any = None
+    prior: Any = None
+    fingerprint: Any = None
 
     def __init__(self, trainer: ImageTrainer, plan: Plan, clock: Clock) -> None:
         self._trainer, self._plan, self._clock = trainer, plan, clock
         self._runner, self._choices = plan.selector.runner, plan.selector.choices
-        self._fingerprint, self._early_model_due = trainer.fingerprint, 0.0
-        self._is_open = self._is_over = False
+        for name in "direction", "max_epochs", "prior", "fingerprint", "stops_early":
+            setattr(self, name, getattr(trainer, name))
+        if self._runner.recipe.has_portfolio and trainer.prior == self._runner.defaults:
+            self.prior = None  # The opening takes its place.
+        self._is_open, self._is_over, self._early_model_due = False, False, 0.0
 
     def for_study(self, options: StudyOptions) -> tuple[Trainer, Parameters | None]:
         return self, options.space
-
-    @property
-    def direction(self) -> Directions:
-        return self._trainer.direction
-
-    @property
-    def max_epochs(self) -> int:
-        return self._trainer.max_epochs
-
-    @property
-    def stops_early(self) -> bool:
-        return self._trainer.stops_early
-
-    @property
-    def prior(self) -> Params | None:
-        is_default = self._trainer.prior == self._runner.defaults
-        return None if is_default and self._runner.recipe.has_portfolio else self._trainer.prior
-
-    @property
-    def fingerprint(self) -> dict[str, Any]:
-        return self._fingerprint
 
     @property
     def supervisor(self) -> Supervisor:
@@ -104,6 +88,9 @@ class JobTrainer(Trainer):
     @property
     def training_function(self) -> Train:
         return self
+
+    def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
+        return self._trainer(params, trial)
 
     def __getstate__(self) -> dict[str, Any]:
         """Send only the trainer to a worker, since a Dask client cannot travel."""
@@ -124,19 +111,11 @@ class JobTrainer(Trainer):
                 wanted | {"cure": cure},
             )
         self._trainer.prepare(space)
-        self._plan.budget.warn_of_unreachable_steps()
         say(self._plan.where)
-        if self._plan.budget.caps_trials:
-            say(
-                f"With no time limit, trials are kept to about {LONGEST_WITHOUT_A_LIMIT:g} s, or "
-                "to few steps. For longer ones give a time limit, or your own range of steps."
-            )
+        self._plan.budget.explain()
 
     def compute_shared_inputs(self) -> None:
         self._trainer.compute_shared_inputs()
-
-    def __call__(self, params: Mapping[str, Any], trial: Trial) -> Any:
-        return self._trainer(params, trial)
 
     def observe(self, result: Result) -> None:
         clock, folder, was_open = self._clock, result.run_dir, self._is_open
@@ -150,9 +129,7 @@ class JobTrainer(Trainer):
         self._plan.observe(result)
         if clock.limit is None or not (was_open and result.pareto_trials):
             return
-        trial = result.latest_trial
-        recipe = self._runner.kind_of(trial.params).describe(self._runner.completed(trial.params))
-        clock.stage(describe_trial(result, recipe))
+        clock.stage(describe_trial(result, self._runner.describe(result.latest_trial.params)))
         if clock.spent >= self._early_model_due and not stored_metrics(folder):
             selector = replace(self._plan.selector, choices=replace(self._choices, finalists=None))
             if blend := selector.tuned(result):
@@ -166,17 +143,12 @@ class JobTrainer(Trainer):
         if self._clock.limit is not None:
             self._clock.say(result.summary())
         stored = finished_metrics(self._runner, result, self._choices)
-        if (
-            stored
-            and stored["search"]["choices"] == asdict(self._choices)
-            and self._had_as_long(stored)
-        ):
-            self.outcome = self._as_stored(result, stored)
-        else:
-            if stored and stored["search"]["choices"] != asdict(self._choices):
-                replaced = "%s is replaced, though no trial is new: the call asks for another model"
-                _log.warning(replaced, result.run_dir / "model")
-            self.outcome = self._finish(result)
+        is_as_asked = bool(stored) and stored["search"]["choices"] == asdict(self._choices)
+        if stored and not is_as_asked:
+            replaced = "%s is replaced, though no trial is new: the call asks for another model"
+            _log.warning(replaced, result.run_dir / "model")
+        is_done = is_as_asked and self._had_as_long(stored)
+        self.outcome = self._as_stored(result, stored) if is_done else self._finish(result)
         metrics = self.outcome.metrics
         prefix = "synthetic_test" if metrics["synthetic"] else "test"
         levels = {prefix: metrics["test"], f"{prefix}_by_patient": metrics["test_by_patient"]}
@@ -190,16 +162,17 @@ class JobTrainer(Trainer):
 
     def _had_as_long(self, finished: dict[str, Any]) -> bool:
         """Return whether the job already finished under this time limit, or a longer one."""
-        return bool(finished) and (self._clock.limit or 0) <= (
-            finished["search"]["time_limit"] or 0
-        )
+        earlier = finished["search"]["time_limit"] or 0 if finished else -1
+        return bool((self._clock.limit or 0) <= earlier)
 
     def _as_stored(self, result: Result, metrics: dict[str, Any]) -> ClassifierResult:
         runner, report = self._runner, result.run_dir / "report.html"
         model = load_with_backbones(result.run_dir / "model", runner.backbones, runner.device_name)
         if not report.exists():
             audit = asdict(self._trainer.inputs.images.audit)
-            self._write_report(result, reassess(runner, model, metrics | {"audit": audit}))
+            predictions = model.probabilities(runner.data.images[runner.splits.test])
+            shown = assessment_of(runner, model, metrics | {"audit": audit}, predictions)
+            self._write_report(result, shown)
         return ClassifierResult(result, model, metrics, report)
 
     def _finish(self, result: Result) -> ClassifierResult:
@@ -223,19 +196,18 @@ class JobTrainer(Trainer):
         return ClassifierResult(result, tuned.model, metrics, report)
 
     def _assess(self, result: Result, **changes: Any) -> tuple[FinalModel, Assessment]:
-        runner = replace(self._runner, **changes)
-        selector, audit = (
-            replace(self._plan.selector, runner=runner),
-            self._trainer.inputs.images.audit,
-        )
+        selector = replace(self._plan.selector, runner=replace(self._runner, **changes))
         if not (blend := selector.tuned(result)):
             raise StudyError(
                 f"no trial of {result.run_dir} has networks left, and training the best again "
                 "diverged or ran out of memory; lower the range of lr, or run more trials"
             )
-        tuned, plain = final_model(selector, blend), selector.untuned(result, blend)
-        untuned = final_model(selector, plain).model if plain else None
-        return tuned, assess(runner, result, self._choices, tuned, untuned, audit)
+        blends = filter(None, [blend, selector.untuned(result, blend)])
+        models, audit = (
+            [final_model(selector, b) for b in blends],
+            self._trainer.inputs.images.audit,
+        )
+        return models[0], assess(selector.runner, result, self._choices, models, audit)
 
     def _write_report(self, result: Result, assessment: Assessment) -> Path:
         samples = class_samples(self._runner.data, self._runner.splits.development)

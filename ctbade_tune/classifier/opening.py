@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from ctbade_tune.classifier.costs import CostModel
 from ctbade_tune.core.parameters import Int, Parameter, Params
 from ctbade_tune.core.space import Space
 from ctbade_tune.vision.kinds import KINDS
-from ctbade_tune.vision.kinds.base import Kind, family
+from ctbade_tune.vision.kinds.base import Kind
 from ctbade_tune.vision.runner import Runner
 
 _FOR_A_FOLLOW_UP = 0.015  # This is a share of the time.
@@ -29,12 +29,12 @@ class Opening:
     allowed: Callable[[Params], bool]
 
     def trials(self, recipes: list[Params], seconds: float) -> list[Params]:
-        """Return the trials, and at least one if any is allowed: a job must end with a model."""
-        chosen, follow_ups, fallbacks, spare = list[Params](), list[Params](), list[Params](), 0.0
-        for kind in sorted(KINDS.values(), key=lambda kind: -kind.time_share):
-            families = (
-                self._families(kind, recipes) if kind.name in self.runner.recipe.kinds else []
-            )
+        """Return the trials. If none fits the time, the briefest runs: a job must give a model."""
+        chosen, follow_ups, fallbacks = list[Params](), list[Params](), list[Params]()
+        kinds = [KINDS[name] for name in self.runner.recipe.kinds]
+        spare = seconds * sum(kind.time_share for kind in KINDS.values() if kind not in kinds)
+        for kind in sorted(kinds, key=lambda kind: -kind.time_share):
+            families = self._families(kind, recipes)
             spare += kind.time_share * seconds  # What one kind leaves goes to the next.
             for done, own in enumerate(families):
                 variants = [variant for recipe in own for variant in self._variants(kind, recipe)]
@@ -73,17 +73,14 @@ class Opening:
             plain = [{"kind": kind.name, "backbone": name} for name in self.runner.backbones]
         families: dict[object, list[Params]] = {}
         for params in fitted or [*filter(None, map(self._in_the_space, plain))][:1]:
-            families.setdefault(family(self.runner.completed(params)), []).append(params)
+            families.setdefault(self.runner.family(params), []).append(params)
         usual = {"resolution": _COMPARED_AT} if "resolution" in self.space.parameters else {}
         return sorted(families.values(), key=lambda members: self._seconds(members[0] | usual))
 
     def _in_the_space(self, recipe: Params) -> Params | None:
         """Return the space's nearest values, or None if it lacks the kind or the backbone."""
-        wanted, parameters = (
-            self.runner.kind_of(recipe).implied | self.runner.defaults,
-            self.space.parameters,
-        )
-        wanted |= recipe
+        wanted = self.runner.kind_of(recipe).implied | self.runner.defaults | recipe
+        parameters = self.space.parameters
         nearest = {n: _nearest(own, wanted[n]) for n, own in parameters.items() if n in wanted}
         active = self.space.decode(self.space.encode(nearest))
         params = active | {name: nearest[name] for name in active if name in nearest}
@@ -93,20 +90,16 @@ class Opening:
 
     def _variants(self, kind: Kind, recipe: Params) -> list[Params]:
         """Return the recipe at its own and lower resolutions, shrunk until the limits allow it."""
-        sizes: Iterator[Params] = iter([recipe])
-        for name in reversed(kind.shrinkable):
-            sizes = iter([smaller for size in sizes for smaller in self._downward(size, name)])
-        for size in sizes:
-            if lower := list(filter(self.allowed, self._downward(size, "resolution"))):
-                return lower
-        return []
+        sizes = [recipe]
+        for name in kind.shrinkable:
+            sizes = [smaller for size in sizes for smaller in self._downward(size, name)]
+        allowed = (list(filter(self.allowed, self._downward(s, "resolution"))) for s in sizes)
+        return next(filter(None, allowed), [])
 
     def _downward(self, params: Params, name: str) -> list[Params]:
-        parameter = self.space.parameters.get(name)
-        if name not in params or parameter is None:
-            return [params]
-        values = sorted((v for v in _values(parameter) if v <= params[name]), reverse=True)
-        return [params | {name: value} for value in values or [params[name]]]
+        values = _values(self.space.parameters[name]) if name in params else []
+        lower = sorted((value for value in values if value < params[name]), reverse=True)
+        return [params, *(params | {name: value} for value in lower)]
 
     def _best_within(self, variants: list[Params], seconds: float) -> Params | None:
         sized = [variant | self._steps(variant, seconds) for variant in variants]

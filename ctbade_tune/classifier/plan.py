@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,16 +14,17 @@ from ctbade_tune.classifier.candidates import Shelf
 from ctbade_tune.classifier.choices import Choices
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.costs import CostModel, measured_speed, nominal_speed
-from ctbade_tune.classifier.retraining import FRESH_SEED, FURTHER_FOLD, REFIT, Retraining, retrain
+from ctbade_tune.classifier.retraining import FRESH_SEED, FURTHER_FOLD, REFIT, retrain
 from ctbade_tune.classifier.selection import Selector
 from ctbade_tune.core.limits import read_limits
 from ctbade_tune.results.result import Result
 from ctbade_tune.search.registry import resolve
 from ctbade_tune.study.executors.choose import Workers
 from ctbade_tune.study.options.earlier.sources import listed_sources
-from ctbade_tune.vision.kinds.base import family
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.training.pace import Allowance
+
+Keywords = Mapping[str, Any]
 
 _PURPOSES = {FURTHER_FOLD: "a further fold", FRESH_SEED: "a fresh seed", REFIT: "a refit"}
 
@@ -37,14 +37,14 @@ class Plan:
         runner: Runner,
         choices: Choices,
         clock: Clock,
-        study: Mapping[str, Any],
+        study: Keywords,
         earlier: Result | None,
     ) -> None:
         self._runner, self._clock, self._study, self._earlier = runner, clock, study, earlier
         # There is no trial_timeout: a refit is longer than the trial that it repeats.
         workers = Workers(study.get("n_workers"), None, study.get("client"), study.get("resources"))
         workers.check()
-        self._workers, self._slots = workers, workers.n_workers or 1
+        self._workers = workers
         speed = measured_speed(runner, workers) if clock.limit else nominal_speed(runner.device)
         self._costs = costs = CostModel(runner, speed)
         kept = earlier.limits if earlier else {}
@@ -54,10 +54,9 @@ class Plan:
         if runner.recipe.has_portfolio:
             self._rows = portfolio.rows_for(runner.data.size, runner.backbones)
             recipes = portfolio.ranked_recipes(self._rows)
-            budget.open_with(recipes, self._slots, earlier)
+            budget.open_with(recipes, earlier)
             tried = [trial.params for trial in earlier.trials] if earlier else []
-            families = [family(runner.completed(p)) for p in (*recipes, *tried, *budget.opening)]
-        families = list(dict.fromkeys(families))
+            families = [*dict.fromkeys(map(runner.family, [*recipes, *tried, *budget.opening]))]
         self.selector = Selector(runner, choices, costs, families, budget.most_testing_seconds)
 
     @property
@@ -95,46 +94,18 @@ class Plan:
             ]
             Shelf(self._runner, result).remove_surplus({trial.number for trial in spared})
         if self._clock.limit is not None:
-            seconds = {True: 0.0, False: 0.0}
-            for job in self.selector.wanted_trainings(result):
-                seconds[job.purpose == FURTHER_FOLD] += self._added_seconds(job)
-            testing = self.selector.testing_seconds(result)
-            self.budget.keep_back(testing, retraining=seconds[False], folds=seconds[True])
+            selector = self.selector
+            self.budget.keep_back(
+                selector.testing_seconds(result), selector.wanted_trainings(result)
+            )
 
     def train_the_rest(self, result: Result) -> None:
         """Run the trainings that the models still lack, as far as the time allows."""
-        clock, budget, offered = self._clock, self.budget, set[Path]()
-        for_folds = budget.seconds_for_folds
-        while wanted := [
-            j for j in self.selector.wanted_trainings(result) if j.folder not in offered
-        ]:
+        selector, offered = self.selector, set[Path]()
+        while wanted := [j for j in selector.wanted_trainings(result) if j.folder not in offered]:
             offered |= {job.folder for job in wanted}
-            testing = self.selector.testing_seconds(result) if clock.limit else 0.0
-            spare, jobs = clock.left - budget.closing - testing, []
-            for job in wanted:
-                is_fold, needed = job.purpose == FURTHER_FOLD, self._added_seconds(job)
-                if job.is_essential or needed <= min(spare, for_folds if is_fold else math.inf):
-                    jobs.append((job, self._training_seconds(job)))
-                    spare, for_folds = spare - needed, for_folds - (needed if is_fold else 0.0)
-                    testing += needed - jobs[-1][1] / self._slots
-            if jobs:
-                clock.stage(f"Training the best configurations {len(jobs)} more times")
-                deadline = clock.deadline(budget.closing + testing)
-                allowance = Allowance(budget.allowance.longest, deadline)
-                runner = replace(self._runner, allowance=allowance)
-                for count, job in enumerate(retrain(runner, result, self._workers, jobs), 1):
-                    clock.stage(f"retraining {count} of {len(jobs)}: {_PURPOSES[job.purpose]}")
-            if any(job.purpose == FURTHER_FOLD for job, _ in jobs):
-                for_folds = 0.0  # The blend that they lead to is final.
-
-    def _training_seconds(self, job: Retraining) -> float:
-        costs = self._costs
-        seconds = (
-            costs.trial(job.params) if job.purpose == FRESH_SEED else costs.network(job.params)
-        )
-        return min(seconds, self.budget.longest) if self._clock.limit else seconds
-
-    def _added_seconds(self, job: Retraining) -> float:
-        """Return what a retraining adds to the job. A further fold is also one more to test."""
-        testing = self._costs.testing(job.params) if job.purpose == FURTHER_FOLD else 0.0
-        return self._training_seconds(job) / self._slots + testing
+            jobs, deadline = self.budget.affordable(selector.testing_seconds(result), wanted)
+            allowance = Allowance(self.budget.allowance.longest, deadline)
+            runner = replace(self._runner, allowance=allowance)
+            for count, job in enumerate(retrain(runner, result, self._workers, jobs), 1):
+                self._clock.stage(f"retraining {count} of {len(jobs)}: {_PURPOSES[job.purpose]}")

@@ -46,6 +46,7 @@ class Retraining(NamedTuple):
     purpose: str
     number: int
     is_essential: bool = False
+    seconds: float = 0.0  # This is the budget's estimate.
 
 
 def retrained_root(result: Result) -> Path:
@@ -58,22 +59,24 @@ def key_of(params: Params) -> str:
 
 
 def retrain(
-    runner: Runner, result: Result, workers: Workers, jobs: Sequence[tuple[Retraining, float]]
+    runner: Runner, result: Result, workers: Workers, jobs: Sequence[Retraining]
 ) -> Iterator[Retraining]:
-    """Run the jobs, each given with its estimated seconds, and yield each as it ends.
+    """Run the jobs, and yield each as it ends.
 
     A job's folder appears whole, or not at all.
     """
+    if not jobs:
+        return
     requests = []
-    for number, (job, seconds) in enumerate(jobs):
+    for number, job in enumerate(jobs):
         staging = job.folder.with_name(f"{job.folder.name}.partial")
         shutil.rmtree(staging, ignore_errors=True)
         seed = int(derive_rng(result.seed, job.folder.name).integers(2**31))
-        order = job._asdict() | {"folder": None, "seconds": seconds}
+        order = job._asdict() | {"folder": None}
         requests.append(TrialRequest(number, order, seed, staging, -1, None, []))
     with closing(workers.executor(as_trainer(partial(_train, runner)))) as executor:
         for outcome in run_all(executor, requests):
-            (job, _), staging = jobs[outcome.number], requests[outcome.number].directory
+            job, staging = jobs[outcome.number], requests[outcome.number].directory
             if outcome.state == "failed":
                 if any(f"[Errno {number}]" in str(outcome.error) for number in DISK_FULL):
                     raise disk_is_full(result.run_dir)

@@ -15,7 +15,6 @@ from ctbade_tune.classifier.candidates import Candidate, Shelf
 from ctbade_tune.classifier.choices import Choices
 from ctbade_tune.classifier.costs import CostModel
 from ctbade_tune.classifier.retraining import FRESH_SEED, FURTHER_FOLD, REFIT, Retraining
-from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.results.findings import findings_of
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision.kinds.base import family
@@ -90,7 +89,9 @@ class Selector:
             trials = (trial for trial in result.trials if completed(trial.params) == completed({}))
             return shelf.candidate(next(trials, None))
         for wanted in self.families:
-            trials = (trial for trial in result.trials if family(completed(trial.params)) == wanted)
+            trials = (
+                trial for trial in result.trials if self.runner.family(trial.params) == wanted
+            )
             if (first := next(trials, None)) and (candidate := shelf.candidate(first)).seeds:
                 return candidate
         return None
@@ -138,12 +139,14 @@ class Selector:
     def _pool(self, result: Result) -> list[Candidate]:
         """Return the candidates, best first. Some may have no networks yet."""
         shelf, count = Shelf(self.runner, result), self.choices.finalists
-        trials = shelf.ranked()
+        trials, family_of = shelf.ranked(), self.runner.family
         if (count or not self.choices.ensemble) and not result.goal.objectives:
             trials = findings_of(result).ranking or trials  # That ranking allows for luck.
         if any(backbone.own for backbone in self.runner.backbones.values()):
             # A saved model is handed one backbone of the user's own, so it can have no other.
-            trials = [trial for trial in trials if self._family(trial) == self._family(trials[0])]
+            trials = [
+                trial for trial in trials if family_of(trial.params) == family_of(trials[0].params)
+            ]
         pool: list[Candidate] = []
         for trial in trials:
             candidate = shelf.candidate(trial, _SEEDS_OF_A_FINALIST if count else 0)
@@ -156,9 +159,6 @@ class Selector:
 
     def _fresh_score(self, candidate: Candidate) -> float:
         return sum(self.runner.score(kept.outputs) for kept in candidate.seeds)
-
-    def _family(self, trial: TrialRecord) -> tuple[str, str]:
-        return family(self.runner.completed(trial.params))
 
     def _blend(self, pool: list[Candidate]) -> Blend:
         runner, choices = self.runner, self.choices

@@ -7,7 +7,6 @@ from collections import defaultdict
 
 from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.results.result import Result
-from ctbade_tune.vision.kinds.base import family
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.runner import REFIT, Runner
 
@@ -30,17 +29,16 @@ def warn_of_failing_kinds(runner: Runner, result: Result) -> list[str]:
     """Warn of each family whose trials all failed, and return those warnings."""
     trials_of = defaultdict[tuple[str, str], list[TrialRecord]](list)
     for trial in result.trials:
-        trials_of[family(runner.completed(trial.params))].append(trial)
+        trials_of[runner.family(trial.params)].append(trial)
     warnings = []
     for trials in trials_of.values():
         if all(trial.state == "failed" for trial in trials):
             last = trials[-1]
-            what = runner.kind_of(last.params).describe(runner.completed(last.params))
             cause = (last.error or "").strip().rpartition("\n")[2][:300]
             warnings.append(
-                f"Every trial like trial {last.number} ({what}) failed, {len(trials)} in all, so "
-                f"the model does without them. The last said: {cause}. Mend that, and call again "
-                "with retry_failed=True, or use a new run folder."
+                f"Trial {last.number} ({runner.describe(last.params)}) failed, as did every trial "
+                f"of its kind, so the model does without them. It said: {cause}. Mend that, and "
+                "call again with retry_failed=True, or use a new run folder."
             )
             _log.warning("%s", warnings[-1])
     return warnings

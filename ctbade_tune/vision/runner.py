@@ -17,7 +17,7 @@ from ctbade_tune.files import replacing
 from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.export.mlflow_model import export
 from ctbade_tune.vision.kinds import KINDS
-from ctbade_tune.vision.kinds.base import Kind, Options
+from ctbade_tune.vision.kinds.base import Kind, Options, family
 from ctbade_tune.vision.loading import read_model
 from ctbade_tune.vision.models.cost import cost_of
 from ctbade_tune.vision.models.description import DESCRIPTION, WEIGHTS
@@ -50,6 +50,12 @@ class Runner(TrainingContext):
         others |= set() if kind.uses_backbone else {"backbone"}
         given = {**kind.implied, **self.recipe.implied, **self.defaults, **params}
         return {name: value for name, value in given.items() if name not in others}
+
+    def family(self, params: Mapping[str, Any]) -> tuple[str, str]:
+        return family(self.completed(params))
+
+    def describe(self, params: Mapping[str, Any]) -> str:
+        return self.kind_of(params).describe(self.completed(params))
 
     def checked(self, params: Mapping[str, Any]) -> Params:
         """Return the `completed` parameters, and refuse a name or a value that makes no sense."""

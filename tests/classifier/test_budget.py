@@ -102,7 +102,7 @@ def test_without_a_time_limit_only_our_own_space_leaves_networks_out(hurried, mo
     brief = result.trials[0].params | {"steps": 60}
     assert feasible_after(made, result, None)(brief)
     made.space = dict(made.runner.recipe.space)
-    assert plan_of(made, None).budget.caps_trials and not feasible_after(made, result, None)(brief)
+    assert not feasible_after(made, result, None)(brief)
 
 
 def test_steps_that_the_epochs_cannot_reach_draw_a_warning(caplog):
@@ -150,3 +150,14 @@ def test_a_killed_trials_seconds_count_and_its_cache_is_cleared(tmp_path, monkey
     record = json.loads(Path("run/clock.json").read_text())
     assert record["seconds"] - before == pytest.approx(time.monotonic() - started, abs=1)
     assert record["format"] == 1 and not theirs.exists()
+
+
+def test_a_partial_initial_trial_frees_only_itself_from_the_budget(hurried):
+    made, result = hurried
+    study = {"space": made.space, "initial": [{"kind": "scratch"}], "keep_best": None}
+    plan = Plan(made.runner, Choices(), Clock(30, 0, shown=False), study, None)
+    endless = result.trials[0].params | {"steps": 50_000}
+    plan.observe(replace(result, trials=[]))
+    assert plan.budget.allows(endless)
+    plan.observe(result)
+    assert not plan.budget.allows(endless)

@@ -139,7 +139,7 @@ def test_a_full_disk_is_named_and_costs_no_trial(monkeypatch, where):
     save = torch.save
     with monkeypatch.context() as patch:
         patch.setattr(torch, "save", lambda what, f: save(what, Full() if where in f.name else f))
-        with pytest.raises(StudyError, match="is full. The trials recorded so far are safe"):
+        with pytest.raises(StudyError, match=r"is full\. The trials recorded so far are safe"):
             tune_classifier(trainer(), "run", **OPTIONS | {"n_trials": 1})
     study = tune_classifier(trainer(), "run", **OPTIONS | {"n_trials": 1}).study
     assert [trial.state for trial in study.trials] == ["complete"]

@@ -55,7 +55,7 @@ class Kind(ABC):
         implied: values that hold unless the user names them, and that may differ between kinds.
         checks: for its parameters. One without a check must be a number of at least 0.
         architecture: the parameters that decide a network's size and latency.
-        shrinkable: the parameters to lower, first to last, when a network is beyond the limits.
+        shrinkable: the parameters to lower when an opening trial is beyond the limits.
         time_share: its part of a job's time for the opening trials. The largest goes first.
         is_cheap: whether a trial takes seconds and kilobytes once its features are cached. Such a
             kind opens on every backbone, and all of its trials keep their files.

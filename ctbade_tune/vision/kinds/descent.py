@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ctbade_tune.core.checks import check_among, check_between, check_whole
 from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, Params
-from ctbade_tune.vision.kinds.base import SECONDS_TO_BUILD, Check, Kind, Size, Speed
+from ctbade_tune.vision.kinds.base import SECONDS_TO_BUILD, Check, Kind, Speed
 from ctbade_tune.vision.models.members import Backbones
 from ctbade_tune.vision.models.networks import MemberNetwork, Network, Resize, Shape
 from ctbade_tune.vision.training.context import Folds, Report, Training, TrainingContext
@@ -67,12 +67,11 @@ class GradientDescent(Kind):
     enough_steps: ClassVar[int]
 
     @abstractmethod
-    def resolution(self, params: Params, backbones: Backbones, shape: Shape) -> int:
-        """Return the size of the images as the stages see them."""
+    def network(self, params: Params, backbones: Backbones, shape: Shape) -> Network: ...
 
     @abstractmethod
-    def stages_and_head(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
-        """Return an untrained network for images that have its `resolution`."""
+    def resolution(self, params: Params, backbones: Backbones, shape: Shape) -> int:
+        """Return the size of the images as the stages see them."""
 
     def common_stages(self, networks: list[Network], params: Params, backbones: Backbones) -> int:
         """Return how many of the first stages these networks can run once for all."""
@@ -82,11 +81,6 @@ class GradientDescent(Kind):
         resolution = self.resolution(params, context.backbones, context.shape)
         resize = Resize(context.data.size, resolution)
         return PixelFeed(context.data.images, params, context.device, resize)
-
-    def network(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
-        network = self.stages_and_head(params, backbones, shape)
-        network.resize = Resize(shape.size, self.resolution(params, backbones, shape))
-        return network
 
     def trainable(self, context: TrainingContext, params: Params) -> Network:
         """Return a new network, in which the weights that are to learn require a gradient."""
@@ -125,11 +119,6 @@ class GradientDescent(Kind):
 def steps_in(context: TrainingContext, params: Params, epochs: int) -> int:
     """Return how many steps so many epochs have."""
     return epochs * batches_in_epoch(len(context.splits.folds[0][0]), params["batch_size"])
-
-
-def size_of(params: Params, parameters: int, forward: float, step: float, update: float) -> Size:
-    """Return a network's `Size`, given the work of a forward pass and of a step on one image."""
-    return Size(parameters, forward * (2 if params["mirror"] else 1), step, update)
 
 
 class _Branch(nn.Module):

@@ -48,8 +48,9 @@ class FineTuning(GradientDescent):
     def resolution(self, params: Params, backbones: Backbones, shape: Shape) -> int:
         return backbone_of(params, backbones).size
 
-    def stages_and_head(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
-        return backbone_of(params, backbones).network(shape.outputs, params)
+    def network(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
+        backbone = backbone_of(params, backbones)
+        return backbone.network(shape.outputs, params).taking(shape.size, backbone.size)
 
     def common_stages(self, networks: list[Network], params: Params, backbones: Backbones) -> int:
         return backbone_of(params, backbones).cut_within(shared_stages(networks))
@@ -87,7 +88,7 @@ class FineTuning(GradientDescent):
         step = 3 * sum(works[cut:])
         if "transfer" not in params:
             step += sum(works[:cut]) + A_PIXEL * context.data.channels * side**2
-        return descent.size_of(params, parameters, sum(works), step, A_WEIGHT * parameters)
+        return Size(parameters, sum(works) * (1 + params["mirror"]), step, A_WEIGHT * parameters)
 
 
 def _cut(backbone: Backbone, params: Params) -> int:

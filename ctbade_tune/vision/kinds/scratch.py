@@ -34,7 +34,7 @@ class Scratch(GradientDescent):
     implied = {"optimizer": "muon"}
     checks = {**descent.CHECKS, **dict.fromkeys(("depth", "width", "kernel"), descent.check_count)}
     architecture = "depth", "width", "kernel", "mirror", "both_ways"
-    shrinkable = "width", "depth"
+    shrinkable = "depth", "width"
     time_share, most_epochs, enough_steps = 0.2, 60, 400
 
     def describe(self, params: Params) -> str:
@@ -43,9 +43,9 @@ class Scratch(GradientDescent):
     def resolution(self, params: Params, backbones: Backbones, shape: Shape) -> int:
         return int(min(params.get("resolution", shape.size), shape.size))
 
-    def stages_and_head(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
+    def network(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
         side = self.resolution(params, backbones, shape)
-        return scratch_network(params, shape.channels, side, shape.outputs)
+        return scratch_network(params, shape.channels, side, shape.outputs).taking(shape.size, side)
 
     def size(self, context: TrainingContext, params: Params) -> Size:
         shape = context.shape
@@ -56,7 +56,7 @@ class Scratch(GradientDescent):
             forward += block.side**2 * (weights + AN_ACTIVATION * block.width)
             update += (A_WEIGHT + _MUON * block.width) * weights
         step = 3 * forward + A_PIXEL * shape.channels * side**2
-        return descent.size_of(params, parameters, forward, step, update)
+        return Size(parameters, forward * (1 + params["mirror"]), step, update)
 
 
 class _Block(NamedTuple):

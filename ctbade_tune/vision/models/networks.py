@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -108,6 +108,11 @@ class Network(MemberNetwork):
         self.resize: nn.Module = nn.Identity()
         self.stages = nn.Sequential(*stages)
         self.head = nn.Sequential(nn.Dropout(params["dropout"]), nn.Linear(width, classes))
+
+    def taking(self, size: int, resolution: int) -> Self:
+        """Let the network take images of that `size`, which it resizes to its `resolution`."""
+        self.resize = Resize(size, resolution)
+        return self
 
     def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
         """Return the outputs for images, or for the output of the first `start` stages."""

@@ -4,12 +4,23 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ctbade_tune.core.parameters import Floats, Ints, Params
 from ctbade_tune.vision.metrics import Decision
+
+Figures = dict[str, Any]
+WantedRule = tuple[int | None, float | None]  # This is the positive class, and its sensitivity.
+
+
+class Cases(NamedTuple):
+    """The things that are scored. Those of one group, such as a patient, are not independent."""
+
+    labels: Ints
+    groups: Ints
+    patients: Sequence[str]
 
 
 class Target(ABC):
@@ -57,33 +68,17 @@ class Target(ABC):
         """Return the figure that the search maximises."""
 
     @abstractmethod
-    def calibrate(
-        self,
-        outputs: Floats,
-        labels: Ints,
-        groups: Ints,
-        positive: int | None,
-        sensitivity: float | None,
-    ) -> Decision:
+    def calibrate(self, outputs: Floats, cases: Cases, wanted: WantedRule) -> Decision:
         """Fit the calibration and the decision rule to held-out outputs."""
 
     @abstractmethod
-    def figures(
-        self, predictions: Floats, labels: Ints, groups: Ints, decision: Decision
-    ) -> dict[str, Any]:
-        """Return the figures for metrics.json, with intervals from resampling `groups`."""
+    def figures(self, predictions: Floats, cases: Cases, rule: Decision) -> Figures:
+        """Return the figures for metrics.json, with intervals from resampling the groups."""
 
     @abstractmethod
-    def figures_by_patient(
-        self,
-        predictions: Floats,
-        labels: Ints,
-        groups: Ints,
-        decision: Decision,
-        patients: Sequence[str],
-    ) -> dict[str, Any] | None:
+    def by_patient(self, predictions: Floats, cases: Cases, rule: Decision) -> Figures | None:
         """Return the figures of each patient's pooled predictions, where patients allow that."""
 
     @abstractmethod
-    def gain(self, new: Floats, old: Floats, labels: Ints, groups: Ints) -> dict[str, Any]:
+    def gain(self, new: Floats, old: Floats, cases: Cases) -> Figures:
         """Return how much better the `new` predictions score, with an interval."""

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -14,7 +12,7 @@ from torch.nn.functional import cross_entropy
 from ctbade_tune.core.parameters import Floats, Ints, Params
 from ctbade_tune.vision import metrics
 from ctbade_tune.vision.metrics import Decision
-from ctbade_tune.vision.targets.base import Target
+from ctbade_tune.vision.targets.base import Cases, Figures, Target, WantedRule
 
 _GAIN = 4.0  # This makes a least-squares head about as confident as a network's logits.
 _SCALES = np.geomspace(0.05, 8, 35)
@@ -66,30 +64,15 @@ class Classes(Target):
     def score(self, metric: str, outputs: Floats, labels: Ints) -> float:
         return metrics.SEARCH_METRICS[metric](labels, softmax(outputs, axis=1))
 
-    def calibrate(
-        self,
-        outputs: Floats,
-        labels: Ints,
-        groups: Ints,
-        positive: int | None,
-        sensitivity: float | None,
-    ) -> Decision:
-        return metrics.fit_decision(labels, outputs, positive, sensitivity, groups)
+    def calibrate(self, outputs: Floats, cases: Cases, wanted: WantedRule) -> Decision:
+        return metrics.fit_decision(cases.labels, outputs, *wanted, cases.groups)
 
-    def figures(
-        self, predictions: Floats, labels: Ints, groups: Ints, decision: Decision
-    ) -> dict[str, Any]:
-        return metrics.evaluate(labels, predictions, decision, groups)
+    def figures(self, predictions: Floats, cases: Cases, rule: Decision) -> Figures:
+        return metrics.evaluate(cases.labels, predictions, rule, cases.groups)
 
-    def figures_by_patient(
-        self,
-        predictions: Floats,
-        labels: Ints,
-        groups: Ints,
-        decision: Decision,
-        patients: Sequence[str],
-    ) -> dict[str, Any] | None:
-        return metrics.evaluate_by_patient(labels, predictions, decision, groups, patients)
+    def by_patient(self, predictions: Floats, cases: Cases, rule: Decision) -> Figures | None:
+        labels, groups, patients = cases
+        return metrics.evaluate_by_patient(labels, predictions, rule, groups, patients)
 
-    def gain(self, new: Floats, old: Floats, labels: Ints, groups: Ints) -> dict[str, Any]:
-        return metrics.auc_gain(labels, new, old, groups)
+    def gain(self, new: Floats, old: Floats, cases: Cases) -> Figures:
+        return metrics.auc_gain(cases.labels, new, old, cases.groups)

@@ -7,7 +7,8 @@ import math
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -90,82 +91,78 @@ class FeatureCache:
         key = hashlib.sha256(extraction.name.encode()).hexdigest()[:16]
         (folder := self.folder.on_this_machine() / key).mkdir(exist_ok=True)
         views = [view for view in range(extraction.views.number) if _lacking(folder, cuts, view)]
-        stages = cache(partial(_placed, extraction, max(cuts), device))
+        filler = _Filler(self, folder, extraction, max(cuts), device, pace or Pace())
         with filelock.FileLock(folder / "lock"):
             if new := [cut for cut in cuts if not (folder / f"{cut}.npy").exists()]:
-                self._create(folder, new, extraction, stages(), device)
+                filler.create(new)
         for patience, shown in ((0, len(views) > 1 and can_draw_bar()), (-1, False)):
             for view in tqdm(views, "frozen stages", unit="view", disable=not shown):
                 lock = filelock.FileLock(folder / f"{view}.lock", timeout=patience)
                 with suppress(filelock.Timeout), lock:
                     if lacking := _lacking(folder, cuts, view):
-                        self._fill(folder, lacking, view, extraction, stages(), device, pace)
+                        filler.fill(lacking, view)
         return [np.load(folder / f"{cut}.npy", mmap_mode="r") for cut in cuts]
 
-    def _create(
-        self,
-        folder: Path,
-        cuts: list[int],
-        extraction: Extraction,
-        stages: nn.Sequential,
-        device: Device,
-    ) -> None:
-        samples, output = {}, device.batch(self.images[self.rows[:1]])
-        with torch.no_grad():
-            for cut, stage in enumerate(stages, 1):
-                output = stage(output)
+
+@dataclass
+class _Filler:
+    cache: FeatureCache
+    folder: Path
+    extraction: Extraction
+    depth: int
+    device: Device
+    pace: Pace
+
+    @cached_property
+    def _stages(self) -> nn.Sequential:
+        place = partial(self.device.place, self.extraction.stages(self.depth))
+        return self.device.persist(place, lambda: False).eval()
+
+    def _features(self, part: slice, view: int, cuts: list[int]) -> dict[int, np.ndarray]:
+        device, extraction, found = self.device, self.extraction, {}
+        batch = device.batch(self.cache.images[self.cache.rows[part]])
+        batch = extraction.views.make(batch, np.full(len(batch), view), device)
+        # Validation reads the plain views, which must give what the saved model will.
+        with torch.no_grad(), device.autocast() if view > 1 else nullcontext():
+            for cut, stage in enumerate(list(self._stages)[: max(cuts)], 1):
+                batch = stage(batch)
                 if cut in cuts:
-                    samples[cut] = extraction.storable(output, cut).cpu().numpy()[0]
-        views, count = extraction.views.number, len(self.rows)
+                    found[cut] = extraction.storable(batch, cut).cpu().numpy()
+        return found
+
+    def create(self, cuts: list[int]) -> None:
+        samples, most_bytes = self._features(slice(1), 0, cuts), self.extraction.most_bytes
+        views, count = self.extraction.views.number, len(self.cache.rows)
         an_image = views * sum(sample.nbytes for sample in samples.values())
-        if extraction.most_bytes is None:
+        if most_bytes is None:
             cure = "set TMPDIR to a larger disk"
-            check_room(folder, count * an_image, "a backbone's features", cure)
+            check_room(self.folder, count * an_image, "a backbone's features", cure)
         else:
             # A write to a mapped file on a full disk kills the process, so half of it stays free.
-            room = min(extraction.most_bytes, shutil.disk_usage(folder).free / 2)
-            room -= sum(path.stat().st_size for path in folder.glob("*.npy"))
+            room = min(most_bytes, shutil.disk_usage(self.folder).free / 2)
+            room -= sum(path.stat().st_size for path in self.folder.glob("*.npy"))
             count = min(max(math.floor(room / an_image), 0), count)
         for cut, sample in samples.items():
-            with replacing(folder / f"{cut}.npy") as path:
+            with replacing(self.folder / f"{cut}.npy") as path:
                 # The mapping is dropped at once, since Windows cannot rename a mapped file.
-                open_memmap(path, "w+", sample.dtype, (views, count, *sample.shape))
+                open_memmap(path, "w+", sample.dtype, (views, count, *sample.shape[1:]))
 
-    def _fill(
-        self,
-        folder: Path,
-        cuts: list[int],
-        view: int,
-        extraction: Extraction,
-        stages: nn.Sequential,
-        device: Device,
-        pace: Pace | None,
-    ) -> None:
-        files = {cut: open_memmap(folder / f"{cut}.npy") for cut in cuts}
+    def fill(self, cuts: list[int], view: int) -> None:
+        files = {cut: open_memmap(self.folder / f"{cut}.npy") for cut in cuts}
 
         def store(part: slice) -> None:
-            if pace and pace.share_spent > 1:
+            if self.pace.share_spent > 1:
                 raise TrialStopped("the time ran out before all features were computed")
-            batch = device.batch(self.images[self.rows[part]])
-            batch = extraction.views.make(batch, np.full(len(batch), view), device)
-            # Validation reads the plain views, which must give what the saved model will.
-            with device.autocast() if view > 1 else nullcontext():
-                for cut, stage in enumerate(list(stages)[: max(cuts)], 1):
-                    batch = stage(batch)
-                    if cut in files:
-                        place = files[cut][view, part]
-                        place[:] = extraction.storable(batch[: len(place)], cut).cpu().numpy()
+            for cut, features in self._features(part, view, cuts).items():
+                place = files[cut][view, part]
+                place[:] = features[: len(place)]
 
-        count = max(file.shape[1] for file in files.values())
-        with seeded(view, device.where), torch.no_grad():
-            device.in_parts(store, count, device.inference_batch(extraction.resolution))
+        count, device = max(file.shape[1] for file in files.values()), self.device
+        with seeded(view, device.where):
+            device.in_parts(store, count, device.inference_batch(self.extraction.resolution))
         for cut, file in files.items():
             file.flush()
-            _mark(folder, cut, view).touch()
-
-
-def _placed(extraction: Extraction, count: int, device: Device) -> nn.Sequential:
-    return device.persist(partial(device.place, extraction.stages(count)), lambda: False).eval()
+            _mark(self.folder, cut, view).touch()
 
 
 def _mark(folder: Path, cut: int, view: int) -> Path:

@@ -15,7 +15,7 @@ from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.members import Backbones, Member
 from ctbade_tune.vision.models.networks import Shape
-from ctbade_tune.vision.targets.base import Target
+from ctbade_tune.vision.targets.base import Cases, Target
 from ctbade_tune.vision.training.cache import FeatureCache
 from ctbade_tune.vision.training.pace import Allowance
 
@@ -87,6 +87,10 @@ class TrainingContext:
             if self.target.can_rank_trials(self.validation_labels[self.fold_of_row < count]):
                 return count
         return every
+
+    def cases(self, rows: Ints) -> Cases:
+        patients = [self.data.patients[row] for row in rows]
+        return Cases(self.data.labels[rows], self.splits.groups[rows], patients)
 
     def blank_outputs(self) -> Floats:
         return np.full((len(self.fold_of_row), self.target.width), np.nan)
