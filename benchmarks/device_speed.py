@@ -73,7 +73,8 @@ def rates(
     """Return the images a second of the trainer and of the plain loop."""
     options = {"max_epochs": epochs, "device": str(device.where)}
     if is_resnet:
-        trainer = ImageTrainer(data, backbone=models.resnet18(), **options)
+        # Without a cache the trainer augments at every step, as the loop does.
+        trainer = ImageTrainer(data, backbone=models.resnet18(), cache_gb=0, **options)
         params, network = PARAMS | {"frozen": 0.0}, models.resnet18(num_classes=2)
     else:
         trainer, params = ImageTrainer(data, **options), PARAMS

@@ -13,6 +13,7 @@ from tests.gpu.usage import Usage
 from tests.vision.libraries import saved
 
 RESNET, DINOV2 = "timm/resnet18.a1_in1k", "facebook/dinov2-small"
+LARGER = "timm/resnet50.a1_in1k", "facebook/dinov2-base"
 IS_REAL = bool(os.environ.get("CTBADE_TEST_GPU"))
 
 
@@ -31,7 +32,7 @@ def pytest_report_header():
 
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
-    """Keep transformers from the hub, which it asks for compiled kernels once it sees a GPU."""
+    """Make it an error if transformers, seeing a GPU, asks the hub for compiled kernels."""
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
 
 
@@ -57,21 +58,30 @@ def cuda(request):
 
 @pytest.fixture(scope="session")
 def tiny_networks(tmp_path_factory):
-    folders = {name: tmp_path_factory.mktemp("network") for name in (RESNET, DINOV2)}
+    folders = {name: tmp_path_factory.mktemp("network") for name in (RESNET, DINOV2, *LARGER)}
     saved("resnet", folders[RESNET])
     saved("dinov2_with_registers", folders[DINOV2], patch_size=14, image_size=28)
+    saved("resnet", folders[LARGER[0]], hidden_sizes=[8, 16])
+    saved("dinov2_with_registers", folders[LARGER[1]], patch_size=14, image_size=28, hidden_size=12)
     return folders
 
 
 @pytest.fixture
 def tiny_hub(tiny_networks, monkeypatch):
-    """Serve tiny local networks under the hub's names, and return their folders by name."""
-    available = dict(tiny_networks)
+    """Serve tiny networks as the two smaller backbones, and return the dict of what is served."""
+    available = {name: tiny_networks[name] for name in (RESNET, DINOV2)}
 
-    def folder_of(name, *_, **__):
+    def folder_of(name):
         if name not in available:
             raise hub.HubUnavailable(f"cannot download {name} (no route); fetch it")
         return available[name]
 
     monkeypatch.setattr(hub, "folder_of", folder_of)
+    monkeypatch.setattr(hub, "is_cached", available.__contains__)
     return available
+
+
+@pytest.fixture
+def full_hub(tiny_hub, tiny_networks):
+    """Also serve tiny networks as the backbones that only a GPU gets."""
+    tiny_hub.update(tiny_networks)

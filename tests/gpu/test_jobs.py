@@ -16,20 +16,21 @@ from ctbade_tune.cli import main
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
-from tests.gpu.conftest import DINOV2, IS_REAL, RESNET
+from tests.gpu.conftest import DINOV2, IS_REAL, LARGER, RESNET
 from tests.helpers import QUIET
 
 DATA = draw_phantoms(60, 28)
 IMAGES = DATA.images[:6]
 OPTIONS = {"seed": 0, **QUIET}
 # A real GPU's convolutions round to TF32, which has ten bits.
-CLOSE = 2e-2 if IS_REAL else 1e-4
+CLOSE = 1e-2 if IS_REAL else 1e-4
 MEGABYTE = 2**20
 
 KINDS = {
     "head on a CNN": {"kind": "head", "backbone": RESNET},
     "head on a transformer": {"kind": "head", "backbone": DINOV2},
-    "fine-tuned CNN": {"kind": "finetune", "backbone": RESNET},
+    "fine-tuned CNN": {"kind": "finetune", "backbone": RESNET, "frozen": 0.3},
+    "fine-tuned transformer": {"kind": "finetune", "backbone": DINOV2, "frozen": 0.0},
     "from scratch": {"kind": "scratch", "width": 4},
 }
 
@@ -40,8 +41,8 @@ def own_backbone(*more):
         return nn.Sequential(first, nn.Conv2d(4, 6, 3), nn.Conv2d(6, 6, 1), nn.ReLU(), *more)
 
 
-def auto_trainer():
-    return ImageTrainer(DATA, backbone="auto", max_epochs=1, folds=2)
+def auto_trainer(**options):
+    return ImageTrainer(DATA, backbone="auto", max_epochs=1, folds=2, **options)
 
 
 def states(result):
@@ -73,9 +74,56 @@ def test_each_kind_of_auto_trains_on_the_device(cuda, tiny_hub, kind):
     params = KINDS[kind] | {"resolution": 56}
     result = tune(auto_trainer(), n_trials=1, initial=[params], run_dir="run", **OPTIONS)
     assert states(result) == ["complete"] and params.items() <= result.best_params.items()
-    if params["kind"] != "head":
+    if params["kind"] == "head":
+        assert cuda.on_device["factorisation"] and not cuda.on_host["factorisation"]
+    else:
         assert_trained_on_the_device(cuda)
     assert_needs_no_gpu(cuda, "run")
+
+
+@pytest.mark.parametrize("pooling", ["mean", "quadrants"])  # Fewer features than images, and more.
+def test_the_ridge_runs_on_the_device_and_agrees_with_the_cpus(cuda, tiny_hub, pooling):
+    params = KINDS["head on a CNN"] | {"resolution": 56, "depths": 2, "pooling": pooling}
+    trainer = auto_trainer()
+    trainer(params)
+    cuda.forget()
+    trainer(params | {"ridge": 1.0})  # Its features are cached, so only the ridge is left to run.
+    assert not cuda.on_device["convolution"] and not cuda.on_host["factorisation"]
+    assert cuda.on_device["matrix product"] > cuda.on_host["matrix product"]
+    assert cuda.precisions["matrix product"] == {torch.float32}
+    found = []
+    for device in ("cuda", "cpu"):
+        tune(auto_trainer(device=device), n_trials=1, initial=[params], run_dir=device, **OPTIONS)
+        found.append(load_model(device, device=device).predict_proba(IMAGES))
+    assert found[0] == pytest.approx(found[1], abs=2 * CLOSE)
+
+
+def values(trainer, name):
+    return trainer.space[name].describe()["values"]
+
+
+def test_a_gpu_does_without_the_larger_backbones_if_the_hub_lacks_them(cuda, tiny_hub, caplog):
+    assert values(auto_trainer(), "backbone") == [RESNET, DINOV2]
+    assert all(name in caplog.text for name in LARGER)
+
+
+def test_the_space_grows_on_a_gpu_and_its_far_corner_trains(cuda, full_hub):
+    on_the_gpu, on_the_cpu = auto_trainer(), auto_trainer(device="cpu")
+    assert values(on_the_gpu, "backbone") == [*values(on_the_cpu, "backbone"), *LARGER]
+    most = {name: values(on_the_gpu, name)[-1] for name in ("backbone", "resolution", "batch_size")}
+    assert most["resolution"] > max(values(on_the_cpu, "resolution")) and most["batch_size"] > 32
+    assert 0 <= on_the_gpu(most | {"kind": "finetune"}) <= 1
+
+
+@pytest.mark.usefixtures("no_page")
+def test_a_timed_job_measures_its_speed_on_the_device(cuda):
+    def note(result):
+        on_host.append(cuda.on_host["convolution"] + cuda.on_host["matrix product"])
+
+    on_host, trainer = [], ImageTrainer(DATA, max_epochs=1)
+    options = {"n_trials": 1, "ensemble": False, "callback": note, **OPTIONS}
+    outcome = tune_classifier(trainer, "run", time_limit=300, **options)
+    assert on_host == [0] and states(outcome.study) == ["complete"]
 
 
 def test_an_auto_job_gives_a_report_and_a_model_for_any_machine(cuda, tiny_hub):
@@ -87,12 +135,17 @@ def test_an_auto_job_gives_a_report_and_a_model_for_any_machine(cuda, tiny_hub):
     assert "Grad-CAM" in outcome.report.read_text()
     expected = assert_needs_no_gpu(cuda, "run")
     assert outcome.model.predict_proba(IMAGES) == pytest.approx(expected, abs=CLOSE)
+    tensor = torch.tensor(IMAGES, device="cuda")
+    for images in (tensor, tensor.permute(0, 3, 1, 2).float().requires_grad_()):
+        assert outcome.model.predict_proba(images) == pytest.approx(expected, abs=CLOSE)
+    assert outcome.metrics["device"] == Device.choose("cuda").description
 
     cuda.forget()
     served = mlflow.pyfunc.load_model("run/model").predict(IMAGES)
     assert served.to_numpy() == pytest.approx(expected, abs=CLOSE) and cuda.on_device["convolution"]
 
 
+@pytest.mark.usefixtures("no_page")
 def test_a_job_from_scratch_exports_onnx_and_is_evaluated_on_the_device(cuda):
     trainer = ImageTrainer(DATA, max_epochs=1)
     initial = [
@@ -113,6 +166,7 @@ def test_a_job_from_scratch_exports_onnx_and_is_evaluated_on_the_device(cuda):
 
 
 @pytest.mark.parametrize("transfer", ["general", "scans"])
+@pytest.mark.usefixtures("no_page")
 def test_a_job_on_a_module_of_ones_own_is_served_without_that_module(cuda, transfer):
     trainer = ImageTrainer(
         DATA, backbone=(module := own_backbone()), transfer=transfer, max_epochs=1
@@ -139,15 +193,21 @@ def test_training_is_in_half_precision_only_if_allowed(cuda, mixed_precision):
     assert cuda.precisions["convolution gradient"] == {half or torch.float32}
 
 
-def test_the_cpu_can_be_chosen_beside_a_gpu(cuda, tiny_hub):
-    trainer = ImageTrainer(DATA, backbone="auto", max_epochs=1, folds=2, device="cpu")
+@pytest.mark.parametrize("devices", [("cuda", "cpu"), ("cpu", "cuda")])
+@pytest.mark.usefixtures("no_page")
+def test_a_job_resumes_on_another_device_with_the_space_it_began_with(cuda, full_hub, devices):
     initial = [KINDS[kind] | {"resolution": 56} for kind in ("head on a CNN", "from scratch")]
-    tune_classifier(trainer, "run", n_trials=2, initial=initial, **OPTIONS)
-    assert cuda.on_host["convolution gradient"] and not cuda.on_device
+    for n_trials, device in enumerate(devices, 1):
+        cuda.forget()
+        trainer = auto_trainer(device=device)
+        study = tune_classifier(trainer, "run", n_trials=n_trials, initial=initial, **OPTIONS).study
+        assert bool(cuda.on_device) == (device == "cuda")
+    assert states(study) == ["complete"] * 2
+    assert ("batch_size" in study.space) == (devices[0] == "cuda")
 
 
 def test_a_resumed_study_ends_as_an_unbroken_one(cuda):
-    def weights(run_dir, *budgets):
+    def ending(run_dir, *budgets):
         initial = [{"dropout": 0.3, "width": 12}, {"dropout": 0.4, "width": 12}]
         for n_trials in budgets:
             torch.rand(3, device="cuda")  # The host's use of the GPU's random numbers is no matter.
@@ -156,8 +216,8 @@ def test_a_resumed_study_ends_as_an_unbroken_one(cuda):
         assert states(result) == ["complete"] * 2
         return [trial.value for trial in result.trials], load_model(run_dir).predict_proba(IMAGES)
 
-    (values, probabilities), (resumed_values, resumed) = weights("one", 2), weights("two", 1, 2)
-    assert values == resumed_values and np.array_equal(probabilities, resumed)
+    (scores, probabilities), (resumed_scores, resumed) = ending("one", 2), ending("two", 1, 2)
+    assert scores == resumed_scores and np.array_equal(probabilities, resumed)
 
 
 class Hungry(nn.Module):
@@ -182,9 +242,10 @@ def shortages():
     return torch.cuda.memory_stats().get("num_ooms", 0)
 
 
+@pytest.mark.usefixtures("no_page")
 def test_batches_that_do_not_fit_cost_no_trial(cuda):
     trainer, before = ImageTrainer(DATA, backbone=own_backbone(Hungry()), max_epochs=1), shortages()
-    leave_free(400)
+    leave_free(200)
     outcome = tune_classifier(trainer, "run", n_trials=1, ensemble=False, **OPTIONS)
     assert states(outcome.study) == ["complete"] and shortages() > before
     assert outcome.model.predict_proba(DATA.images).shape == (60, 2)
@@ -200,11 +261,19 @@ def test_a_spell_without_any_memory_costs_one_trial(cuda):
     assert "out of memory" in result.trials[1].error
 
 
-def test_the_commands_train_and_predict_on_the_device(cuda, two_classes):
+@pytest.mark.parametrize("device", [None, "cpu"])
+@pytest.mark.usefixtures("no_page")
+def test_the_commands_take_a_device_and_name_it(cuda, two_classes, capsys, device):
+    def run(*words):
+        cuda.forget()
+        assert main([*map(str, words), *(["--device", device] if device else [])]) == 0
+        assert bool(cuda.on_device["convolution"]) == (device is None)
+        return capsys.readouterr().out
+
+    description = Device.choose(device or "cuda").description
     flags = ["--trials", "1", "--epochs", "1", "--single", "--no-tracking", "--backbone", "none"]
-    assert main(["images", str(two_classes), "--out", "run", "--size", "32", *flags]) == 0
-    assert_trained_on_the_device(cuda)
-    assert json.loads(Path("run/metrics.json").read_text())["test"]["images"]
-    cuda.forget()
-    assert main(["predict", "run", str(two_classes / "sick" / "0.png")]) == 0
-    assert cuda.on_device["convolution"]
+    assert description in run("images", two_classes, "--out", "run", "--size", "32", *flags)
+    run("predict", "run", two_classes / "sick" / "0.png")
+    run("evaluate", "run", two_classes, "--out", "check")
+    for folder in ("run", "check"):
+        assert json.loads(Path(folder, "metrics.json").read_text())["device"] == description

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from ctbade_tune import tune
+from ctbade_tune.cli import main
 from ctbade_tune.vision import ImageTrainer
 from tests.gpu.pretend import pretend_cuda
-from tests.gpu.test_jobs import DATA, OPTIONS, states
+from tests.gpu.test_jobs import DATA, KINDS, OPTIONS, auto_trainer, states
 
 
 @pytest.mark.parametrize("optimizer", ["adamw", "sgd", "muon"])
@@ -31,3 +32,22 @@ def test_one_shortage_of_memory_costs_one_trial_at_most(pretend, at):
     pretend.run_out_of_memory(at)
     result = tune(trainer, n_trials=2, initial=[{"width": 12}], run_dir="run", **OPTIONS)
     assert pretend.shortages == 1 and states(result)[1] == "complete"
+
+
+def test_a_ridge_without_room_on_the_device_is_solved_on_the_cpu(pretend, tiny_hub):
+    trainer, params = auto_trainer(), KINDS["head on a CNN"] | {"resolution": 56}
+    expected = trainer(params)
+    pretend.run_out_of_memory("factorisation")
+    assert trainer(params) == pytest.approx(expected) and pretend.on_host["factorisation"]
+
+
+def test_a_small_gpu_keeps_the_cpus_space(tiny_hub):
+    with pretend_cuda(memory_gb=4):
+        assert auto_trainer().space == auto_trainer(device="cpu").space
+
+
+def test_the_command_refuses_a_gpu_without_kernels_in_one_message(two_classes, capsys):
+    with pretend_cuda(capability=(6, 1)):
+        assert main(["images", str(two_classes), "--out", "run", "--no-tracking"]) != 0
+    said = capsys.readouterr().err
+    assert "--device cpu" in said and "Traceback" not in said

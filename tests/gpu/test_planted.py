@@ -69,7 +69,7 @@ IN_THE_LIBRARY = {
         MIXED,
     ),
     "class weights left on the host": (
-        unsent(lambda tensor: tensor.is_floating_point() and tensor.shape == (2,)),
+        unsent(lambda tensor: tensor.is_floating_point() and tensor.ndim == 1),
         MIXED,
     ),
     "augmentation's random numbers left on the host": (
