@@ -1,7 +1,7 @@
-"""Today's classifier job beside the last release's, at 120 s on seven sets. Leave the machine idle.
+"""Today's classifier job beside the last release's, at 120 s on seven sets, and single trainings.
 
-Each run is cached under the digest of its code, so the command resumes. Empty the cache before you
-move to another machine, since timed jobs compare only on one.
+Leave the machine idle. Each run is cached under the digest of its code, so the command resumes.
+Empty the cache before you move to another machine, since timed jobs compare only on one.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from typing import Any
 
 from scipy.stats import gmean
 
+from benchmarks.classifiers.one_training import TRAININGS
 from benchmarks.classifiers.peers import released_code
 from benchmarks.classifiers.sets import SETS
 from benchmarks.harness.cache import Selection, cached, source_digest
@@ -52,6 +53,22 @@ def run_job(code: Path, version: str, name: str) -> dict[str, Any]:
     return usage | {"auc": json.loads((folder / "run" / "metrics.json").read_text())["test"]["auc"]}
 
 
+def run_training(code: Path, name: str) -> dict[str, float]:
+    folder = CACHE / "classifiers" / "beside-release" / "training"
+    usage = run_measured(code, folder, Path(__file__).with_name("one_training.py"), name)
+    return usage | {"seconds": float((folder / "seconds.txt").read_text())}
+
+
+def compare_trainings(old: Path) -> None:
+    """Publish today's time and memory over the release's. They take turns, and the least counts."""
+    rows = []
+    for name in TRAININGS:
+        runs = [[run_training(code, name) for code in (old, ROOT)] for _ in range(2)]
+        least = [[min(r[at][key] for r in runs) for at in (0, 1)] for key in ("seconds", "memory")]
+        rows.append([name, *(f"{ours / theirs:.2f}" for theirs, ours in least)])
+    publish("results.md", "trainings", ["today's over version 0.2's", "time", "peak memory"], rows)
+
+
 def row_of(label: str, runs: list[dict[str, Any]], reference: list[dict[str, Any]]) -> list[str]:
     error, theirs = (gmean([1 - run["auc"] for run in side]) for side in (runs, reference))
     return [
@@ -79,3 +96,5 @@ if __name__ == "__main__":
         header = ["test AUC", *SETS, "error", "ratio", "most seconds", "peak memory"]
         rows = [row_of(label, own, runs["version 0.2"]) for label, own in runs.items()]
         publish("results.md", "beside-release", header, rows)
+    if selection.processes_for("trainings"):
+        compare_trainings(released_code(RELEASE))
