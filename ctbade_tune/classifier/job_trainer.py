@@ -17,7 +17,7 @@ from ctbade_tune.classifier.final_model import FinalModel, final_model
 from ctbade_tune.classifier.plan import Plan
 from ctbade_tune.classifier.stored import finished_metrics, stored_metrics
 from ctbade_tune.errors import StudyError
-from ctbade_tune.files import write_text
+from ctbade_tune.files import replacing, write_text
 from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.results.report.classifier_page import (
     classifier_summary,
@@ -72,6 +72,7 @@ class JobTrainer(Trainer):
     def __init__(self, trainer: ImageTrainer, plan: Plan, clock: Clock) -> None:
         self._trainer, self._plan, self._clock = trainer, plan, clock
         self._runner, self._choices = plan.selector.runner, plan.selector.choices
+        self._images = trainer.inputs.images
         for name in "direction", "max_epochs", "prior", "fingerprint", "stops_early":
             setattr(self, name, getattr(trainer, name))
         if self._runner.recipe.has_portfolio and trainer.prior == self._runner.defaults:
@@ -97,7 +98,7 @@ class JobTrainer(Trainer):
         return {"_trainer": self._trainer}
 
     def prepare(self, space: Parameters) -> None:
-        runner, images, say = self._runner, self._trainer.inputs.images, self._clock.say
+        runner, images, say = self._runner, self._images, self._clock.say
         if not images.was_shown:
             say(images.data.summary())
             say(str(images.audit))
@@ -118,16 +119,25 @@ class JobTrainer(Trainer):
         self._trainer.compute_shared_inputs()
 
     def observe(self, result: Result) -> None:
-        clock, folder, was_open = self._clock, result.run_dir, self._is_open
-        if not was_open:
-            upgrade_trials(folder, self._runner)
-            finished = finished_metrics(self._runner, result, self._choices)
-            # What little time a finished job left unused is not for another trial.
-            self._is_open, self._is_over = True, bool(clock.limit and self._had_as_long(finished))
-        if was_open or not finished:
-            clock.record_in(folder)
+        if self._is_open:
+            self._after_trial(result)
+        else:
+            self._on_opening(result)
         self._plan.observe(result)
-        if clock.limit is None or not (was_open and result.pareto_trials):
+
+    def _on_opening(self, result: Result) -> None:
+        upgrade_trials(result.run_dir, self._runner)
+        finished = finished_metrics(self._runner, result, self._choices)
+        # What little time a finished job left unused is not for another trial.
+        self._is_open, self._is_over = True, bool(self._clock.limit and self._had_as_long(finished))
+        if not finished:  # To look at a finished job again costs none of its time.
+            self._clock.record_in(result.run_dir)
+
+    def _after_trial(self, result: Result) -> None:
+        clock, folder = self._clock, result.run_dir
+        clock.record_in(folder)
+        self._plan.remove_surplus(result)
+        if clock.limit is None or not result.pareto_trials:
             return
         clock.stage(describe_trial(result, self._runner.describe(result.latest_trial.params)))
         if clock.spent >= self._early_model_due and not stored_metrics(folder):
@@ -169,10 +179,10 @@ class JobTrainer(Trainer):
         runner, report = self._runner, result.run_dir / "report.html"
         model = load_with_backbones(result.run_dir / "model", runner.backbones, runner.device_name)
         if not report.exists():
-            audit = asdict(self._trainer.inputs.images.audit)
+            audit = asdict(self._images.audit)
             predictions = model.probabilities(runner.data.images[runner.splits.test])
             shown = assessment_of(runner, model, metrics | {"audit": audit}, predictions)
-            self._write_report(result, shown)
+            self._write_report(result, shown, report)
         return ClassifierResult(result, model, metrics, report)
 
     def _finish(self, result: Result) -> ClassifierResult:
@@ -188,9 +198,10 @@ class JobTrainer(Trainer):
             tuned, assessment = self._assess(result, device_name="cpu")
         metrics = assessment.metrics
         metrics["search"] |= {"time_limit": clock.limit, "warnings": warnings}
-        (folder / "metrics.json").unlink(missing_ok=True)  # It must never describe another model.
-        runner.export(tuned.model, folder / "model")
-        report = self._write_report(result, assessment)
+        # The new report appears only with the new model, so a failure leaves the old ones whole.
+        with replacing(report := folder / "report.html") as unfinished:
+            self._write_report(result, assessment, unfinished)
+            runner.export(tuned.model, folder / "model")
         # This comes last, since it marks the job as finished.
         write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
         return ClassifierResult(result, tuned.model, metrics, report)
@@ -203,12 +214,9 @@ class JobTrainer(Trainer):
                 "diverged or ran out of memory; lower the range of lr, or run more trials"
             )
         blends = filter(None, [blend, selector.untuned(result, blend)])
-        models, audit = (
-            [final_model(selector, b) for b in blends],
-            self._trainer.inputs.images.audit,
-        )
+        models, audit = [final_model(selector, one) for one in blends], self._images.audit
         return models[0], assess(selector.runner, result, self._choices, models, audit)
 
-    def _write_report(self, result: Result, assessment: Assessment) -> Path:
+    def _write_report(self, result: Result, assessment: Assessment, path: Path) -> None:
         samples = class_samples(self._runner.data, self._runner.splits.development)
-        return write_classifier_page(result, assessment, samples, result.run_dir / "report.html")
+        write_classifier_page(result, assessment, samples, path)

@@ -46,7 +46,7 @@ class Plan:
         workers.check()
         self._workers = workers
         speed = measured_speed(runner, workers) if clock.limit else nominal_speed(runner.device)
-        self._costs = costs = CostModel(runner, speed)
+        costs = CostModel(runner, speed)
         kept = earlier.limits if earlier else {}
         limits = kept if study.get("limits") is None else read_limits(study["limits"])
         self.budget = budget = Budget(runner, costs, clock, study, limits)
@@ -65,9 +65,8 @@ class Plan:
         if self._workers.client is not None:
             return "Training on the cluster's workers"
         device = self._runner.device
-        return (
-            f"Training on {device.description}, in {str(device.half or 'float32').split('.')[-1]}"
-        )
+        precision = str(device.half or "float32").removeprefix("torch.")
+        return f"Training on {device.description}, in {precision}"
 
     def keywords(self) -> dict[str, Any]:
         """Return the keywords for `tune`: the caller's, with the opening and the budget's rule."""
@@ -83,21 +82,19 @@ class Plan:
             keywords |= {"n_trials": study.get("n_trials") or sys.maxsize, "progress": False}
         return keywords | {"feasible": self.budget.allows}
 
-    def observe(self, result: Result) -> None:
-        """Remove the networks that no model will use, and update the budget."""
-        self.budget.learn(result)
+    def remove_surplus(self, result: Result) -> None:
+        """Remove the networks that no model will use, unless the caller said which to keep."""
         if "keep_best" not in self._study:
             untuned = self.selector.untuned_candidate(result)
-            spared = [
-                *result.pareto_trials,
-                *([untuned.trial] if untuned and untuned.trial else []),
-            ]
+            spared = filter(None, [*result.pareto_trials, untuned and untuned.trial])
             Shelf(self._runner, result).remove_surplus({trial.number for trial in spared})
+
+    def observe(self, result: Result) -> None:
+        """Bring the budget up to date with the trials, and with what their model will need."""
+        self.budget.learn(result)
         if self._clock.limit is not None:
-            selector = self.selector
-            self.budget.keep_back(
-                selector.testing_seconds(result), selector.wanted_trainings(result)
-            )
+            wanted = self.selector.wanted_trainings(result)
+            self.budget.keep_back(self.selector.testing_seconds(result), wanted)
 
     def train_the_rest(self, result: Result) -> None:
         """Run the trainings that the models still lack, as far as the time allows."""

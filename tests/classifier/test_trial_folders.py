@@ -187,3 +187,22 @@ def test_a_copy_of_a_study_without_its_trials_folders_still_gives_a_model():
         shutil.rmtree(Path("run", name))
     outcome = tune_classifier(trainer(), "run", **OPTIONS)
     assert [row["trial"] for row in outcome.metrics["finalists"]] == [load("run").best_trial.number]
+
+
+def test_a_failed_export_leaves_the_earlier_model_with_its_own_figures(monkeypatch):
+    tune_classifier(trainer(), "run", **OPTIONS | {"n_trials": 1})
+    Path("run/report.html").write_text("of the first model")
+    files = [Path("run", name) for name in ("report.html", "metrics.json", "model/model.json")]
+    before = [path.read_text() for path in files]
+    monkeypatch.setattr("ctbade_tune.vision.runner.export", None)
+    with pytest.raises(TypeError):
+        tune_classifier(trainer(), "run", **OPTIONS | {"n_trials": 2})
+    assert [path.read_text() for path in files] == before
+
+
+def test_a_call_that_trains_nothing_removes_nothing(monkeypatch):
+    made = trainer(space={"kind": Choice(["scratch"]), "width": Choice([1, 2, 3])})
+    tune_classifier(made, "run", **OPTIONS | {"n_trials": 3})
+    monkeypatch.setattr("ctbade_tune.classifier.candidates._KEPT_OF_A_FAMILY", 0)
+    study = tune_classifier(made, "run", **OPTIONS | {"n_trials": 3}).study
+    assert all(study.directory_of(trial).exists() for trial in study.trials)

@@ -1,5 +1,6 @@
 """Data that is already in memory."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -142,3 +143,12 @@ def test_breastmnist(real_data):
     with np.load(path) as file:
         assert (data.images[:546, ..., 0] == file["train_images"]).all()
         assert (data.labels[:546] == file["train_labels"][:, 0]).all()
+
+
+def test_the_summary_of_arrays_names_each_source_and_a_class_may_be_absent():
+    count = len(LABELS)
+    data = ImageSet.from_arrays(IMAGES, LABELS, np.arange(count) // 2, ["train"] * count)
+    lines = {line.split(":")[0].strip(): line for line in data.summary().splitlines()}
+    for fact, source in ("classes", "labels"), ("patients", "ids"), ("splits", "splits"):
+        assert f"from the {source} given" in lines[fact]
+    assert "0 absent" in repr(replace(data, classes=[*data.classes, "absent"]))
