@@ -1,4 +1,4 @@
-"""Files that are whole or absent, whenever the process is killed."""
+"""These helpers write files that are whole or absent, whenever the process is killed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pathlib import Path
 # How file systems that cannot flush say so, as SMB mounts do for folders.
 _CANNOT_FLUSH = {errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF}
 DISK_FULL = errno.ENOSPC, errno.EDQUOT
-WORKER_SCRATCH = "CTBADE_WORKER_SCRATCH"  # names a folder that a Dask worker removes after a study
+WORKER_SCRATCH = "CTBADE_WORKER_SCRATCH"  # A Dask worker removes this folder after a study.
 
 
 def flush_descriptor(descriptor: int) -> None:
@@ -56,7 +56,7 @@ def write_text(path: Path, text: str) -> Path:
 
 
 def check_room(folder: Path, needed: int, content: str, cure: str) -> None:
-    """Before mapping a new file: a write to it on a full disk kills the process, with no error."""
+    """Refuse a file that has no room, since a write to its mapping would kill the process."""
     free = shutil.disk_usage(folder).free
     if needed > free:
         raise OSError(
@@ -72,14 +72,14 @@ def cache_folder() -> Path:
 
 
 class TemporaryFolder:
-    """A folder that lasts as long as this object. A copy of the object owns nothing."""
+    """This folder lasts as long as this object. A copy of the object owns nothing."""
 
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="ctbade-"))
         weakref.finalize(self, _remove_if_ours, self.path, os.getpid())
 
     def on_this_machine(self) -> Path:
-        """The folder, or its stand-in where a copy of this object has come to a Dask worker."""
+        """Return the folder, or its stand-in if this object was copied to a Dask worker."""
         scratch = os.environ.get(WORKER_SCRATCH)
         path = Path(scratch, self.path.name) if scratch and not self.path.exists() else self.path
         path.mkdir(0o700, parents=True, exist_ok=True)
@@ -87,5 +87,5 @@ class TemporaryFolder:
 
 
 def _remove_if_ours(path: Path, owner: int) -> None:
-    if os.getpid() == owner:  # a forked child also runs finalizers
+    if os.getpid() == owner:  # A forked child also runs finalizers.
         shutil.rmtree(path, ignore_errors=True)

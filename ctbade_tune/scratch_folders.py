@@ -1,4 +1,4 @@
-"""Temporary folders for caches, which the next process clears up if their owner was killed."""
+"""A cache's temporary folder is cleared up by the next process if its owner was killed."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _LOCK = "owner.lock"
 
 
 class ScratchFolder(TemporaryFolder):
-    """A temporary folder whose owner holds a lock in it, which the system frees at its death."""
+    """The owner of this temporary folder holds a lock in it, which is freed when it dies."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,1 +1,1 @@
-"""The classifier job: its budget, its opening trials, the choice of its model, and its figures."""
+"""The classifier job plans a search, chooses a model from its trials, and scores that model."""

@@ -1,4 +1,4 @@
-"""The one reading of the test split, when every choice has been made."""
+"""The test split is read once, here, when every choice has been made."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The weights of a blend, from held-out outputs.
+"""`Blender` sets the weights of a blend from held-out outputs.
 
 A few hundred images cannot fit many weights: on seven sets, fitted weights gained nothing over
 equal ones. So each family's best few trials are averaged, and the families weigh the same.

@@ -1,4 +1,4 @@
-"""The job's one budget: which trials may start, and for how long they may train."""
+"""The job's one budget decides which trainings may start, and how long they may take."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Budget:
-    """It turns the time limit and the limit on parameters into a rule for the search.
+    """A budget turns the time limit and the limit on parameters into a rule for the search.
 
     Attributes:
         opening: the first trials, if the recipe has a portfolio.
@@ -99,7 +99,7 @@ class Budget:
 
     @property
     def allowance(self) -> Allowance:
-        """The time of each trial. An opening trial has its own, so that none starves the next."""
+        """This is each trial's time. An opening trial has its own, so none starves the next."""
         if self._clock.limit is None:
             return Allowance()
         first = list(map(self._runner.completed, self.opening))

@@ -33,7 +33,7 @@ _KEPT_OF_A_FAMILY = 4
 
 
 class Kept(NamedTuple):
-    """A training's folder, the parameters of each of its networks, and their held-out outputs."""
+    """A kept training has a folder, the parameters of each network, and held-out outputs."""
 
     folder: Path
     networks: list[Params]
@@ -42,7 +42,7 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A configuration's trainings.
+    """A candidate holds the trainings of one configuration.
 
     Attributes:
         trial: None for the untuned configuration, if the search has not tried it.
@@ -61,13 +61,13 @@ class Candidate:
 
     @property
     def as_it_ran(self) -> Params:
-        """The parameters, with the steps that its first training had the epochs and time for."""
+        """These are the parameters, with the steps that the first training really ran."""
         first = self.seeds[0].networks[0] if self.seeds else {}
         return self.params | ({"steps": first["steps"]} if "steps" in first else {})
 
     @property
     def searched_outputs(self) -> Floats:
-        """The held-out outputs by which it is chosen: one network's for each fold that it has."""
+        """It is chosen by these held-out outputs, which are one network's for each fold."""
         return _mean_of_known([self.seeds[0], *self.folds])
 
     @property
@@ -93,7 +93,7 @@ class Candidate:
 
 
 class Shelf:
-    """Everything that a run folder holds of its trainings, at one moment."""
+    """A shelf finds the trainings that a run folder holds at one moment."""
 
     def __init__(self, runner: Runner, result: Result) -> None:
         self._runner, self._result, self._root = runner, result, retrained_root(result)

@@ -1,4 +1,4 @@
-"""What the caller of `tune_classifier` wants of the final model."""
+"""`Choices` holds what the caller of `tune_classifier` wants of the final model."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ctbade_tune.core.parameters import is_number
 
 @dataclass(frozen=True)
 class Choices:
-    """The keywords of `tune_classifier` of these names. `positive` is an index into the classes."""
+    """These are the keywords of `tune_classifier`. `positive` is an index into the classes."""
 
     finalists: int | None = None
     ensemble: bool = True
@@ -27,7 +27,7 @@ class Choices:
 
     @property
     def takes_refits(self) -> bool:
-        """Whether networks trained on all development images stand in for the validated ones."""
+        """This says whether networks trained on all development images replace validated ones."""
         by_default = self.finalists is None and self.sensitivity is None
         return by_default if self.refit is None else self.refit
 

@@ -34,7 +34,7 @@ def recorded_seconds(run_dir: Path) -> float:
 
 
 class Clock:
-    """It starts at `spent`, the seconds of earlier calls and of reading the images."""
+    """A clock starts at `spent`, the seconds of earlier calls and of reading the images."""
 
     def __init__(self, limit: float | None, spent: float, shown: bool) -> None:
         self.limit, self._shown = limit, shown

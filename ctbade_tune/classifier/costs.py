@@ -33,7 +33,7 @@ _TELLING_SECONDS = 1.0  # The time of a shorter trial is mostly overhead.
 
 
 class CostModel:
-    """Estimates in seconds, which each finished trial corrects. All `params` must be complete."""
+    """This estimates seconds, and each finished trial corrects it. `params` must be complete."""
 
     def __init__(self, runner: Runner, speed: Speed) -> None:
         self._runner, self._speed = runner, speed

@@ -1,4 +1,4 @@
-"""From a blend to a calibrated model. This reads no test image."""
+"""This module makes a calibrated model of a blend. It reads no test image."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SAMPLE = 100  # So many training images show how a refit leans.
 
 @dataclass(frozen=True)
 class FinalModel:
-    """A model, the held-out `outputs` for `rows` that calibrated it, and facts for metrics.json."""
+    """This holds a model, the held-out `outputs` that calibrated it, and facts for the report."""
 
     model: Classifier
     rows: Ints

@@ -1,4 +1,4 @@
-"""A job as its study's trainer: the audit before the search, and the model and report after it."""
+"""A job is its study's trainer. It audits before the search, and makes the model after it."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ _log = logging.getLogger("ctbade_tune")
 
 @dataclass(frozen=True, repr=False)
 class ClassifierResult:
-    """What `tune_classifier` returns. Print it for the test figures.
+    """`tune_classifier` returns this. Print it for the test figures.
 
     Attributes:
         study: the search.
@@ -60,7 +60,7 @@ class ClassifierResult:
 
 
 class JobTrainer(Trainer):
-    """The study's trainer and supervisor, so that the job ends under the run folder's lock."""
+    """This trains and supervises the study, so that the job ends under the run folder's lock."""
 
     is_built_in = has_preparation = stops_early = True
     # The protocol has these as properties, which an instance could not set.

@@ -1,4 +1,4 @@
-"""The opening trials: of each family, the portfolio's best recipe that the time allows."""
+"""A job opens with each family's best recipe in the portfolio that the time allows."""
 
 from __future__ import annotations
 

@@ -31,7 +31,7 @@ _METRICS, _REPORT = "metrics.json", "report.html"
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """What `evaluate_classifier` returns: the `metrics`, and the path of any `report`."""
+    """`evaluate_classifier` returns this: the `metrics`, and the path of any `report`."""
 
     metrics: dict[str, Any]
     report: Path | None

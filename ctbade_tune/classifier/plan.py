@@ -61,7 +61,7 @@ class Plan:
 
     @property
     def where(self) -> str:
-        """A line that says where the trials train."""
+        """This line says where the trials train."""
         if self._workers.client is not None:
             return "Training on the cluster's workers"
         device = self._runner.device

@@ -25,7 +25,7 @@ SMALL = 100  # What suits images of fewer pixels a side does not suit larger one
 
 
 class Row(NamedTuple):
-    """One recipe's out-of-fold AUC on the set of that name and size."""
+    """A row gives one recipe's out-of-fold AUC on the set of that name and size."""
 
     images: str
     size: int

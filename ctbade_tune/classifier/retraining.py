@@ -1,4 +1,4 @@
-"""Trainings after the search. They run on its workers, and are kept so that none is paid twice."""
+"""Trainings after the search run on its workers, and are kept so that none is paid for twice."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Retraining(NamedTuple):
-    """A training to run into `folder`. `number` is its fold, or else counts the repeats.
+    """A retraining is written to `folder`. `number` is its fold, or else counts the repeats.
 
     Without an `is_essential` one there is no model, so it runs however late it is.
     """

@@ -25,7 +25,7 @@ _SEEDS_OF_A_FINALIST = 2
 
 
 class Part(NamedTuple):
-    """A candidate in a blend, with up to so many of its `networks`.
+    """A part is a candidate in a blend, with up to so many of its `networks`.
 
     The shares of a blend's parts add up to 1, and `scale` is the inverse of a temperature.
     """
@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """The parts, best first, and the `blender` that chose them from the `pool`."""
+    """A blend has its parts, best first, and the `blender` that chose them from the `pool`."""
 
     parts: list[Part]
     pool: list[Candidate]

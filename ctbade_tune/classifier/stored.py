@@ -1,4 +1,4 @@
-"""What earlier calls left in a run folder. A finished job that is run again keeps its model."""
+"""This module reads what earlier calls left, so that a finished job keeps its model."""
 
 from __future__ import annotations
 

@@ -38,7 +38,7 @@ def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
 
 
 def is_number(value: object) -> bool:
-    """Whether `value` is a finite real number; booleans are not."""
+    """Return whether `value` is a finite real number; booleans are not."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 

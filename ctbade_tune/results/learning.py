@@ -1,4 +1,4 @@
-"""How much each earlier study has helped."""
+"""This module says how much each earlier study has helped."""
 
 from __future__ import annotations
 

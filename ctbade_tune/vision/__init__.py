@@ -1,4 +1,4 @@
-"""Image classification: reading images, auditing them, and a CNN to tune."""
+"""This package reads and audits images, and trains and saves classifiers for them."""
 
 from typing import TYPE_CHECKING
 

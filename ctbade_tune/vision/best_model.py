@@ -1,4 +1,4 @@
-"""What a finished study of an `ImageTrainer` comes to: its best trial's model, and what failed."""
+"""When a study ends, this module makes its best trial's model and reports the failed kinds."""
 
 from __future__ import annotations
 

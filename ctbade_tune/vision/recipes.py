@@ -17,7 +17,7 @@ _USUAL_RESOLUTION = 112  # Pretrained networks see smaller images better when th
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """A space over some kinds of model.
+    """A recipe is a space over some kinds of model.
 
     Attributes:
         defaults: the untuned configuration.

@@ -33,7 +33,7 @@ OUTPUTS, DEVICE, REFIT = "validation.npy", "device.txt", "refit"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Runner(TrainingContext):
-    """A trainer's data and settings, without its part in a study."""
+    """A runner has a trainer's data and settings, and knows nothing of the study."""
 
     recipe: Recipe
     defaults: Params
@@ -107,7 +107,7 @@ class Runner(TrainingContext):
 
     @property
     def networks_priced(self) -> int:
-        """How many networks a trial's `cost` is for: one, unless every model needs all folds."""
+        """A trial's `cost` is for this many networks: one, unless it must use every fold."""
         return len(self.splits.folds) if self.equal_lengths else 1
 
     def cost(self, params: Mapping[str, Any]) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""The Trainer adapter: from the search's real vector to a trained CNN and its score.
+"""The Trainer adapter turns the search's real vector into a trained CNN and its score.
 
     vector in the unit cube --decode--> hyperparameters --a kind's training--> validation score
 
@@ -42,7 +42,7 @@ _File: TypeAlias = str | os.PathLike[str] | None
 
 
 class ImageTrainer(TrainerSettings):
-    """A training function for `tune`, with a space of its own. It never reads the test split.
+    """This is a training function for `tune`, with its own space. It never reads the test split.
 
     Args:
         data: an `ImageSet`, or a source for `load_images`.

@@ -1,4 +1,4 @@
-"""What the version numbers in stored files stand for.
+"""This module says what the version numbers in stored files stand for.
 
 With `setup/joining.py`, this is the only way into `compat/`. It needs no torch.
 """

@@ -1,4 +1,4 @@
-"""What `backbone=`, `weights=` and `transfer=` ask for. This needs no torch, so it is quick."""
+"""This module reads `backbone=`, `weights=` and `transfer=`. It needs no torch, so it is quick."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SIZES = {AUTO: None, NO_BACKBONE: 96, "general": 224, "scans": 320}
 
 @dataclass(frozen=True)
 class Wanted:
-    """The name of a recipe, and the backbones that the user named, each with its weights file."""
+    """This names a recipe, and the user's backbones, each with its file of weights."""
 
     recipe: str
     named: list[tuple[Any, str | os.PathLike[str] | None]]

@@ -1,1 +1,1 @@
-"""Everything that only the studies, models and programs of older releases need."""
+"""This package holds what only the studies, models and programs of older releases need."""

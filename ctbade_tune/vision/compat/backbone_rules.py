@@ -1,4 +1,4 @@
-"""Holds the earlier versions of the backbone rules, and finds the one that a study began with."""
+"""This module keeps the earlier backbone rules, and finds those that a study began with."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The recipes as the first release had them, for its studies and its programs."""
+"""This module keeps the first release's recipes, for its studies and its programs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ctbade_tune.vision import recipes
 
 
 class FirstRecipe(NamedTuple):
-    """The ranges and defaults in which a recipe differed from `today`, and what it lacked."""
+    """These ranges and defaults differed from those of `today`, and the recipe lacked some."""
 
     today: recipes.Recipe
     space: Mapping[str, Parameter]

@@ -1,4 +1,4 @@
-"""The model.json, weights.pt and metrics.json of earlier releases, turned into today's."""
+"""This module turns an earlier release's model.json, weights.pt and metrics.json into today's."""
 
 from __future__ import annotations
 

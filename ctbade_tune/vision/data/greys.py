@@ -255,7 +255,7 @@ def _usual_offset(files: Sequence[Levels], floor: float) -> float | None:
 
 
 def _has_own_offset(file: Levels, floor: float, usual: Sequence[float] | None) -> bool:
-    """Whether the file is shifted by an offset of its own from the set's usual levels.
+    """Return whether the file is shifted by an offset of its own from the set's usual levels.
 
     An offset moves all of a file's levels. Padding, or a crop without air, moves only the lowest.
     """
@@ -271,7 +271,7 @@ def _smallest_top(value: float, tops: Sequence[float]) -> float:
 
 
 def _has_other_background(file: Levels, floor: float) -> bool:
-    """Whether a deep file's background lies far from the set's floor."""
+    """Return whether a deep file's background lies far from the set's floor."""
     return file.background and file.span > 255 and abs(file.low - floor) > file.span / 4
 
 

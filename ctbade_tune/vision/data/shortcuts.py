@@ -166,7 +166,7 @@ def _codes(values: Sequence[str]) -> Ints:
 
 
 def _is_associated(codes: Ints, labels: Ints) -> bool:
-    """Whether the codes are strongly associated with the labels, and beyond chance.
+    """Return whether the codes are strongly associated with the labels, and beyond chance.
 
     It uses a permutation test, since the counts are often too small for chi-squared's tables.
     """

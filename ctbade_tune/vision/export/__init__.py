@@ -1,1 +1,1 @@
-"""Ways to run a classifier outside this package: as an MLflow model, served, or as ONNX."""
+"""A classifier also runs outside this package: as an MLflow model, served, or as ONNX."""

@@ -35,7 +35,7 @@ _DRAWS = 3
 
 
 class Exportable(Protocol):
-    """What the export needs of a `Classifier`, which must be on the CPU."""
+    """The export needs this much of a `Classifier`, which must be on the CPU."""
 
     @property
     def classes(self) -> list[str]: ...

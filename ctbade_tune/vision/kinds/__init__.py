@@ -1,4 +1,4 @@
-"""The kinds of model that a trial can train. Each has one file, and an entry in `KINDS`."""
+"""A trial trains one kind of model. Each kind has one file, and an entry in `KINDS`."""
 
 from ctbade_tune.vision.kinds.base import Kind
 from ctbade_tune.vision.kinds.finetune import FineTuning

@@ -20,7 +20,7 @@ SECONDS_TO_BUILD = 0.3
 
 
 class Speed(NamedTuple):
-    """Multiply-adds a second, each on the device that does that work."""
+    """These are multiply-adds a second, each on the device that does that work."""
 
     inference: float
     training: float
@@ -28,7 +28,7 @@ class Speed(NamedTuple):
 
 
 class Size(NamedTuple):
-    """What one network costs, in the multiply-adds that a large convolution does in that time.
+    """This is one network's cost, in the multiply-adds that a convolution does in that time.
 
     Attributes:
         parameters: without the last layer's, so that it is never too many.
@@ -44,7 +44,7 @@ class Size(NamedTuple):
 
 
 class Kind(ABC):
-    """A way to train a model. It has no state, and the `params` that it is given are complete.
+    """A kind is a way to train a model. It has no state, and is given complete `params`.
 
     Attributes:
         name: the value of the parameter "kind".

@@ -1,4 +1,4 @@
-"""What the kinds that train by gradient descent have in common."""
+"""The kinds that train by gradient descent share the ranges and the base class in this module."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ CHECKS: Mapping[str, Check] = {
 
 
 class GradientDescent(Kind):
-    """A kind whose `Network` is trained in the one loop.
+    """Such a kind has a `Network`, which is trained in the one loop.
 
     Attributes:
         most_epochs: an opening trial trains for no longer.

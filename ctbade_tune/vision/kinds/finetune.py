@@ -1,4 +1,4 @@
-"""The kind that trains the later stages of a pretrained backbone."""
+"""This kind trains the later stages of a pretrained backbone."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The kind that fits a ridge regression to a frozen backbone's features at several depths."""
+"""This kind fits a ridge regression to a frozen backbone's features at several depths."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def _check_depths(name: str, value: Any) -> None:
 
 
 class Head(Kind):
-    """It fits every fold and a refit at once. The folds' heads become one, which is their mean."""
+    """A head is fitted for every fold and a refit at once. The folds' heads are then averaged."""
 
     name = "head"
     uses_backbone = is_cheap = True

@@ -1,4 +1,4 @@
-"""What the kinds that use a backbone have in common: finding it, and the cost of its stages."""
+"""The kinds that use a backbone find it here, with the cost of its stages."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The kind that trains a small CNN from random weights.
+"""This kind trains a small CNN from random weights.
 
 Residual blocks and weight averaging gained nothing on validation images. Normalising each image
 helped one set, and harmed three.

@@ -1,1 +1,1 @@
-"""Networks, pretrained backbones and the one saved model."""
+"""This package has the networks, the pretrained backbones and the one saved model."""

@@ -1,4 +1,4 @@
-"""Cuts a pretrained network into stages, so that any number of the first can be frozen."""
+"""A pretrained network is cut into stages, so that any number of the first can be frozen."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a network costs to deploy: its parameters, and its latency on the device."""
+"""This module measures what a network costs to deploy: its parameters and its latency."""
 
 from __future__ import annotations
 

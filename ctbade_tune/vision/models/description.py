@@ -30,7 +30,7 @@ def model_folder(path: str | os.PathLike[str]) -> Path:
 
 @dataclass(frozen=True)
 class Description:
-    """The content of a model.json, in today's format whichever it was stored in."""
+    """This is a model.json, in today's format whichever it was stored in."""
 
     classes: list[str]
     size: int
@@ -60,7 +60,7 @@ class Description:
 
     @property
     def backbone_rules(self) -> int | None:
-        """The version of the rules that cut its first backbone, if it has one."""
+        """This version of the rules cut its first backbone, if it has one."""
         return next((int(backbone["rules"]) for backbone in self.backbones.values()), None)
 
 

@@ -1,4 +1,4 @@
-"""Every decision that depends on where a network runs."""
+"""`Device` makes every decision that depends on where a network runs."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _BUILDS = "https://pytorch.org/get-started/locally/"
 
 @dataclass(frozen=True)
 class Device:
-    """A place where networks run, with the precision, layout and batches that suit it."""
+    """A device is where networks run, with the precision, layout and batches that suit it."""
 
     where: torch.device
     half: torch.dtype | None = None  # of training steps; scores are always in single precision

@@ -1,4 +1,4 @@
-"""A whole model as one torch module, which is what Python, MLflow and ONNX all run."""
+"""A whole model is one torch module, which is what Python, MLflow and ONNX all run."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Trunk(nn.Module):
 
 
 class Group(nn.Module):
-    """Members that share one run of a `trunk`. It returns a list with the output of each."""
+    """A group's members share one run of a `trunk`. It returns a list of their outputs."""
 
     def __init__(
         self, trunk: nn.Module, branches: Sequence[nn.Module], flip_tta: Sequence[bool]

@@ -1,4 +1,4 @@
-"""A model's members: each is one trained network, with its parameters and its say in the blend."""
+"""A model's member is one trained network, with its parameters and its say in the blend."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Weights = dict[str, Tensor]
 
 
 class Architecture(Protocol):
-    """The part of a `Kind` that a saved model needs."""
+    """This is the part of a `Kind` that a saved model needs."""
 
     def network(self, params: Params, backbones: Backbones, shape: Shape) -> MemberNetwork:
         """Return an untrained network. Saved models are rebuilt by this, so it must not change."""
@@ -36,7 +36,7 @@ class Architecture(Protocol):
 
 
 class Member(NamedTuple):
-    """One network of a model. The model's output is the sum of `coefficient` times each output."""
+    """A member is one network. A model's output is the sum of `coefficient` times theirs."""
 
     kind: Architecture
     params: Params

@@ -59,7 +59,7 @@ def _are_volumes(shape: tuple[int, ...]) -> bool:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Classifier:
-    """A trained model, as `load_model` returns it. It reads files as its training set was read.
+    """`load_model` returns this trained model. It reads files as its training set was read.
 
     Attributes:
         classes: the names, in the order of the probabilities.
@@ -157,7 +157,7 @@ class Classifier:
 
     @cached_property
     def networks(self) -> list[MemberNetwork]:
-        """The members' networks, on the device and ready to predict."""
+        """These are the members' networks, on the device and ready to predict."""
         self.ensemble  # noqa: B018 (It lets the networks share their common stages.)
         return self._networks
 
@@ -168,7 +168,7 @@ class Classifier:
 
     @cached_property
     def ensemble(self) -> Ensemble:
-        """The whole model as one torch module, without its calibration."""
+        """This is the whole model as one torch module, without its calibration."""
         device = Device.choose(self.device)
         return Ensemble.of(self.members, self._networks, self.backbones, device)
 

@@ -16,7 +16,7 @@ Evidence = tuple[list[Tensor], Callable[[list[Tensor]], Tensor]]
 
 
 class Shape(NamedTuple):
-    """What a network takes and gives: images of `size` pixels a side, and so many `outputs`."""
+    """A network takes images of `size` pixels a side, and gives so many `outputs`."""
 
     size: int
     channels: int
@@ -35,7 +35,7 @@ class Normalise(nn.Module):
         self.register_buffer("std", torch.tensor(std).view(1, -1, 1, 1))
 
     def forward(self, images: Tensor) -> Tensor:
-        """Broadcasting also repeats a grey channel for a network that wants three."""
+        """Return the standardised images. A grey channel is repeated if the network wants three."""
         return (images - self.mean) / self.std
 
 
@@ -84,7 +84,7 @@ def uses_flip_tta(params: Mapping[str, Any]) -> bool:
 
 
 class MemberNetwork(nn.Module):
-    """The network of a model's member, which maps (N, C, H, W) images in [0, 1] to outputs.
+    """A member's network maps (N, C, H, W) images in [0, 1] to outputs.
 
     If `flip_tta` is set, whoever predicts with it averages an image and its mirror image.
     """
@@ -97,7 +97,7 @@ class MemberNetwork(nn.Module):
 
 
 class Network(MemberNetwork):
-    """A network that is trained by gradient descent: stages, average pooling and a linear head."""
+    """This network has stages, average pooling and a linear head, and learns by gradients."""
 
     def __init__(
         self, stages: Sequence[nn.Module], width: int, classes: int, params: Mapping[str, Any]

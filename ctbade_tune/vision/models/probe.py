@@ -1,4 +1,4 @@
-"""A linear head on a frozen backbone's features at several depths."""
+"""A probe is a linear head on a frozen backbone's features at several depths."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ POOLINGS = ("mean", "spread", "centre", "quadrants")
 
 
 class Block(NamedTuple):
-    """A run of feature columns: one pooling of the output of the first `end` stages."""
+    """A block of feature columns is one pooling of the output of the first `end` stages."""
 
     end: int
     pooling: str
@@ -72,7 +72,7 @@ class PooledFeatures(nn.Module):
 
 
 class Probe(MemberNetwork):
-    """A linear head on pooled features, which is fitted by least squares."""
+    """This linear head on pooled features is fitted by least squares."""
 
     def __init__(self, features: PooledFeatures, classes: int) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Seeding torch for one block, without disturbing the host's random state."""
+"""`seeded` seeds torch for one block, without disturbing the host's random state."""
 
 from __future__ import annotations
 

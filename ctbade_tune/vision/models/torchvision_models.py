@@ -28,7 +28,7 @@ _CONVNEXT_NORM = "classifier.0."
 
 
 class PooledNorm(nn.Module):
-    """Applies a LayerNorm of pooled features before the pooling, so that Grad-CAM has a map."""
+    """Apply a LayerNorm of pooled features before the pooling, so that Grad-CAM has a map."""
 
     def __init__(self, norm: nn.LayerNorm) -> None:
         super().__init__()

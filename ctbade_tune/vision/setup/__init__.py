@@ -1,1 +1,1 @@
-"""How a trainer's arguments become its data, backbones and space, for a new or a stored study."""
+"""This package turns a trainer's arguments into its data, backbones and space for a study."""

@@ -1,4 +1,4 @@
-"""Loading a trainer's backbones: those that "auto" brings along, and those that the user named."""
+"""This module loads the backbones that "auto" brings along, and those that the user named."""
 
 from __future__ import annotations
 

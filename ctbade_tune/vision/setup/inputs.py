@@ -1,4 +1,4 @@
-"""What a trainer trains on, and the fingerprint by which a resume knows it again."""
+"""`TrainingInputs` holds what a trainer trains on, and a fingerprint for a resume to check."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _ROOMY_GB = 6  # An accelerator with this much memory gets the larger space.
 
 @dataclass(frozen=True, eq=False)
 class TrainingInputs:
-    """The images, the backbones and the recipe. `unavailable` says why a default is not there."""
+    """These are the images, backbones and recipe. `unavailable` says why a default is absent."""
 
     images: SplitImages
     recipe_name: str

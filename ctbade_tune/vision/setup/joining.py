@@ -1,4 +1,4 @@
-"""How a trainer serves one study: a new one by its options, and a stored one as it began.
+"""A trainer serves a new study by its options, and a stored one as it began.
 
 With `vision/versions.py`, this is the only way into `vision/compat/`.
 """
@@ -44,7 +44,7 @@ class TrainerSpace(AdaptiveSpace):
 
 @dataclass(frozen=True)
 class TrainerSetup:
-    """What a trainer uses in one study.
+    """A setup holds what a trainer uses in one study.
 
     Attributes:
         began: what a stored study began with, or None for a new one.

@@ -22,7 +22,7 @@ from ctbade_tune.vision.training.pace import Allowance
 
 
 class TrainerSettings(Trainer):
-    """A trainer's settings, and views of them that each serve one study as it began."""
+    """This holds a trainer's settings, and makes views that each serve one study as it began."""
 
     __slots__ = ("_setup",)  # It lies outside the `__dict__`, which the views share.
 
@@ -107,7 +107,7 @@ class TrainerSettings(Trainer):
 
     @property
     def max_epochs(self) -> int:
-        """The length of a training, or with "auto" its greatest length."""
+        """This is the length of a training, or with "auto" its greatest length."""
         return self._chosen_epochs or (self._setup or self._own.recipe).epochs
 
     @max_epochs.setter
@@ -120,7 +120,7 @@ class TrainerSettings(Trainer):
 
     @property
     def prior(self) -> Params:
-        """Where the search starts, as far as its space holds it. It is `defaults` unless set."""
+        """The search starts here, as far as its space holds it. It is `defaults` unless set."""
         return self._defaults if self._prior is None else self._prior
 
     @prior.setter
@@ -129,13 +129,13 @@ class TrainerSettings(Trainer):
 
     @property
     def fingerprint(self) -> dict[str, Any]:
-        """What a resumed study must find unchanged."""
+        """A resumed study must find these facts unchanged."""
         own = {"the metric": self.metric, "the trainer's max_epochs": self.max_epochs}
         return self.inputs.fingerprint | own
 
     @property
     def runner(self) -> Runner:
-        """The settings as they are now, which is all that a training needs."""
+        """This runner has the settings as they are now, and so all that a training needs."""
         inputs, data = self.inputs, self.data
         return Runner(
             data=data,

@@ -1,4 +1,4 @@
-"""Images with their splits and their audit. This needs no torch, so a command can begin with it."""
+"""Splitting and auditing the images needs no torch, so a command can begin with it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ctbade_tune.vision.wanted import AUTO, Wanted
 
 @dataclass(eq=False)
 class SplitImages:
-    """The images, the `folds` and the `seed` that were asked for, and the splits drawn by those."""
+    """These are images with their splits, and the `folds` and `seed` by which those were drawn."""
 
     data: ImageSet
     splits: Splits

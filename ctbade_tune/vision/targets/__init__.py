@@ -1,1 +1,1 @@
-"""What a model predicts. Each kind of label has one file, behind the interface in `base.py`."""
+"""A target is what a model predicts. Each has one file, behind the interface in `base.py`."""

@@ -16,7 +16,7 @@ WantedRule = tuple[int | None, float | None]  # This is the positive class, and 
 
 
 class Cases(NamedTuple):
-    """The things that are scored. Those of one group, such as a patient, are not independent."""
+    """Cases are what is scored. Those of one group, such as a patient, are not independent."""
 
     labels: Ints
     groups: Ints
@@ -24,12 +24,12 @@ class Cases(NamedTuple):
 
 
 class Target(ABC):
-    """A kind of label. Its `outputs` are a network's raw numbers, with a row for each image."""
+    """A target is a kind of label. `outputs` are a network's raw numbers, a row for each image."""
 
     @property
     @abstractmethod
     def width(self) -> int:
-        """The number of outputs that a network has."""
+        """A network has this many outputs."""
 
     @abstractmethod
     def weights(self, labels: Ints) -> Floats:

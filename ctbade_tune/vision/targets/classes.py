@@ -1,4 +1,4 @@
-"""The target of one class for each image. Every class weighs the same, however rare it is."""
+"""With this target each image has one class. Every class weighs the same, however rare it is."""
 
 from __future__ import annotations
 

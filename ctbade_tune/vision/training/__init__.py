@@ -1,1 +1,1 @@
-"""How networks are fitted: the one loop, augmentation, the folds and the one feature cache."""
+"""This package fits networks. It has the one loop, augmentation, folds and the feature cache."""

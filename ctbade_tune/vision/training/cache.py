@@ -1,4 +1,4 @@
-"""The one feature cache: frozen stages run once on each machine, into temporary files."""
+"""The one feature cache runs frozen stages once on each machine, into temporary files."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from ctbade_tune.vision.training.pace import Pace
 
 
 class Views(NamedTuple):
-    """So many versions of each image. The odd ones are mirrored, and from 2 on `change` applies."""
+    """An image has `number` views. The odd ones are mirrored, and from 2 on `change` applies."""
 
     number: int = 1
     change: Callable[[Tensor, Device], Tensor] | None = None
@@ -51,7 +51,7 @@ class Views(NamedTuple):
 
 
 class Extraction(NamedTuple):
-    """How to compute one set of features.
+    """An extraction says how to compute one set of features.
 
     Attributes:
         name: tells this extraction from the others.
@@ -71,7 +71,7 @@ class Extraction(NamedTuple):
 
 
 class FeatureCache:
-    """Features of the images in `rows`, in files that the processes of a machine fill and map.
+    """The features of the images in `rows` lie in files that a machine's processes share.
 
     The files are temporary, so no study keeps an image's features. This object holds none of them,
     so it is small when it travels to a worker.

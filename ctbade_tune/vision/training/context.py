@@ -1,4 +1,4 @@
-"""What every kind is given to train with, and what it hands back."""
+"""A kind is given a `TrainingContext` to train with, and returns a `Training`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ Folds = Sequence[int] | None
 
 
 class Training(NamedTuple):
-    """The result of training one configuration.
+    """This is the result of training one configuration.
 
     Attributes:
         members: the networks.
@@ -41,7 +41,7 @@ class Training(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainingContext:
-    """The data and settings that all trainings of a study share.
+    """A context holds the data and settings that all trainings of a study share.
 
     Attributes:
         equal_lengths: whether all trials train for `max_epochs` on every fold. Their epochs then
@@ -62,7 +62,7 @@ class TrainingContext:
 
     @property
     def device(self) -> Device:
-        """The device of the process that asks, which may be a worker."""
+        """This is the device of the process that asks, which may be a worker."""
         return Device.choose(self.device_name, self.mixed_precision)
 
     @property
@@ -71,7 +71,7 @@ class TrainingContext:
 
     @cached_property
     def fold_of_row(self) -> Ints:
-        """The fold in which each of `splits.validation` is held out."""
+        """This is the fold in which each of `splits.validation` is held out."""
         sizes = [len(held_out) for _, held_out in self.splits.folds]
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -81,7 +81,7 @@ class TrainingContext:
 
     @cached_property
     def scored_folds(self) -> int:
-        """How many of the first folds a trial is scored on. Each further one costs a network."""
+        """A trial is scored on this many of the first folds, since each one costs a network."""
         every = len(self.splits.folds)
         for count in range(every if self.equal_lengths else 1, every):
             if self.target.can_rank_trials(self.validation_labels[self.fold_of_row < count]):

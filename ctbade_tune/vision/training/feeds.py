@@ -20,7 +20,7 @@ _UPLOAD_BYTES = 2**26
 
 
 class Feed(Protocol):
-    """A source of batches that have been through the first `start` stages of the network."""
+    """A feed gives batches that have been through the first `start` stages of the network."""
 
     start: int
 
@@ -100,7 +100,7 @@ class CachedFeed:
 
 
 class _Stock:
-    """An array that stays on the device if it fits, and otherwise goes there batch by batch."""
+    """This array stays on the device if it fits, and otherwise goes there batch by batch."""
 
     def __init__(self, array: np.ndarray, device: Device) -> None:
         self._array, self._device = array, device

@@ -38,7 +38,7 @@ def batches_in_epoch(images: int, batch_size: int) -> int:
 
 
 class Fit:
-    """A training on the images in `rows`. It changes the weights that require a gradient."""
+    """A fit trains on the images in `rows`, and changes the weights that require a gradient."""
 
     def __init__(
         self,
@@ -91,12 +91,12 @@ class Fit:
 
     @property
     def was_hurried(self) -> bool:
-        """Whether the time ran out before the last step."""
+        """This says whether the time ran out before the last step."""
         return bool(self._step < self._steps)
 
     @property
     def done(self) -> bool:
-        """Whether the steps or the time have run out. Batch normalisation needs a few steps."""
+        """This says whether steps or time have run out. Batch normalisation needs a few steps."""
         out_of_time = self._step >= _FEWEST_STEPS and self._pace.share_spent >= 1
         return self._step >= self._steps or out_of_time
 

@@ -1,4 +1,4 @@
-"""How many folds the development images are dealt into. This needs no torch."""
+"""This module decides how many folds the development images get. It needs no torch."""
 
 from __future__ import annotations
 

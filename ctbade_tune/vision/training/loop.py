@@ -1,4 +1,4 @@
-"""The one training loop: a network for each fold, scored on its held-out images."""
+"""The one training loop trains a network for each fold, and scores it on its held-out images."""
 
 from __future__ import annotations
 

@@ -25,7 +25,7 @@ def suits_muon(weight: Tensor) -> bool:
 
 
 class Muon:
-    """The optimiser. It ignores the gradients' scale, so a `GradScaler` need not unscale them."""
+    """This optimiser ignores the gradients' scale, so a `GradScaler` need not unscale them."""
 
     def __init__(self, weights: list[nn.Parameter], decay: float, device: Device) -> None:
         self._weights, self._decay, self._device = weights, decay, device

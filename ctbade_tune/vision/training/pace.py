@@ -14,7 +14,7 @@ STEPS_DONE = "steps_done"  # A trial logs the steps that it ran under this name.
 
 @dataclass(frozen=True)
 class Pace:
-    """The seconds that one training has, from now."""
+    """A pace gives one training so many seconds, from now."""
 
     seconds: float = math.inf
     started: float = field(default_factory=time.monotonic)
@@ -30,7 +30,7 @@ class Pace:
 
 @dataclass(frozen=True)
 class Allowance:
-    """The time that trainings may take.
+    """An allowance limits the time that trainings may take.
 
     Attributes:
         longest: the seconds for one training.

@@ -1,4 +1,4 @@
-"""Ridge regression for every fold at once, from one product of the features.
+"""Ridge regressions for all folds are solved at once, from one product of the features.
 
 scikit-learn's would form that product anew for each fold, which is nearly all of the work.
 """
@@ -20,7 +20,7 @@ _ROWS_AT_ONCE = 2048
 
 
 class Linear(NamedTuple):
-    """A map from unstandardised features to outputs. `weight` is (outputs, features)."""
+    """This maps unstandardised features to outputs. `weight` is (outputs, features)."""
 
     weight: Tensor
     bias: Tensor

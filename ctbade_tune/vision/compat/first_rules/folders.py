@@ -19,7 +19,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 def is_sample(sample: Sample) -> bool:
-    """Whether the file should be an image, by its suffix, its lack of one, or its first bytes."""
+    """Tell if the file should be an image, by its suffix, its lack of one, or its first bytes."""
     suffix = sample.path.suffix.lower()
     return suffix in IMAGE_SUFFIXES or not suffix or looks_like_image(sample.read(132))
 

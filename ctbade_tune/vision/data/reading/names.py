@@ -71,7 +71,7 @@ def splits_of(names: Collection[str]) -> dict[str, str]:
 
 
 def names_a_control(name: str, loosely: bool = False) -> bool:
-    """Whether this names a healthy class. `loosely` also accepts `no finding` and `NonCOVID`."""
+    """Tell if this names a healthy class. `loosely` also accepts `no finding` and `NonCOVID`."""
     parts = [word for word in words(name) if word not in ("cases", "images") and not word.isdigit()]
     if loosely:
         return bool(_CONTROLS & set(parts)) or bool({"no", "non", "not"} & set(parts[:-1]))

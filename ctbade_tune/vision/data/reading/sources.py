@@ -210,7 +210,7 @@ def _samples_in(
 
 
 def _is_parquet(path: Path) -> bool:
-    """Whether this is a parquet file, or a folder that has such files and no images."""
+    """Return whether this is a parquet file, or a folder that has such files and no images."""
     if path.is_file():
         return path.suffix.lower() == ".parquet"
     return bool(parquet.parquet_files(path)) and not any(

@@ -174,7 +174,7 @@ def _without_visits(ids: list[str]) -> list[str]:
 
 
 def _are_people(outer: int, inner: int) -> bool:
-    """Whether `outer` groups that hold `inner` studies in all are likely to be patients.
+    """Return whether `outer` groups that hold `inner` studies in all are likely to be patients.
 
     Many groups with a few studies each are patients. A few with many each are sites.
     """
@@ -249,7 +249,7 @@ def _patient_depth(label: str, paths: set[tuple[str, ...]], shared: set[str]) ->
 
 
 def _look_like_ids(names: set[str], shared: set[str], labelled: bool) -> bool:
-    """Whether these folders' names look like patients, and not like shards, folds or views."""
+    """Tell if these folders' names look like patients, and not like shards, folds or views."""
     numbered = 2 * sum(map(has_digit, names)) > len(names)
     if numbered and any(set(words(name)) & (SHARD_WORDS | FOLD_WORDS) for name in names):
         return False
@@ -259,7 +259,7 @@ def _look_like_ids(names: set[str], shared: set[str], labelled: bool) -> bool:
 
 
 def _numbering_restarts(names: list[str], parents: list[str]) -> bool:
-    """Whether each parent folder numbers its patients from the start."""
+    """Return whether each parent folder numbers its patients from the start."""
     within = defaultdict(set)
     for name, parent in zip(names, parents, strict=True):
         if name:

@@ -28,7 +28,7 @@ class FileScale(NamedTuple):
         return cls(decoded.scale == PLAIN, levels, signs, *used)
 
     def is_stale(self, reading: Reading) -> bool:
-        """Whether `reading` would show the file differently, so that it must be decoded again."""
+        """Tell if `reading` would show the file differently, so that it must be decoded again."""
         if self.signs and self.encoding != reading.encoding_of(self.signs):
             return True
         return bool(self.levels and self.limits != limits_for(self.levels, reading))

@@ -31,7 +31,7 @@ def _split_list(label: str, split: str) -> str:
 
 
 def has_layout(root: Path) -> bool:
-    """Whether the folder has COVID-CT's split lists."""
+    """Return whether the folder has COVID-CT's split lists."""
     return (root / _split_list(_CLASSES[0], "train")).is_file()
 
 

@@ -28,12 +28,12 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".json", ".jsonl"}
 
 
 def is_hidden(name: str) -> bool:
-    """Whether this names a hidden or system file or folder, which is never a sample."""
+    """Return whether this names a hidden or system file or folder, which is never a sample."""
     return name.startswith((".", "~$")) or name.lower() in _SYSTEM_NAMES
 
 
 def _is_sample(sample: Sample) -> bool:
-    """Whether the file should be an image, by its name or else by its first bytes.
+    """Return whether the file should be an image, by its name or else by its first bytes.
 
     A damaged file with an image's name counts, so that the damage is reported.
     """

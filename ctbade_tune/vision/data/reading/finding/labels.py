@@ -34,7 +34,7 @@ def number_form(text: str) -> str:
 
 
 def matches(text: str, pattern: str) -> bool:
-    """Whether the text fits the pattern, ignoring case and a number's form. `*` is any text."""
+    """Tell if the text fits the pattern, ignoring case and a number's form. `*` is any text."""
     literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
     return fnmatchcase(text.casefold(), literal) or number_form(text) == number_form(pattern)
 
@@ -108,7 +108,7 @@ def _items(label: str) -> list[str]:
 
 
 def _fits(label: str, pattern: object, items: Collection[str]) -> bool:
-    """Whether a merge's pattern applies to the label.
+    """Return whether a merge's pattern applies to the label.
 
     `*` does not match a blank label; only the empty pattern does. Where findings have numbers,
     `*0*` asks for finding 0, and not for 10 too.

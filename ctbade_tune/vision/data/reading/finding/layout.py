@@ -239,7 +239,7 @@ def _without_nesting(samples: list[Sample]) -> list[Sample]:
 
 
 def _is_nested_copy(pairs: list[tuple[Sample, Sample | None]]) -> bool:
-    """Whether a folder is a nested copy, given each of its files and its namesake one level up."""
+    """Tell if a folder is a nested copy, given each of its files and its namesake one level up."""
     duplicates = [(inner, outer) for inner, outer in pairs if outer]
     # Class folders that were filled from loose files beside them are not a nested copy.
     if 2 * len(duplicates) < len(pairs) or not any(outer.folders for _, outer in duplicates):

@@ -126,17 +126,17 @@ def _kinds_of(levels: list[Level], labelled_elsewhere: Callable[[int], bool]) ->
 
 
 def _has_control(level: Level, loosely: bool = True) -> bool:
-    """Whether one of the folders is named like a healthy class."""
+    """Return whether one of the folders is named like a healthy class."""
     return any(names_a_control(name, loosely) for name in level)
 
 
 def _are_incidental(level: Level) -> bool:
-    """Whether the folders are dates or views, which are classes only if nothing else could be."""
+    """Tell if the folders are dates or views, which are classes only if nothing else could be."""
     return all(_DATE.fullmatch(name) or set(words(name)) <= _VIEW_WORDS for name in level)
 
 
 def _are_collections(level: Level, named_below: bool) -> bool:
-    """Whether the folders are whole sets, or just places for files, as `images` and `test` are."""
+    """Tell if the folders are whole sets, or just places for files, as `images` and `test` are."""
     said = [{word for word in words(name) if not word.isdigit()} for name in level]
     if len(level) <= 3 and any(name_words and name_words <= _PLACE_WORDS for name_words in said):
         return True
@@ -182,7 +182,7 @@ def _kind_of_numbers(names: list[str]) -> str:
 
 
 def _each_holds_one_patient(level: Level) -> bool:
-    """Whether each of a few folders holds the DICOM files of one patient of its own."""
+    """Return whether each of a few folders holds the DICOM files of one patient of its own."""
     folders, patients = list(level.values()), set()
     for number in (probed := spread(len(folders), 6)):
         members = folders[number]
@@ -194,7 +194,7 @@ def _each_holds_one_patient(level: Level) -> bool:
 
 
 def _one_folder_dominates(level: Level, below: int) -> bool:
-    """Whether one folder with subfolders holds nearly everything, as `data` beside `figures`."""
+    """Tell if one folder with subfolders holds nearly everything, as `data` beside `figures`."""
     largest = max(level.values(), key=len)
     return (
         len(largest) >= 0.95 * sum(map(len, level.values())) and len(level_at(largest, below)) > 1
@@ -202,7 +202,7 @@ def _one_folder_dominates(level: Level, below: int) -> bool:
 
 
 def _subfolders_recur(level: Level, below: int) -> bool:
-    """Whether the same subfolders recur in these folders, as classes would within sources."""
+    """Tell if the same subfolders recur in these folders, as classes would within sources."""
     children = [level_at(members, below) for members in level.values()]
     if all(any(map(names_a_control, subfolders)) for subfolders in children):
         return True

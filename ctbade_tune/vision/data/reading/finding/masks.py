@@ -131,7 +131,7 @@ def _candidate_groups(
 
 
 def are_drawn(group: Sequence[Sample]) -> bool:
-    """Whether a few of the files all have only a handful of grey levels, as masks do.
+    """Return whether a few of the files all have only a handful of grey levels, as masks do.
 
     Blank pictures may be masks of healthy cases, but are no evidence unless their folder is named
     for masks.

@@ -40,7 +40,7 @@ class Matcher:
         return label if label in self.classes else alike[0] if len(alike) == 1 else None
 
     def is_class(self, folder: str) -> bool:
-        """Whether a folder's name matches one of the model's classes, or a pattern of `merge`."""
+        """Tell if a folder's name matches one of the model's classes, or a pattern of `merge`."""
         return bool(self.class_of(folder)) or any(matches(folder, old) for old in self.merge)
 
     def pick(self, samples: list[Sample], account: Account) -> list[Sample]:

@@ -68,7 +68,7 @@ def shared_start(paths: list[Folders]) -> Folders:
 
 
 def _are_splits(paths: Collection[Folders], places: dict[Folders, int], kinds: set[str]) -> bool:
-    """Whether the folders that are named like splits really are splits.
+    """Return whether the folders that are named like splits really are splits.
 
     `test` beside `control` is a class, and so is `train` beside `car`.
     """

@@ -21,12 +21,12 @@ _CODECS = {
 
 
 def covers(syntax: str) -> bool:
-    """Whether this plugin can decode the transfer syntax."""
+    """Return whether this plugin can decode the transfer syntax."""
     return syntax in _CODECS
 
 
 def is_available(syntax: str) -> bool:
-    """Whether imagecodecs is installed. pydicom requires this function of a plugin."""
+    """Return whether imagecodecs is installed. pydicom requires this function of a plugin."""
     return find_spec("imagecodecs") is not None
 
 

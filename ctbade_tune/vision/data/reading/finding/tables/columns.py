@@ -99,7 +99,7 @@ def rival_label(table: Table, columns: Columns) -> int | None:
 
 
 def names_patients(name: str) -> bool:
-    """Whether a column's name says that it identifies patients, and not studies or lesions."""
+    """Tell if a column's name says that it identifies patients, and not studies or lesions."""
     key = column_key(name).replace("#", "no")
     return any(re.fullmatch(pattern, key) for pattern in _PATIENT_NAMES[:2])
 

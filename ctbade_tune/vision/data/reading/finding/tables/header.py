@@ -51,7 +51,7 @@ def _evenness(rows: Rows) -> tuple[float, int]:
 
 
 def _could_be_header(cells: list[str], rows: Rows, finder: Finder) -> bool:
-    """Whether a row could be the header.
+    """Return whether a row could be the header.
 
     Names of columns are not numbers or files, and do not recur in their columns.
     """
@@ -72,7 +72,7 @@ def _could_be_header(cells: list[str], rows: Rows, finder: Finder) -> bool:
 
 
 def _heads_numbered_classes(cells: list[str], others: list[list[str]], finder: Finder) -> bool:
-    """Whether a row is a header like `image,0,1,2`: a word above files, then rising numbers."""
+    """Tell if a row is a header like `image,0,1,2`: a word above files, then rising numbers."""
     numbers = [int(cell) for cell in cells[1:] if cell.isdecimal()]
     if len(numbers) < 2 or numbers != list(range(numbers[0], numbers[0] + len(cells) - 1)):
         return False

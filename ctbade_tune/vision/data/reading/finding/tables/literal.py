@@ -40,7 +40,7 @@ def split_named(name: str) -> str | None:
 
 
 def matches(text: str, pattern: str) -> bool:
-    """Whether the text fits the pattern, ignoring case. `*` stands for any text."""
+    """Return whether the text fits the pattern, ignoring case. `*` stands for any text."""
     literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
     return fnmatchcase(text.casefold(), literal)
 
@@ -102,7 +102,7 @@ def read_literally(
 
 
 def _kept(cell: str, allowed: str | Sequence[str]) -> bool:
-    """Whether a cell matches one of the patterns that `where` allows for its column."""
+    """Return whether a cell matches one of the patterns that `where` allows for its column."""
     patterns = allowed if isinstance(allowed, list | tuple | set) else [allowed]
     return any(matches(cell, str(pattern)) for pattern in patterns)
 

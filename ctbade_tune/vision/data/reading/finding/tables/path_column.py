@@ -81,7 +81,7 @@ def _holds_file_names(name: str, cells: list[str]) -> bool:
 
 
 def _holds_numbers(cells: list[str]) -> bool:
-    """Whether the cells are small numbers, which unlike long ids may match a file by chance."""
+    """Tell if the cells are small numbers, which unlike long ids may match a file by chance."""
     numbers = [number_form(cell) for cell in cells if cell]
     return all(number.isdecimal() and int(number) <= 10 * len(cells) + 1000 for number in numbers)
 
@@ -126,7 +126,7 @@ def _files(index: int, table: Table, finder: Finder, label: int | None) -> Files
 
 
 def _lie_within(finer: Files, coarser: Files) -> bool:
-    """Whether each row's `finer` files are among its `coarser` ones, where it has both."""
+    """Return whether each row's `finer` files are among its `coarser` ones, where it has both."""
     return all(one <= other for one, other in zip(finer, coarser, strict=True) if one and other)
 
 
@@ -135,7 +135,7 @@ def _distinct(files: Collection[frozenset[Path]]) -> int:
 
 
 def _are_masks(index: int, table: Table, finder: Finder) -> bool:
-    """Whether a column names masks, by its own name or by the files' pixels.
+    """Return whether a column names masks, by its own name or by the files' pixels.
 
     A column `roi` is judged by its pixels, since it may hold masks or crops.
     """

@@ -25,7 +25,7 @@ _GUARDED = re.compile(r"'(?='*[=+\-@\s])")
 
 
 def is_settled(path: Path) -> bool:
-    """Whether the file's header is that of a manifest with the column `keep_with`."""
+    """Return whether the file's header is that of a manifest with the column `keep_with`."""
     with path.open("rb") as file:
         head = file.read(200).replace(b"\0", b"")
     return re.findall(rb"[a-z_]+", head)[:5] == [name.encode() for name in (*COLUMNS, TIE)]
