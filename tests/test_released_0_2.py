@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ctbade_tune import load
+from ctbade_tune.classifier.clock import recorded_seconds
 from ctbade_tune.vision import draw_phantoms, load_model
 from ctbade_tune.vision.models.pretrained import hub
 from ctbade_tune.vision.training.fitting import Fit
@@ -74,3 +75,14 @@ def test_the_trials_of_auto_become_models_that_give_their_stored_outputs(
         if (model := load_model(folder)).members[0].params["kind"] != "head":
             rows = np.flatnonzero(~np.isnan(outputs[:, 0]))[:5]
             assert model.logits(images[rows]) == pytest.approx(outputs[rows], abs=1e-3)
+
+
+def test_model_format_5_metrics_format_4_and_clock_format_1(monkeypatch):
+    """The same call made this archive with the release that brought these formats."""
+    shutil.unpack_archive(FIXTURES / "model-5-metrics-4.zip")
+    monkeypatch.setattr(hub, "folder_of", release_calls_0_2.folder_of)
+    for folder, probabilities in json.loads(Path("expected.json").read_text()).items():
+        assert same_probabilities(load_model(folder), {"probabilities": probabilities})
+    stored = json.loads(Path("auto/metrics.json").read_text())
+    monkeypatch.setattr(Fit, "train_epoch", None)
+    assert CALLS["auto"](4).metrics == stored and recorded_seconds(Path("auto")) > 0

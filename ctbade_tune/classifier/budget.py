@@ -80,7 +80,9 @@ class Budget:
             )
         self._slots: int = study.get("n_workers") or 1
         self._for_folds = math.inf if clock.limit else _FOR_FOLDS * self._whole
+        self._one_at_a_time = self._slots == 1 and study.get("client") is None
         self.opening: list[Params] = []
+        self._alike: dict[str, str] = {}  # Of the opening trials with one value here, one runs.
         self.longest = self._longest_trial()
         self.most_testing_seconds = _FOR_TESTING * (clock.limit or math.inf)
         self._left, self._has_model, self._has_time = math.inf, False, True
@@ -95,7 +97,11 @@ class Budget:
         trials = opening.trials(recipes, seconds * self._slots**0.5 if clock.limit else seconds)
         scored = [trial for trial in (earlier.trials if earlier else []) if trial.value is not None]
         done = {runner.family(trial.params) for trial in scored}
-        self.opening = [params for params in trials if runner.family(params) not in done]
+        for params in (params for params in trials if runner.family(params) not in done):
+            # The estimates change with each trial. With workers, the opening begins all at once.
+            stand_ins = opening.shortened(params) if clock.limit and self._one_at_a_time else []
+            self.opening += [params, *stand_ins]
+            self._alike |= dict.fromkeys(map(_key, [params, *stand_ins]), _key(params))
 
     @property
     def allowance(self) -> Allowance:
@@ -143,7 +149,7 @@ class Budget:
         """Set aside the seconds that the model needs after the search, as the trials now stand."""
         folds = sum(self._added_seconds(job) for job in wanted if job.purpose == FURTHER_FOLD)
         retraining = sum(map(self._added_seconds, wanted)) - folds
-        waiting = [params for params in self.opening if _key(params) not in self._tried]
+        waiting = list(filter(self._is_waiting, self.opening))
         kept = self.closing + testing + min(retraining, _FOR_RETRAINING * self._whole)
         kept += 0.0 if waiting else min(folds, _FOR_FOLDS * self._whole)
         self._left = self._clock.left - max(kept, self._after_the_deadline)
@@ -192,7 +198,9 @@ class Budget:
         runner, limit = self._runner, self._clock.limit
         if limit is None and not self._steps_are_ours:
             return True
-        full, is_opening = runner.completed(params), _key(params) in map(_key, self.opening)
+        full, is_opening = runner.completed(params), _key(params) in self._alike
+        if is_opening and not self._is_waiting(params):
+            return False
         if is_opening and not self._has_model:
             return True
         seconds = self._seconds(full)
@@ -211,6 +219,9 @@ class Budget:
         if self._space_is_ours and key and self._trials_on[key] >= _TRIALS_ON_ONE_FEATURE_SET:
             return False
         return seconds <= min(self._left, self.longest)
+
+    def _is_waiting(self, opening: Params) -> bool:
+        return all(self._alike.get(key) != self._alike[_key(opening)] for key in self._tried)
 
     def _seconds(self, full: Params) -> float:
         seconds = self._costs.trial_and_testing(full)

@@ -16,6 +16,8 @@ from ctbade_tune.vision.kinds.base import Kind
 from ctbade_tune.vision.runner import Runner
 
 _FOR_A_FOLLOW_UP = 0.015  # This is a share of the time.
+_LEAST_OF_ENOUGH = 0.25  # With a smaller share of enough steps, nothing is learnt.
+_SHORTER = 0.7, 0.5, 0.35, 0.25
 _COMPARED_AT = 112  # Families are ordered by their cost at this resolution.
 
 
@@ -48,6 +50,14 @@ class Opening:
                     spare -= self._seconds(best) + sum(map(self._seconds_again, others))
         briefest = [variant | self._steps(variant, 0) for variant in fallbacks]
         return chosen + follow_ups or sorted(briefest, key=self._seconds)[:1]
+
+    def shortened(self, params: Params) -> list[Params]:
+        """Return briefer versions of a trial, to stand in for it if the time has grown short."""
+        least = _LEAST_OF_ENOUGH * self._useful_steps(params)[0]
+        lengths = [int(share * params["steps"]) for share in _SHORTER] if "steps" in params else []
+        steps = {_nearest(self.space.parameters["steps"], n) for n in lengths if n >= least}
+        briefer = sorted(steps - {params.get("steps")}, reverse=True)
+        return list(filter(self.allowed, (params | {"steps": n} for n in briefer)))
 
     def _follow_ups(self, kind: Kind, first: Params, seconds: float) -> list[Params]:
         others: list[Params] = []
@@ -104,7 +114,7 @@ class Opening:
     def _best_within(self, variants: list[Params], seconds: float) -> Params | None:
         sized = [variant | self._steps(variant, seconds) for variant in variants]
         affordable = [params for params in sized if self._seconds(params) <= seconds]
-        for share in 1, 0.25:  # With less than a quarter of enough steps, nothing is learnt.
+        for share in 1, _LEAST_OF_ENOUGH:
             for params in affordable:
                 if params.get("steps", 0) >= share * self._useful_steps(params)[0]:
                     return params

@@ -161,3 +161,20 @@ def test_a_partial_initial_trial_frees_only_itself_from_the_budget(hurried):
     assert plan.budget.allows(endless)
     plan.observe(result)
     assert not plan.budget.allows(endless)
+
+
+def test_an_opening_trial_that_no_longer_fits_is_shortened_and_runs_once(hurried, monkeypatch):
+    def seconds(costs, params, is_cached=None):
+        return slowness * params.get("steps", 1) / 4
+
+    made, result = hurried
+    monkeypatch.setattr(CostModel, "trial", seconds)
+    slowness = 1
+    plan = plan_of(made, 600)
+    scratch = [params for params in plan.budget.opening if params["kind"] == "scratch"]
+    slowness, head = 20, replace(result.trials[0], params=plan.budget.opening[0])
+    plan.observe(replace(result, trials=[head]))
+    allowed = list(filter(plan.budget.allows, scratch))
+    assert allowed and allowed[0]["steps"] < scratch[0]["steps"]
+    plan.observe(replace(result, trials=[head, replace(head, number=1, params=allowed[0])]))
+    assert list(filter(plan.budget.allows, scratch)) == allowed[:1]
