@@ -21,7 +21,10 @@ gc.set_threshold(100_000)
 
 
 def pytest_collection_finish():
-    """Or each collection of garbage would walk through all of torch and MLflow."""
+    # If autograd first runs after an export, it starts device threads and then refuses a fork.
+    if torch := sys.modules.get("torch"):
+        torch.ones(1, requires_grad=True).sum().backward()
+    # Without this, each collection of garbage would walk through all of torch and MLflow.
     gc.freeze()
 
 

@@ -86,7 +86,7 @@ class Plan:
         """Remove the networks that no model will use, unless the caller said which to keep."""
         if "keep_best" not in self._study:
             untuned = self.selector.untuned_candidate(result)
-            spared = filter(None, [*result.pareto_trials, untuned and untuned.trial])
+            spared = filter(None, [*result.pareto_trials, untuned.trial if untuned else None])
             Shelf(self._runner, result).remove_surplus({trial.number for trial in spared})
 
     def observe(self, result: Result) -> None:

@@ -172,7 +172,7 @@ def test_an_opening_trial_that_no_longer_fits_is_shortened_and_runs_once(hurried
     slowness = 1
     plan = plan_of(made, 600)
     scratch = [params for params in plan.budget.opening if params["kind"] == "scratch"]
-    slowness, head = 20, replace(result.trials[0], params=plan.budget.opening[0])
+    slowness, head = 40, replace(result.trials[0], params=plan.budget.opening[0])
     plan.observe(replace(result, trials=[head]))
     allowed = list(filter(plan.budget.allows, scratch))
     assert allowed and allowed[0]["steps"] < scratch[0]["steps"]
