@@ -16,12 +16,11 @@ from ctbade_tune.classifier import portfolio
 from ctbade_tune.classifier.gradcam import grad_cam
 from ctbade_tune.cli import main
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
-from ctbade_tune.vision.models.pretrained import hub
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.setup.backbone_loading import BACKBONES
 from ctbade_tune.vision.training.fitting import Fit
 from tests.helpers import QUIET, study_runs
-from tests.vision.libraries import saved
+from tests.vision.libraries import saved, serve_as_hub
 
 DATA = draw_phantoms(80, 28)
 FEW = {"parameters": (None, 100)}
@@ -39,16 +38,7 @@ def networks(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def tiny_hub(networks, monkeypatch):
     """Names that are taken out of it cannot be had."""
-    available = dict(networks)
-
-    def folder_of(name):
-        if name not in available:
-            raise hub.HubUnavailable(f"cannot download {name} (no route); fetch it")
-        return available[name]
-
-    monkeypatch.setattr(hub, "folder_of", folder_of)
-    monkeypatch.setattr(hub, "is_cached", available.__contains__)
-    return available
+    return serve_as_hub(dict(networks), monkeypatch)
 
 
 def trainer(data=DATA, **options):

@@ -7,10 +7,9 @@ import pytest
 import torch
 
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.pretrained import hub
 from tests.gpu.pretend import pretend_cuda
 from tests.gpu.usage import Usage
-from tests.vision.libraries import saved
+from tests.vision.libraries import saved, serve_as_hub
 
 RESNET, DINOV2 = "timm/resnet18.a1_in1k", "facebook/dinov2-small"
 LARGER = "timm/resnet50.a1_in1k", "facebook/dinov2-base"
@@ -69,16 +68,7 @@ def tiny_networks(tmp_path_factory):
 @pytest.fixture
 def tiny_hub(tiny_networks, monkeypatch):
     """Serve tiny networks as the two smaller backbones, and return the dict of what is served."""
-    available = {name: tiny_networks[name] for name in (RESNET, DINOV2)}
-
-    def folder_of(name):
-        if name not in available:
-            raise hub.HubUnavailable(f"cannot download {name} (no route); fetch it")
-        return available[name]
-
-    monkeypatch.setattr(hub, "folder_of", folder_of)
-    monkeypatch.setattr(hub, "is_cached", available.__contains__)
-    return available
+    return serve_as_hub({name: tiny_networks[name] for name in (RESNET, DINOV2)}, monkeypatch)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn import functional
 from torchvision.ops import Permute
 
+from ctbade_tune.vision.models.pretrained import hub
 from ctbade_tune.vision.models.randomness import seeded
 
 SIZE = 32
@@ -142,3 +143,16 @@ def saved_as_open_clip(folder, name=FIXED_VIT, pickled=False, **vision):
     else:
         save_file(state, folder / "open_clip_model.safetensors")
     return trunk
+
+
+def serve_as_hub(available, monkeypatch):
+    """Let the hub have only these folders, by name. Return the dict, which a test may edit."""
+
+    def folder_of(name):
+        if name not in available:
+            raise hub.HubUnavailable(f"cannot download {name} (no route); fetch it")
+        return available[name]
+
+    monkeypatch.setattr(hub, "folder_of", folder_of)
+    monkeypatch.setattr(hub, "is_cached", available.__contains__)
+    return available
