@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import logging
-import math
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -95,7 +93,7 @@ def retrain(
 def _train(runner: Runner, order: dict[str, Any], trial: Trial) -> float:
     """Run one job on a worker. It writes nothing if the time or the device's memory runs out."""
     if order["is_essential"]:
-        runner = replace(runner, allowance=replace(runner.allowance, deadline=math.inf))
+        runner = runner.without_deadline()
     if runner.allowance.until_the_deadline().seconds < _LEAST_OF_ITS_TIME * order["seconds"]:
         return 0.0
     folds = {FURTHER_FOLD: [order["number"]], FRESH_SEED: range(runner.scored_folds), REFIT: None}

@@ -102,9 +102,8 @@ class Selector:
         if self.choices.finalists:
             seeds = range(_SEEDS_OF_A_FINALIST)
             jobs = [finalist.retraining(FRESH_SEED, n, True) for finalist in pool for n in seeds]
-        elif (
-            pool and not pool[0].seeds
-        ):  # Its files were not kept, or it was copied from elsewhere.
+        elif pool and not pool[0].seeds:
+            # Its files were not kept, or it was copied from elsewhere.
             jobs = [pool[0].retraining(FRESH_SEED, 0, not any(other.seeds for other in pool))]
         jobs = [job for job in jobs if not job.folder.exists()]
         if not any(job.is_essential for job in jobs) and (tuned := self.tuned(result)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,10 @@ class Runner(TrainingContext):
     recipe: Recipe
     defaults: Params
     deployment_costs: dict[str, dict[str, float]]  # They are kept by architecture: timing is slow.
+
+    def without_deadline(self) -> Runner:
+        """Return a runner for a training that the model cannot do without, however late it is."""
+        return replace(self, allowance=replace(self.allowance, deadline=math.inf))
 
     def kind_of(self, params: Mapping[str, Any]) -> Kind:
         return KINDS[{**self.recipe.implied, **self.defaults, **params}["kind"]]

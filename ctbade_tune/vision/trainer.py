@@ -13,7 +13,6 @@ import math
 import os
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -128,7 +127,7 @@ class ImageTrainer(TrainerSettings):
         if not self._setup:  # It is behind a user's function, so only the trial knows its study.
             runner = as_it_began(getattr(trial, "_run_dir", None), runner)
         if trial.number == 0:  # A job must end with a model, however late.
-            runner = replace(runner, allowance=replace(runner.allowance, deadline=math.inf))
+            runner = runner.without_deadline()
         return runner
 
     # `tune` calls the following, once each.
