@@ -98,7 +98,7 @@ def medmnist(breast, pneumonia):
         write_npz(path, lambda number: grey(number)[4:60:2, 4:60:2], every=3)
 
 
-@miniature(({"aneurysm": 16, "vessel": 32}, 12, {"train": 24, "val": 8, "test": 16}))
+@miniature(({"aneurysm": 4, "vessel": 8}, 12, GIVEN))
 def vesselmnist3d(root):
     def volume(number):
         return np.stack([mask((number, depth))[4:60:2, 4:60:2] for depth in range(28)])
@@ -136,7 +136,7 @@ def head_ct(root, copy):
 
 
 @miniature(
-    ({"Effusion": 10, "other": 14}, 12, {"train": 16, "test": 8}),
+    ({"Edema": 8, "Effusion": 10, "Mass": 12}, 12, {"train": 16, "test": 8}),
     ({"Effusion": 5, "other": 7}, 12, {"train": 8, "test": 4}),
 )
 def chest_findings(root, copy):
@@ -158,8 +158,8 @@ def chest_findings(root, copy):
 
 
 @miniature(
-    ({"cataract": 8, "other": 16}, 12, {}),
-    ({"cataract": 8, "other": 16}, 12, {"train": 16, "test": 8}),
+    (dict.fromkeys("DGCAHMO", 0) | {"D": 12, "C": 8}, 12, {}),
+    ({"diabetes": 12, "cataract": 8}, 12, {"train": 16, "test": 8}),
 )
 def fundus(root, copy):
     book, rows = Workbook(), []
@@ -176,22 +176,36 @@ def fundus(root, copy):
     write_manifest(copy / "fundus", "patient_id,split,diabetes,cataract", rows)
 
 
+MEASURED = {"100 to 123, with the median 111.5": 0}
+
+
+@miniature((MEASURED, 12, {}), (MEASURED, 12, {"train": 16, "test": 8}))
+def fetal_head(root, copy):
+    lines, rows = ["filename,pixel size(mm),head circumference (mm)"], []
+    for number in range(24):
+        name = f"{number // 2:03}_{'2' * (number % 2)}HC"
+        write(root / f"training_set/{name}.png", grey(number))
+        write(root / f"training_set/{name}_Annotation.png", mask(number))
+        lines.append(f"{name}.png,0.{number + 10},{100 + number}")
+        rows.append(f"{100 + number},0.1,{number // 2},{'train' if number < 16 else 'test'}")
+    write(root / "training_set_pixel_size_and_HC.csv", lines)
+    write_manifest(copy / "fetal-head", "circumference_mm,pixel_mm,patient_id,split", rows)
+
+
 def understood(output):
     """Return the classes, the number of patients and the given splits of a printed summary."""
+    output = re.sub(r"^  values: (.*), from .*", r"  classes: \1 (0)", output, flags=re.MULTILINE)
+    output = re.sub(r"^  (findings|grades):", "  classes:", output, flags=re.MULTILINE)
     lines = dict(re.findall(r"^  (classes|patients|splits): (.*)", output, re.MULTILINE))
     classes, splits = (
-        {name: int(count) for name, count in re.findall(r"(\w[\w ]*) \((\d+)\)", lines[key])}
+        {name: int(count) for name, count in re.findall(r"(\w[\w ,.]*) \((\d+)\)", lines[key])}
         for key in ("classes", "splits")
     )
     patients = 0 if lines["patients"] == "none found" else int(lines["patients"].split(",")[0])
     return classes, patients, splits
 
 
-# These sets have no command that works yet, and so nothing to run.
-UNREADABLE = ["fetal-head"]
-
-
-@pytest.mark.parametrize("card", sorted(set(CARDS) - set(UNREADABLE)))
+@pytest.mark.parametrize("card", CARDS)
 def test_a_cards_commands_read_its_miniature(card, tmp_path, monkeypatch, capsys):
     assert card in MINIATURES, f"add a miniature of datasets/{card}.md to {Path(__file__).name}"
     build, expected = MINIATURES[card]
@@ -206,12 +220,6 @@ def test_a_cards_commands_read_its_miniature(card, tmp_path, monkeypatch, capsys
         assert main([command, source, *options]) == 0, capsys.readouterr().err
         readings.append(understood(capsys.readouterr().out))
     assert readings == expected
-
-
-@pytest.mark.parametrize("card", UNREADABLE)
-def test_a_card_without_a_command_says_so(card):
-    assert not commands_on(card)
-    assert "cannot be read for its own task yet" in (FOLDER / f"{card}.md").read_text()
 
 
 def test_the_index_and_the_docs_name_the_cards():

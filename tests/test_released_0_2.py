@@ -85,4 +85,7 @@ def test_model_format_5_metrics_format_4_and_clock_format_1(monkeypatch):
         assert same_probabilities(load_model(folder), {"probabilities": probabilities})
     stored = json.loads(Path("auto/metrics.json").read_text())
     monkeypatch.setattr(Fit, "train_epoch", None)
-    assert CALLS["auto"](4).metrics == stored and recorded_seconds(Path("auto")) > 0
+    metrics = CALLS["auto"](4).metrics
+    assert metrics["test"].items() > stored["test"].items() and metrics["unit"] == "image"
+    assert metrics["model"] == stored["model"] and recorded_seconds(Path("auto")) > 0
+    assert json.loads(Path("auto/metrics.json").read_text()) == stored

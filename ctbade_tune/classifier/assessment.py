@@ -15,37 +15,40 @@ from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision.data.audit import Audit
-from ctbade_tune.vision.data.greys import Pixels
-from ctbade_tune.vision.data.shortcuts import file_property_probabilities
+from ctbade_tune.vision.data.cases import CaseSet
+from ctbade_tune.vision.data.shortcuts import file_property_predictions
+from ctbade_tune.vision.data.stacks import Inputs, subset
 from ctbade_tune.vision.kinds.base import family
-from ctbade_tune.vision.metrics import Decision, positives_needed
+from ctbade_tune.vision.metrics import positives_needed
 from ctbade_tune.vision.models.cost import PARAMETERS, count_parameters
 from ctbade_tune.vision.models.description import NOTICE
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.runner import Runner
+from ctbade_tune.vision.targets.base import Cases, Figures
 
-FORMAT = 4
+FORMAT = 5
 
 
 def assess(
     runner: Runner, result: Result, choices: Choices, models: list[FinalModel], audit: Audit
 ) -> Assessment:
     """Score the tuned model, any untuned one and the file properties on the test split."""
-    (tuned, *untuned), data, splits, target = models, runner.data, runner.splits, runner.target
-    model, decision, test = tuned.model, tuned.model.decision, splits.test
-    cases = runner.cases(test)
-    predictions, *others = _predictions([final.model for final in models], data.images[test])
+    (tuned, *untuned), splits, target = models, runner.splits, runner.target
+    model, decision, test, data = tuned.model, tuned.model.decision, splits.test, runner.data.source
+    cases, images = runner.cases(test), subset(runner.data.images, test)
+    predictions, *others = _predictions([final.model for final in models], images)
     baselines, tuning = {}, None
     if untuned:
         plain = untuned[0].model
         baselines["untuned"] = target.figures(others[0], cases, plain.decision)
         counts = {"networks": len(model.members), "untuned_networks": len(plain.members)}
-        tuning = target.gain(predictions, others[0], cases) | counts
+        tuning = target.gain((predictions, decision), (others[0], plain.decision), cases) | counts
+    baselines |= target.baselines(runner.data.labels[splits.development], cases)
     if data.files:
-        guesses = file_property_probabilities(data, splits.development, test)
-        rule = Decision(positive=choices.positive, shares=decision.shares)
-        baselines["file_properties"] = target.figures(guesses, cases, rule)
-    held_out = decision.probabilities(tuned.outputs)
+        baselines["file_properties"] = _by_file_properties(runner, choices)
+    validation = target.figures(
+        decision.calibrated(tuned.outputs), runner.cases(tuned.rows), decision
+    )
     making = {"picked": not choices.finalists, "ensemble": choices.ensemble}
     metrics = {
         "format": FORMAT,
@@ -53,12 +56,16 @@ def assess(
         "data": data.name,
         "synthetic": data.synthetic,
         "device": " and ".join(tuned.devices) or None,
+        "target": data.target,
+        "unit": data.unit,
         "classes": data.classes,
         "positive": None if choices.positive is None else data.classes[choices.positive],
-        "test": target.figures(predictions, cases, decision),
-        "test_by_patient": target.by_patient(predictions, cases, decision),
-        "validation": target.figures(held_out, runner.cases(tuned.rows), decision),
-        "baselines": baselines,
+        "test": (
+            figures := counted(target.figures(predictions, cases, decision), runner.data, test)
+        ),
+        "test_by_patient": by_patient(model, predictions, cases, figures),
+        "validation": counted(validation, runner.data, tuned.rows),
+        "baselines": {name: counted(own, runner.data, test) for name, own in baselines.items()},
         "tuning": tuning,
         "wanted_sensitivity": wanted_sensitivity(runner, choices, tuned.rows),
         "model": describe_model(model) | tuned.facts | making,
@@ -78,6 +85,28 @@ def assess(
     return assessment_of(runner, model, metrics, predictions)
 
 
+def counted(figures: Figures, data: CaseSet, rows: Ints) -> Figures:
+    """Return the figures of these cases, with how many those are and how many images they have."""
+    return figures | {"cases": len(rows), "images": int(data.depths[rows].sum())}
+
+
+def by_patient(
+    model: Classifier, predictions: Floats, cases: Cases, test: Figures
+) -> Figures | None:
+    """Return the figures by patient, which are those of the `test` if each patient is one stack."""
+    if model.depth and len(set(cases.patients) - {""}) == len(predictions):
+        own = {name: figure for name, figure in test.items() if name not in ("cases", "images")}
+        return own | {"patients": len(predictions), "with_several_labels": 0}
+    return model.labelling.by_patient(predictions, cases, model.decision)
+
+
+def _by_file_properties(runner: Runner, choices: Choices) -> Figures:
+    target, learnt, test = runner.target, runner.splits.development, runner.splits.test
+    outputs = file_property_predictions(runner.data, target, learnt)
+    rule = target.calibrate(outputs[learnt], runner.cases(learnt), (choices.positive, None))
+    return target.figures(rule.calibrated(outputs[test]), runner.cases(test), rule)
+
+
 def assessment_of(
     runner: Runner, model: Classifier, metrics: dict[str, Any], predictions: Floats
 ) -> Assessment:
@@ -87,13 +116,13 @@ def assessment_of(
     return Assessment(metrics, data.labels[test], predictions, shown)
 
 
-def _predictions(models: list[Classifier], images: Pixels) -> list[Floats]:
+def _predictions(models: list[Classifier], images: Inputs) -> list[Floats]:
     """Return each model's predictions. They run as one, since they share their costliest stages."""
     members = [member for model in models for member in model.members]
     backbones = {name: backbone for model in models for name, backbone in model.backbones.items()}
     outputs = iter(replace(models[0], members=members, backbones=backbones).member_outputs(images))
     return [
-        model.decision.probabilities(
+        model.decision.calibrated(
             np.sum([member.coefficient * next(outputs) for member in model.members], axis=0)
         )
         for model in models
@@ -101,25 +130,28 @@ def _predictions(models: list[Classifier], images: Pixels) -> list[Floats]:
 
 
 def describe_model(model: Classifier) -> dict[str, Any]:
-    decision = model.decision
+    rule = {"threshold": None, "shares": None} | model.decision.facts(model.classes)
     return {
         "networks": len(model.members),
         PARAMETERS: sum(map(count_parameters, model.networks)),
         "backbone": " and ".join(backbone.name for backbone in model.backbones.values()) or None,
         "blended": len({(family(m.params), m.coefficient) for m in model.members}) > 1,
         "size": model.size,
-        "threshold": decision.threshold,
-        "shares": decision.shares and list(decision.shares),
+        **{name: fact for name, fact in rule.items() if name != "positive"},
     }
 
 
 def wanted_sensitivity(runner: Runner, choices: Choices, rows: Ints) -> dict[str, Any] | None:
-    """Return the wanted sensitivity, and how many independent positives its threshold rests on."""
+    """Return the wanted sensitivity, and how many independent positives its threshold rests on.
+
+    Of several findings, the rarest is counted.
+    """
     if choices.sensitivity is None:
         return None
-    positives = runner.splits.groups[rows[runner.data.labels[rows] == choices.positive]]
+    labels, groups = runner.data.labels[rows], runner.splits.groups[rows]
+    are_positive = np.atleast_2d((1 if choices.positive is None else choices.positive) == labels.T)
     return {
         "value": choices.sensitivity,
-        "positives": len(np.unique(positives)),
+        "positives": min(len(np.unique(groups[own])) for own in are_positive),
         "positives_needed": positives_needed(choices.sensitivity),
     }

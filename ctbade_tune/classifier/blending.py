@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.vision.targets.base import Target
+from ctbade_tune.vision.targets.base import Labels, Target
 
 MOST_OF_A_FAMILY = 3
 _PARTS = 5
@@ -21,15 +21,16 @@ _LEAST_ODDS = 0.3
 
 @dataclass(frozen=True)
 class Blender:
-    """`outputs` are by candidate and image, and are NaN where a candidate lacks the fold.
+    """`outputs` are by candidate and case, and are NaN where a candidate lacks the fold.
 
-    A family that would have less than `least_say` of the blend's spread is left out.
+    A family that would have less than `least_say` of the blend's spread is left out. With 0,
+    all families have the same share.
     """
 
     target: Target
     outputs: Floats
     families: Sequence[Hashable]
-    labels: Ints
+    labels: Labels
     least_say: float = 0.05
 
     def fit(self, rows: Mask) -> tuple[Floats, Floats]:
@@ -46,7 +47,10 @@ class Blender:
         # A family that knows nothing has a scale near 0, and would only cost time.
         says = np.abs(self.target.centred(pooled[:, common])).mean(axis=(1, 2))
         is_used = says >= min(self.least_say * says.sum(), says.max())
-        return is_used / is_used.sum() @ within, scales
+        shares = is_used / is_used.sum()
+        if self.least_say:
+            shares = self.target.family_shares(pooled[:, common], self.labels[common], is_used)
+        return shares @ within, scales
 
     def cross_fitted(self, groups: Ints, outputs: Floats | None = None) -> Floats:
         """Return the blend's outputs, each by weights that were fitted without its patient.
@@ -59,7 +63,7 @@ class Blender:
         whole = self.fit(np.ones(len(groups), bool))
         for part in range(_PARTS):
             others = part_of != part
-            can_fit = self.target.can_be_fitted(self.labels[others & known.all(axis=0)])
+            can_fit = self.target.lack(self.labels[others & known.all(axis=0)]) is None
             shares, scales = self.fit(others) if can_fit else whole
             blended[~others] = _mean_of_known(outputs * scales[:, None, None], shares)[~others]
         # Where a whole family is missing, the rest would stand for another model than the real one.

@@ -22,8 +22,6 @@ class Choices:
         check_whole("finalists", self.finalists)
         if (share := self.sensitivity) is not None and not (is_number(share) and 0 < share < 1):
             raise ValueError(f"sensitivity={share!r} must be above 0 and below 1, such as 0.95")
-        if share is not None and self.positive is None:
-            raise ValueError(f"sensitivity={share} needs positive= (--positive), the class to find")
 
     @property
     def takes_refits(self) -> bool:

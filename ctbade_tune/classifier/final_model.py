@@ -14,12 +14,13 @@ from ctbade_tune.classifier.retraining import FRESH_SEED
 from ctbade_tune.classifier.selection import Blend, Part, Selector
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
+from ctbade_tune.vision.data.stacks import subset
 from ctbade_tune.vision.models.cost import LATENCY
 from ctbade_tune.vision.models.members import Member
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.runner import DEVICE, Runner
 
-_SAMPLE = 100  # So many training images show how a refit leans.
+_SAMPLE, _FEWEST_STACKS = 100, 24  # So many training cases show how a refit leans.
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ def final_model(selector: Selector, blend: Blend) -> FinalModel:
     devices = sorted({file.read_text(encoding="utf-8") for file in files if file.exists()})
     facts = {LATENCY: None if math.isnan(latency) else latency, "refit": has_refits}
     finalists = [_finalist(runner, part) for part in parts]
-    return FinalModel(replace(model, decision=decision), rows, outputs, finalists, facts, devices)
+    model = replace(model, decision=decision, is_calibrated=True)
+    return FinalModel(model, rows, outputs, finalists, facts, devices)
 
 
 def _model_of(runner: Runner, parts: list[Part], with_refits: bool) -> Classifier:
@@ -80,7 +82,11 @@ def _on_the_scale_of(
     Each seed leans its own way. Training images, which both have learnt, show by how much.
     """
     rows = runner.splits.folds[0][0]
-    images, centred = runner.data.images[rows[spread(len(rows), _SAMPLE)]], runner.target.centred
+    count = max(_SAMPLE // (runner.data.depth or 1), _FEWEST_STACKS)
+    images, centred = (
+        subset(runner.data.images, rows[spread(len(rows), count)]),
+        runner.target.centred,
+    )
     new, old = centred(refitted.logits(images)), centred(validated.logits(images))
     stretch = (new.std(axis=0).mean() + 1e-6) / (old.std(axis=0).mean() + 1e-6)
     return np.asarray((centred(outputs) - old.mean(axis=0)) * stretch + new.mean(axis=0))

@@ -7,19 +7,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctbade_tune.core.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.probe import cells_of
 
 
-def grad_cam(model: Classifier, images: Pixels, classes: Ints) -> Floats:
-    """Return a map in [0, 1] for each image and its class, as the mean over the model's members.
+def grad_cam(model: Classifier, images: Pixels, wanted: Floats) -> Floats:
+    """Return a map in [0, 1] for each image, as the mean over the model's members.
 
-    It is blank for a backbone that gives no spatial features.
+    It shows the evidence for the outputs' sum under the `wanted` weights. It is blank
+    for a backbone that gives no spatial features.
     """
-    batch = Device.choose(model.device).batch(images)
+    device = Device.choose(model.device)
+    batch, weights = device.batch(images), device.send(wanted.astype(np.float32))
     total = torch.zeros(len(images), model.size, model.size)
     for network in model.networks:
         with torch.no_grad():
@@ -28,8 +30,7 @@ def grad_cam(model: Classifier, images: Pixels, classes: Ints) -> Floats:
             continue
         with torch.enable_grad():
             logits = rest([features.requires_grad_().clone() for features in maps])
-            margins = (logits - logits.mean(1, keepdim=True))[range(len(images)), classes.tolist()]
-            gradients = torch.autograd.grad(margins.sum(), maps)
+            gradients = torch.autograd.grad((logits * weights).sum(), maps)
         heat = torch.zeros_like(total)
         for features, gradient in zip(maps, gradients, strict=True):
             if features.ndim == 4:

@@ -13,7 +13,7 @@ from ctbade_tune.classifier.clock import Clock, recorded_seconds
 from ctbade_tune.classifier.job_trainer import ClassifierResult, JobTrainer
 from ctbade_tune.classifier.plan import Plan
 from ctbade_tune.classifier.stored import earlier_study
-from ctbade_tune.core.checks import check_among, check_function, check_seconds
+from ctbade_tune.core.checks import check_function, check_seconds
 from ctbade_tune.core.parameters import plain
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import DISK_FULL
@@ -45,7 +45,8 @@ def tune_classifier(
         run_dir: gets model/, metrics.json and report.html. The same call again resumes.
         positive: the class that sensitivity, specificity, F1 and the threshold refer to.
             Without one they are means over the classes.
-        sensitivity: set the threshold to find this share of the positives, such as 0.95.
+        sensitivity: set the threshold to find this share of the positives, such as 0.95. For
+            findings it sets each one's threshold.
         finalists: retrain so many of the best trials, each on two fresh seeds, and average those.
             By default the best few trials of each kind are blended.
         ensemble: False keeps one network, of the best configuration.
@@ -79,9 +80,8 @@ def tune_classifier(
     }
     setup = trainer.setup_for(StudyOptions(run_dir=run_dir, **options), lengthen=True)
     runner, study["space"] = trainer.serving(setup).runner, setup.space
-    if positive is not None:
-        check_among("positive class", positive, runner.data.classes)
-    index = None if positive is None else runner.data.classes.index(positive)
+    runner.target.check_wanted(positive, sensitivity)
+    index = None if positive is None else runner.target.classes.index(positive)
     choices = Choices(*map(plain, (finalists, ensemble, refit, index, sensitivity)))
     runner.options_of(setup.space)
     check_function("feasible", study.get("feasible"), "params")

@@ -29,6 +29,7 @@ from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 from ctbade_tune.study.trainer.protocol import Attachment, Supervisor, Train, Trainer
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.best_model import warn_of_failing_kinds
+from ctbade_tune.vision.data.stacks import subset
 from ctbade_tune.vision.loading import load_with_backbones
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.setup.joining import upgrade_trials
@@ -180,7 +181,7 @@ class JobTrainer(Trainer):
         model = load_with_backbones(result.run_dir / "model", runner.backbones, runner.device_name)
         if not report.exists():
             audit = asdict(self._images.audit)
-            predictions = model.probabilities(runner.data.images[runner.splits.test])
+            predictions = model.calibrated(subset(runner.data.images, runner.splits.test))
             shown = assessment_of(runner, model, metrics | {"audit": audit}, predictions)
             self._write_report(result, shown, report)
         return ClassifierResult(result, model, metrics, report)

@@ -18,6 +18,8 @@ from ctbade_tune.vision.runner import Runner
 _FOR_A_FOLLOW_UP = 0.015  # This is a share of the time.
 _LEAST_OF_ENOUGH = 0.25  # With a smaller share of enough steps, nothing is learnt.
 _SHORTER = 0.7, 0.5, 0.35, 0.25
+_FOR_THE_OPENING = 0.75  # This is a share of the time too.
+_ENOUGH_SLICES = 28  # Below this, skipping slices loses more than a lower resolution.
 _COMPARED_AT = 112  # Families are ordered by their cost at this resolution.
 
 
@@ -34,10 +36,10 @@ class Opening:
         """Return the trials. If none fits the time, the briefest runs: a job must give a model."""
         chosen, follow_ups, fallbacks = list[Params](), list[Params](), list[Params]()
         kinds = [KINDS[name] for name in self.runner.recipe.kinds]
-        spare = seconds * sum(kind.time_share for kind in KINDS.values() if kind not in kinds)
+        spare, a_share = 0.0, _FOR_THE_OPENING * seconds / sum(kind.time_share for kind in kinds)
         for kind in sorted(kinds, key=lambda kind: -kind.time_share):
             families = self._families(kind, recipes)
-            spare += kind.time_share * seconds  # What one kind leaves goes to the next.
+            spare += kind.time_share * a_share  # What one kind leaves goes to the next.
             for done, own in enumerate(families):
                 variants = [variant for recipe in own for variant in self._variants(kind, recipe)]
                 if not kind.is_cheap:  # A trained network suits its own resolution best.
@@ -103,8 +105,15 @@ class Opening:
         sizes = [recipe]
         for name in kind.shrinkable:
             sizes = [smaller for size in sizes for smaller in self._downward(size, name)]
-        allowed = (list(filter(self.allowed, self._downward(s, "resolution"))) for s in sizes)
+        allowed = (list(filter(self.allowed, self._coarser(s))) for s in sizes)
         return next(filter(None, allowed), [])
+
+    def _coarser(self, params: Params) -> list[Params]:
+        """Return the recipe with ever fewer pixels and slices, which are lowered in turn."""
+        lower = {name: self._downward(params, name)[1:2] for name in ("resolution", "slices")}
+        is_deep = params.get("slices", 0) > max(params.get("resolution", 0) / 2, _ENOUGH_SLICES)
+        following = (is_deep and lower["slices"]) or lower["resolution"] or lower["slices"]
+        return [params, *(self._coarser(following[0]) if following else [])]
 
     def _downward(self, params: Params, name: str) -> list[Params]:
         values = _values(self.space.parameters[name]) if name in params else []

@@ -18,6 +18,7 @@ from ctbade_tune.files import write_text
 from ctbade_tune.results.report.evaluation_page import evaluation_summary, write_evaluation_page
 from ctbade_tune.study.storage.journal import JOURNAL
 from ctbade_tune.terminal import printable
+from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.fingerprints import read_fingerprints
 from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
@@ -79,7 +80,7 @@ def evaluate_classifier(
         raise ValueError("the model is loaded already; give backbone and device to load_model")
     known = read_fingerprints(folder) if folder else None
     matcher = Matcher(model.classes, merge or {}, split, skip_unknown)
-    images = read_for_model(model, data, matcher, reading)
+    images = CaseSet.of(read_for_model(model, data, matcher, reading))
     assessment = assess_outside(model, folder, known, images)
     if destination is None:
         return Evaluation(assessment.metrics, None)

@@ -52,8 +52,11 @@ class Plan:
         self.budget = budget = Budget(runner, costs, clock, study, limits)
         self._rows, families = list[portfolio.Row](), []
         if runner.recipe.has_portfolio:
-            self._rows = portfolio.rows_for(runner.data.size, runner.backbones)
-            recipes = portfolio.ranked_recipes(self._rows)
+            if runner.data.depth:
+                recipes = portfolio.recipes_for_stacks(runner.data, runner.backbones)
+            else:
+                self._rows = portfolio.rows_for(runner.data.size, runner.backbones)
+                recipes = portfolio.ranked_recipes(self._rows)
             budget.open_with(recipes, earlier)
             tried = [trial.params for trial in earlier.trials] if earlier else []
             families = [*dict.fromkeys(map(runner.family, [*recipes, *tried, *budget.opening]))]

@@ -19,6 +19,7 @@ from ctbade_tune.core.parameters import Params
 from ctbade_tune.core.sources import SHIPPED
 from ctbade_tune.core.space import configuration_key
 from ctbade_tune.study.options.earlier.history import NamedHistory
+from ctbade_tune.vision.data.cases import CaseSet
 
 TABLE = Path(__file__).with_name("portfolio.csv")
 SMALL = 100  # What suits images of fewer pixels a side does not suit larger ones.
@@ -60,6 +61,25 @@ def ranked_recipes(rows: list[Row]) -> list[Params]:
         recipes[key := configuration_key(recipe)] = recipe
         errors[key].append(math.log(1.001 - row.auc))
     return [recipes[key] for key in sorted(errors, key=lambda key: statistics.mean(errors[key]))]
+
+
+def recipes_for_stacks(cases: CaseSet, backbones: Collection[str]) -> list[Params]:
+    """Return a recipe of each kind for volumes or patients, of which the table has none.
+
+    They see every slice, and the opening lowers that where the time is short.
+    """
+    side = min(cases.size, 112)
+    head = {"kind": "head", "resolution": side, "axes": 3 if cases.are_solid else 1}
+    trained = {"resolution": side, "rotation": True, "augmentation": 0.2}
+    return [
+        *(head | {"backbone": name} for name in backbones),
+        trained | {"kind": "scratch", "depth": 3, "width": 16},
+        trained | {"kind": "scratch3d", "depth": 3, "width": 16, "batch_size": 16},
+        *(
+            trained | {"kind": "finetune", "backbone": name, "lr": 1e-3}
+            for name in [*backbones][:1]
+        ),
+    ]
 
 
 def as_history(rows: list[Row]) -> NamedHistory:

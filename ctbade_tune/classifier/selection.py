@@ -20,6 +20,7 @@ from ctbade_tune.results.result import Result
 from ctbade_tune.vision.kinds.base import family
 from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.runner import Runner
+from ctbade_tune.vision.targets.base import direction_of
 
 _SEEDS_OF_A_FINALIST = 2
 
@@ -154,7 +155,8 @@ class Selector:
                 pool.append(candidate)
             if len(pool) == count:
                 break
-        return sorted(pool, key=self._fresh_score, reverse=True) if count else pool
+        is_rising = direction_of(self.runner.metric) == "maximize"
+        return sorted(pool, key=self._fresh_score, reverse=is_rising) if count else pool
 
     def _fresh_score(self, candidate: Candidate) -> float:
         return sum(self.runner.score(kept.outputs) for kept in candidate.seeds)

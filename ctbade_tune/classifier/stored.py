@@ -56,11 +56,11 @@ def finished_metrics(runner: Runner, result: Result, choices: Choices) -> dict[s
             "digest": digest,
             "folds": len(runner.splits.folds),
             "choices": asdict(choices),
-            "decision": asdict(model.decision),
+            "decision": model.as_stored["decision"],
         }
         stored = todays_metrics(stored_metrics(folder), now)
         # A plain `tune` may have put its best trial there since, which is not calibrated.
-        is_the_jobs = model.decision.offsets is not None and (folder / "model" / WEIGHTS).exists()
+        is_the_jobs = model.is_calibrated and (folder / "model" / WEIGHTS).exists()
         unsearched = {n: value for n, value in runner.defaults.items() if n not in result.space}
         is_unedited = all(agree(params, unsearched) for params in model.members)
         if stored["search"]["digest"] == digest and is_the_jobs and is_unedited:

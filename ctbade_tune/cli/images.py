@@ -6,7 +6,6 @@ import json
 import sys
 import time
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -157,10 +156,9 @@ def evaluate(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
-    """classify image files, and write a CSV"""
+    """classify image files or whole scans, and write a CSV"""
+    from ctbade_tune.classifier.predictions import prediction_tables
     from ctbade_tune.files import write_text
-    from ctbade_tune.results.report.tables import csv_text
-    from ctbade_tune.vision.metrics import mean_by
     from ctbade_tune.vision.models.description import NOTICE
 
     model = vision.load_model(options.model, backbone=options.backbone, device=options.device)
@@ -172,22 +170,13 @@ def predict(options: Namespace) -> None:
     print(new.summary(model.classes), file=sys.stderr, flush=True)
     for doubt in new.account.doubts:
         print(f"Warning: {doubt}", file=sys.stderr)
-    probabilities = model.probabilities(new.images)
-
-    def table(heading: str, names: Sequence[object], means: Any) -> str:
-        answers = zip(names, model.decision.predict(means), means.tolist(), strict=True)
-        header = [heading, "prediction", *(f"p_{name}" for name in model.classes)]
-        return csv_text([header, *([str(n), model.classes[at], *row] for n, at, row in answers)])
-
-    paths = dict(zip(new.files, new.paths, strict=True))
-    by_file = table("path", list(paths.values()), mean_by(new.files, probabilities)[1])
-    by_patient = table("patient", *mean_by(new.owners, probabilities))
+    by_file, by_patient, has_several = prediction_tables(model, new)
     text = by_patient if options.by_patient else by_file
     if options.out:
         write_text(options.out, text)
     else:
         sys.stdout.write(text)
-    if len(set(new.owners)) < len(set(new.paths)) and not options.by_patient:
+    if has_several and not options.by_patient:
         if options.out:
             beside = options.out.with_name(f"{options.out.stem}-by-patient{options.out.suffix}")
             print(f"By patient: {write_text(beside, by_patient)}", file=sys.stderr)

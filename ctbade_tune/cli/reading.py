@@ -44,11 +44,14 @@ def add_data_options(parser: ArgumentParser) -> None:
         "data", metavar="DATA", help="class folders, a zip, a label file, an npz file, or covid-ct"
     )
     add = parser.add_argument_group("reading the data").add_argument
+    targets, units = ("class", "findings", "grade", "value"), ("image", "volume", "patient")
+    add("--target", choices=targets, help="what is predicted; default: class, or a model's own")
+    add("--unit", choices=units, help="what has one label; default: volume for scans, else image")
     for flag, form, purpose in (
         (
             "--column",
             "ROLE=NAME",
-            "the path, label, patient or split column, or a {template}",
+            "the path, label, patient or split column, or a {template}; repeat label for findings",
         ),
         ("--where", "COLUMN=VALUE", "keep such rows; repeat a column to allow more values"),
         ("--merge", "OLD=NEW", "rename labels; * stands for any text, and no OLD for a blank"),
@@ -99,8 +102,14 @@ def reading_keywords(options: Namespace) -> dict[str, Any]:
         "class_level",
         "ct_offset",
     )
-    mappings = {"columns": dict(options.column), "where": where, "merge": dict(options.merge)}
-    return mappings | {name: getattr(options, name) for name in same_names}
+    columns: dict[str, Any] = dict(options.column)
+    labels = list(dict.fromkeys(name for role, name in options.column if role == "label"))
+    # For one class the last flag holds, as with any other role.
+    if len(labels) > 1 and options.target != "class" and (options.target or "model" in options):
+        columns["label"] = labels
+    mappings = {"columns": columns, "where": where, "merge": dict(options.merge)}
+    chosen = {name: value for name in ("target", "unit") if (value := getattr(options, name))}
+    return mappings | chosen | {name: getattr(options, name) for name in same_names}
 
 
 def load_data(options: Namespace, size: int | None, **more: Any) -> ImageSet:
@@ -113,7 +122,7 @@ def save_manifest(options: Namespace, data: ImageSet) -> None:
     from ctbade_tune.vision.data.manifest import write_manifest
     from ctbade_tune.vision.data.reading.sources import existing
 
-    names = "window", "slices", "ct_offset"
+    names = "window", "slices", "ct_offset", "target", "unit"
     pixels = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     with without_warnings():
         read = partial(vision.load_images, size=data.size, **pixels)

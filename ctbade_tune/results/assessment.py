@@ -5,19 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ctbade_tune.core.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A case is one test image, with the classifier's prediction and its Grad-CAM map."""
+    """A case is one test image, with the classifier's prediction and its Grad-CAM map.
+
+    Of a volume or a patient, the image is the first of the `slices` that decided it.
+    """
 
     name: str
     label: str
     predicted: str
-    probability: float
+    probability: float | None
     image: Any
     heat: Floats
+    is_right: bool
+    slices: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,6 @@ class Assessment:
     """This holds a classifier's `metrics`, as in metrics.json, and its test split predictions."""
 
     metrics: dict[str, Any]
-    labels: Ints
-    probabilities: Floats
+    labels: Any
+    predictions: Floats
     cases: list[Case]

@@ -110,5 +110,5 @@ def read_model(folder: Path) -> tuple[Classifier, Description]:
         rows = zip(stored.members, weights, stored.coefficients, strict=True)
         members = [Member(KINDS[params["kind"]], params, own, by) for params, own, by in rows]
     facts = stored.classes, stored.size, stored.channels, members
-    model = Classifier(*facts, {}, stored.decision, stored.synthetic, None, stored.reading)
-    return model, stored
+    names = "decision", "synthetic", "reading", "target", "unit", "depth", "is_calibrated"
+    return Classifier(*facts, **{name: getattr(stored, name) for name in names}), stored

@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, Params
+from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.kinds import KINDS
 from ctbade_tune.vision.wanted import AUTO, NO_BACKBONE
 
 _IMAGES_TO_SEE = 36_000  # A small set needs as many steps as a larger one.
 # These are multiples of 14, the patch of many transformers.
 _RESOLUTIONS = (56, 84, 112, 168, 224, 336, 448)
+_OF_STACKS = (28, 42)  # A stack has so many pictures that it may need fewer pixels still.
+_SLICE_COUNTS = (4, 7, 14, 28, 56, 112, 224)
 _USUAL_RESOLUTION = 112  # Pretrained networks see smaller images better when they are enlarged.
 
 
@@ -109,11 +112,20 @@ SCANS = Recipe(
 
 
 def make_recipe(
-    name: str, backbones: Sequence[str], size: int, training_images: int, for_gpu: bool
+    name: str, backbones: Sequence[str], cases: CaseSet, training_images: int, for_gpu: bool
 ) -> Recipe:
     """Return the named recipe, fitted to these backbones, this data and this device."""
     if name == AUTO:
-        return _of_all_kinds(backbones, size, for_gpu)
+        return _of_all_kinds(backbones, cases, for_gpu)
+    recipe = _of_one_kind(name, backbones, training_images)
+    if not cases.depth:
+        return recipe
+    kind = KINDS[recipe.kinds[0]]
+    defaults = {**recipe.defaults, **kind.stack_defaults, "slices": cases.depth}
+    return replace(recipe, space={**recipe.space, **kind.stack_ranges}, defaults=defaults)
+
+
+def _of_one_kind(name: str, backbones: Sequence[str], training_images: int) -> Recipe:
     if name == NO_BACKBONE:
         epochs = max(round(_IMAGES_TO_SEE / training_images), FROM_SCRATCH.epochs)
         return replace(FROM_SCRATCH, thorough_epochs=min(epochs, FROM_SCRATCH.thorough_epochs))
@@ -126,9 +138,10 @@ def make_recipe(
     return replace(recipe, implied={"kind": "finetune", "backbone": backbones[0], "transfer": name})
 
 
-def _of_all_kinds(backbones: Sequence[str], size: int, for_gpu: bool) -> Recipe:
+def _of_all_kinds(backbones: Sequence[str], cases: CaseSet, for_gpu: bool) -> Recipe:
     """Join the kinds' own ranges into one space, in which each applies only to its kinds."""
     kinds = [kind for kind in KINDS.values() if backbones or not kind.uses_backbone]
+    kinds = [kind for kind in kinds if cases.are_solid or not kind.needs_volumes]
     space: dict[str, Parameter] = {"kind": Choice([kind.name for kind in kinds])}
     defaults: Params = {"kind": kinds[0].name}
     if backbones:
@@ -137,15 +150,22 @@ def _of_all_kinds(backbones: Sequence[str], size: int, for_gpu: bool) -> Recipe:
             Choice(backbones, when={"kind": users}),
             backbones[0],
         )
-    most = max(size, _USUAL_RESOLUTION) * (2 if for_gpu else 1)
-    space["resolution"] = Choice([side for side in _RESOLUTIONS if side <= most], ordered=True)
+    most = max(cases.size, _USUAL_RESOLUTION) * (2 if for_gpu else 1)
+    sides = [*(_OF_STACKS if cases.depth else ()), *_RESOLUTIONS]
+    space["resolution"] = Choice([side for side in sides if side <= most], ordered=True)
     defaults["resolution"] = _USUAL_RESOLUTION
     ranges = {k.name: {**k.ranges, **(k.gpu_ranges if for_gpu else {})} for k in kinds}
+    if cases.depth:
+        counts = [*(count for count in _SLICE_COUNTS if count < 0.8 * cases.depth), cases.depth]
+        space["slices"], defaults["slices"] = Choice(counts, ordered=True), cases.depth
+        ranges = {kind.name: {**kind.ranges, **kind.stack_ranges} for kind in kinds}
+        if not cases.are_solid:  # Separate pictures cannot be cut along another axis.
+            ranges = {k: {n: own[n] for n in own if n != "axes"} for k, own in ranges.items()}
     users_of = {n: [k for k in ranges if n in ranges[k]] for own in ranges.values() for n in own}
     for name, users in sorted(users_of.items(), key=lambda item: len(item[1])):
         space[name] = replace(ranges[users[0]][name], when={"kind": users})
     for kind in KINDS.values():
-        defaults |= kind.defaults
+        defaults |= kind.defaults | (kind.stack_defaults if cases.depth else {})
     return Recipe(
         name=AUTO,
         kinds=list(ranges),

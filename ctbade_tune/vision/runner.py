@@ -49,8 +49,8 @@ class Runner(TrainingContext):
     def completed(self, params: Mapping[str, Any]) -> Params:
         """Fill in the defaults, and leave out the parameters that only other kinds use."""
         kind = self.kind_of(params)
-        others = {n for other in KINDS.values() for n in (*other.defaults, *other.implied)}
-        others -= {*kind.defaults, *kind.implied}
+        others = {n for other in KINDS.values() for n in other.parameters}
+        others -= kind.parameters
         others |= set() if kind.uses_backbone else {"backbone"}
         given = {**kind.implied, **self.recipe.implied, **self.defaults, **params}
         return {name: value for name, value in given.items() if name not in others}
@@ -85,7 +85,7 @@ class Runner(TrainingContext):
         checks = {n: check for kind in KINDS.values() for n, check in kind.checks.items()}
         if name in ("kind", "backbone"):
             check_among(name, value, self.recipe.kinds if name == "kind" else self.backbones)
-        elif name == "resolution":
+        elif name in ("resolution", "slices"):
             check_whole(name, value or 0)
         elif name in checks:
             checks[name](name, value)
@@ -118,7 +118,7 @@ class Runner(TrainingContext):
         """Return the parameters and the latency, which are known before any training."""
         full = self.checked(params)
         kind = self.kind_of(full)
-        names = "kind", "backbone", "resolution", *kind.architecture
+        names = "kind", "backbone", "resolution", "slices", *kind.architecture
         key = configuration_key({name: full.get(name) for name in names})
         if key not in self.deployment_costs:
             with seeded(0):
@@ -132,7 +132,7 @@ class Runner(TrainingContext):
         """Return the mean of these members, or unless `averaged` their weighted sum."""
         if averaged:
             members = [member._replace(coefficient=1 / len(members)) for member in members]
-        data, used = self.data, {member.params.get("backbone") for member in members}
+        data, used = self.data.source, {member.params.get("backbone") for member in members}
         return Classifier(
             data.classes,
             data.size,
@@ -142,12 +142,16 @@ class Runner(TrainingContext):
             synthetic=data.synthetic,
             device=self.device_name,
             reading=data.reading,
+            decision=self.target.uncalibrated(),
+            target=data.target,
+            unit=data.unit,
+            depth=self.data.depth,
         )
 
     def export(self, model: Classifier, folder: Path) -> None:
         """Write the study's model, with the fingerprints by which it knows its training images."""
         export(model, folder)
-        write_fingerprints(self.data.thumbnails[self.splits.development], folder)
+        write_fingerprints(self.data.known_pictures(self.splits.development)[1], folder)
 
     def save(self, training: Training, folder: Path) -> None:
         """Write a training's folder, which `load_model` reads. The outputs mark it as whole."""

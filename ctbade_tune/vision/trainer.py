@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from ctbade_tune.core.checks import check_among, check_between, check_flag, check_whole
+from ctbade_tune.core.checks import check_between, check_flag, check_whole
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.core.space import Space
 from ctbade_tune.results.result import Result
@@ -25,7 +25,6 @@ from ctbade_tune.study.trainer.options import Parameters
 from ctbade_tune.study.trainer.protocol import Attachment, Train
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.best_model import model_of_best_trial, warn_of_failing_kinds
-from ctbade_tune.vision.metrics import SEARCH_METRICS
 from ctbade_tune.vision.models.backbones import BackboneSource
 from ctbade_tune.vision.models.cost import COSTS
 from ctbade_tune.vision.models.device import Device
@@ -34,6 +33,7 @@ from ctbade_tune.vision.setup.inputs import TrainingInputs
 from ctbade_tune.vision.setup.joining import as_it_began, upgrade_trials
 from ctbade_tune.vision.setup.settings import TrainerSettings
 from ctbade_tune.vision.setup.split_images import SplitImages
+from ctbade_tune.vision.targets.base import direction_of
 from ctbade_tune.vision.training.pace import STEPS_DONE
 from ctbade_tune.vision.wanted import Wanted
 
@@ -44,11 +44,13 @@ class ImageTrainer(TrainerSettings):
     """This is a training function for `tune`, with its own space. It never reads the test split.
 
     Args:
-        data: an `ImageSet`, or a source for `load_images`.
+        data: an `ImageSet`, which has the target and the unit; or a source for `load_images`.
         space: replaces `self.space`. What a space leaves out is taken from `self.defaults`.
         max_epochs: by default 20 from scratch, which `tune_classifier` raises for a small set;
             with a backbone 4, or 8 for "scans"; with "auto" at most 60.
-        metric: "auc", "accuracy" or "balanced_accuracy", on the validation images.
+        metric: the validation score, by default the first of its target's. Classes have "auc",
+            "accuracy" and "balanced_accuracy"; findings "auc"; grades "kappa" and "mae"; and values
+            "mae" and "rmse".
         backbone: "auto" lets the search choose among heads on pretrained networks, fine-tuning
             and training from scratch; ["auto", name] adds a network to choose from. Or a timm or
             transformers model by its hub name or folder, a torchvision name, a module, or
@@ -74,7 +76,7 @@ class ImageTrainer(TrainerSettings):
         *,
         space: Parameters | None = None,
         max_epochs: int | None = None,
-        metric: str = "auc",
+        metric: str | None = None,
         backbone: BackboneSource | Sequence[BackboneSource] | None = None,
         weights: _File | Sequence[_File] = None,
         transfer: str = "general",
@@ -85,7 +87,6 @@ class ImageTrainer(TrainerSettings):
         mixed_precision: bool = True,
     ) -> None:
         check_whole("max_epochs", max_epochs)
-        check_among("metric", metric, SEARCH_METRICS)
         check_between("cache_gb", cache_gb, 0, math.inf)
         check_flag("mixed_precision", mixed_precision)
         started = time.monotonic()
@@ -135,10 +136,10 @@ class ImageTrainer(TrainerSettings):
     def prepare(self, space: Parameters) -> None:
         """Refuse a space or a direction that this trainer cannot serve."""
         self.runner.options_of(space)
-        first = self.metric, "maximize"
+        first = self.metric, direction_of(self.metric)
         if isinstance(self.direction, Mapping) and next(iter(self.direction.items())) != first:
             raise ValueError(
-                f"direction={self.direction!r} must begin with {self.metric!r}: 'maximize', which "
+                f"direction={self.direction!r} must begin with {first[0]!r}: {first[1]!r}, which "
                 f"the epochs report; the others may be {list(COSTS)}"
             )
 

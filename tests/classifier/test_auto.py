@@ -96,7 +96,7 @@ def test_a_blend_holds_a_backbone_once_and_has_heat_maps_and_onnx():
     shared = [name for name in first if name.startswith("features")]
     assert shared and all(first[name].data_ptr() == last[name].data_ptr() for name in shared)
     for member in members:
-        heat = grad_cam(runner.classifier([member]), DATA.images[:4], np.array([0, 1, 0, 1]))
+        heat = grad_cam(runner.classifier([member]), DATA.images[:4], np.eye(2)[[0, 1, 0, 1]] - 0.5)
         assert heat.shape == (4, 28, 28) and heat.max() == pytest.approx(1)
     session = onnxruntime.InferenceSession(load_model("model").export_onnx("model.onnx"))
     [found] = session.run(None, {"images": DATA.images[:4]})

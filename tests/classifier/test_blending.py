@@ -11,7 +11,7 @@ LABELS, EVERY = np.arange(COUNT) % 2, np.ones(COUNT, bool)
 
 
 def blender_of(outputs, families, labels):
-    return blending.Blender(Classes(2), outputs, families, labels)
+    return blending.Blender(Classes("ab"), outputs, families, labels)
 
 
 def logits(*strengths, seed=0):

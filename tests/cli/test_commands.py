@@ -51,10 +51,10 @@ def test_from_an_export_to_answers_by_patient(capsys):
     assert main(["images", data, "--out", "run", *options.split()]) == 0
     output = capsys.readouterr()
     lines = output.err.splitlines()
-    assert [line.split()[0] for line in lines[:7]] == [
-        "Read", "classes:", "patients:", "splits:", "example:", "scale:", "left",
+    assert [line.split()[0] for line in lines[:8]] == [
+        "Read", "unit:", "classes:", "patients:", "splits:", "example:", "scale:", "left",
     ]  # fmt: skip
-    assert "the soft window" in lines[5] and "tuned model, by patient" in output.out
+    assert "the soft window" in lines[6] and "by volume" in output.out
     metrics, page = (
         json.loads(Path("run/metrics.json").read_text()),
         Path("run/report.html").read_text(),
@@ -63,14 +63,16 @@ def test_from_an_export_to_answers_by_patient(capsys):
     assert page.count("images of one class") == 2 and "12 scouts" in page
 
     model, trained_on = load_model("run"), load_images(data, 16, window="soft")
-    assert (model.preprocess(trained_on.paths) == trained_on.images).all()
+    assert sorted(map(bytes, model.preprocess(data).reshape(36, -1))) == sorted(
+        map(bytes, trained_on.images)
+    )
     assert main(["predict", "run", data, "--out", "answers.csv"]) == 0
     assert capsys.readouterr().err.startswith("Read 36 images")
     _, *by_file = csv.reader(io.StringIO(Path("answers.csv").read_text()))
     header, *rows = csv.reader(io.StringIO(Path("answers-by-patient.csv").read_text()))
     assert (len(by_file), len(rows), header[0], rows[0][0]) == (36, 12, "patient", "c0")
-    mean = np.array([row[2:] for row in by_file[:3]], float).mean(axis=0)
-    assert np.array(rows[0][2:], float) == pytest.approx(mean)
+    mean = np.array([row[2:4] for row in by_file[:3]], float).mean(axis=0)
+    assert np.array(rows[0][2:4], float) == pytest.approx(mean)
     assert model.predict_by_patient(data)["c0"] == pytest.approx(mean)
     assert main(["predict", "run", data, "--by-patient"]) == 0
     assert capsys.readouterr().out == Path("answers-by-patient.csv").read_text()

@@ -13,14 +13,24 @@ from ctbade_tune.results.report.canvas import data_url, png
 from ctbade_tune.results.report.contact_sheet import contact_sheet
 from ctbade_tune.results.report.pages import study_facts, templates
 from ctbade_tune.results.report.scores import (
+    class_table,
     figure,
-    recall_table,
+    heading_of,
+    is_error,
+    layout_of,
+    on_left_out,
+    pooled_by_patient,
     score_lines,
     score_table,
     with_interval,
 )
 
-_BASELINES = {"untuned": "untuned default", "file_properties": "file properties, no pixels"}
+_BASELINES = {
+    "untuned": "untuned default",
+    "median": "always the median",
+    "prevalence": "always the prevalence",
+    "file_properties": "file properties, no pixels",
+}
 _ONE_SOURCE = (
     "This score holds for this source only: on images from elsewhere it can be far lower. Check "
     "that with the command ctbade-tune evaluate."
@@ -29,14 +39,15 @@ _ONE_SOURCE = (
 
 def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
     baselines = {_BASELINES[name]: scores for name, scores in metrics["baselines"].items()}
-    by_patient = metrics["test_by_patient"]
+    by_patient = pooled_by_patient(metrics)
     pooled = {"tuned model, by patient": by_patient} if by_patient else {}
     return {"tuned model": metrics["test"], **pooled, **baselines}
 
 
 def _verdicts(metrics: dict[str, Any]) -> list[str]:
     """Return what the figures come to, in words."""
-    return [*_on_tuning(metrics), *_on_sensitivity(metrics), *metrics["search"]["warnings"]]
+    on_figures = *on_left_out(metrics["test"]), *_on_tuning(metrics), *_on_sensitivity(metrics)
+    return [*on_figures, *metrics["search"]["warnings"]]
 
 
 def _on_tuning(metrics: dict[str, Any]) -> list[str]:
@@ -50,8 +61,22 @@ def _on_tuning(metrics: dict[str, Any]) -> list[str]:
         verdict = "Tuning helped" if low > 0 else worse
     ours, theirs = tuning["networks"], tuning["untuned_networks"]
     counts = f"{ours} {'networks' if ours > 1 else 'network'} against {theirs}"
-    gain = with_interval(tuning["auc_gain"], tuning["interval"], "+")
-    return [f"{verdict}: AUC {gain} over the untuned default, with {counts}."]
+    name = layout_of(metrics).headline
+    gain = with_interval(tuning[f"{name}_gain"], tuning["interval"], "+", name)
+    change = (
+        f"a fall in {heading_of(name)} of {gain} from"
+        if is_error(name)
+        else f"{heading_of(name)} {gain} over"
+    )
+    return [f"{verdict}: {change} the untuned default, with {counts}."]
+
+
+def _is_matched_by_files(metrics: dict[str, Any]) -> bool:
+    """Return whether file properties alone beat chance, and score as well as the model."""
+    files, (name, chance) = metrics["baselines"].get("file_properties"), layout_of(metrics).chance
+    return bool(
+        files and files[name] >= metrics["test"][name] and files["intervals"][name][0] > chance
+    )
 
 
 def _on_cost(metrics: dict[str, Any]) -> str:
@@ -60,7 +85,9 @@ def _on_cost(metrics: dict[str, Any]) -> str:
         return "An earlier release made this model. For a new one, move model/ away and run again."
     text = f"The model has {model['parameters']:,} parameters"
     if model["latency_ms"] is not None:
-        text += f", and its networks add up to {model['latency_ms']:.3g} ms for one image"
+        text += (
+            f", and its networks add up to {model['latency_ms']:.3g} ms for one {metrics['unit']}"
+        )
     if limits:
         text += f", within the limits ({describe_limits(limits)})"
     return f"{text}. It was trained on {metrics['device']}." if metrics["device"] else f"{text}."
@@ -69,11 +96,18 @@ def _on_cost(metrics: dict[str, Any]) -> str:
 def _on_sensitivity(metrics: dict[str, Any]) -> list[str]:
     if (wanted := metrics["wanted_sensitivity"]) is None:
         return []
-    text = (
-        f"The threshold was set for a sensitivity of {wanted['value']:g}, on {wanted['positives']} "
-        f"independent validation positives. The test split gives "
-        f"{figure(metrics['test'], 'sensitivity')}."
+    value, positives = (
+        f"{wanted['value']:g}",
+        f"{wanted['positives']} independent validation positives",
     )
+    text = (
+        f"Each threshold was set for a sensitivity of {value}, the rarest finding's on {positives}."
+    )
+    if "sensitivity" in metrics["test"]:
+        text = (
+            f"The threshold was set for a sensitivity of {value}, on {positives}. The test split "
+            f"gives {figure(metrics['test'], 'sensitivity')}."
+        )
     if wanted["positives"] < wanted["positives_needed"]:
         text += f" That many cannot vouch for it: it takes at least {wanted['positives_needed']}."
     return [text]
@@ -85,11 +119,13 @@ def answers_facts(
     """Return what the macros of scores.html need. `samples` are some images of each class."""
     from ctbade_tune.results.report import classifier_plots as plots  # It loads scikit-learn.
 
-    drawings = plots.roc, plots.calibration, plots.confusion_matrix
+    metrics = assessment.metrics
+    drawings = plots.DRAWINGS[metrics["target"]]
     return {
-        "metrics": assessment.metrics,
-        "score_table": score_table(rows),
-        "recall_table": recall_table(rows, assessment.metrics["classes"]),
+        "metrics": metrics,
+        "layout": layout_of(metrics),
+        "score_table": score_table(rows, metrics),
+        "class_table": class_table(rows, metrics),
         "test_plots": {draw.__name__: data_url(png(draw(assessment))) for draw in drawings},
         "sheets": {name: data_url(contact_sheet(images)) for name, images in samples.items()},
         "cases": [(case, data_url(plots.case_picture(case))) for case in assessment.cases],
@@ -104,7 +140,8 @@ def write_classifier_page(
     metrics, page = assessment.metrics, templates().get_template("classifier.html")
     facts = study_facts(study) | answers_facts(assessment, _score_rows(metrics), samples)
     facts["cost_plot"] = (drawn := costs(study, metrics)) and data_url(png(drawn))
-    facts["size_and_speed"] = _on_cost(metrics)
+    facts |= {"size_and_speed": _on_cost(metrics), "files_match": _is_matched_by_files(metrics)}
+    facts["headline"] = heading_of(layout_of(metrics).headline)
     return write_text(path, page.render(facts, verdicts=_verdicts(metrics), one_source=_ONE_SOURCE))
 
 

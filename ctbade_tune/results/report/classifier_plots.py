@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ from ctbade_tune.results.report.canvas import (
     say_empty,
     shared_legend,
 )
+from ctbade_tune.results.report.scores import heading_of
 
 _SIZE = 4.0, 3.9
-_COSTS = {"parameters": "parameters", "latency_ms": "milliseconds for one image"}
+_MOST_FINDINGS, _MOST_CURVES = 25, 6
+_COSTS = {"parameters": "parameters", "latency_ms": "milliseconds for one {unit}"}
 
 
 def _title(assessment: Assessment, text: str) -> str:
@@ -45,7 +48,7 @@ def roc(assessment: Assessment) -> Figure:
     for index, name in enumerate(classes):
         wanted = name == positive or positive is None or len(classes) > 2
         if wanted and index in assessment.labels:
-            curve = roc_curve(assessment.labels == index, assessment.probabilities[:, index])
+            curve = roc_curve(assessment.labels == index, assessment.predictions[:, index])
             handles += axes.plot(curve[0], curve[1])
             names.append(literal(name))
     if positive is not None and test["sensitivity"] is not None:
@@ -59,7 +62,7 @@ def roc(assessment: Assessment) -> Figure:
 
 def calibration(assessment: Assessment) -> Figure:
     figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
-    labels, probabilities = assessment.labels, assessment.probabilities
+    labels, probabilities = assessment.labels, assessment.predictions
     if (positive := assessment.metrics["positive"]) is None:
         hits, scores = probabilities.argmax(axis=1) == labels, probabilities.max(axis=1)
         axes.set(xlabel="probability of the likeliest class", ylabel="share that is right")
@@ -67,11 +70,15 @@ def calibration(assessment: Assessment) -> Figure:
         index = assessment.metrics["classes"].index(positive)
         hits, scores = labels == index, probabilities[:, index]
         axes.set(xlabel=f"probability of {literal(positive)}", ylabel="observed share")
-    bins = min(max(len(labels) // 25, 2), 10)
+    _reliability(axes, hits, scores)
+    return figure
+
+
+def _reliability(axes: Any, hits: Any, scores: Any) -> None:
+    bins = min(max(len(hits) // 25, 2), 10)
     observed, stated = calibration_curve(hits, scores, n_bins=bins, strategy="quantile")
     axes.plot([0, 1], [0, 1], ":", color=GREY)
     axes.plot(stated, observed, "o-", color=BLUE)
-    return figure
 
 
 def confusion_matrix(assessment: Assessment) -> Figure:
@@ -87,6 +94,101 @@ def confusion_matrix(assessment: Assessment) -> Figure:
     axes.set_yticks(range(len(names)), names, fontsize=8, rotation=90 if two else 0, va="center")
     axes.set(xlabel="predicted", ylabel="true")
     return figure
+
+
+def auc_by_finding(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "AUC of each finding"), *_SIZE)
+    by_class = assessment.metrics["test"]["by_class"]
+    known = [
+        (own["auc"], own["intervals"]["auc"], n)
+        for n, own in by_class.items()
+        if own["auc"] is not None
+    ]
+    for place, (auc, interval, _) in enumerate(known := sorted(known)[:_MOST_FINDINGS]):
+        axes.plot(interval, [place, place], color=BLUE, linewidth=1)
+        axes.plot(auc, place, "o", color=BLUE, markersize=4)
+    axes.axvline(0.5, linestyle=":", color=GREY)
+    axes.set_yticks(range(len(known)), [literal(name) for *_, name in known], fontsize=8)
+    axes.set(xlabel="AUC, with its 95 % interval", xlim=(None, 1))
+    return figure
+
+
+def roc_of_findings(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "ROC of the commonest findings"), *_SIZE)
+    flags, handles, names = assessment.labels, [], []
+    for index in np.argsort(-(flags == 1).sum(axis=0), kind="stable")[:_MOST_CURVES]:
+        if {0, 1} <= set(own := flags[:, index]):
+            curve = roc_curve(own[own >= 0], assessment.predictions[own >= 0, index])
+            handles += axes.plot(curve[0], curve[1], linewidth=1.2)
+            names.append(literal(assessment.metrics["classes"][index]))
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    axes.set(xlabel="1 - specificity", ylabel="sensitivity")
+    axes.legend(handles, names, loc="lower right", frameon=False, fontsize=8)
+    return figure
+
+
+def calibration_of_findings(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
+    if (is_known := assessment.labels >= 0).any():
+        _reliability(axes, assessment.labels[is_known] == 1, assessment.predictions[is_known])
+    axes.set(xlabel="probability of a finding", ylabel="observed share")
+    return figure
+
+
+def expected_grades(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "Expected grade"), *_SIZE)
+    names, grades = list(map(literal, assessment.metrics["classes"])), np.unique(assessment.labels)
+    expected = assessment.predictions @ np.arange(len(names))
+    groups = [expected[assessment.labels == grade] for grade in grades]
+    axes.boxplot(
+        groups, positions=grades, medianprops={"color": BLUE}, flierprops={"markersize": 3}
+    )
+    axes.plot([0, len(names) - 1], [0, len(names) - 1], ":", color=GREY)
+    axes.set_xticks(range(len(names)), names, fontsize=8, rotation=90 * (len("".join(names)) > 30))
+    axes.set_yticks(range(len(names)), names, fontsize=8)
+    axes.set(xlabel="true", ylabel="mean under the model's probabilities")
+    return figure
+
+
+def calibration_of_grades(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
+    are_true = assessment.labels[:, None] == np.arange(assessment.predictions.shape[1])
+    _reliability(axes, are_true.ravel(), assessment.predictions.ravel().clip(0, 1))
+    axes.set(xlabel="probability of a grade", ylabel="observed share")
+    return figure
+
+
+def predicted_values(assessment: Assessment) -> Figure:
+    figure, axes = canvas(_title(assessment, "Predicted against true"), *_SIZE)
+    labels, predicted = assessment.labels, assessment.predictions[:, 0]
+    axes.scatter(labels, predicted, 10, BLUE, alpha=0.6, linewidths=0)
+    axes.plot(*[[labels.min(), labels.max()]] * 2, ":", color=GREY)
+    axes.set(xlabel="true", ylabel="predicted")
+    return figure
+
+
+def agreement(assessment: Assessment) -> Figure:
+    """Plot the errors as Bland and Altman (1986) do, with the limits that hold 95 % of them."""
+    figure, axes = canvas(_title(assessment, "Agreement"), *_SIZE)
+    labels, predicted = assessment.labels, assessment.predictions[:, 0]
+    errors = predicted - labels
+    axes.scatter((labels + predicted) / 2, errors, 10, BLUE, alpha=0.6, linewidths=0)
+    axes.axhline(errors.mean(), color=ORANGE, label=f"mean {errors.mean():+.3g}")
+    for sign, label in (-1, None), (1, f"± {1.96 * errors.std():.3g}"):
+        axes.axhline(
+            errors.mean() + sign * 1.96 * errors.std(), color=ORANGE, linestyle="--", label=label
+        )
+    axes.set(xlabel="mean of predicted and true", ylabel="predicted - true")
+    shared_legend(figure)
+    return figure
+
+
+DRAWINGS: dict[str, Sequence[Callable[[Assessment], Figure]]] = {
+    "class": (roc, calibration, confusion_matrix),
+    "findings": (auc_by_finding, roc_of_findings, calibration_of_findings),
+    "grade": (confusion_matrix, expected_grades, calibration_of_grades),
+    "value": (predicted_values, agreement),
+}
 
 
 def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
@@ -114,7 +216,7 @@ def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
             axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
         fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-        axes.set(xlabel=label, ylabel=f"validation {metric.replace('auc', 'AUC')}")
+        axes.set(xlabel=label.format(**metrics), ylabel=f"validation {heading_of(metric)}")
     shared_legend(figure)
     return figure
 

@@ -9,34 +9,48 @@ from ctbade_tune.files import write_text
 from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.results.report.classifier_page import answers_facts
 from ctbade_tune.results.report.pages import templates
-from ctbade_tune.results.report.scores import score_lines, with_interval
+from ctbade_tune.results.report.scores import (
+    heading_of,
+    is_error,
+    layout_of,
+    pooled_by_patient,
+    score_lines,
+    with_interval,
+)
 from ctbade_tune.results.report.tables import short
 
 _ROWS = {
-    "test": "all images",
+    "test": "all {unit}s",
     "test_by_patient": "by patient",
     "test_without_overlap": "without the overlap",
 }
 
 
 def _score_rows(metrics: dict[str, Any]) -> dict[str, Any]:
-    return {name: metrics[key] for key, name in _ROWS.items() if metrics[key]}
+    metrics = metrics | {"test_by_patient": pooled_by_patient(metrics)}
+    return {name.format(**metrics): metrics[key] for key, name in _ROWS.items() if metrics[key]}
 
 
 def _verdicts(metrics: dict[str, Any]) -> list[str]:
     """Return the conclusions about the model's own test score, chance, and overlapping images."""
-    verdicts, own = [], metrics["own_test"]
-    here = (metrics["test_without_overlap"] or metrics["test"])["intervals"].get("auc")
+    verdicts, own, layout = [], metrics["own_test"], layout_of(metrics)
+    intervals, name = (
+        (metrics["test_without_overlap"] or metrics["test"])["intervals"],
+        layout.headline,
+    )
     if own:
-        score = with_interval(own["auc"], own["interval"])
-        text = (
-            f"On the test split of its own source, {short(own['data'])}, its AUC was {score}, "
-            f"sensitivity {own['sensitivity']:.3f} and specificity {own['specificity']:.3f}."
-        )
-        if here and here[1] < own["interval"][0]:
-            text += " It does worse here."
-        verdicts.append(text)
-    if here and here[0] <= 0.5 <= here[1]:
+        score = with_interval(own[name], own["interval"], name=name)
+        text = f"On the test split of its own source, {short(own['data'])}, "
+        text += f"its {heading_of(name)} was {score}"
+        if "sensitivity" in own:
+            text += (
+                f", sensitivity {own['sensitivity']:.3f} and specificity {own['specificity']:.3f}"
+            )
+        here, (low, high) = intervals.get(name), own["interval"]
+        is_worse = here and (here[0] > high if is_error(name) else here[1] < low)
+        verdicts.append(f"{text}. It does worse here." if is_worse else f"{text}.")
+    here = intervals.get(layout.chance[0])
+    if here and here[0] <= layout.chance[1]:
         verdicts.append("These images do not show that the model is better than chance.")
     if metrics["overlap"] and not any(metrics["overlap"].values()):
         verdicts.append("No copy of its training or validation images was found.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FIELDS = ("number", "state", "value", "epochs", "duration", "error")
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
 
 def trials_frame(study: StudyRecord) -> DataFrame:
@@ -62,7 +64,7 @@ def csv_text(rows: Sequence[Sequence[object]]) -> str:
 
     def inert(cell: object) -> object:
         risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if risky and not _NUMBER.fullmatch(str(cell)) else cell
 
     text = io.StringIO()
     csv.writer(text).writerows(map(inert, row) for row in rows)

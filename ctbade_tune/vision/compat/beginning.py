@@ -5,6 +5,7 @@ When a default changes, give `Beginning` a field for it, and set that in `began_
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,11 +20,12 @@ from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.study.trainer.options import Parameters, RunDir
 from ctbade_tune.vision.compat import first_recipe
 from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES, as_it_began
+from ctbade_tune.vision.compat.by_image import as_single_images
 from ctbade_tune.vision.compat.first_recipe import FirstRecipe
 from ctbade_tune.vision.compat.first_rules.rules import FirstRules
 from ctbade_tune.vision.compat.ranges import changed_ranges
 from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.splits import Splits, make_splits
+from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.kinds.descent import GradientDescent
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.description import DESCRIPTION, Description
@@ -31,6 +33,7 @@ from ctbade_tune.vision.recipes import Recipe
 from ctbade_tune.vision.setup.backbone_loading import BACKBONES, GPU_BACKBONES, load_defaults
 from ctbade_tune.vision.setup.inputs import PIXELS, SPACE, SPLITS, TrainingInputs, data_fingerprint
 from ctbade_tune.vision.setup.split_images import SplitImages
+from ctbade_tune.vision.training.folds import draw_splits
 from ctbade_tune.vision.wanted import AUTO, BACKBONE
 
 _log = logging.getLogger("ctbade_tune")
@@ -48,6 +51,7 @@ class Beginning:
         models_reading_rules: those of a stored model, which alone tells how the study was made if
             the caller gave a fingerprint of their own.
         models_backbone_rules: likewise.
+        model_has_no_unit: likewise, whether it is from before there were units.
     """
 
     run_dir: RunDir
@@ -60,6 +64,7 @@ class Beginning:
     reading_rules: tuple[int, ...]
     models_reading_rules: int | None
     models_backbone_rules: int | None
+    model_has_no_unit: bool
 
     def defaults(self, recipe: Recipe, given: Params) -> Params:
         backbones = getattr(recipe.space.get("backbone"), "values", ())
@@ -83,11 +88,11 @@ class Beginning:
 
     def inputs(self, given: TrainingInputs) -> TrainingInputs:
         """Return `given`, unless the study began with other images, backbones or hardware."""
-        images = self._earlier_images(given.images) or given.images
+        images = self._earlier_images(given.images, given.recipe_name == AUTO) or given.images
         if images is not given.images:
             _log.warning(
-                "%s began under earlier rules for reading images, and keeps its pixels, classes "
-                "and splits; use a new run folder to have them read as they are today",
+                "%s began under earlier rules for reading images, and keeps its pixels, classes, "
+                "unit and splits; use a new run folder to have them read as they are today",
                 self.run_dir,
             )
         backbones = {name: self._backbone(backbone) for name, backbone in given.backbones.items()}
@@ -141,19 +146,24 @@ class Beginning:
             return given.under(rules) if rules else given
         return as_it_began(given, str(digest).split(", "))
 
-    def _earlier_images(self, given: SplitImages) -> SplitImages | None:
-        named = SPLITS in self.fingerprint
-        if named and self._agrees(given.data, given.splits):
-            return None
-        for rules in self.reading_rules:
-            if not named and rules != self.models_reading_rules:
-                continue
-            with suppress(ValueError):  # Those rules refuse it, so the study had others.
-                if data := _read_again(given.data, rules):
-                    splits = make_splits(data, given.folds, given.seed)
-                    if not named or self._agrees(data, splits):
-                        return SplitImages(data, splits, given.folds, given.seed)
-        return None
+    def _earlier_images(self, given: SplitImages, is_auto: bool) -> SplitImages | None:
+        if SPLITS in self.fingerprint:
+            if self._agrees(given.data, given.splits):
+                return None
+            ways = itertools.product([None, *self.reading_rules], (True, False))
+            found = (_read_and_split(given, *way, is_auto) for way in ways)
+            return next((own for own in found if own and self._agrees(own.data, own.splits)), None)
+        rules = (
+            self.models_reading_rules if self.models_reading_rules in self.reading_rules else None
+        )
+        if images := rules and _read_and_split(given, rules, self.model_has_no_unit, is_auto):
+            return images
+        images = _read_and_split(given, None, True, is_auto) if self.model_has_no_unit else None
+        is_other = images and (images.data, images.splits.duplicates) != (
+            given.data,
+            given.splits.duplicates,
+        )
+        return images if is_other else None
 
     def _agrees(self, data: ImageSet, splits: Splits) -> bool:
         now = data_fingerprint(data, splits)
@@ -182,7 +192,20 @@ def began_with(run_dir: RunDir) -> Beginning | None:
         reading_rules=() if PIXELS in header["fingerprint"] else (FirstRules.version,),
         models_reading_rules=model.reading.rules if model else None,
         models_backbone_rules=model.backbone_rules if model else None,
+        model_has_no_unit=bool(model and "unit" not in model.as_stored),
     )
+
+
+def _read_and_split(
+    given: SplitImages, rules: int | None, by_image: bool, is_auto: bool
+) -> SplitImages | None:
+    """Return the images under any other `rules`, and with `by_image` as before there were units."""
+    with suppress(ValueError):  # Those rules refuse it, so the study had others.
+        if data := _read_again(given.data, rules) if rules else given.data:
+            data, duplicates = as_single_images(data) if by_image else (data, None)
+            splits = draw_splits(data, given.folds, given.seed, is_auto, duplicates)
+            return SplitImages(data, splits, given.folds, given.seed)
+    return None
 
 
 def _read_again(data: ImageSet, rules: int) -> ImageSet | None:

@@ -23,9 +23,12 @@ _TOLERANCE = 0.05  # This is a share of the outputs' spread: cached features wer
 def refuse_corrected_data(began: Beginning, runner: Runner) -> None:
     if not began.has_earlier_reader or began.run_dir is None or SPLITS not in began.fingerprint:
         return
-    folder, now = Path(began.run_dir).expanduser(), data_fingerprint(runner.data, runner.splits)
+    folder, now = (
+        Path(began.run_dir).expanduser(),
+        data_fingerprint(runner.data.source, runner.splits),
+    )
     changed = [name for name, value in now.items() if began.fingerprint.get(name) != value]
-    if not changed and not runner.data.plain and _answers_otherwise(folder, runner):
+    if not changed and not runner.data.source.plain and _answers_otherwise(folder, runner):
         changed = ["the scale of the greys"]
     if changed:
         raise StudyMismatch(
@@ -56,8 +59,8 @@ def _answers_otherwise(folder: Path, runner: Runner) -> bool:
 
 
 def _then_and_now(folder: Path, runner: Runner) -> str:
-    lines = [f"now, {line.strip()}" for line in runner.data.summary().splitlines()[1:]]
+    lines = [f"now, {line.strip()}" for line in runner.data.source.summary().splitlines()[1:]]
     with suppress(OSError, ValueError, LookupError, TypeError):
         then = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["audit"]["reading"]
         lines += [f"then, {line}" for line in then[1:]]
-    return "".join(f"\n  {line}" for line in [*lines, *runner.data.account.doubts])
+    return "".join(f"\n  {line}" for line in [*lines, *runner.data.source.account.doubts])

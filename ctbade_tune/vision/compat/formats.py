@@ -7,13 +7,24 @@ from dataclasses import asdict
 from typing import Any
 
 from ctbade_tune.vision.data.greys import Reading
+from ctbade_tune.vision.targets.classes import with_classes
 
 Stored = dict[str, Any]
 
 
 def todays_description(stored: Stored) -> Stored:
+    """Return a model.json in format 6, which names its target and its unit."""
+    if stored["format"] >= 6:
+        return stored
+    # A model of slices goes on scoring each slice, so that its answers stay what they were.
+    facts = {"target": "class", "unit": "image", "depth": 0}
+    is_calibrated = stored["decision"]["offsets"] is not None
+    return _with_kinds(stored) | facts | {"is_calibrated": is_calibrated}
+
+
+def _with_kinds(stored: Stored) -> Stored:
     """Return a model.json in format 5, in which every member names its kind and its backbone."""
-    if stored["format"] >= 5:
+    if stored["format"] == 5:
         return stored
     if stored["format"] < 3:
         stored = stored | {"reading": asdict(Reading(rules=1))}
@@ -47,13 +58,30 @@ def without_resize_stage(weights: Stored) -> Stored:
 
 
 def todays_metrics(stored: Stored, now: Stored) -> Stored:
-    """Return a metrics.json with the keys of format 4. What an earlier one lacks is None.
+    """Return a metrics.json with the keys of format 5. What an earlier one lacks is None.
 
     `now` has the study's "trials", "best" trial, "digest" and "folds", the "choices" of the call,
     and the "decision" of the stored model. From these it is told whether the file is of this job.
     """
-    if stored["format"] >= 4:
+    if stored["format"] >= 5:
         return stored
+    stored = stored if stored["format"] == 4 else _in_format_4(stored, now)
+
+    def counted(figures: Stored) -> Stored:
+        return with_classes(figures, stored["classes"]) | {"cases": figures["images"]}
+
+    return stored | {
+        "target": "class",
+        "unit": "image",
+        "test": counted(stored["test"]),
+        "test_by_patient": (pooled := stored["test_by_patient"])
+        and with_classes(_with_recalls(pooled), stored["classes"]),
+        "validation": counted(stored["validation"]),
+        "baselines": {name: counted(own) for name, own in stored["baselines"].items()},
+    }
+
+
+def _in_format_4(stored: Stored, now: Stored) -> Stored:
     search, model, finalists = stored["search"], stored["model"], stored["finalists"]
     # The finalists of formats 1 and 2 always held the best trial.
     is_same = search["trials"] == now["trials"] and now["best"] in [f["trial"] for f in finalists]
@@ -74,7 +102,7 @@ def todays_metrics(stored: Stored, now: Stored) -> Stored:
 def _choices(stored: Stored, now: Stored) -> Stored:
     """Return the call's choices, changed where they contradict how the stored model was made."""
     model, asked = stored["model"], now["choices"]
-    made = {name: now["decision"][name] for name in ("positive", "sensitivity")}
+    made = {name: now["decision"].get(name) for name in ("positive", "sensitivity")}
     if "ensemble" in model or model["networks"] == 1 or not asked["ensemble"]:
         made["ensemble"] = model.get("ensemble", model["networks"] > 1)
     if asked["refit"] is not None:

@@ -25,6 +25,8 @@ class Account:
     scales: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # each a sentence, with its cure
+    hints: list[str] = field(default_factory=list)  # each a sentence on another way to read it
+    unit_is_given: bool = False
     example: str = ""
     harmless: list[str] = field(default_factory=list)  # left out too, but not worth a warning
     # These files are not samples, and have already been read or reported.
@@ -51,6 +53,7 @@ class Account:
             *example,
             f"scale: {'; '.join(self.scales) or 'as given'}",
             f"left out: {'; '.join(self.left_out + self.harmless) or 'nothing'}",
+            *(f"note: {hint}" for hint in self.hints),
         ]
 
 

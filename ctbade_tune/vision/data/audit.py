@@ -11,16 +11,20 @@ import numpy as np
 from ctbade_tune.core.parameters import Ints
 from ctbade_tune.errors import DataError
 from ctbade_tune.terminal import printable
+from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import listing, tail
 from ctbade_tune.vision.data.shortcuts import Shortcuts, find_shortcuts
 from ctbade_tune.vision.data.splits import Splits, make_splits
+from ctbade_tune.vision.targets import CLASS
+from ctbade_tune.vision.targets.base import answer_text
 from ctbade_tune.vision.versions import reading_rules
 
 _IMBALANCE = 3.0
 _BLANK_BELOW = 10  # a picture that spans fewer grey levels is nearly blank
 _BLOCK = 1024
+_WORDS = {"val": "validation", "folds": "train"}
 _TINY = {
     "val": ("validation", "So few cannot rank trials; use folds=5 (--folds 5)."),
     "test": ("test", "Its figures will say little."),
@@ -32,7 +36,7 @@ class Audit:
     """An audit holds the leaks, shortcuts and other problems of a data set. `print` it to read it.
 
     Attributes:
-        counts: the number of images, as {split: {class: count}}.
+        counts: the number of images, volumes or patients, as {split: {class: count}}.
         duplicates: pairs of copies, each with `paths`, `labels`, `splits`, `exact` and `conflict`.
         shared_patients: {patient: splits}, for the patients who are in more than one split.
         file_properties_auc: the AUC of a forest that sees file properties and no pixels. It is
@@ -100,14 +104,14 @@ def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
         duplicates = find_duplicates(data)
         groups = link_groups(data, duplicates)
 
-    counts = {
-        split: {
-            name: int((data.labels[split_names == split] == label).sum())
-            for label, name in enumerate(data.classes)
-        }
+    cases, target = CaseSet.of(data), data.labelling
+    case_splits, groups = split_names[cases.firsts], groups[cases.firsts]
+    labels_by_split = {
+        split: cases.labels[case_splits == split]
         for split in ("train", "val", "folds", "test", "all")
-        if split in split_names
+        if split in case_splits
     }
+    counts = {split: target.counts(labels) for split, labels in labels_by_split.items()}
     pairs = [_describe_pair(data, split_names, *pair) for pair in duplicates]
     pairs.sort(key=lambda pair: (not pair["conflict"], not pair["exact"]))
     splits_by_patient = defaultdict(set)
@@ -118,10 +122,11 @@ def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
         for patient, found in splits_by_patient.items()
         if patient and len(found) > 1
     }
-    found = find_shortcuts(data, np.flatnonzero(split_names != "test"), groups)
+    found = find_shortcuts(cases, np.flatnonzero(case_splits != "test"), groups)
     warnings += data.account.doubts + _shortcut_findings(found, data)
-    warnings += _leak_findings(data, pairs, shared) + _size_findings(data, split_names, groups)
-    warnings += _picture_findings(data)
+    warnings += _leak_findings(data, pairs, shared) + _size_findings(cases, case_splits, groups)
+    warnings += target.split_warnings({_WORDS.get(s, s): own for s, own in labels_by_split.items()})
+    warnings += _picture_findings(cases)
     if data.skipped:
         warnings.append(f"{len(data.skipped)} unusable files were left out.")
     files, borders = (probe.auc if probe else None for probe in (found.files, found.borders))
@@ -131,7 +136,7 @@ def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
 
 def _describe_pair(data: ImageSet, split_names: Any, first: int, second: int, exact: bool) -> Any:
     """Return an entry of `Audit.duplicates`. A pair conflicts if its labels or splits differ."""
-    labels = [data.classes[data.labels[index]] for index in (first, second)]
+    labels = list(map(answer_text, data.labelling.answers(data.labels[[first, second]])))
     splits = [str(split_names[index]) for index in (first, second)]
     return {
         "paths": [tail(data.paths[index]) for index in (first, second)],
@@ -180,7 +185,8 @@ def _leak_findings(data: ImageSet, pairs: list[Any], shared: dict[str, list[str]
     if count := sum(len(set(pair["splits"])) > 1 for pair in pairs):
         findings.append(f"{count} duplicate pairs lie across splits, which leaks.")
     if count := sum(pair["exact"] for pair in pairs):
-        findings.append(f"{count} images are exact copies of another, and count twice.")
+        things = "volumes" if data.slices else "images"
+        findings.append(f"{count} {things} are exact copies of another, and count twice.")
     if shared:
         examples = ", ".join(list(shared)[:5])
         findings.append(f"{len(shared)} patients are in more than one given split: {examples}.")
@@ -196,35 +202,39 @@ def _leak_findings(data: ImageSet, pairs: list[Any], shared: dict[str, list[str]
     return findings
 
 
-def _size_findings(data: ImageSet, split_names: Any, groups: Ints) -> list[str]:
+def _size_findings(cases: CaseSet, split_names: Any, groups: Ints) -> list[str]:
     """Return warnings about imbalanced classes, and about a tiny validation or test split."""
-    findings, sizes = [], np.bincount(data.labels)
-    if sizes.max() >= _IMBALANCE * sizes.min():
-        most, least = data.classes[sizes.argmax()], data.classes[sizes.argmin()]
-        findings.append(f"Imbalance: {sizes.max()} images of {most}, and {sizes.min()} of {least}.")
+    data, findings = cases.source, []
+    names, labels = data.labelling.contrast(cases.labels)
+    sizes, things = np.bincount(labels), f"{data.unit}s"
+    if data.target == CLASS and sizes.max() >= _IMBALANCE * sizes.min():
+        most, least = names[sizes.argmax()], names[sizes.argmin()]
+        findings.append(
+            f"Imbalance: {sizes.max()} {things} of {most}, and {sizes.min()} of {least}."
+        )
     for split, (name, consequence) in _TINY.items():
         if not (rows := split_names == split).any():
             continue
-        by_class = [groups[rows & (data.labels == label)] for label in range(len(data.classes))]
+        by_class = [groups[rows & (labels == label)] for label in range(len(names))]
         fewest, independent = (
             min(map(len, by_class)),
             min(len(set(members)) for members in by_class),
         )
         if fewest < 5 or independent < 3 or (fewest < 25 and rows.mean() < 0.05):
             findings.append(
-                f"The {name} split is tiny: {rows.sum()} images, and one class has "
+                f"The {name} split is tiny: {rows.sum()} {things}, and one class has "
                 f"{fewest}, from {independent} independent patient(s) or image(s). {consequence}"
             )
     return findings
 
 
-def _picture_findings(data: ImageSet) -> list[str]:
-    """Return warnings about pictures that are nearly blank, or that look like masks."""
-    blank, two_toned = [], []
-    for first in range(0, len(data), _BLOCK):
-        greys = np.sort(
-            data.thumbnails[first : first + _BLOCK, ::2, ::2].reshape(-1, 1024), kind="stable"
-        )
+def _picture_findings(cases: CaseSet) -> list[str]:
+    """Return warnings about cases that are nearly blank, or that look like masks."""
+    blank, two_toned, data = [], [], cases.source
+    names, labels = data.labelling.contrast(cases.labels)
+    for first in range(0, len(cases), _BLOCK):
+        thumbnails = cases.outlines(np.arange(first, min(first + _BLOCK, len(cases))))
+        greys = np.sort(thumbnails[:, ::2, ::2].reshape(-1, 1024), kind="stable")
         low, high = greys[:, 4].astype(int), greys[:, -5].astype(int)
         extreme = (greys <= low[:, None] + 2) | (greys >= high[:, None] - 2)
         blank += (high - low < _BLANK_BELOW).tolist()
@@ -233,9 +243,10 @@ def _picture_findings(data: ImageSet) -> list[str]:
     kinds = {"are nearly blank": blank, "have only two greys, as masks do": two_toned}
     for kind, flags in kinds.items():
         if rows := np.flatnonzero(flags).tolist():
-            counts = Counter(data.classes[label] for label in data.labels[rows]).most_common(6)
+            counts = Counter(names[label] for label in labels[rows]).most_common(6)
             by_class = ", ".join(f"{count} {name}" for name, count in counts)
             findings.append(
-                f"{len(rows)} images {kind} ({by_class}), such as {tail(data.paths[rows[0]])}."
+                f"{len(rows)} {data.unit}s {kind} ({by_class}), such as "
+                f"{tail(cases.name(rows[0]))}."
             )
     return findings

@@ -3,13 +3,17 @@
 Every pair is first compared by its outlines, which are only 64 numbers each. Pairs that pass are
 then compared by their fine detail at 64 px, which two different chests do not share however alike
 their outlines are.
+
+A volume is compared as a whole, by the mean of its slices: single slices are often blank, or much
+like those of another scan.
 """
 
 from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import IO, Any, NamedTuple
@@ -20,18 +24,22 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ctbade_tune.core.parameters import Ints
+from ctbade_tune.vision.data.cases import mean_thumbnails
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.assembling.units import IMAGE, VOLUME, members_of
+from ctbade_tune.vision.data.stacks import read_rows
 
 _OUTLINE_CORRELATION = 0.97
 _DETAIL_CORRELATION = 0.89
 _MOST_NEIGHBOURS = 20
 _BLOCK = 512
+_BLANK = 2  # A picture whose greys span no more than this shows nothing.
 _DETAILS_IN_MEMORY = 4096  # of 13 kB each
 
 
 class Duplicate(NamedTuple):
-    """Two samples, given by their indexes, show the same picture."""
+    """Two samples, given by their indexes, show the same picture. One stands for a volume."""
 
     first: int
     second: int
@@ -39,23 +47,50 @@ class Duplicate(NamedTuple):
 
 
 def find_duplicates(data: ImageSet) -> list[Duplicate]:
-    """Return each exact copy paired with its first occurrence, and the pairs of near copies."""
-    originals: dict[object, int] = {}
-    pairs = []
-    for index, thumbnail in enumerate(data.thumbnails):
-        first = originals.setdefault(
-            hash(thumbnail.tobytes() + data.images[index].tobytes()), index
-        )
-        if first != index:
-            pairs.append(Duplicate(first, index, True))
+    """Return each exact copy paired with its first occurrence, and the pairs of near copies.
 
-    distinct = np.fromiter(originals.values(), np.intp)
+    Blank pictures are no copies of each other, unless the set has nothing else.
+    """
+    wholes = members_of(VOLUME, data.slices, data.patients)
+    thumbnails = mean_thumbnails(data.thumbnails, wholes) if data.slices else data.thumbnails
+    shown = np.array([np.ptp(thumbnail) > _BLANK for thumbnail in thumbnails])
+    compared = np.flatnonzero(shown | ~shown.any())
+    pairs = {(a, b): exact for a, b, exact in copies_among(data, wholes, thumbnails, compared)}
+    if data.slices:
+        linked = {second for (_, second), exact in pairs.items() if exact}
+        pairs |= {pair: False for pair in _overlapping(data, wholes) if pair[1] not in linked}
+    return sorted(Duplicate(int(wholes[a][0]), int(wholes[b][0]), e) for (a, b), e in pairs.items())
+
+
+def copies_among(
+    data: ImageSet, wholes: Sequence[Ints], thumbnails: Pixels, compared: Ints
+) -> Iterator[Duplicate]:
+    """Yield the copies among the `compared` of these images or volumes, by their places."""
+    originals: dict[object, int] = {}
+    for index in compared.tolist():
+        rows = wholes[index]
+        pixels = data.images[rows[0]] if len(rows) == 1 else read_rows(data.thumbnails, rows)
+        first = originals.setdefault(hash(thumbnails[index].tobytes() + pixels.tobytes()), index)
+        if first != index:
+            yield Duplicate(first, index, True)
     with tempfile.TemporaryFile(buffering=0) as file:
-        detail = _details_of(data.thumbnails, file)
-        for first, second in _alike_in_outline(data, distinct):
+        detail = _details_of(thumbnails, file)
+        for first, second in _alike_in_outline(thumbnails, np.fromiter(originals.values(), int)):
             if detail(first) @ detail(second) >= _DETAIL_CORRELATION:
-                pairs.append(Duplicate(first, second, False))
-    return sorted(pairs)
+                yield Duplicate(first, second, False)
+
+
+def _overlapping(data: ImageSet, wholes: Sequence[Ints]) -> Iterator[tuple[int, int]]:
+    """Yield the pairs of which one has most of its slices in the other, as part of a scan has."""
+    owners: dict[int, int] = {}
+    counts = []
+    for index, rows in enumerate(wholes):
+        slices = read_rows(data.thumbnails, rows)
+        own = {hash(one.tobytes()) for one in slices[np.ptp(slices, axis=(1, 2)) > _BLANK]}
+        counts.append(len(own))
+        for other, shared in Counter(owners.setdefault(key, index) for key in own).items():
+            if other != index and 2 * shared > min(counts[other], len(own)):
+                yield other, index
 
 
 def _details_of(thumbnails: Pixels, file: IO[bytes]) -> Callable[[int], Any]:
@@ -102,10 +137,10 @@ def outlines_of(thumbnails: Pixels) -> Any:
     return _unit_rows(thumbnails.reshape(-1, 8, 8, 8, 8).mean((2, 4), np.float32))
 
 
-def _alike_in_outline(data: ImageSet, indexes: Ints) -> Iterator[tuple[int, int]]:
+def _alike_in_outline(thumbnails: Pixels, indexes: Ints) -> Iterator[tuple[int, int]]:
     """Yield the pairs whose outlines correlate, with only the closest few for each image."""
     blocks = np.array_split(indexes, len(indexes) // _BLOCK + 1)
-    outlines = np.concatenate([outlines_of(data.thumbnails[block]) for block in blocks])
+    outlines = np.concatenate([outlines_of(thumbnails[block]) for block in blocks])
     for start in range(0, len(indexes), _BLOCK):
         correlations = outlines[start : start + _BLOCK] @ outlines[: start + _BLOCK].T
         for row, line in enumerate(correlations, start):
@@ -124,10 +159,11 @@ def _unit_rows(pictures: Any) -> Any:
 def link_groups(data: ImageSet, duplicates: list[Duplicate]) -> Ints:
     """Return a group number for each sample, shared by those that must stay in one split.
 
-    Samples are linked by a patient, by a tie, or by being duplicates.
+    Samples are linked by a patient, by a tie, by a volume that is the unit, or by being duplicates.
     """
     links = [(pair.first, pair.second) for pair in duplicates]
-    for names in (data.patients, data.ties if len(data.ties) == len(data) else []):
+    volumes = [str(own.volume) for own in data.slices if data.unit != IMAGE]
+    for names in (data.patients, data.ties if len(data.ties) == len(data) else [], volumes):
         first_of: dict[str, int] = {}
         links += [
             (first_of.setdefault(name, index), index) for index, name in enumerate(names) if name

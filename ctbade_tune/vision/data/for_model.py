@@ -15,11 +15,16 @@ from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.greys import RULES, Pixels, Reading
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
+from ctbade_tune.vision.data.reading.assembling.units import IMAGE
+from ctbade_tune.vision.data.reading.finding.finding_labels import relabel_findings
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
-from ctbade_tune.vision.data.reading.samples import Sample
+from ctbade_tune.vision.data.reading.finding.tables.templates import Named
+from ctbade_tune.vision.data.reading.samples import Sample, some
 from ctbade_tune.vision.data.reading.sources import checked_reading, read_source, table_options
+from ctbade_tune.vision.targets import Findings
+from ctbade_tune.vision.targets.findings import UNKNOWN
 from ctbade_tune.vision.versions import reading_rules
 
 
@@ -32,7 +37,11 @@ class Model(Protocol):
     def channels(self) -> int: ...
     @property
     def reading(self) -> Reading: ...
-    def preprocess(self, images: Pixels) -> Pixels: ...
+    @property
+    def target(self) -> str: ...
+    @property
+    def unit(self) -> str: ...
+    def pictures(self, images: Pixels) -> Pixels: ...
 
 
 def read_for_model(
@@ -47,11 +56,32 @@ def read_for_model(
         if unusable := sorted(set(options) - {"progress"}):
             raise ValueError(f"an ImageSet is read already; give {unusable[0]}= to load_images")
         data = _matched_to_model(_require_compatible(source, model), matcher)
-        data = replace(data, images=model.preprocess(data.images))
+        data = replace(data, images=model.pictures(data.images), unit=model.unit)
     else:
         data = _read(model, source, matcher, **options)
+    if data.target == Findings.name:
+        return _with_models_findings(data, matcher)
     numbers = np.array([matcher.classes.index(name) for name in data.classes])
-    return replace(data, labels=numbers[data.labels], classes=list(matcher.classes))
+    labels = numbers[data.labels] if data.classes else data.labels
+    return replace(data, labels=labels, classes=list(matcher.classes))
+
+
+def _with_models_findings(data: ImageSet, matcher: Matcher) -> ImageSet:
+    """Return the set with a column for each of the model's findings, which may be all unknown."""
+    columns = {own: at for at, name in enumerate(data.classes) if (own := matcher.class_of(name))}
+    account, others = deepcopy(data.account), set(data.classes)
+    if others := others - {data.classes[at] for at in columns.values()}:
+        lacking = (
+            f"model has no finding {some(others, 12)}; its own are {some(matcher.classes, 20)}. "
+            "Rename any that is one of those with merge= (--merge OLD=NEW)"
+        )
+        if not columns:
+            raise DataError(f"the {lacking}")
+        account.doubts.append(f"The {lacking}; the rest are not scored.")
+    labels = np.full((len(data), len(matcher.classes)), UNKNOWN, np.int8)
+    for name, at in columns.items():
+        labels[:, matcher.classes.index(name)] = data.labels[:, at]
+    return replace(data, labels=labels, classes=list(matcher.classes), account=account)
 
 
 def _read(
@@ -59,7 +89,9 @@ def _read(
     source: Any,
     matcher: Matcher,
     *,
-    columns: Mapping[str, str] | None = None,
+    target: str | None = None,
+    unit: str | None = None,
+    columns: Named | None = None,
     where: Where | None = None,
     image_root: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
@@ -72,6 +104,9 @@ def _read(
     ct_offset: float | None = None,
 ) -> ImageSet:
     """Return the source, decoded at the model's size and on its scale of greys."""
+    for name, given, own in ("target", target, model.target), ("unit", unit, model.unit):
+        if given not in (None, own):
+            raise ValueError(f"{name}={given!r} is not the model's, which is {own!r}; leave it out")
     asked = checked_reading(model.size, window, patient, slices, RULES, ct_offset)
     reading_rules(model.reading.rules).check_model_options(window, slices)
     # The model's pattern for patients is not reused, since it describes another source's paths.
@@ -81,7 +116,14 @@ def _read(
     if ct_offset is not None:
         reading = replace(reading, ct_offset=asked.ct_offset, deep_is_ct=True)
     decoding = DecodeOptions(
-        model.size, reading, model.channels == 3, skip_unreadable, progress, matcher
+        model.size,
+        reading,
+        model.channels == 3,
+        skip_unreadable,
+        progress,
+        matcher,
+        model.target,
+        model.unit,
     )
     options = table_options(columns, where, image_root, encoding)
     return ImageSet(**vars(read_source(source, decoding, options, matcher.merge, class_level)))
@@ -93,7 +135,11 @@ def _require_compatible(data: ImageSet, model: Model) -> ImageSet:
     Neither can be undone once the images are decoded.
     """
     ours, theirs, cause = data.reading, model.reading, None
-    if data.size < model.size and any(
+    if data.target != model.target:
+        cause = f"with target={data.target!r}, and the model's is {model.target!r}"
+    elif model.unit not in (data.unit, IMAGE):
+        cause = f"with unit={data.unit!r}, and the model's is {model.unit!r}"
+    elif data.size < model.size and any(
         min(file.width, file.height) > data.size for file in data.files
     ):
         cause = f"at {data.size} px, and the model takes {model.size}"
@@ -118,25 +164,31 @@ def _require_compatible(data: ImageSet, model: Model) -> ImageSet:
 def _matched_to_model(data: ImageSet, matcher: Matcher) -> ImageSet:
     """Return the images that `matcher` keeps, labelled with the model's classes."""
     account = deepcopy(data.account)
+    texts, has_names = data.labelling.texts(data.labels), data.labelling.has_names
     samples = [
-        Sample(Path(str(index)), data.classes[label], split=split)
-        for index, (label, split) in enumerate(zip(data.labels, data.splits, strict=True))
+        Sample(Path(str(index)), text, split=split)
+        for index, (text, split) in enumerate(zip(texts, data.splits, strict=True))
     ]
-    samples = matcher.pick(relabel(samples, matcher.merge, False, account), account)
+    if data.target == Findings.name:
+        samples = relabel_findings(samples, matcher.merge, account)
+    else:
+        samples = relabel(samples, matcher.merge, False, account)
+    samples = (matcher.pick if has_names else matcher.in_split)(samples, account)
     if not all(sample.label for sample in samples):
         raise DataError(f"merge={matcher.merge!r} leaves images with no label; give each a class")
+    classes, labels = data.labelling.read([sample.label for sample in samples])
     rows = [int(sample.path.name) for sample in samples]
     lists: dict[str, Any] = {
         name: [values[index] for index in rows]
-        for name in ("paths", "patients", "splits", "files", "ties")
+        for name in ("paths", "patients", "splits", "files", "ties", "slices")
         if len(values := getattr(data, name)) == len(data)
     }
     return replace(
         data,
         images=data.images[rows],
         thumbnails=data.thumbnails[rows],
-        labels=np.array([matcher.classes.index(sample.label) for sample in samples]),
-        classes=list(matcher.classes),
+        labels=labels,
+        classes=classes,
         account=account,
         **lists,
     )

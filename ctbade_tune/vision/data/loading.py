@@ -14,12 +14,14 @@ from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     Where,
 )
+from ctbade_tune.vision.data.reading.finding.tables.templates import Named
 from ctbade_tune.vision.data.reading.sources import (
     checked_reading,
     existing,
     read_source,
     table_options,
 )
+from ctbade_tune.vision.targets import CLASS
 from ctbade_tune.vision.versions import reading_rules
 
 
@@ -27,7 +29,9 @@ def load_images(
     source: Any,
     size: int | None = 64,
     *,
-    columns: Mapping[str, str] | None = None,
+    target: str = CLASS,
+    unit: str | None = None,
+    columns: Named | None = None,
     where: Where | None = None,
     merge: Mapping[str, str] | None = None,
     image_root: str | os.PathLike[str] | None = None,
@@ -48,8 +52,13 @@ def load_images(
         source: class folders, a zip of them, a label file, an npz or a parquet file, a
             DataFrame, a Dataset, the COVID-CT layout, or "covid-ct" to download that set.
         size: pixels a side, or None for the images' own size, up to 224.
+        target: what is predicted: one "class", several "findings", an ordered "grade", or a
+            numeric "value".
+        unit: what has one label, and is scored: the "image", the "volume" or the "patient". By
+            default it is the volume if the images are slices of volumes or series.
         columns: a label file's own names for "path", "label", "patient" and "split", or
             templates over its columns, such as `{"path": "p{subject}/{slice:03}.png"}`.
+            For findings, "label" may be a list of columns of flags.
         where: keep only rows such as `{"view": ["PA", "AP*"]}`.
         merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
         image_root: where a label file's images are; by default in or below its folder.
@@ -68,9 +77,9 @@ def load_images(
     reading = checked_reading(size, window, patient, slices, rules, ct_offset)
     is_path = isinstance(source, str | os.PathLike)
     reading_rules(rules).check_options(reading, class_level, in_memory=not is_path)
+    decoding = DecodeOptions(size, reading, color, skip_unreadable, progress, None, target, unit)
     source = existing(source, progress) if is_path else source
     options = table_options(columns, where, image_root, encoding)
-    decoding = DecodeOptions(size, reading, color, skip_unreadable, progress)
     data = ImageSet(**vars(read_source(source, decoding, options, merge or {}, class_level)))
     if not is_path:
         return data
@@ -78,7 +87,8 @@ def load_images(
         load_images,
         source,
         size,
-        **vars(options),
+        **vars(options) | dict[str, Any](target=target),
+        unit=unit,
         merge=merge,
         color=color,
         skip_unreadable=skip_unreadable,

@@ -50,11 +50,11 @@ def _facts(data: ImageSet) -> object:
 def _csv_text(data: ImageSet, source: Path, folder: Path, settled: bool) -> str:
     """Return the manifest as CSV text, with the paths relative to `folder` where they lie in it."""
     rows = {}
-    ties = data.ties or [""] * len(data)
+    labels, ties = data.labelling.texts(data.labels), data.ties or [""] * len(data)
     for index, name in enumerate(data.paths):
         file = source / name  # an array's name is only its number; a file's is a whole path
         name = (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix()
-        cells = [name, data.classes[data.labels[index]], data.patients[index], data.splits[index]]
+        cells = [name, labels[index], data.patients[index], data.splits[index]]
         # The slices of a volume share this key, so that it has one row.
         rows[name, data.splits[index]] = [*cells, ties[index]] if settled else cells
     text = io.StringIO()

@@ -5,6 +5,7 @@ Each is reported only if chance would give as strong a result about once in a th
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import norm
-from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
+from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier, RandomForestRegressor
 
 from ctbade_tune.core.parameters import Floats, Ints
-from ctbade_tune.vision.data.imageset import ImageSet
-from ctbade_tune.vision.data.reading.samples import THUMBNAIL
+from ctbade_tune.vision.data.cases import CaseSet
+from ctbade_tune.vision.data.reading.samples import THUMBNAIL, FileFacts
 from ctbade_tune.vision.data.splits import deal
 from ctbade_tune.vision.metrics import auc
+from ctbade_tune.vision.targets.base import Target
 
 _TELLING_AUC = 0.7
 _CHANCE = 0.001
@@ -46,34 +48,53 @@ class Shortcuts(NamedTuple):
     tags: dict[str, dict[str, str]]  # those that go with the class: {tag: {class: usual value}}
 
 
-def find_shortcuts(data: ImageSet, rows: Ints, groups: Ints) -> Shortcuts:
-    """Return what file properties, borders and DICOM tags tell of the class, within `rows`."""
-    tags = _telling_tags(data, rows, groups)
+def find_shortcuts(cases: CaseSet, rows: Ints, groups: Ints) -> Shortcuts:
+    """Return what file properties, borders and DICOM tags tell of the label, within `rows`.
+
+    Labels that are no classes are first put into a few, by their target's `contrast`.
+    """
+    data = cases.source
+    names, all_labels = data.labelling.contrast(cases.labels)
+    tags = _telling_tags(_files_of(cases), names, all_labels, rows, groups)
     if len(rows) > _MOST_ROWS:
-        rows = _balanced_sample(data.labels, rows)
-    labels, groups = data.labels[rows], groups[rows]
-    if len(set(labels)) < max(len(data.classes), 2):
+        rows = _balanced_sample(all_labels, rows)
+    labels, groups = all_labels[rows], groups[rows]
+    if len(set(labels)) < max(len(names), 2):
         return Shortcuts(None, None, None, tags)
     files = without_bytes = None
     if data.files:
-        properties = _file_properties(data)[rows]
+        properties = _file_properties(cases)[rows]
         files = _probe(_forest(40), properties, labels, groups)
         if files and files.telling:
             without_bytes = _probe(_forest(40), np.delete(properties, _BYTES, 1), labels, groups)
     trees = ExtraTreesClassifier(40, min_samples_leaf=2, random_state=0)
-    borders = _probe(trees, _borders(data.thumbnails[rows]), labels, groups)
+    borders = _probe(trees, _borders(cases.outlines(rows)), labels, groups)
     return Shortcuts(files, without_bytes, borders, tags)
 
 
-def file_property_probabilities(data: ImageSet, train: Ints, scored: Ints) -> Floats:
-    """Return class probabilities for `scored` from a forest that sees only file properties."""
-    features, forest = _file_properties(data), _forest(100, min(len(train), _FOREST_ROWS))
-    forest.fit(features[train], data.labels[train])
-    return np.asarray(forest.predict_proba(features[scored]))
+def file_property_predictions(cases: CaseSet, target: Target, train: Ints) -> Floats:
+    """Return outputs for every case from a forest that sees only file properties.
+
+    Those of the `train` cases come from the trees that left them out.
+    """
+    features, wanted = _file_properties(cases), np.nan_to_num(target.encoded(cases.labels[train]))
+    forest = RandomForestRegressor(
+        100, min_samples_leaf=2, max_features="sqrt", oob_score=True, random_state=0,
+        max_samples=min(len(train), _FOREST_ROWS),
+    )  # fmt: skip
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It warns of a lone column, and of very few cases.
+        outputs = forest.fit(features[train], wanted).predict(features).reshape(len(cases), -1)
+    outputs[train] = forest.oob_prediction_.reshape(len(train), -1)
+    return np.asarray(outputs)
 
 
-def _forest(trees: int, rows: int | None = None) -> Any:
-    return RandomForestClassifier(trees, min_samples_leaf=2, max_samples=rows, random_state=0)
+def _forest(trees: int) -> Any:
+    return RandomForestClassifier(trees, min_samples_leaf=2, random_state=0)
+
+
+def _files_of(cases: CaseSet) -> list[FileFacts]:
+    return [cases.source.files[row] for row in cases.firsts] if cases.source.files else []
 
 
 def _balanced_sample(labels: Ints, rows: Ints) -> Ints:
@@ -83,14 +104,13 @@ def _balanced_sample(labels: Ints, rows: Ints) -> Ints:
     return np.concatenate([shuffled[labels[shuffled] == label][:per_class] for label in classes])
 
 
-def _file_properties(data: ImageSet) -> Any:
-    """Return a row for each image: width, height, aspect, bytes, mode, format and extension."""
-    numbers = [
-        (file.width, file.height, file.width / file.height, file.size) for file in data.files
-    ]
-    words = np.array([(file.mode, file.format, file.extension) for file in data.files])
+def _file_properties(cases: CaseSet) -> Any:
+    """Return each case's width, height, aspect, bytes, mode, format, extension and any depth."""
+    files = _files_of(cases)
+    numbers = [(file.width, file.height, file.width / file.height, file.size) for file in files]
+    words = np.array([(file.mode, file.format, file.extension) for file in files])
     codes = [np.unique(column, return_inverse=True)[1] for column in words.T]
-    return np.column_stack([numbers, *codes])
+    return np.column_stack([numbers, *codes, *([cases.depths] if cases.depth else [])])
 
 
 def _borders(thumbnails: Any) -> Any:
@@ -125,23 +145,23 @@ def _probe(forest: Any, features: Any, labels: Ints, groups: Ints) -> Probe | No
     return Probe(mean, mean >= _TELLING_AUC and bool(norm.sf(mean, 0.5, spread) < _CHANCE))
 
 
-def _telling_tags(data: ImageSet, rows: Ints, groups: Ints) -> dict[str, dict[str, str]]:
+def _telling_tags(
+    files: Sequence[FileFacts], names: Sequence[str], labels: Ints, rows: Ints, groups: Ints
+) -> dict[str, dict[str, str]]:
     """Return {tag: {class: usual value}} for the DICOM tags that are associated with the class."""
-    if not any(facts.tags for facts in data.files):
+    if not any(facts.tags for facts in files):
         return {}
     # A patient's slices are not independent, so one image stands for each patient and class.
     shuffled = np.random.default_rng(0).permutation(rows)
-    chosen = np.array(
-        list({(groups[index], data.labels[index]): index for index in shuffled}.values())
-    )
+    chosen = np.array(list({(groups[index], labels[index]): index for index in shuffled}.values()))
     chosen = chosen[:_MOST_ROWS]
-    labels, tags = data.labels[chosen], [data.files[index].tags or {} for index in chosen]
+    labels, tags = labels[chosen], [files[index].tags or {} for index in chosen]
     found = {}
     for name in sorted({name for header in tags for name in header}):
         values = [header.get(name, "") for header in tags]
         if len(set(values)) > 1 and _is_associated(_codes(values), labels):
             found[name] = {
-                data.classes[label]: _usual_value(
+                names[label]: _usual_value(
                     [
                         value
                         for value, own_label in zip(values, labels, strict=True)

@@ -1,4 +1,4 @@
-"""The MLflow model answers with a column of probabilities for each class, and the decided class."""
+"""The MLflow model answers with a column of probabilities for each class, and the prediction."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from pandas import DataFrame
 
 from ctbade_tune.core.parameters import Floats
 from ctbade_tune.vision.models.model import Classifier
+from ctbade_tune.vision.targets.base import answer_text
 
 _ON_NUMBERS = (
     "to_numpy", "__array__", "__array_ufunc__", "idxmax", "idxmin", "max", "min", "sum", "mean",
@@ -27,12 +28,14 @@ def decision_column(classes: list[str]) -> str:
     return name
 
 
-def table_of(probabilities: Floats, model: Classifier, decides: bool) -> Any:
-    table = DataFrame(probabilities, columns=model.classes)
+def table_of(predictions: Floats, model: Classifier, decides: bool) -> Any:
+    if not model.labelling.has_probabilities:
+        return DataFrame(predictions, columns=[decision_column([])])
+    table = DataFrame(predictions, columns=model.classes)
     if not decides:
         return table
     answers, name = _Answers(table), decision_column(model.classes)
-    answers[name] = [model.classes[at] for at in model.decision.predict(probabilities)]
+    answers[name] = list(map(answer_text, model.answers(predictions)))
     answers._decided = name
     return answers
 

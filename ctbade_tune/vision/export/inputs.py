@@ -1,4 +1,4 @@
-"""This turns what a program or a request gives the MLflow model into pixels."""
+"""This reads what a program or a request gives the MLflow model, and predicts for it."""
 
 from __future__ import annotations
 
@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from pandas import DataFrame
 
+from ctbade_tune.core.parameters import Floats
 from ctbade_tune.errors import DataError
-from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
-from ctbade_tune.vision.data.reading.decoding.pictures import decode, with_channels
+from ctbade_tune.vision.data.reading.finding.folders import images_in_folder
 from ctbade_tune.vision.data.reading.samples import Sample
+from ctbade_tune.vision.data.reading.unlabelled import decode_new
 from ctbade_tune.vision.models.model import Classifier, is_pixels
 
 COLUMN = "image"
@@ -25,34 +27,33 @@ _DATA_URL = re.compile(r"\s*data:[^,]*;base64,", re.IGNORECASE)
 _BYTES = bytes | bytearray | memoryview
 
 
-def read_inputs(inputs: Any, model: Classifier, root: Path | None) -> tuple[Pixels, list[int]]:
-    """Return the images, and for each the number of its input, since a volume gives several.
-
-    With a `root`, only files below it are read.
-    """
+def predictions_for(inputs: Any, model: Classifier, root: Path | None) -> Floats:
+    """Return a row of predictions for each input. With a `root`, only files below it are read."""
     if is_pixels(inputs) and len(inputs):
-        images = model.preprocess(inputs)
-        return images, list(range(len(images)))
-    pixels: dict[int, Pixels] = {}
-    paths: dict[int, Path] = {}
+        return model.predictions(inputs)
+    paths, sent, arrays = dict[int, Path](), dict[int, Sample](), dict[int, np.ndarray]()
     for at, item in enumerate(_items(inputs, root)):
         try:
             found = _located(item, root) if isinstance(item, str | os.PathLike) else item
             if isinstance(found, Path):
                 paths[at] = found
             elif isinstance(found, _BYTES):
-                pixels[at] = _decoded(bytes(found), model)
+                sent[at] = Sample(Path(f"input {at}"), content=bytes(found))
             else:
-                pixels[at] = model.preprocess(_as_array(found)[None])
+                arrays[at] = model.preprocess(_as_array(found, bool(model.depth))[None])[0]
         except ValueError as error:
             raise DataError(f"input {at} cannot be read: {error}") from None
-    if paths:  # They are read together, so that they are decoded in parallel.
-        new = model.read(paths.values(), folders=False)
-        slices = np.split(new.images, np.flatnonzero(np.diff(new.files)) + 1)
-        pixels |= zip(paths, slices, strict=True)
-    owners = [at for at in sorted(pixels) for _ in pixels[at]]
-    none = np.empty((0, model.size, model.size, model.channels), np.uint8)
-    return np.concatenate([none, *(pixels[at] for at in sorted(pixels))]), owners
+    rows: dict[int, Floats] = {}
+    if paths:  # Files are read together, since several may be the slices of one volume.
+        rows |= zip(paths, model.predictions(paths.values()), strict=True)
+    if sent:
+        facts = model.size, model.channels, model.reading, model.unit
+        cases = model.cases_of(decode_new([*sent.values()], *facts, Account()))
+        rows |= zip(sent, cases.by_input(model.calibrated(cases.inputs)), strict=True)
+    if arrays:
+        rows |= zip(arrays, model.calibrated(np.stack([*arrays.values()])), strict=True)
+    width = len(model.classes) or 1
+    return np.array([rows[at] for at in sorted(rows)]).reshape(-1, width)
 
 
 def _items(inputs: Any, root: Path | None) -> list[Any]:
@@ -74,9 +75,10 @@ def _items(inputs: Any, root: Path | None) -> list[Any]:
 def _file(name: str | os.PathLike[str], root: Path | None) -> Path | None:
     path = Path(root or "", name)
     # Path.exists would raise for a name as long as an image in base64.
-    if name and os.path.exists(path) and (not root or path.resolve().is_relative_to(root)):
-        return path
-    return None
+    if not (name and os.path.exists(path)) or (root and not path.resolve().is_relative_to(root)):
+        return None
+    held = images_in_folder(path) if root and path.is_dir() else []
+    return path if all(own.path.resolve().is_relative_to(root or "") for own in held) else None
 
 
 def _located(text: str | os.PathLike[str], root: Path | None) -> Path | bytes:
@@ -99,26 +101,13 @@ def _located(text: str | os.PathLike[str], root: Path | None) -> Path | bytes:
     )
 
 
-def _as_array(item: Any) -> np.ndarray:
+def _as_array(item: Any, is_volume: bool) -> np.ndarray:
     if hasattr(item, "convert") and item.mode in ("1", "P", "PA", "LA", "RGBA", "CMYK", "YCbCr"):
         item = item.convert("RGB")  # This Pillow image's numbers are no greys or colours.
     array = np.asarray(item)
-    if array.ndim not in (2, 3) or array.dtype.kind not in "buif":
+    if array.ndim not in (2 + is_volume, 3 + is_volume) or array.dtype.kind not in "buif":
         raise DataError(
             f"got {item!r:.60}; give a path, a file's bytes or their base64, or an array of "
-            "(H, W) or (H, W, C) numbers"
+            f"{'(D, H, W)' if is_volume else '(H, W) or (H, W, C)'} numbers"
         )
     return array
-
-
-def _decoded(content: bytes, model: Classifier) -> Pixels:
-    try:
-        pictures = decode(Sample(Path("sent.image"), content=content), model.size, model.reading)
-    except (DataError, ImportError):
-        raise
-    except Exception as error:  # Decoders raise all kinds on damaged files.
-        raise DataError(f"unreadable ({str(error)[:400] or type(error).__name__})") from None
-    stack = np.stack(pictures.pictures)
-    if stack.ndim == 4:
-        return with_channels(stack, model.channels)
-    return stack[..., None].repeat(model.channels, axis=3)

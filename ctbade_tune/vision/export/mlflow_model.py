@@ -32,7 +32,7 @@ def export(model: Classifier, folder: Path) -> None:
 
     partial = folder.with_name(f".{folder.name}")
     shutil.rmtree(partial, ignore_errors=True)
-    backbones, description = model.backbones.values(), Model(signature=_signature(model.classes))
+    backbones, description = model.backbones.values(), Model(signature=_signature(model))
     libraries = [name for backbone in backbones for name in ("torchvision", backbone.library)]
     own = next((backbone.name for backbone in backbones if backbone.own), None)
     pyfunc.save_model(
@@ -74,12 +74,13 @@ def _try_to_trace(model: Classifier, folder: Path, backbone: str) -> None:
         )
 
 
-def _signature(classes: list[str]) -> Any:
+def _signature(model: Classifier) -> Any:
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, Schema
 
-    outputs = [ColSpec("double", name) for name in classes]
-    outputs.append(ColSpec("string", decision_column(classes)))
+    outputs = [ColSpec("double", name) for name in model.classes]
+    kind = "string" if model.labelling.has_probabilities else "double"
+    outputs.append(ColSpec(kind, decision_column(model.classes)))
     signature = ModelSignature(Schema([ColSpec("string", COLUMN)]), Schema([*outputs]))
     # A schema of columns refuses arrays, and one of tensors refuses lists. This mark, which
     # MLmodel stores, tells MLflow that the model checks its input itself.

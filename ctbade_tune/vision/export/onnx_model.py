@@ -1,4 +1,4 @@
-"""A classifier is exported as one ONNX file, which maps bytes to calibrated probabilities."""
+"""A classifier is exported as one ONNX file, which maps bytes to calibrated predictions."""
 
 from __future__ import annotations
 
@@ -23,11 +23,12 @@ from ctbade_tune.vision.export.tracing import (
     takes_one_image,
     trace,
 )
-from ctbade_tune.vision.metrics import Decision
 from ctbade_tune.vision.models.description import DESCRIPTION, NOTICE, WEIGHTS
+from ctbade_tune.vision.models.networks import Shape
 from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.targets.base import Rule, Target
 
-_INPUT, _OUTPUT, _BATCH = "images", "probabilities", "batch"
+_INPUT, _BATCH = "images", "batch"
 _OPSET = 18
 _MOST_WEIGHTS = 2.1e9  # This is protobuf's limit in bytes, less room for the graph.
 _TOLERANCE = 1e-3
@@ -38,30 +39,34 @@ class Exportable(Protocol):
     """The export needs this much of a `Classifier`, which must be on the CPU."""
 
     @property
-    def classes(self) -> list[str]: ...
+    def labelling(self) -> Target: ...
     @property
-    def size(self) -> int: ...
+    def shape(self) -> Shape: ...
     @property
-    def channels(self) -> int: ...
+    def unit(self) -> str: ...
     @property
     def synthetic(self) -> bool: ...
     @property
     def reading(self) -> Reading: ...
     @property
-    def decision(self) -> Decision: ...
+    def decision(self) -> Rule: ...
     @property
     def ensemble(self) -> nn.Module: ...
-    def probabilities(self, images: Pixels) -> Floats: ...
+    def calibrated(self, images: Pixels) -> Floats: ...
 
 
 class _Calibrated(nn.Module):
     def __init__(self, model: Exportable) -> None:
         super().__init__()
-        self.ensemble, self.scale = model.ensemble, model.decision.scale
-        self.offsets = nn.Buffer(torch.tensor(model.decision.offsets or 0.0, dtype=torch.float32))
+        self.ensemble, self._rule = model.ensemble, model.decision
 
     def forward(self, images: Tensor) -> Tensor:
-        return torch.softmax(self.scale * self.ensemble(images) + self.offsets, dim=1)
+        predictions: Tensor = self._rule.calibrated_tensor(self.ensemble(images))
+        return predictions
+
+
+def _output_of(model: Exportable) -> str:
+    return "probabilities" if model.labelling.has_probabilities else "values"
 
 
 def write_onnx(model: Exportable, path: Path) -> Path:
@@ -83,7 +88,7 @@ def write_onnx(model: Exportable, path: Path) -> Path:
 
 def _refuse_random_answers(model: Exportable) -> None:
     """Refuse a model that draws random numbers. onnxruntime has no seed, so `_check` may not."""
-    images, answers = torch.from_numpy(probe_images(model.size, model.channels)), []
+    images, answers = torch.from_numpy(probe_images(model.shape)), []
     for seed in range(_DRAWS):
         with seeded(seed), torch.no_grad():
             answers.append(model.ensemble(images))
@@ -98,8 +103,8 @@ def _convert(model: Exportable) -> Any:
     module = _Calibrated(model).eval()
     try:
         with quietly():
-            program = trace(module, torch.from_numpy(probe_images(model.size, model.channels)))
-            names: dict[str, Any] = {"input_names": [_INPUT], "output_names": [_OUTPUT]}
+            program = trace(module, torch.from_numpy(probe_images(model.shape)))
+            names: dict[str, Any] = {"input_names": [_INPUT], "output_names": [_output_of(model)]}
             converted: Any = torch.onnx.export(
                 program, (), **names, opset_version=_OPSET, dynamo=True, verbose=False
             )
@@ -122,19 +127,19 @@ def _convert(model: Exportable) -> Any:
     for node in graph.node:
         del node.metadata_props[:]  # These are tracebacks, with this machine's paths.
     if takes_one_image(program):
-        _loop_over_images(graph)
+        _loop_over_images(graph, _output_of(model))
     for end in (*graph.input, *graph.output):
         end.type.tensor_type.shape.dim[0].dim_param = _BATCH
     return onnx_model
 
 
-def _loop_over_images(graph: Any) -> None:
+def _loop_over_images(graph: Any, output: str) -> None:
     """Make a graph for one image take any number: Scan runs it on each, as a batch of one."""
     from onnx import helper
 
     for node in graph.node:
         for names in (node.input, node.output):
-            names[:] = [f"one_{name}" if name in (_INPUT, _OUTPUT) else name for name in names]
+            names[:] = [f"one_{name}" if name in (_INPUT, output) else name for name in names]
     inputs, outputs = [
         [helper.make_value_info(f"one_{end.name}", end.type)]
         for end in (*graph.input, *graph.output)
@@ -144,19 +149,19 @@ def _loop_over_images(graph: Any) -> None:
         helper.make_node("Constant", [], ["second_axis"], value_ints=[1]),
         helper.make_node("Unsqueeze", [_INPUT, "second_axis"], ["batches_of_one"]),
         helper.make_node("Scan", ["batches_of_one"], ["answers"], body=body, num_scan_inputs=1),
-        helper.make_node("Squeeze", ["answers", "second_axis"], [_OUTPUT]),
+        helper.make_node("Squeeze", ["answers", "second_axis"], [output]),
     ]
     del graph.node[:], graph.value_info[:]
     graph.node.extend(nodes)
 
 
 def _metadata(model: Exportable) -> dict[str, Any]:
-    positive = model.decision.positive
+    classes = list(model.labelling.classes)
     return {
-        "classes": model.classes,
-        "positive": None if positive is None else model.classes[positive],
-        "threshold": model.decision.threshold,
-        "shares": model.decision.shares,
+        "target": model.labelling.name,
+        "unit": model.unit,
+        "classes": classes,
+        **model.decision.facts(classes),
         "reading": asdict(model.reading),
         "synthetic": model.synthetic,
     }
@@ -165,7 +170,7 @@ def _metadata(model: Exportable) -> dict[str, Any]:
 def _check(path: Path, model: Exportable) -> None:
     import onnxruntime
 
-    images, options = probe_images(model.size, model.channels), onnxruntime.SessionOptions()
+    images, options = probe_images(model.shape), onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
     try:
         session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
@@ -175,12 +180,11 @@ def _check(path: Path, model: Exportable) -> None:
             f"onnxruntime cannot run the file, so it is not kept ({first_line(error)}); upgrade "
             "the packages of the 'onnx' extra"
         ) from error
-    found, expected = np.concatenate(parts), model.probabilities(images)
-    # Logarithms are compared, since they tell even where the model is sure of these pictures.
-    logs, slack = np.log([found + 1e-30, expected + 1e-30]), max(model.decision.scale / 10, 1)
-    if not np.allclose(logs[0], logs[1], rtol=_TOLERANCE, atol=10 * _TOLERANCE * slack):
+    found, expected = np.concatenate(parts), model.calibrated(images)
+    if not model.decision.agree(found, expected, _TOLERANCE):
         raise ValueError(
-            f"under onnxruntime the probabilities differ by {np.abs(found - expected).max():.2g}, "
-            "so the file is not kept; a backbone must compute the same while it is exported, "
-            "and must not draw random numbers when it predicts"
+            f"under onnxruntime the {_output_of(model)} differ by "
+            f"{np.abs(found - expected).max():.2g}, so the file is not kept; a backbone must "
+            "compute the same while it is exported, and must not draw random numbers when it "
+            "predicts"
         )

@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ctbade_tune.vision.export.answers import table_of
-from ctbade_tune.vision.export.inputs import read_inputs
+from ctbade_tune.vision.export.inputs import predictions_for
 from ctbade_tune.vision.export.traced_model import TRACED, load_traced
 from ctbade_tune.vision.export.tracing import first_line
 from ctbade_tune.vision.loading import load_model, read_model
-from ctbade_tune.vision.metrics import mean_by
 from ctbade_tune.vision.models.model import Classifier
 
 
@@ -20,9 +19,8 @@ class _Pyfunc:
         self._model, self._decides, self._root = model, decides, root
 
     def predict(self, inputs: Any, params: Any = None) -> Any:
-        model = self._model
-        images, owners = read_inputs(inputs, model, self._root)
-        return table_of(mean_by(owners, model.probabilities(images))[1], model, self._decides)
+        predictions = predictions_for(inputs, self._model, self._root)
+        return table_of(predictions, self._model, self._decides)
 
 
 def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfunc:

@@ -30,7 +30,7 @@ def save_traced(model: Classifier, folder: Path) -> None:
     """Add a graph for each shape of member to a model's folder, and check their answers."""
     model, images, graphs = (
         replace(model, device="cpu"),
-        probe_images(model.size, model.channels),
+        probe_images(model.shape),
         folder / TRACED,
     )
     graphs.mkdir()

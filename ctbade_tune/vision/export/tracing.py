@@ -14,15 +14,15 @@ from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.models.networks import Shape
 from ctbade_tune.vision.models.randomness import seeded
 
 
-def probe_images(size: int, channels: int) -> Pixels:
-    """Return three dissimilar pictures, on which a copy of a model must agree with it."""
-    shape = size, size, channels
-    noise = np.random.default_rng(0).integers(256, size=shape)
-    ramp = np.broadcast_to(np.linspace(0, 255, size)[:, None], shape)
-    return np.stack([noise, ramp, (noise + ramp.swapaxes(0, 1)) / 4]).astype(np.uint8)
+def probe_images(shape: Shape) -> Pixels:
+    """Return three dissimilar cases, on which a copy of a model must agree with it."""
+    noise = np.random.default_rng(0).integers(256, size=shape.of_a_case, dtype=np.int16)
+    ramp = np.broadcast_to(np.linspace(0, 255, shape.size, dtype=np.float32)[:, None], noise.shape)
+    return np.stack([noise, ramp, (noise + ramp.swapaxes(-3, -2)) / 4]).astype(np.uint8)
 
 
 def first_line(error: Exception) -> str:

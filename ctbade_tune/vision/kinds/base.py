@@ -17,6 +17,7 @@ Check = Callable[[str, Any], None]  # It raises ValueError for a parameter's sen
 Options = Mapping[str, list[Any]]  # These are values that span each parameter of a space.
 
 SECONDS_TO_BUILD = 0.3
+A_STORED_PIXEL = 100  # This is the work to fetch a pixel of a stack, and to resize it.
 
 
 class Speed(NamedTuple):
@@ -32,8 +33,8 @@ class Size(NamedTuple):
 
     Attributes:
         parameters: without the last layer's, so that it is never too many.
-        predicting: the work to predict one image.
-        training: the work to train on one image.
+        predicting: the work to predict one case.
+        training: the work to train on one case.
         updating: the work to update the weights, once a step.
     """
 
@@ -49,22 +50,28 @@ class Kind(ABC):
     Attributes:
         name: the value of the parameter "kind".
         uses_backbone: whether it needs a pretrained network, which "backbone" names.
+        needs_volumes: whether each case must be one volume.
         ranges: its part of the space of `backbone="auto"`.
         gpu_ranges: what that part gains on a GPU.
+        stack_ranges: what it gains where cases are stacks of slices.
+        stack_defaults: the defaults that are added or changed there.
         defaults: a value for each of its parameters. Kinds that share a name share its default.
         implied: values that hold unless the user names them, and that may differ between kinds.
         checks: for its parameters. One without a check must be a number of at least 0.
         architecture: the parameters that decide a network's size and latency.
         shrinkable: the parameters to lower when an opening trial is beyond the limits.
-        time_share: its part of a job's time for the opening trials. The largest goes first.
+        time_share: its weight in sharing out the opening's time. The largest goes first.
         is_cheap: whether a trial takes seconds and kilobytes once its features are cached. Such a
             kind opens on every backbone, and all of its trials keep their files.
     """
 
     name: ClassVar[str]
     uses_backbone: ClassVar[bool] = False
+    needs_volumes: ClassVar[bool] = False
     ranges: ClassVar[Mapping[str, Parameter]]
     gpu_ranges: ClassVar[Mapping[str, Parameter]] = {}
+    stack_ranges: ClassVar[Mapping[str, Parameter]] = {}
+    stack_defaults: ClassVar[Params] = {}
     defaults: ClassVar[Params]
     implied: ClassVar[Params] = {}
     checks: ClassVar[Mapping[str, Check]] = {}
@@ -72,6 +79,10 @@ class Kind(ABC):
     shrinkable: ClassVar[tuple[str, ...]] = ()
     time_share: ClassVar[float]
     is_cheap: ClassVar[bool] = False
+
+    @property
+    def parameters(self) -> set[str]:
+        return {*self.defaults, *self.stack_defaults, *self.implied}
 
     @abstractmethod
     def describe(self, params: Params) -> str:
@@ -136,6 +147,12 @@ class Kind(ABC):
     def merge(self, members: Sequence[Member]) -> Member:
         """Return one member whose output is the weighted sum of these members' outputs."""
         raise NotImplementedError
+
+
+def slice_words(params: Params) -> str:
+    """Return which slices a network sees, as words for `Kind.describe`."""
+    axes = " along each axis" if params.get("axes", 1) > 1 else ""
+    return f", on {params['slices']} slices{axes}" if "slices" in params else ""
 
 
 def family(params: Params) -> tuple[str, str]:

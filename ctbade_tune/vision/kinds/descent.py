@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from ctbade_tune.core.checks import check_among, check_between, check_whole
 from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, Params
-from ctbade_tune.vision.kinds.base import SECONDS_TO_BUILD, Check, Kind, Speed
+from ctbade_tune.vision.data.stacks import Stacks
+from ctbade_tune.vision.kinds.base import A_STORED_PIXEL, SECONDS_TO_BUILD, Check, Kind, Size, Speed
 from ctbade_tune.vision.models.members import Backbones
 from ctbade_tune.vision.models.networks import MemberNetwork, Network, Resize, Shape
 from ctbade_tune.vision.training.context import Folds, Report, Training, TrainingContext
-from ctbade_tune.vision.training.feeds import Feed, PixelFeed
+from ctbade_tune.vision.training.feeds import Feed, PixelFeed, SliceFeed
 from ctbade_tune.vision.training.fitting import OPTIMIZERS, batches_in_epoch
 from ctbade_tune.vision.training.loop import train_networks
 
@@ -48,7 +49,7 @@ CHECKS: Mapping[str, Check] = {
     "optimizer": lambda name, value: check_among(name, value, OPTIMIZERS),
     **dict.fromkeys(("steps", "batch_size"), check_count),
     **dict.fromkeys(("dropout", "augmentation", "label_smoothing", "erasing"), check_share),
-    **dict.fromkeys(("mirror", "shading", "both_ways"), lambda name, value: None),
+    **dict.fromkeys(("mirror", "shading", "both_ways", "rotation"), lambda name, value: None),
 }
 
 
@@ -63,6 +64,11 @@ class GradientDescent(Kind):
     gpu_ranges: ClassVar[Mapping[str, Parameter]] = {
         "batch_size": Choice([16, 32, 64, 128], ordered=True)
     }
+    stack_ranges: ClassVar[Mapping[str, Parameter]] = {
+        "batch_size": Choice([4, 8, 16, 32], ordered=True),
+        "rotation": Choice([False, True]),
+    }
+    stack_defaults: ClassVar[Params] = {"batch_size": 8, "rotation": False}
     most_epochs: ClassVar[int]
     enough_steps: ClassVar[int]
 
@@ -80,7 +86,10 @@ class GradientDescent(Kind):
     def feed(self, context: TrainingContext, params: Params) -> Feed:
         resolution = self.resolution(params, context.backbones, context.shape)
         resize = Resize(context.data.size, resolution)
-        return PixelFeed(context.data.images, params, context.device, resize)
+        pixels = PixelFeed(context.data.source.images, params, context.device, resize)
+        if not isinstance(stacks := context.data.images, Stacks):
+            return pixels
+        return SliceFeed(stacks, context.slicing(params).slices, pixels)
 
     def trainable(self, context: TrainingContext, params: Params) -> Network:
         """Return a new network, in which the weights that are to learn require a gradient."""
@@ -116,6 +125,16 @@ class GradientDescent(Kind):
         return trunk, [_Branch(network, shared) for network in own]
 
 
+def of_a_case(of_an_image: Size, context: TrainingContext, params: Params) -> Size:
+    """Return the size of a network that sees each of a case's pictures."""
+    data, pictures = context.data, context.slicing(params).pictures
+    fetching = A_STORED_PIXEL * data.channels * data.size**2 if data.depth else 0
+    return of_an_image._replace(
+        predicting=pictures * (of_an_image.predicting + fetching),
+        training=pictures * (of_an_image.training + fetching),
+    )
+
+
 def steps_in(context: TrainingContext, params: Params, epochs: int) -> int:
     """Return how many steps so many epochs have."""
     return epochs * batches_in_epoch(len(context.splits.folds[0][0]), params["batch_size"])
@@ -129,3 +148,6 @@ class _Branch(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         outputs: Tensor = self.network(features, self.start)
         return outputs
+
+    def by_slice(self, features: Tensor) -> Tensor:
+        return self.network.by_slice(features, self.start)

@@ -11,17 +11,19 @@ from torch import Tensor, nn
 from ctbade_tune.core.parameters import Choice, Float, Params
 from ctbade_tune.vision.kinds import descent
 from ctbade_tune.vision.kinds.base import Options, Size
-from ctbade_tune.vision.kinds.descent import A_PIXEL, A_WEIGHT, GradientDescent
+from ctbade_tune.vision.kinds.descent import A_PIXEL, A_WEIGHT, GradientDescent, of_a_case
 from ctbade_tune.vision.kinds.pretrained import backbone_of, backbone_words, stage_costs
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.members import Backbones
 from ctbade_tune.vision.models.networks import Network, Shape, pooled, shared_stages
+from ctbade_tune.vision.models.slicing import Slicing
 from ctbade_tune.vision.training.augment import augment, crop_and_shade
 from ctbade_tune.vision.training.cache import Extraction, Views
 from ctbade_tune.vision.training.context import TrainingContext
 from ctbade_tune.vision.training.feeds import CachedFeed, Feed
 
 # With a "transfer", the frozen stages run once on these views of each image, and not at each step.
+# Stacks have too many slices for that.
 _VIEWS = {"general": Views(6, partial(augment, strength=0.7)), "scans": Views(10, crop_and_shade)}
 _LARGEST_HALF = 65504
 
@@ -50,7 +52,8 @@ class FineTuning(GradientDescent):
 
     def network(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
         backbone = backbone_of(params, backbones)
-        return backbone.network(shape.outputs, params).taking(shape.size, backbone.size)
+        slicing = Slicing.of(params, shape.depth)
+        return backbone.network(shape.outputs, params).taking(shape.size, backbone.size, slicing)
 
     def common_stages(self, networks: list[Network], params: Params, backbones: Backbones) -> int:
         return backbone_of(params, backbones).cut_within(shared_stages(networks))
@@ -69,13 +72,13 @@ class FineTuning(GradientDescent):
     def warm_up(self, context: TrainingContext, options: Options) -> None:
         shares = itertools.product(set(options["frozen"]), set(options.get("dropped", [0])))
         choices = [{"frozen": frozen, "dropped": dropped} for frozen, dropped in shares]
-        for transfer in options.get("transfer", []):
+        for transfer in [] if context.data.depth else options.get("transfer", []):
             for name in dict.fromkeys(options["backbone"]):
                 cuts = sorted({_cut(context.backbones[name], choice) for choice in choices})
                 context.cache.get(_extraction(context, name, transfer), cuts, context.device)
 
     def feed(self, context: TrainingContext, params: Params) -> Feed:
-        if "transfer" not in params:
+        if "transfer" not in params or context.data.depth:
             return super().feed(context, params)
         extraction = _extraction(context, params["backbone"], params["transfer"])
         cut = _cut(context.backbones[params["backbone"]], params)
@@ -86,9 +89,10 @@ class FineTuning(GradientDescent):
         side, cut = params.get("resolution", backbone.size), _cut(backbone, params)
         works, parameters = stage_costs(backbone, side, backbone.kept(params.get("dropped", 0)))
         step = 3 * sum(works[cut:])
-        if "transfer" not in params:
+        if "transfer" not in params or context.data.depth:
             step += sum(works[:cut]) + A_PIXEL * context.data.channels * side**2
-        return Size(parameters, sum(works) * (1 + params["mirror"]), step, A_WEIGHT * parameters)
+        size = Size(parameters, sum(works) * (1 + params["mirror"]), step, A_WEIGHT * parameters)
+        return of_a_case(size, context, params)
 
 
 def _cut(backbone: Backbone, params: Params) -> int:

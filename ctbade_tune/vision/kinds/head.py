@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ctbade_tune.core.checks import check_among, check_between, check_whole
 from ctbade_tune.core.parameters import Choice, Float, Int, Ints, Mask, Params
 from ctbade_tune.vision.kinds.base import SECONDS_TO_BUILD, Kind, Size, Speed
+from ctbade_tune.vision.kinds.descent import of_a_case
 from ctbade_tune.vision.kinds.pretrained import backbone_of, backbone_words, stage_costs
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.members import Backbones, Member, Weights
@@ -29,6 +30,7 @@ from ctbade_tune.vision.models.probe import (
     feature_stages,
     pool,
 )
+from ctbade_tune.vision.models.slicing import Slicing
 from ctbade_tune.vision.training.cache import Extraction
 from ctbade_tune.vision.training.context import Folds, Report, Training, TrainingContext
 from ctbade_tune.vision.training.ridge import Linear, fit_ridge, solver_of
@@ -43,6 +45,11 @@ def _check_depths(name: str, value: Any) -> None:
     check_between(name, value, 1, DEPTHS)
 
 
+def _check_axes(name: str, value: Any) -> None:
+    if value not in (1, 3):
+        raise ValueError(f"{name}={value!r} must be 1 or 3")
+
+
 class Head(Kind):
     """A head is fitted for every fold and a refit at once. The folds' heads are then averaged."""
 
@@ -54,12 +61,15 @@ class Head(Kind):
         "ridge": Float(3e-3, 30.0, log=True),
     }
     defaults = {"depths": DEPTHS - 1, "pooling": "quadrants", "ridge": 0.3}
+    stack_ranges = {"axes": Choice([1, 3], ordered=True)}
+    stack_defaults = {"axes": 1}
     checks = {
         "depths": _check_depths,
+        "axes": _check_axes,
         "pooling": lambda name, value: check_among(name, value, POOLINGS),
         "ridge": lambda name, value: check_between(name, value, 1e-9, math.inf),
     }
-    architecture = ("depths",)
+    architecture = "depths", "axes"
     time_share = 0.36
 
     def describe(self, params: Params) -> str:
@@ -91,7 +101,7 @@ class Head(Kind):
         backbone = context.backbones[params["backbone"]]
         end = depth_end(backbone, params["depths"])
         works, parameters = stage_costs(backbone, params["resolution"], end)
-        return Size(parameters, sum(works))
+        return of_a_case(Size(parameters, sum(works)), context, params)
 
     def seconds(
         self, context: TrainingContext, params: Params, speed: Speed, is_cached: bool
@@ -99,6 +109,7 @@ class Head(Kind):
         backbone, count = context.backbones[params["backbone"]], len(context.fold_of_row)
         ends = (depth_end(backbone, depth) for depth in range(1, params["depths"] + 1))
         columns = sum(backbone.widths[end] for end in ends) * _COLUMNS_A_CHANNEL[params["pooling"]]
+        columns *= context.slicing(params).statistics
         side = min(count, columns)
         ridge = 2 * count * side * columns + (len(context.splits.folds) + 1) * side**3 / 4
         seconds = SECONDS_TO_BUILD + ridge / speed.solving
@@ -119,7 +130,8 @@ class Head(Kind):
 
     def network(self, params: Params, backbones: Backbones, shape: Shape) -> Probe:
         backbone = backbone_of(params, backbones)
-        return Probe(PooledFeatures(backbone, shape.size, params["depths"]), shape.outputs)
+        features = PooledFeatures(backbone, shape.size, params["depths"])
+        return Probe(features, shape.outputs, Slicing.of(params, shape.depth))
 
     def pretrained_weights(self, params: Params, backbones: Backbones) -> Weights:
         backbone = backbone_of(params, backbones)
@@ -136,7 +148,7 @@ class Head(Kind):
         return deepest, [_Branch(probe) for probe in probes]
 
     def merge_key(self, params: Params) -> Hashable:
-        return self.name, params["backbone"], params["resolution"]
+        return self.name, *map(params.get, ("backbone", "resolution", "slices", "axes"))
 
     def merge(self, members: Sequence[Member]) -> Member:
         """Add the heads up. One of fewer depths has no weights for the last columns."""
@@ -161,12 +173,15 @@ def _features(context: TrainingContext, params: Params) -> tuple[Tensor, Mask]:
         first, *others = feature_stages(backbone, count)
         return nn.Sequential(nn.Sequential(Resize(size, backbone.size), first), *others)
 
-    name = f"pooled {params['backbone']} {backbone.size}"
-    extraction = Extraction(name, backbone.size, stages, lambda output, _: pool([output]))
+    slicing = context.slicing(params)
+    name = f"pooled {params['backbone']} {backbone.size} {slicing}"
+    extraction = Extraction(
+        name, backbone.size, stages, lambda output, _: pool([output]), slicing=slicing
+    )
     # Without its features a head is nothing, so only the deadline stops it.
     pace, ends = context.allowance.until_the_deadline(), sorted({block.end for block in blocks})
     stored = context.cache.get(extraction, ends, context.device, pace)
-    widths = [block.width for block in blocks]
+    widths = [block.width * slicing.statistics for block in blocks]
     is_used = np.repeat([block.pooling in poolings for block in blocks], widths)
     end_of_column = np.repeat([block.end for block in blocks], widths)
     parts = [
@@ -200,3 +215,6 @@ class _Branch(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return self.probe.classify(features)
+
+    def by_slice(self, features: Tensor) -> Tensor:
+        return self.probe.by_slice(features)

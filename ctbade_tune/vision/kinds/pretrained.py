@@ -9,6 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.terminal import printable
+from ctbade_tune.vision.kinds.base import slice_words
 from ctbade_tune.vision.kinds.descent import AN_ACTIVATION
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.cost import count_parameters
@@ -27,9 +28,9 @@ def backbone_of(params: Params, backbones: Backbones) -> Backbone:
 
 
 def backbone_words(params: Params) -> tuple[str, str]:
-    """Return the backbone's name and its resolution, as words for `Kind.describe`."""
+    """Return the backbone's name and what it sees, as words for `Kind.describe`."""
     resolution = f" at {params['resolution']} px" if "resolution" in params else ""
-    return printable(params["backbone"]), resolution
+    return printable(params["backbone"]), resolution + slice_words(params)
 
 
 def stage_costs(backbone: Backbone, side: int, count: int) -> tuple[list[float], int]:

@@ -13,14 +13,21 @@ from torch import nn
 
 from ctbade_tune.core.parameters import Choice, Int, Params
 from ctbade_tune.vision.kinds import descent
-from ctbade_tune.vision.kinds.base import Size
-from ctbade_tune.vision.kinds.descent import A_PIXEL, A_WEIGHT, AN_ACTIVATION, GradientDescent
+from ctbade_tune.vision.kinds.base import Size, slice_words
+from ctbade_tune.vision.kinds.descent import (
+    A_PIXEL,
+    A_WEIGHT,
+    AN_ACTIVATION,
+    GradientDescent,
+    of_a_case,
+)
 from ctbade_tune.vision.models.members import Backbones
 from ctbade_tune.vision.models.networks import Network, Normalise, Shape
+from ctbade_tune.vision.models.slicing import Slicing
 from ctbade_tune.vision.training.context import TrainingContext
 
 _STRIDED_FROM = 48  # The first convolution halves inputs of this many pixels a side, or more.
-_MUON = 9  # Orthogonalising a layer's update takes this, times its weights and its width.
+MUON = 9  # Orthogonalising a layer's update takes this, times its weights and its width.
 
 
 class Scratch(GradientDescent):
@@ -38,14 +45,15 @@ class Scratch(GradientDescent):
     time_share, most_epochs, enough_steps = 0.2, 60, 400
 
     def describe(self, params: Params) -> str:
-        return "from scratch"
+        return f"from scratch{slice_words(params)}"
 
     def resolution(self, params: Params, backbones: Backbones, shape: Shape) -> int:
         return int(min(params.get("resolution", shape.size), shape.size))
 
     def network(self, params: Params, backbones: Backbones, shape: Shape) -> Network:
         side = self.resolution(params, backbones, shape)
-        return scratch_network(params, shape.channels, side, shape.outputs).taking(shape.size, side)
+        network = scratch_network(params, shape.channels, side, shape.outputs)
+        return network.taking(shape.size, side, Slicing.of(params, shape.depth))
 
     def size(self, context: TrainingContext, params: Params) -> Size:
         shape = context.shape
@@ -54,9 +62,10 @@ class Scratch(GradientDescent):
             weights = block.channels * block.width * block.kernel**2
             parameters += weights
             forward += block.side**2 * (weights + AN_ACTIVATION * block.width)
-            update += (A_WEIGHT + _MUON * block.width) * weights
+            update += (A_WEIGHT + MUON * block.width) * weights
         step = 3 * forward + A_PIXEL * shape.channels * side**2
-        return Size(parameters, forward * (1 + params["mirror"]), step, update)
+        size = Size(parameters, forward * (1 + params["mirror"]), step, update)
+        return of_a_case(size, context, params)
 
 
 class _Block(NamedTuple):

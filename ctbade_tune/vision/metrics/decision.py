@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -26,18 +28,51 @@ class Decision:
     threshold: float | None = None  # on the positive class's probability
     shares: tuple[float, ...] | None = None  # if classes are uneven, `predict` divides by these
     sensitivity: float | None = None  # the target that the threshold was set for
+    patient_threshold: float | None = None  # on the mean probability of a patient's cases
 
     def __post_init__(self) -> None:
-        if self.shares is not None:  # a list, when it comes from JSON
-            object.__setattr__(self, "shares", tuple(self.shares))
+        for name in "offsets", "shares":  # They are lists when they come from JSON.
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, tuple(getattr(self, name)))
 
-    def probabilities(self, logits: Floats) -> Floats:
-        return np.asarray(softmax(self.scale * logits + np.array(self.offsets or 0.0), axis=1))
+    def calibrated(self, outputs: Floats) -> Floats:
+        return np.asarray(softmax(self.scale * outputs + np.array(self.offsets or 0.0), axis=1))
 
-    def predict(self, probabilities: Floats) -> Ints:
-        evidence = probabilities / np.array(self.shares or 1.0)
+    probabilities = calibrated
+
+    def calibrated_tensor(self, outputs: Any) -> Any:
+        return (self.scale * outputs + outputs.new_tensor(self.offsets or [0.0])).softmax(1)
+
+    def facts(self, classes: Sequence[str]) -> dict[str, Any]:
+        return {
+            "positive": None if self.positive is None else classes[self.positive],
+            "threshold": self.threshold,
+            "shares": self.shares and list(self.shares),
+        }
+
+    def agree(self, found: Floats, expected: Floats, tolerance: float) -> bool:
+        # Logarithms are compared, since they tell even where the model is sure.
+        ours, theirs = np.log([found + 1e-30, expected + 1e-30])
+        return np.allclose(ours, theirs, rtol=tolerance, atol=tolerance * max(self.scale, 10))
+
+    def for_patients(self) -> Decision:
+        """Return the decision for the mean probabilities of a patient's cases."""
+        own = self.patient_threshold
+        return self if own is None else replace(self, threshold=own)
+
+    def threshold_for(self, labels: Ints, probabilities: Floats, groups: Ints | None) -> float:
+        """Return the threshold for its `sensitivity` on these cases, or else Youden's."""
+        scores, is_positive = probabilities[:, self.positive], labels == self.positive
+        negatives, positives = np.sort(scores[~is_positive]), np.sort(scores[is_positive])
+        if self.sensitivity is None:
+            return _youden_threshold(negatives, positives, is_positive.mean())
+        patients = len(positives if groups is None else np.unique(groups[is_positive]))
+        return _sensitivity_threshold(self.sensitivity, negatives, positives, patients)
+
+    def predict(self, predictions: Floats) -> Ints:
+        evidence = predictions / np.array(self.shares or 1.0)
         if self.threshold is not None and self.positive is not None:
-            found = probabilities[:, self.positive] >= self.threshold
+            found = predictions[:, self.positive] >= self.threshold
             evidence[:, self.positive] = np.where(found, np.inf, -np.inf)
         return np.asarray(evidence.argmax(axis=1))
 
@@ -62,15 +97,9 @@ def fit_decision(
         decision = replace(decision, shares=tuple(shares.tolist()))
     if positive is None or (classes > 2 and sensitivity is None):
         return decision
-    scores, is_positive = decision.probabilities(logits)[:, positive], labels == positive
-    negatives, positives = np.sort(scores[~is_positive]), np.sort(scores[is_positive])
-    if sensitivity is None:
-        return replace(
-            decision, threshold=_youden_threshold(negatives, positives, shares[positive])
-        )
-    patients = len(positives if groups is None else np.unique(groups[is_positive]))
-    threshold = _sensitivity_threshold(sensitivity, negatives, positives, patients)
-    return replace(decision, threshold=threshold, sensitivity=sensitivity)
+    decision = replace(decision, sensitivity=sensitivity)
+    threshold = decision.threshold_for(labels, decision.calibrated(logits), groups)
+    return replace(decision, threshold=threshold)
 
 
 def _calibration(labels: Ints, logits: Floats, shares: Floats) -> tuple[float, tuple[float, ...]]:

@@ -9,13 +9,17 @@ import numpy as np
 
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.metrics.decision import Decision
-from ctbade_tune.vision.metrics.resampling import Bounds, Resamples, intervals, resampled_auc, share
+from ctbade_tune.vision.metrics.resampling import (
+    UNSEEN_IN_A_DIFFERENCE,
+    Bounds,
+    Resamples,
+    intervals,
+    resampled_auc,
+    share,
+)
 from ctbade_tune.vision.metrics.scores import auc, confusion, mean_by
 
 _NAMES = ("auc", "accuracy", "f1", "sensitivity", "specificity")
-# A whole unseen patient, wrong for one model and right for the other, would hide real gains. This
-# is the least weight that kept the coverage in simulations with as few as five positives.
-_UNSEEN_IN_A_DIFFERENCE = 0.1
 
 
 def evaluate(
@@ -105,18 +109,18 @@ def auc_gain(labels: Ints, new: Floats, old: Floats, groups: Ints) -> dict[str, 
         return {"gain": (low - other_high, high - other_low)}
 
     gain = auc(labels, new) - auc(labels, old)
-    ends = intervals(labels, groups, new.shape[1], bounds, _UNSEEN_IN_A_DIFFERENCE)["gain"]
+    ends = intervals(labels, groups, new.shape[1], bounds, UNSEEN_IN_A_DIFFERENCE)["gain"]
     return {"auc_gain": gain, "interval": _interval_around(gain, ends, -1)}
 
 
-def evaluate_by_patient(
-    labels: Ints, probabilities: Floats, decision: Decision, groups: Ints, patients: Sequence[str]
-) -> dict[str, Any] | None:
-    """Return the metrics of each patient's mean probabilities, or None if they do not apply.
+def pooled_by_patient(
+    labels: Ints, probabilities: Floats, groups: Ints, patients: Sequence[str]
+) -> tuple[Ints, Floats, Ints, int] | None:
+    """Return the patients' labels, mean probabilities and groups, and how many were left out.
 
-    They apply if some patient has several images, and the patients with one label make up at least
-    80 % and cover every class. The other patients are left out. An image with no patient counts as
-    a patient of its own.
+    It is None unless some patient has several images, and the patients with one label make up at
+    least 80 % and cover every class. The other patients are left out. An image with no patient
+    counts as a patient of its own.
     """
     owners = [patient or index for index, patient in enumerate(patients)]
     _, means = mean_by(owners, probabilities)
@@ -126,6 +130,15 @@ def evaluate_by_patient(
     if len(means) == len(labels) or one_label.mean() < 0.8 or set(patient_labels) != set(labels):
         return None
     patient_groups = np.array(list(dict(zip(owners, groups, strict=True)).values()))
-    figures = evaluate(patient_labels, means[one_label], decision, patient_groups[one_label])
+    return patient_labels, means[one_label], patient_groups[one_label], int((~one_label).sum())
+
+
+def evaluate_by_patient(
+    labels: Ints, probabilities: Floats, decision: Decision, groups: Ints, patients: Sequence[str]
+) -> dict[str, Any] | None:
+    """Return the metrics of the patients that `pooled_by_patient` gives, or None."""
+    if not (pooled := pooled_by_patient(labels, probabilities, groups, patients)):
+        return None
+    figures = evaluate(pooled[0], pooled[1], decision.for_patients(), pooled[2])
     figures["patients"] = figures.pop("images")
-    return figures | {"with_several_labels": int((~one_label).sum())}
+    return figures | {"with_several_labels": pooled[3]}

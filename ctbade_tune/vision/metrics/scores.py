@@ -31,6 +31,17 @@ def ranked_classes(labels: Ints, probabilities: Floats) -> list[int]:
     return [1] if probabilities.shape[1] == 2 else np.unique(labels).tolist()
 
 
+def scorable(flags: Ints) -> Mask:
+    """Return which columns of flags have both a 1 and a 0, as an AUC needs."""
+    return np.asarray((flags == 1).any(axis=0) & (flags == 0).any(axis=0))
+
+
+def mean_auc(flags: Ints, scores: Floats) -> float:
+    """Return the mean AUC of the scorable columns, each on its rows that are 0 or 1."""
+    columns = ((flags[:, at], scores[:, at]) for at in np.flatnonzero(scorable(flags)))
+    return float(np.mean([_binary_auc(own[own >= 0] == 1, by[own >= 0]) for own, by in columns]))
+
+
 def mean_by(owners: Sequence[_Owner], probabilities: Floats) -> tuple[list[_Owner], Floats]:
     """Return the distinct owners in order of first appearance, and the mean of each one's rows."""
     numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}

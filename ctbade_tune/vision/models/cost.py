@@ -25,9 +25,10 @@ def count_parameters(network: nn.Module) -> int:
 
 
 def cost_of(network: MemberNetwork, shape: Shape, device: Device) -> dict[str, float]:
-    """Return the `COSTS`. The latency is the median for one image, from bytes to the host."""
-    alone = Group(Trunk(nn.Identity(), device), [network], [network.flip_tta]).eval()
-    image, seconds = np.zeros((1, shape.size, shape.size, shape.channels), np.uint8), list[float]()
+    """Return the `COSTS`. The latency is the median for one case, from bytes to the host."""
+    trunk = Trunk(nn.Identity(), device, network.slicing, shape.size)
+    alone = Group(trunk, [network], [network.flip_tta]).eval()
+    image, seconds = np.zeros((1, *shape.of_a_case), np.uint8), list[float]()
     device.persist(partial(device.place, alone), lambda: False)
     with torch.no_grad():
         while len(seconds) < _UNTIMED + _TIMED and sum(seconds[_UNTIMED:]) < _ENOUGH_SECONDS:

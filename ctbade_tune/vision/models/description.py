@@ -12,10 +12,11 @@ from typing import Any
 
 from ctbade_tune.core.parameters import Params
 from ctbade_tune.vision.data.greys import Reading
-from ctbade_tune.vision.metrics import Decision
+from ctbade_tune.vision.targets import TARGETS
+from ctbade_tune.vision.targets.base import Rule
 from ctbade_tune.vision.versions import todays_description
 
-FORMAT = 5
+FORMAT = 6
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
 NOTICE = "A research tool, not a diagnostic device."
 
@@ -38,9 +39,13 @@ class Description:
     members: list[Params]
     coefficients: list[float]
     backbones: dict[str, dict[str, Any]]
-    decision: Decision
+    decision: Rule
     synthetic: bool
     reading: Reading
+    target: str
+    unit: str
+    depth: int
+    is_calibrated: bool
     as_stored: dict[str, Any]
 
     @classmethod
@@ -49,8 +54,7 @@ class Description:
             stored = json.loads((folder / DESCRIPTION).read_text(encoding="utf-8"))
             if stored["format"] <= FORMAT:
                 stored = todays_description(stored) | {"as_stored": stored}
-                offsets = stored["decision"]["offsets"]
-                decision = Decision(**stored["decision"] | {"offsets": offsets and tuple(offsets)})
+                decision = TARGETS[stored["target"]].rule(**stored["decision"])
                 stored |= {"decision": decision, "reading": Reading.from_json(stored["reading"])}
                 return cls(**{field.name: stored[field.name] for field in fields(cls)})
         raise ValueError(

@@ -76,7 +76,14 @@ class Device:
         return self.where.type in ("cpu", "cuda")
 
     def place(self, network: _Module) -> _Module:
-        return network.to(self.where).to(memory_format=self.layout)
+        network = network.to(self.where)
+        if not any(isinstance(layer, nn.Conv3d) for layer in network.modules()):
+            return network.to(memory_format=self.layout)
+        in_3d = torch.channels_last_3d if self.layout == torch.channels_last else self.layout
+        for layer in network.modules():  # torch has no one layout for 2D and 3D weights.
+            if isinstance(layer, nn.Conv2d | nn.Conv3d):
+                layer.to(memory_format=in_3d if isinstance(layer, nn.Conv3d) else self.layout)
+        return network
 
     def send(self, values: Tensor | np.ndarray) -> Tensor:
         """Copy host values to the device. With CUDA, the host does not wait for the copy."""

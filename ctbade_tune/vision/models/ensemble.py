@@ -4,25 +4,35 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ctbade_tune.core.parameters import Floats
+from ctbade_tune.vision.data.stacks import stretch
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.members import Backbones, Member
 from ctbade_tune.vision.models.networks import MemberNetwork
+from ctbade_tune.vision.models.slicing import Slicing
+
+_ALIKE_IN = "kind", "backbone", "resolution", "slices", "axes"
 
 
 class Trunk(nn.Module):
-    """Take (N, H, W, C) bytes through the stages that several members have in common."""
+    """Take the bytes of images or stacks through the stages that several members have in common."""
 
-    def __init__(self, stages: nn.Module, device: Device) -> None:
+    def __init__(self, stages: nn.Module, device: Device, slicing: Slicing, side: int) -> None:
         super().__init__()
-        self.stages, self._device = stages, device
+        self.stages, self.slicing, self._device = stages, slicing, device
+        self._at_once = device.inference_batch(side)
 
     def forward(self, images: Tensor) -> Tensor:
-        features: Tensor = self.stages(self._device.batch(images))
-        return features
+        def features(pictures: Tensor) -> list[Tensor]:
+            return [self.stages(self._device.batch(pictures))]
+
+        return self.slicing.through(features, images, self._at_once)[0]
 
 
 class Group(nn.Module):
@@ -37,7 +47,7 @@ class Group(nn.Module):
     def forward(self, images: Tensor) -> list[Tensor]:
         views = [self.trunk(images)]
         if any(self._flip_tta):
-            views.append(self.trunk(images.flip(2)))
+            views.append(self.trunk(images.flip(-2)))
         return [
             # Each branch gets a copy, since a stage may work in place.
             torch.stack([branch(view.clone()) for view in views[: 1 + flips]]).mean(0)
@@ -46,7 +56,7 @@ class Group(nn.Module):
 
 
 class Ensemble(nn.Module):
-    """Map (N, H, W, C) bytes to the weighted sum of the members' outputs.
+    """Map the bytes of images or of stacks to the weighted sum of the members' outputs.
 
     `places` gives the position in the model of each group's members, one group after the other.
     """
@@ -64,22 +74,37 @@ class Ensemble(nn.Module):
         members: Sequence[Member],
         networks: Sequence[MemberNetwork],
         backbones: Backbones,
+        size: int,
         device: Device,
     ) -> Ensemble:
-        """Group the members by kind, backbone and resolution, and move them to the device."""
+        """Group the members that see the same pictures alike, and move them to the device."""
         alike, groups = defaultdict(list), []
         for place, member in enumerate(members):
-            alike[tuple(map(member.params.get, ("kind", "backbone", "resolution")))].append(place)
+            alike[tuple(map(member.params.get, _ALIKE_IN))].append(place)
         for places in alike.values():
             first, own = members[places[0]], [networks[place] for place in places]
-            trunk, branches = first.kind.split(own, first.params, backbones)
-            groups.append(Group(Trunk(trunk, device), branches, [net.flip_tta for net in own]))
+            common, branches = first.kind.split(own, first.params, backbones)
+            trunk = Trunk(common, device, own[0].slicing, first.params.get("resolution", size))
+            groups.append(Group(trunk, branches, [net.flip_tta for net in own]))
         order = [place for places in alike.values() for place in places]
         return device.place(cls(groups, order, [member.coefficient for member in members])).eval()
 
     def member_outputs(self, images: Tensor) -> Tensor:
         outputs = [output for group in self.groups for output in group(images)]
         return torch.stack([outputs[at] for at in self._order])
+
+    def by_slice(self, stacks: Tensor) -> Floats:
+        """Return how far each slice moves its case's outputs, as (cases, depth, outputs).
+
+        A slice that a member skips gets the mean of its nearest seen ones, by their distance.
+        """
+        parts, depth = [], stacks.shape[1]
+        for group in cast(Any, self.groups):
+            features, seen = group.trunk(stacks), stretch(depth, group.trunk.slicing.slices)
+            between = np.array([np.interp(range(depth), seen, row) for row in np.eye(len(seen))])
+            for branch in group.branches:
+                parts.append(between.T @ branch.by_slice(features.clone()).cpu().numpy())
+        return np.tensordot(self._coefficients, [parts[at] for at in self._order], 1)
 
     def forward(self, images: Tensor) -> Tensor:
         pairs = zip(self._coefficients, self.member_outputs(images).unbind(), strict=True)

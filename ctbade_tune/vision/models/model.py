@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
-from ctbade_tune.core.parameters import Floats
+from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.errors import DataError
 from ctbade_tune.files import write_text
 from ctbade_tune.vision.data.greys import Pixels, Reading
+from ctbade_tune.vision.data.new_cases import NewCases
+from ctbade_tune.vision.data.reading.assembling.units import IMAGE
 from ctbade_tune.vision.data.reading.decoding.pictures import resized, with_channels
 from ctbade_tune.vision.data.reading.unlabelled import (
     NewImages,
@@ -24,6 +26,7 @@ from ctbade_tune.vision.data.reading.unlabelled import (
     read_new,
     read_volumes,
 )
+from ctbade_tune.vision.data.stacks import Inputs
 from ctbade_tune.vision.metrics import Decision, mean_by
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.description import (
@@ -36,9 +39,22 @@ from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
 from ctbade_tune.vision.models.members import Member, write_weights
 from ctbade_tune.vision.models.networks import MemberNetwork, Shape
+from ctbade_tune.vision.targets import CLASS, TARGETS
+from ctbade_tune.vision.targets.base import Rule, Target
+
+_STORED_AS_THEY_ARE = (
+    "target",
+    "unit",
+    "classes",
+    "size",
+    "depth",
+    "channels",
+    "synthetic",
+    "is_calibrated",
+)
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-Images = np.ndarray | Paths
+Images = np.ndarray | Paths | Sequence[np.ndarray]
 
 
 def is_pixels(images: object) -> bool:
@@ -51,10 +67,15 @@ def _on_the_host(images: Any) -> np.ndarray:
     return np.asarray(images.detach().cpu() if isinstance(images, torch.Tensor) else images)
 
 
-def _are_volumes(shape: tuple[int, ...]) -> bool:
+def _are_volumes(images: Any, takes_stacks: bool) -> bool:
+    if isinstance(images, list | tuple):
+        return bool(images) and all(
+            is_pixels(own) and _are_volumes(own[None], takes_stacks) for own in images
+        )
+    shape: tuple[int, ...] = images.shape if is_pixels(images) else ()
     if len(shape) == 5:
-        return 1 in (shape[1], shape[4])
-    return len(shape) == 4 and min(shape[1], shape[3]) > 4
+        return takes_stacks or 1 in (shape[1], shape[4])
+    return len(shape) == 4 and (takes_stacks or min(shape[1], shape[3]) > 4)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,9 +83,12 @@ class Classifier:
     """`load_model` returns this trained model. It reads files as its training set was read.
 
     Attributes:
-        classes: the names, in the order of the probabilities.
+        classes: the classes, findings or grades, in the order of the probabilities.
         size: pixels a side, to which images are stretched.
         channels: 1 or 3.
+        target: "class", "findings", "grade" or "value".
+        unit: what gets one answer: the "image", the "volume" or the "patient".
+        depth: the slices to which a volume or a patient's images are stretched; 0 for images.
     """
 
     classes: list[str]
@@ -72,50 +96,112 @@ class Classifier:
     channels: int
     members: list[Member]
     backbones: Mapping[str, Backbone] = field(default_factory=dict)
-    decision: Decision = field(default_factory=Decision)
+    decision: Rule = field(default_factory=Decision)
     synthetic: bool = False
     device: str | None = None
     reading: Reading = field(default_factory=Reading)
+    target: str = CLASS
+    unit: str = IMAGE
+    depth: int = 0
+    is_calibrated: bool = False
 
     def predict_proba(self, images: Images) -> Floats:
-        """Return probabilities, with a row for each image and a column for each of `classes`.
+        """Return probabilities, with a row for each input and a column for each of `classes`.
 
         `images` are paths, or an (N, H, W) or (N, H, W, C) array or tensor of values from 0 to 255,
-        or on the scale of the training arrays. For volumes, given as (N, D, H, W), a row is the
-        mean over the slices.
-        """
-        if is_pixels(images) and _are_volumes(getattr(images, "shape", ())):
-            slices, owners = read_volumes(
-                _on_the_host(images), self.size, self.channels, self.reading
-            )
-            return mean_by(owners, self.probabilities(slices))[1]
-        if is_pixels(images):
-            return self.probabilities(self.preprocess(images))
-        new = self.read(images, folders=False)
-        return mean_by(new.files, self.probabilities(new.images))[1]
+        or on the scale of the training arrays. Volumes are (N, D, H, W), or a list of (D, H, W).
 
-    def predict(self, images: Images) -> list[str]:
-        """Return each image's class, by the stored decision rule. See `predict_proba`."""
-        return [self.classes[at] for at in self.decision.predict(self.predict_proba(images))]
+        If the unit is the volume or the patient, the files of one unit share its answer, and a path
+        may be the folder of one unit. Otherwise a volume's row is the mean over its slices.
+        """
+        if not self.labelling.has_probabilities:
+            raise ValueError(f"a model of target={self.target!r} has no probabilities; use predict")
+        return self.predictions(images)
+
+    def predict(self, images: Images) -> list[Any]:
+        """Return a class, a list of findings, a grade or a number for each. See `predict_proba`."""
+        return self.answers(self.predictions(images))
 
     def predict_by_patient(self, paths: Paths) -> dict[str, Floats]:
-        """Return each patient's mean probabilities, from files or folders.
+        """Return each patient's mean probabilities or value, from files or folders.
 
         A file with no known patient is listed under its path.
         """
-        new = self.read(paths)
-        return dict(zip(*mean_by(new.owners, self.probabilities(new.images)), strict=True))
+        cases = self.cases_of(self.read(paths))
+        return dict(zip(*mean_by(cases.owners, self.calibrated(cases.inputs)), strict=True))
 
-    def read(self, paths: Paths, folders: bool = True) -> NewImages:
+    def deciding_slices(self, images: Images) -> dict[str, list[str]]:
+        """Return the three slices that weigh most for each volume's or patient's answer.
+
+        They are named by their files, or by their numbers from 0. The weightiest comes first.
+        """
+        if not self.depth:
+            raise ValueError("this model answers for each image; train one with unit='volume'")
+        cases = self.cases_of(self._new_images(images))
+        ranked = self.ranked_slices(cases.inputs, self.calibrated(cases.inputs))
+        return {name: cases.slice_names(at, ranked[at]) for at, name in enumerate(cases.names)}
+
+    def predictions(self, images: Images) -> Floats:
+        """Return what `predict_proba` does, or for values one column of them."""
+        if is_pixels(images) and (
+            self._is_preprocessed(images) or not (self.depth or _are_volumes(images, False))
+        ):
+            return self.calibrated(self.preprocess(images))
+        new = self._new_images(images, folders=bool(self.depth))
+        cases = self.cases_of(new)
+        return cases.by_input(self.calibrated(cases.inputs))
+
+    def answers(self, predictions: Floats) -> list[Any]:
+        return self.labelling.answers(self.decision.predict(predictions))
+
+    @property
+    def labelling(self) -> Target:
+        return TARGETS[self.target](self.classes)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.size, self.channels, self.labelling.width, self.depth)
+
+    def read(self, paths: Paths, folders: bool = True, each_counts: bool = False) -> NewImages:
         given = list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
         if not folders and (folder := next(filter(Path.is_dir, given), None)):
             raise DataError(f"{folder} is a folder; give its files, or use predict_by_patient")
-        return read_new(given, self.size, self.channels, self.reading, self.classes, not folders)
+        facts = self.size, self.channels, self.reading, self.classes
+        return read_new(given, *facts, each_counts or not folders, self.unit)
+
+    def cases_of(self, new: NewImages) -> NewCases:
+        return NewCases(new, self.unit, self.depth)
+
+    def _new_images(self, images: Any, folders: bool = True) -> NewImages:
+        if self.depth and is_pixels(images) and images.ndim == 3:  # It is a lone volume.
+            images = images[None]
+        if _are_volumes(images, bool(self.depth)):
+            volumes = _on_the_host(images) if is_pixels(images) else list(map(_on_the_host, images))
+            return read_volumes(volumes, self.size, self.channels, self.reading)
+        if is_pixels(images):
+            raise ValueError(
+                f"got an array of shape {tuple(images.shape)}, and this model takes whole "
+                f"{self.unit}s; give (N, D, H, W), or a list of (D, H, W)"
+            )
+        return self.read(images, folders, each_counts=True)
 
     def preprocess(self, images: Images) -> Pixels:
-        """Return files or arrays as uint8 (N, size, size, channels), as an ONNX file takes them."""
-        if not is_pixels(images):
-            return self.read(images).images
+        """Return files or arrays as an ONNX file takes them, as uint8 (N, size, size, channels).
+
+        Volumes and patients come as (N, depth, size, size, channels), with a row for each unit.
+        """
+        if self._is_preprocessed(images):
+            return _on_the_host(images)
+        if self.depth:
+            return self.cases_of(self._new_images(images)).inputs[:]
+        return self.pictures(images) if is_pixels(images) else self.read(cast(Paths, images)).images
+
+    def _is_preprocessed(self, images: Any) -> bool:
+        is_shaped = is_pixels(images) and tuple(images.shape[1:]) == self.shape.of_a_case
+        return is_shaped and _on_the_host(images).dtype == np.uint8
+
+    def pictures(self, images: Any) -> Pixels:
+        """Return an array of single pictures at the model's size, with its channels."""
         array = _on_the_host(images)
         if array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3)):  # It is a lone image.
             array = array[None]
@@ -135,25 +221,35 @@ class Classifier:
         rgb = np.broadcast_to(array, (*array.shape[:3], 3)).astype(np.uint8)
         return with_channels(resized(rgb, self.size), self.channels)
 
-    def probabilities(self, images: Pixels) -> Floats:
-        return self.decision.probabilities(self.logits(images))
+    def calibrated(self, images: Inputs) -> Floats:
+        """Return the probabilities or the values for preprocessed cases."""
+        return self.decision.calibrated(self.logits(images))
 
-    def logits(self, images: Pixels) -> Floats:
+    probabilities = calibrated
+
+    def logits(self, images: Inputs) -> Floats:
         """Return the weighted sum of the members' outputs, before calibration."""
         coefficients = [member.coefficient for member in self.members]
         return np.asarray(np.tensordot(coefficients, self.member_outputs(images), 1))
 
-    def member_outputs(self, images: Pixels) -> Floats:
-        """Return each member's outputs, as an array of (members, images, outputs)."""
-        device, ensemble = Device.choose(self.device), self.ensemble
-        outputs = np.empty((len(self.members), len(images), len(self.classes)))
+    def member_outputs(self, images: Inputs) -> Floats:
+        """Return each member's outputs, as an array of (members, cases, outputs)."""
+        parts = self._in_parts(lambda own: self.ensemble.member_outputs(own).cpu().numpy(), images)
+        none = np.empty((len(self.members), 0, self.shape.outputs))
+        return np.concatenate([none, *parts], axis=1)
 
-        def fill(part: slice) -> None:
-            outputs[:, part] = ensemble.member_outputs(device.send(images[part])).cpu().numpy()
+    def ranked_slices(self, stacks: Inputs, predictions: Floats) -> Ints:
+        """Return the places in each stack, from the one with most evidence for its prediction."""
+        wanted = self.labelling.evidence_for(predictions, self.decision)
+        moves = np.concatenate(self._in_parts(self.ensemble.by_slice, stacks))
+        return np.argsort(-np.einsum("nso,no->ns", moves, wanted), kind="stable")
 
+    def _in_parts(self, work: Callable[[torch.Tensor], Any], images: Inputs) -> list[Any]:
+        device = Device.choose(self.device)
+        self.ensemble  # noqa: B018 (Its own lack of memory is not one that smaller parts cure.)
+        at_once = max(device.inference_batch(self.size) // (self.depth or 1), 1)
         with torch.no_grad():
-            device.in_parts(fill, len(images), device.inference_batch(self.size))
-        return outputs
+            return device.in_parts(lambda at: work(device.send(images[at])), len(images), at_once)
 
     @cached_property
     def networks(self) -> list[MemberNetwork]:
@@ -163,14 +259,13 @@ class Classifier:
 
     @cached_property
     def _networks(self) -> list[MemberNetwork]:
-        shape = Shape(self.size, self.channels, len(self.classes))
-        return [member.network(self.backbones, shape) for member in self.members]
+        return [member.network(self.backbones, self.shape) for member in self.members]
 
     @cached_property
     def ensemble(self) -> Ensemble:
         """This is the whole model as one torch module, without its calibration."""
         device = Device.choose(self.device)
-        return Ensemble.of(self.members, self._networks, self.backbones, device)
+        return Ensemble.of(self.members, self._networks, self.backbones, self.size, device)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write model.json and weights.pt, which `load_model` reads."""
@@ -195,9 +290,9 @@ class Classifier:
         description = {
             "format": FORMAT,
             "notice": NOTICE,
-            **{name: getattr(self, name) for name in ("classes", "size", "channels", "synthetic")},
+            **{name: getattr(self, name) for name in _STORED_AS_THEY_ARE},
             "backbones": described,
-            "decision": asdict(self.decision),
+            "decision": asdict(cast(Any, self.decision)),
             "reading": asdict(self.reading),
             "members": [member.params for member in self.members],
             "coefficients": [member.coefficient for member in self.members],
@@ -214,7 +309,9 @@ class Classifier:
         return write_onnx(replace(self, device="cpu"), Path(path).expanduser())
 
     def __repr__(self) -> str:
-        return f"<Classifier of {self.classes}: {len(self.members)} networks at {self.size} px>"
+        unit = f", by {self.unit}" if self.depth else ""
+        networks = f"{len(self.members)} networks at {self.size} px{unit}"
+        return f"<Classifier of {self.classes or 'values'}: {networks}>"
 
 
 def _described(backbone: Backbone) -> dict[str, Any]:

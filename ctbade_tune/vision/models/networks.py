@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ctbade_tune.vision.models.slicing import Slicing
+
 _FEWEST_CELLS = 16  # A Grad-CAM map of fewer cells, or tokens, shows nothing.
 
 # These are a network's feature maps, and the function that takes them on to its outputs.
@@ -16,11 +18,20 @@ Evidence = tuple[list[Tensor], Callable[[list[Tensor]], Tensor]]
 
 
 class Shape(NamedTuple):
-    """A network takes images of `size` pixels a side, and gives so many `outputs`."""
+    """A network takes images of `size` pixels a side, and gives so many `outputs`.
+
+    With a `depth` it takes stacks of so many images.
+    """
 
     size: int
     channels: int
     outputs: int
+    depth: int = 0
+
+    @property
+    def of_a_case(self) -> tuple[int, ...]:
+        """One case's bytes have this shape."""
+        return *([self.depth] if self.depth else []), self.size, self.size, self.channels
 
 
 class Normalise(nn.Module):
@@ -86,13 +97,15 @@ def uses_flip_tta(params: Mapping[str, Any]) -> bool:
 class MemberNetwork(nn.Module):
     """A member's network maps (N, C, H, W) images in [0, 1] to outputs.
 
-    If `flip_tta` is set, whoever predicts with it averages an image and its mirror image.
+    If `flip_tta` is set, whoever predicts with it averages an image and its mirror image. Where
+    cases are stacks, the images are those of its `slicing`, and the outputs are by case.
     """
 
     flip_tta = False
+    slicing = Slicing()
 
     def evidence(self, images: Tensor) -> Evidence:
-        """Return the feature maps for Grad-CAM, and the function from those to the outputs."""
+        """Return the feature maps for Grad-CAM, and the function to each image's outputs."""
         raise NotImplementedError
 
 
@@ -109,18 +122,30 @@ class Network(MemberNetwork):
         self.stages = nn.Sequential(*stages)
         self.head = nn.Sequential(nn.Dropout(params["dropout"]), nn.Linear(width, classes))
 
-    def taking(self, size: int, resolution: int) -> Self:
+    def taking(self, size: int, resolution: int, slicing: Slicing) -> Self:
         """Let the network take images of that `size`, which it resizes to its `resolution`."""
-        self.resize = Resize(size, resolution)
+        self.resize, self.slicing = Resize(size, resolution), slicing
         return self
 
     def forward(self, inputs: Tensor, start: int = 0) -> Tensor:
         """Return the outputs for images, or for the output of the first `start` stages."""
+        return self.slicing.soft_maximum(self._of_each_image(inputs, start))
+
+    def by_slice(self, inputs: Tensor, start: int = 0) -> Tensor:
+        """Return how far each slice moves its case's outputs, as (cases, slices, outputs)."""
+        outputs = self.slicing.by_case(self._of_each_image(inputs, start))[:, 0]
+        shares = (outputs.softmax(1) + 1 / self.slicing.slices) / 2
+        return shares * (outputs - outputs.mean(1, keepdim=True))
+
+    def features(self, inputs: Tensor, start: int) -> Tensor:
         if start == 0:
             inputs = self.resize(inputs)
         for stage in list(self.stages)[start:]:
             inputs = stage(inputs)
-        logits: Tensor = self.head(pooled(inputs))
+        return inputs
+
+    def _of_each_image(self, inputs: Tensor, start: int) -> Tensor:
+        logits: Tensor = self.head(pooled(self.features(inputs, start)))
         return logits
 
     def evidence(self, images: Tensor) -> Evidence:
@@ -129,7 +154,7 @@ class Network(MemberNetwork):
             output = stage(output)
             if depth > 1 and output.ndim == 4 and output.shape[2:].numel() >= _FEWEST_CELLS:
                 maps, cut = [output.clone()], depth
-        return maps, lambda given: self(given[0], cut)
+        return maps, lambda given: self._of_each_image(given[0], cut)
 
 
 def shared_stages(networks: Sequence[Network]) -> int:

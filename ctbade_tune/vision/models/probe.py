@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ctbade_tune.vision.models.backbones import Backbone
 from ctbade_tune.vision.models.networks import Evidence, MemberNetwork, Resize
 from ctbade_tune.vision.models.pretrained.staging import Stage
+from ctbade_tune.vision.models.slicing import Slicing
 
 DEPTHS = 4
 # A head's `pooling` names one of these, and it takes those before that one too.
@@ -74,21 +75,36 @@ class PooledFeatures(nn.Module):
 class Probe(MemberNetwork):
     """This linear head on pooled features is fitted by least squares."""
 
-    def __init__(self, features: PooledFeatures, classes: int) -> None:
+    def __init__(self, features: PooledFeatures, outputs: int, slicing: Slicing) -> None:
         super().__init__()
-        self.features = features
-        self.head = nn.Linear(sum(block.width for block in features.blocks), classes)
+        self.features, self.slicing = features, slicing
+        self._width = sum(block.width for block in features.blocks)
+        self.head = nn.Linear(self._width * slicing.statistics, outputs)
 
     def forward(self, images: Tensor) -> Tensor:
         return self.classify(self.features(images))
 
     def classify(self, features: Tensor) -> Tensor:
-        """Return the outputs for pooled features, which may include further depths."""
-        logits: Tensor = self.head(features[:, : self.head.in_features])
+        """Return the outputs for the images' pooled features, which may include further depths."""
+        logits: Tensor = self.head(self.slicing.summarise(features[:, : self._width]))
         return logits
 
+    def by_slice(self, features: Tensor) -> Tensor:
+        """Return how far each slice moves its case's outputs, as (cases, slices, outputs)."""
+        own = self.slicing.by_case(features[:, : self._width])[:, 0]
+        own = own - own.mean(1, keepdim=True)
+        is_greatest = own == own.amax(1, keepdim=True)
+        parts = [own / self.slicing.slices, own * is_greatest / is_greatest.sum(1, keepdim=True)]
+        return torch.einsum("nsfp,ofp->nso", torch.stack(parts, 3), self._of_the_first_axis)
+
     def evidence(self, images: Tensor) -> Evidence:
-        return self.features.maps(images), lambda given: self.classify(pool(given))
+        weight = self._of_the_first_axis.sum(2)
+        return self.features.maps(images), lambda maps: pool(maps)[:, : self._width] @ weight.T
+
+    @property
+    def _of_the_first_axis(self) -> Tensor:
+        """These are the weights by output and feature, for the mean and any maximum of slices."""
+        return self.head.weight.reshape(len(self.head.weight), self._width, -1)[:, :, :2]
 
 
 def pool(maps: Sequence[Tensor]) -> Tensor:

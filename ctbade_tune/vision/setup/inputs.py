@@ -9,18 +9,20 @@ from functools import cached_property
 from typing import Any
 
 from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.vision.data.reading.assembling.units import IMAGE
 from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.members import Backbones
 from ctbade_tune.vision.recipes import SCANS, Recipe, make_recipe
 from ctbade_tune.vision.setup.backbone_loading import load_backbones
 from ctbade_tune.vision.setup.split_images import SplitImages
+from ctbade_tune.vision.targets import CLASS
 from ctbade_tune.vision.training.cache import FeatureCache
 from ctbade_tune.vision.versions import reading_rules
 from ctbade_tune.vision.wanted import AUTO, BACKBONE, Wanted
 
 # Journals store these keys of the fingerprint.
-PIXELS, SPLITS, SPACE = "the pixels", "the splits", "the size of the space"
+DATA, PIXELS, SPLITS, SPACE = "the data set", "the pixels", "the splits", "the size of the space"
 
 _ROOMY_GB = 6  # An accelerator with this much memory gets the larger space.
 
@@ -40,7 +42,7 @@ class TrainingInputs:
     deployment_costs: dict[str, dict[str, float]] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        pixels, rows = self.images.data.images, self.images.splits.development
+        pixels, rows = self.images.cases.images, self.images.case_splits.development
         object.__setattr__(self, "cache", FeatureCache(pixels, rows, self.cache_gb * 1e9))
 
     @classmethod
@@ -53,8 +55,8 @@ class TrainingInputs:
 
     @cached_property
     def recipe(self) -> Recipe:
-        size, count = self.images.data.size, len(self.images.splits.folds[0][0])
-        return make_recipe(self.recipe_name, [*self.backbones], size, count, self.for_gpu)
+        cases, count = self.images.cases, len(self.images.case_splits.folds[0][0])
+        return make_recipe(self.recipe_name, [*self.backbones], cases, count, self.for_gpu)
 
     @property
     def fingerprint(self) -> dict[str, Any]:
@@ -76,8 +78,11 @@ def data_fingerprint(data: ImageSet, splits: Splits) -> dict[str, Any]:
     pixels = f"rules {reading.rules}, window {reading.window}, slices {reading.slices}"
     pixels += ", all deep pictures as CT" if reading.deep_is_ct and reading.ranges else ""
     pixels += "" if reading.ct_offset is None else f", water at {reading.ct_offset:g}"
+    # These get no keys of their own, since `initial=` compares only keys that both studies have.
+    kind = "" if data.unit == IMAGE else f", by {data.unit}"
+    kind += "" if data.target == CLASS else f", as target={data.target!r}"
     return {
-        "the data set": f"{len(data)} images of {data.classes}, digest {data.digest}",
+        DATA: f"{len(data)} images of {data.classes}, digest {data.digest}{kind}",
         "the image size": f"{data.size} px, {data.channels} channels",
         SPLITS: hashlib.sha256(repr(sides).encode()).hexdigest()[:16],
         **({PIXELS: pixels} if reading_rules(reading.rules).one_scale and not data.plain else {}),

@@ -7,6 +7,7 @@ import re
 from dataclasses import replace
 from typing import Any, Self
 
+from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.direction import Directions
 from ctbade_tune.core.parameters import Parameter, Params
 from ctbade_tune.study.trainer.options import Parameters, RunDir, StudyOptions
@@ -17,7 +18,7 @@ from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.setup.inputs import TrainingInputs
 from ctbade_tune.vision.setup.joining import TrainerSetup, TrainerSpace, join
-from ctbade_tune.vision.targets.classes import Classes
+from ctbade_tune.vision.targets.base import direction_of
 from ctbade_tune.vision.training.pace import Allowance
 
 
@@ -35,10 +36,15 @@ class TrainerSettings(Trainer):
         inputs: TrainingInputs,
         space: Parameters | None,
         max_epochs: int | None,
-        metric: str,
+        metric: str | None,
         device: str | None,
         mixed_precision: bool,
     ) -> None:
+        target = inputs.images.data.labelling
+        metric = target.metrics[0] if metric is None else metric
+        check_among("metric", metric, target.metrics)
+        if direction_of(metric) != TrainerSettings.direction:
+            self.direction = direction_of(metric)
         self._own, self.metric, self._chosen_epochs = inputs, metric, max_epochs
         self._device, self._mixed_precision = device, mixed_precision
         self._setup: TrainerSetup | None = None
@@ -136,11 +142,12 @@ class TrainerSettings(Trainer):
     @property
     def runner(self) -> Runner:
         """This runner has the settings as they are now, and so all that a training needs."""
-        inputs, data = self.inputs, self.data
+        inputs = self.inputs
+        cases, splits = inputs.images.cases, inputs.images.case_splits
         return Runner(
-            data=data,
-            splits=self.splits,
-            target=Classes(len(data.classes)),
+            data=cases,
+            splits=splits,
+            target=self.data.labelling.fitted_to(cases.labels[splits.development]),
             backbones=inputs.backbones,
             cache=inputs.cache,
             metric=self.metric,

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from ctbade_tune.vision.data.audit import Audit, audit_images
+from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.loading import load_images
 from ctbade_tune.vision.data.splits import Splits
@@ -31,6 +32,14 @@ class SplitImages:
             return data
         data = data if isinstance(data, ImageSet) else load_images(data, wanted.usual_size)
         return cls(data, draw_splits(data, folds, seed, wanted.recipe == AUTO), folds, seed)
+
+    @cached_property
+    def cases(self) -> CaseSet:
+        return CaseSet.of(self.data)
+
+    @cached_property
+    def case_splits(self) -> Splits:
+        return self.splits.by_case(self.cases)
 
     @cached_property
     def audit(self) -> Audit:

@@ -18,6 +18,13 @@ def mirror_some(batch: Tensor, device: Device) -> Tensor:
     return torch.where(_for_each_image(torch.rand(len(batch)) < 0.5, device), batch.flip(3), batch)
 
 
+def turn_some(batch: Tensor, device: Device) -> Tensor:
+    """Flip each image upside down, and transpose it, by chance. With a mirror that is any turn."""
+    flips, swaps = (_for_each_image(own, device) for own in torch.rand(2, len(batch)) < 0.5)
+    batch = torch.where(flips, batch.flip(2), batch)
+    return torch.where(swaps, batch.transpose(2, 3), batch)
+
+
 def augment(batch: Tensor, device: Device, strength: float, shading: bool = False) -> Tensor:
     """Turn, zoom, shift and expose each image: at strength 1, by up to 20 degrees, 20 % and 10 %.
 

@@ -24,9 +24,10 @@ from ctbade_tune.errors import TrialStopped
 from ctbade_tune.files import check_room, replacing
 from ctbade_tune.scratch_folders import ScratchFolder
 from ctbade_tune.terminal import can_draw_bar
-from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.data.stacks import Inputs
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
+from ctbade_tune.vision.models.slicing import Slicing
 from ctbade_tune.vision.training.pace import Pace
 
 
@@ -60,6 +61,7 @@ class Extraction(NamedTuple):
         storable: turns the output of so many stages into what is stored.
         views: of each image.
         most_bytes: beyond this the last images are left out. None insists on all of them.
+        slicing: of stacks, whose slices' features are stored summarised.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Extraction(NamedTuple):
     storable: Callable[[Tensor, int], Tensor]
     views: Views = Views()
     most_bytes: float | None = None
+    slicing: Slicing = Slicing()
 
 
 class FeatureCache:
@@ -77,7 +80,7 @@ class FeatureCache:
     so it is small when it travels to a worker.
     """
 
-    def __init__(self, images: Pixels, rows: Ints, most_bytes: float) -> None:
+    def __init__(self, images: Inputs, rows: Ints, most_bytes: float) -> None:
         self.images, self.rows, self.most_bytes = images, rows, most_bytes
         self.folder = ScratchFolder()
 
@@ -119,16 +122,22 @@ class _Filler:
         return self.device.persist(place, lambda: False).eval()
 
     def _features(self, part: slice, view: int, cuts: list[int]) -> dict[int, np.ndarray]:
-        device, extraction, found = self.device, self.extraction, {}
-        batch = device.batch(self.cache.images[self.cache.rows[part]])
-        batch = extraction.views.make(batch, np.full(len(batch), view), device)
-        # Validation reads the plain views, which must give what the saved model will.
-        with torch.no_grad(), device.autocast() if view > 1 else nullcontext():
-            for cut, stage in enumerate(list(self._stages)[: max(cuts)], 1):
-                batch = stage(batch)
-                if cut in cuts:
-                    found[cut] = extraction.storable(batch, cut).cpu().numpy()
-        return found
+        device, extraction = self.device, self.extraction
+
+        def storables(pictures: Tensor) -> list[Tensor]:
+            found, views = [], np.full(len(pictures), view)
+            batch = extraction.views.make(device.batch(pictures), views, device)
+            # Validation reads the plain views, which must give what the saved model will.
+            with torch.no_grad(), device.autocast() if view > 1 else nullcontext():
+                for cut, stage in enumerate(list(self._stages)[: max(cuts)], 1):
+                    batch = stage(batch)
+                    found += [extraction.storable(batch, cut).clone()] if cut in cuts else []
+            return found
+
+        inputs, slicing = device.send(self.cache.images[self.cache.rows[part]]), extraction.slicing
+        outputs = slicing.through(storables, inputs, device.inference_batch(extraction.resolution))
+        pairs = zip(sorted(set(cuts)), outputs, strict=True)
+        return {cut: slicing.summarise(output).cpu().numpy() for cut, output in pairs}
 
     def create(self, cuts: list[int]) -> None:
         samples, most_bytes = self._features(slice(1), 0, cuts), self.extraction.most_bytes
@@ -158,8 +167,9 @@ class _Filler:
                 place[:] = features[: len(place)]
 
         count, device = max(file.shape[1] for file in files.values()), self.device
+        at_once = device.inference_batch(self.extraction.resolution)
         with seeded(view, device.where):
-            device.in_parts(store, count, device.inference_batch(self.extraction.resolution))
+            device.in_parts(store, count, max(at_once // self.extraction.slicing.pictures, 1))
         for cut, file in files.items():
             file.flush()
             _mark(self.folder, cut, view).touch()

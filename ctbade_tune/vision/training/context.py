@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctbade_tune.core.parameters import Floats, Ints
-from ctbade_tune.vision.data.imageset import ImageSet
+from ctbade_tune.core.parameters import Floats, Ints, Params
+from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.splits import Splits
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.members import Backbones, Member
 from ctbade_tune.vision.models.networks import Shape
-from ctbade_tune.vision.targets.base import Cases, Target
+from ctbade_tune.vision.models.slicing import Slicing
+from ctbade_tune.vision.targets.base import Cases, Labels, Target
 from ctbade_tune.vision.training.cache import FeatureCache
 from ctbade_tune.vision.training.pace import Allowance
 
@@ -44,11 +45,12 @@ class TrainingContext:
     """A context holds the data and settings that all trainings of a study share.
 
     Attributes:
+        data: the cases, which `splits` and every other `rows` index.
         equal_lengths: whether all trials train for `max_epochs` on every fold. Their epochs then
             compare, so each is reported. Otherwise a trial has `steps`, and uses fewer folds.
     """
 
-    data: ImageSet
+    data: CaseSet
     splits: Splits
     target: Target
     backbones: Backbones
@@ -67,7 +69,10 @@ class TrainingContext:
 
     @property
     def shape(self) -> Shape:
-        return Shape(self.data.size, self.data.channels, self.target.width)
+        return Shape(self.data.size, self.data.channels, self.target.width, self.data.depth)
+
+    def slicing(self, params: Params) -> Slicing:
+        return Slicing.of(params, self.data.depth)
 
     @cached_property
     def fold_of_row(self) -> Ints:
@@ -76,7 +81,7 @@ class TrainingContext:
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @cached_property
-    def validation_labels(self) -> Ints:
+    def validation_labels(self) -> Labels:
         return np.asarray(self.data.labels[self.splits.validation])
 
     @cached_property

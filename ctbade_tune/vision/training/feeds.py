@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from ctbade_tune.core.parameters import Ints, Params
 from ctbade_tune.vision.data.greys import Pixels
+from ctbade_tune.vision.data.stacks import Stacks, read_rows, stretch
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.training.augment import augment, erase, mirror_some
+from ctbade_tune.vision.training.augment import augment, erase, mirror_some, turn_some
 from ctbade_tune.vision.training.cache import Extraction, FeatureCache
 
 _UPLOAD_BYTES = 2**26
@@ -46,14 +47,45 @@ class PixelFeed:
         return batch.flip(3) if mirrored else batch
 
     def augmented(self, rows: Ints) -> Tensor:
-        batch, params, device = self.plain(rows, False), self._params, self._device
+        return self.changed(self.plain(rows, False))
+
+    def changed(self, batch: Tensor) -> Tensor:
+        params, device = self._params, self._device
         if params["mirror"]:
             batch = mirror_some(batch, device)
+        if params.get("rotation"):
+            batch = turn_some(batch, device)
         batch = augment(batch, device, params["augmentation"], params.get("shading", False))
         return erase(batch, device, share) if (share := params.get("erasing")) else batch
 
     def evict(self) -> bool:
         return self._stock.evict()
+
+
+class SliceFeed:
+    """Feed `count` slices of each stack, which are augmented each by itself."""
+
+    start = 0
+
+    def __init__(self, stacks: Stacks, count: int, pixels: PixelFeed) -> None:
+        self._rows, self._count, self.pixels = stacks.rows, count, pixels
+
+    def plain(self, rows: Ints, mirrored: bool) -> Tensor:
+        seen = self._rows[rows][:, stretch(self._rows.shape[1], self._count)]
+        return self.pixels.plain(seen.ravel(), mirrored)
+
+    def shifted(self, rows: Ints) -> Tensor:
+        """Return evenly spread slices from a random start, so that a training sees all of them."""
+        depth = self._rows.shape[1]
+        starts = torch.randint(depth, (len(rows), 1)).numpy()
+        places = (np.arange(self._count) * depth + starts) // self._count
+        return self.pixels.plain(self._rows[rows[:, None], places].ravel(), False)
+
+    def augmented(self, rows: Ints) -> Tensor:
+        return self.pixels.changed(self.shifted(rows))
+
+    def evict(self) -> bool:
+        return self.pixels.evict()
 
 
 class CachedFeed:
@@ -120,7 +152,7 @@ class _Stock:
 
     def batch(self, rows: Ints) -> Tensor:
         if self._held is None:
-            return self._device.batch(self._array[rows])
+            return self._device.batch(read_rows(self._array, rows))
         return self._device.batch(self._held[self._device.send(rows)])
 
     def evict(self) -> bool:

@@ -26,6 +26,7 @@ _WARM_UP = 0.1  # The rate rises for this share of the steps, and then falls alo
 _SGD_RATE_FACTOR = 10  # With this, one range of `lr` suits all optimisers.
 _SCORING_BATCH = 64
 _FEWEST_STEPS = 3
+_PIXELS_OF_STACKS = 2**21  # A CPU takes a batch of stacks in parts of about this size.
 # torch's 0.1 lags so far behind a short training that its first epochs' scores are noise.
 _NORM_MOMENTUM = 0.3
 
@@ -38,7 +39,7 @@ def batches_in_epoch(images: int, batch_size: int) -> int:
 
 
 class Fit:
-    """A fit trains on the images in `rows`, and changes the weights that require a gradient."""
+    """A fit trains on the cases in `rows`, and changes the weights that require a gradient."""
 
     def __init__(
         self,
@@ -52,12 +53,19 @@ class Fit:
         device, labels, self._target = context.device, context.data.labels, context.target
         self.network = device.persist(partial(device.place, network), feed.evict)
         self._feed, self._device, self._pace = feed, device, pace
-        self._params, self._labels, self._rows = params, labels, rows
-        self._norms = [m for m in network.modules() if isinstance(m, nn.BatchNorm2d)]
+        self._params, self._rows = params, rows
+        self._labels = context.target.training_labels(labels)
+        self._norms = [
+            m for m in network.modules() if isinstance(m, nn.BatchNorm2d | nn.BatchNorm3d)
+        ]
         self._weights = np.zeros(len(labels), np.float32)
         self._weights[rows] = context.target.weights(labels[rows])
         self._batches = batches_in_epoch(len(rows), params["batch_size"])
         self._parts = 1  # A batch is split into more parts once memory has run out.
+        if network.slicing.depth and not device.is_accelerator:  # A CPU gives no warning of that.
+            side = params.get("resolution", context.data.size)
+            pixels = params["batch_size"] * network.slicing.pictures * side**2
+            self._parts = math.ceil(pixels / _PIXELS_OF_STACKS)
         self._step = 0
         self._steps = min(context.max_epochs * self._batches, params.get("steps", math.inf))
         self._optimizer, self._muon = device.persist(self._make_optimizers, feed.evict)
@@ -128,7 +136,7 @@ class Fit:
         inputs, mixture = self._feed.augmented(rows), [(1.0, rows)]
         if spread := self._params.get("mixup"):  # Zhang et al., 2018
             share = float(betaincinv(spread, spread, torch.rand(()).item()))
-            inputs = inputs.lerp(inputs.roll(1, 0), share)
+            inputs = inputs.lerp(inputs.roll(len(inputs) // len(rows), 0), share)
             mixture = [(1 - share, rows), (share, np.roll(rows, 1))]
         with self._device.autocast():
             outputs = self.network(inputs, self._feed.start).float()
@@ -162,7 +170,8 @@ class Fit:
 
         self.network.eval()
         with torch.no_grad(), nullcontext() if exact else self._device.autocast():
-            outputs = self._device.in_parts(scored, len(rows), _SCORING_BATCH)
+            at_once = max(_SCORING_BATCH // self.network.slicing.pictures, 1)
+            outputs = self._device.in_parts(scored, len(rows), at_once)
         return torch.cat(outputs).cpu().double().numpy()
 
     def weights(self) -> dict[str, Tensor]:

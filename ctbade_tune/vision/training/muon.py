@@ -21,7 +21,7 @@ _LIKE_ADAMW = 0.2
 
 def suits_muon(weight: Tensor) -> bool:
     """Return whether this is a convolution over many channels: not the first, nor depthwise."""
-    return weight.ndim == 4 and weight.shape[1] > 3
+    return weight.ndim > 3 and weight.shape[1] > 3
 
 
 class Muon:
@@ -38,11 +38,11 @@ class Muon:
                     continue
                 gradient = weight.grad.nan_to_num_(0, 0, 0)  # float16 overflows now and then.
                 momentum.lerp_(gradient, 1 - _MOMENTUM)
-                update = gradient.lerp_(momentum, _MOMENTUM).permute(0, 2, 3, 1)
+                update = gradient.lerp_(momentum, _MOMENTUM).movedim(1, -1)
                 matrix = self._orthogonal(update.reshape(len(weight), -1))
                 size = rate * _LIKE_ADAMW * math.sqrt(max(matrix.shape))
                 weight.mul_(1 - rate * self._decay)
-                weight.sub_(matrix.reshape(update.shape).permute(0, 3, 1, 2), alpha=size)
+                weight.sub_(matrix.reshape(update.shape).movedim(-1, 1), alpha=size)
 
     def _orthogonal(self, matrix: Tensor) -> Tensor:
         """Move all singular values toward 1, by Newton-Schulz iterations."""

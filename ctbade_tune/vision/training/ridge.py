@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,8 +38,23 @@ def fit_ridge(
     """Fit a head without each of the `held_out` sets of rows, on the device of `features`.
 
     The features are scaled to a squared norm of 1 for an image, so that one `penalty` suits any
-    number of them. The heads are returned on the CPU.
+    number of them. The heads are returned on the CPU. A target of NaN is unknown, and its row is
+    left out for that output.
     """
+    unknowns, of_column = np.unique(np.isnan(targets), axis=1, return_inverse=True)
+    # Outputs that are unknown for the same rows are solved together.
+    omitted = [np.union1d(rows, np.flatnonzero(own)) for rows in held_out for own in unknowns.T]
+    solved = _fit(features, np.nan_to_num(targets), weights, omitted, penalty)
+    picks, heads = (of_column.ravel().tolist(), range(targets.shape[1])), []
+    for first in range(0, len(solved), unknowns.shape[1]):
+        own = zip(*solved[first : first + unknowns.shape[1]], strict=True)
+        heads.append(Linear(*(torch.stack(parts)[picks] for parts in own)))
+    return heads
+
+
+def _fit(
+    features: Tensor, targets: Floats, weights: Floats, held_out: Sequence[Ints], penalty: float
+) -> list[Linear]:
     where = features.device
     mean, deviation = features.mean(0), features.std(0)
     scale = (deviation + _FLOOR * deviation.mean() + 1e-12) * features.shape[1] ** 0.5

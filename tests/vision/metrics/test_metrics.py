@@ -66,7 +66,7 @@ def test_calibration_undoes_overconfidence_and_bias():
 def test_the_threshold_has_the_greatest_youden_index():
     labels, logits = noisy_logits(200, 2)
     decision = fit_decision(labels, logits, 0)
-    p = decision.probabilities(logits)
+    p = decision.calibrated(logits)
     false_rate, true_rate, _ = reference.roc_curve(labels == 0, p[:, 0])
     called = decision.predict(p) == 0
     youden = called[labels == 0].mean() - called[labels == 1].mean()
@@ -81,7 +81,7 @@ def outputs(rng, counts, distance):
 
 
 def recalls(decision, labels, logits):
-    right = decision.predict(decision.probabilities(logits)) == labels
+    right = decision.predict(decision.calibrated(logits)) == labels
     return np.bincount(labels, right) / np.bincount(labels)
 
 
@@ -97,7 +97,7 @@ def test_a_rare_class_is_still_found_after_calibration(shares, positive, hundred
     assert recalls(decision, labels, logits) == pytest.approx(
         recalls(Decision(), labels, logits), abs=0.1
     )
-    rare = decision.probabilities(logits)[:, np.argmin(shares)]
+    rare = decision.calibrated(logits)[:, np.argmin(shares)]
     assert rare.mean() == pytest.approx(0.05, abs=0.04 / hundreds**0.5)
 
 

@@ -58,7 +58,7 @@ def test_a_family_has_stages_that_give_its_own_features_and_a_model_needs_no_fil
     model.save("model")
     shutil.rmtree("net")
     assert load_model("model").predict_proba(PIXELS) == pytest.approx(model.predict_proba(PIXELS))
-    heat = np.maximum(*(grad_cam(model, PIXELS, np.full(3, label)) for label in (0, 1)))
+    heat = np.maximum(*(grad_cam(model, PIXELS, np.eye(2)[[label] * 3] - 0.5) for label in (0, 1)))
     assert heat.max() == pytest.approx(1) and heat.std() > 0.01
 
 

@@ -18,7 +18,7 @@ def test_the_heads_are_scikit_learns(columns):
     labels = (np.arange(60) % 4).clip(0, 2)
     features = rng.normal(5, 2, (60, columns)) + labels[:, None] * rng.normal(size=columns)
     held_out = np.arange(10, 25)
-    problem = Classes(3).encoded(labels), Classes(3).weights(labels), [held_out], 0.3
+    problem = Classes("abc").encoded(labels), Classes("abc").weights(labels), [held_out], 0.3
     [(weight, bias)] = fit_ridge(torch.tensor(features).float(), *problem)
 
     deviation = features.std(0, ddof=1)

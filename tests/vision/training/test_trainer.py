@@ -204,7 +204,7 @@ class TestSavedModel:
         assert model.predict_proba(images) == pytest.approx(np.array(expected), abs=1e-3)
 
     def test_a_newer_format_is_refused(self, folder):
-        (folder / "model.json").write_text('{"format": 6}')
+        (folder / "model.json").write_text('{"format": 7}')
         with pytest.raises(ValueError, match="upgrade"):
             load_model(folder)
 

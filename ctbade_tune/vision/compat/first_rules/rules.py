@@ -13,6 +13,7 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.tables.literal import matches, read_literally
 from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions
+from ctbade_tune.vision.data.reading.finding.tables.templates import each_named
 from ctbade_tune.vision.data.reading.rules import ReadingRules
 from ctbade_tune.vision.data.reading.samples import Sample
 
@@ -40,7 +41,8 @@ class FirstRules(ReadingRules):
         return source
 
     def read_table(self, path: Path, options: TableOptions, account: Account) -> list[Sample]:
-        return read_literally(path, **vars(options))
+        columns = dict(each_named(options.columns))
+        return read_literally(path, columns, options.where, options.image_root, options.encoding)
 
     def label_by_folder(
         self,

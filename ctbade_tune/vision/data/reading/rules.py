@@ -53,7 +53,10 @@ class ReadingRules:
     def relabel(
         self, samples: list[Sample], merge: Mapping[str, str], is_table: bool, account: Account
     ) -> list[Sample]:
-        return labels.relabel(samples, merge, is_table, account)
+        merged = labels.relabel(samples, merge, is_table, account)
+        written = {sample.label for sample in samples}
+        labels.warn_of_lists({sample.label for sample in merged}, written, account)
+        return merged
 
     def check_classes(self, samples: list[Sample]) -> None:
         labels.check_classes(samples)

@@ -37,6 +37,7 @@ class Sample:
     content: bytes | None = field(default=None, compare=False, repr=False)  # a file's bytes
     line: int = 0  # its line in the label file, or 0
     tie: str | None = None  # a manifest's `keep_with` cell; if given, no patient is inferred
+    slice_of: tuple[str, int] | None = None  # for an array's slice: its volume, and its number
 
     def read(self, count: int = -1) -> bytes:
         """Return the file's first `count` bytes, or by default all of them."""
@@ -82,6 +83,12 @@ class FileFacts(NamedTuple):
     digest: str
     frame: int | None = None  # its slice's number, if the file is a volume
     tags: dict[str, str] | None = None  # of a DICOM file
+
+
+def place_of(sample: Sample) -> str:
+    """Return a sample's path for a message, after its line in the label file if it has one."""
+    path = f"image {sample.path}" if sample.array is not None else str(sample.path)
+    return f"line {sample.line}, {path}" if sample.line else path
 
 
 def listing(lines: Sequence[str]) -> str:

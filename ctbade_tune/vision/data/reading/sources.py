@@ -25,6 +25,7 @@ from ctbade_tune.vision.data.reading.decoding.opening import (
     looks_like_image,
 )
 from ctbade_tune.vision.data.reading.finding import covid_ct, folders, frames, memory, parquet
+from ctbade_tune.vision.data.reading.finding.finding_labels import relabel_findings
 from ctbade_tune.vision.data.reading.finding.inventory import account_for_folder
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
@@ -32,13 +33,15 @@ from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     Where,
 )
 from ctbade_tune.vision.data.reading.finding.tables.settled import is_settled, read_settled
+from ctbade_tune.vision.data.reading.finding.tables.templates import Named
 from ctbade_tune.vision.data.reading.samples import Sample
+from ctbade_tune.vision.targets import CLASS, Findings
 
 _SOURCES = "a folder, a zip, a label file, an npz or a parquet file"
 
 
 def table_options(
-    columns: Mapping[str, str] | None,
+    columns: Named | None,
     where: Where | None,
     image_root: str | os.PathLike[str] | None,
     encoding: str | None,
@@ -57,14 +60,17 @@ def read_source(
     """Return the labelled images of a path, a DataFrame or a Dataset."""
     check_whole("class_level", class_level)
     account, patient, root = Account(), decoding.reading.patient, options.image_root
+    has_options, options = options != TableOptions(), replace(options, target=decoding.target)
     if not isinstance(source, str | os.PathLike):
         if class_level:
             raise ValueError("class_level and rules need files, not data in memory")
         if hasattr(source, "itertuples"):
             samples = frames.read_dataframe(source, options, decoding.reading.slices, account)
         else:
-            samples = memory.read_dataset(source, decoding.reading.slices)
-        samples = _with_patients(relabel(samples, merge, True, account), patient, root, account)
+            samples = memory.read_dataset(source, decoding.reading.slices, decoding.target)
+        samples = _with_patients(
+            _relabelled(samples, merge, True, decoding, account), patient, root, account
+        )
         return assemble(samples, type(source).__name__, decoding, account)
 
     path = existing(source, decoding.progress)
@@ -75,7 +81,7 @@ def read_source(
         )
         archive = _archive(path, stack)
         is_table = (path.is_file() and not archive) or _is_parquet(path)
-        if not is_table and options != TableOptions():
+        if has_options and not is_table:
             raise ValueError(
                 f"columns, where, image_root and encoding need a label file, not {path}"
             )
@@ -83,10 +89,11 @@ def read_source(
             raise ValueError(f"class_level needs a folder or a zip of folders, not {path}")
         if is_table and path.is_file() and is_settled(path):
             samples = read_settled(path, options, partial(_members, stack, decoding), account)
-            samples = relabel(samples, merge, False, account) if merge else samples
+            if merge or decoding.target == Findings.name:
+                samples = _relabelled(samples, merge, False, decoding, account)
         else:
             samples = _samples_in(path, archive, options, class_level, decoding, account)
-            samples = decoding.labelling.relabel(samples, merge, is_table, account)
+            samples = _relabelled(samples, merge, is_table, decoding, account)
         samples = _with_patients(
             samples, patient, root or (path.parent if is_table else path), account
         )
@@ -95,23 +102,48 @@ def read_source(
         return assemble(samples, name, decoding, account, infer)
 
 
+def _relabelled(
+    samples: list[Sample],
+    merge: Mapping[str, str],
+    is_table: bool,
+    decoding: DecodeOptions,
+    account: Account,
+) -> list[Sample]:
+    """Return one sample for each file and split, with `merge` applied as suits the target."""
+    if decoding.target == Findings.name:
+        return relabel_findings(samples, merge, account)
+    merged = decoding.labelling.relabel if decoding.target == CLASS else relabel
+    return merged(samples, merge, is_table, account)
+
+
 def read_in_memory(
-    images: Any, labels: Any, patients: Any, splits: Any, size: int | None, window: Any
+    images: Any,
+    labels: Any,
+    patients: Any,
+    splits: Any,
+    size: int | None,
+    window: Any,
+    target: str,
+    unit: str | None,
 ) -> LabelledImages:
     """Return the labelled images of arrays, by default at their median longer side."""
-    samples = memory.samples_of_arrays(images, labels, patients, splits)
+    samples = memory.samples_of_arrays(
+        images, labels, patients, splits, target=target, are_volumes=unit == "volume"
+    )
     if size is None:
         sides = sorted(max(sample.array.shape[:2]) for sample in samples)
         size = min(max(sides[len(sides) // 2], 4), 2048)
-    if unlabelled := [sample.path.name for sample in samples if not sample.label]:
-        raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
     account = Account(
         classes_from="the labels given",
         patients_from="the ids given",
         splits_from="the splits given",
     )
-    decoding = DecodeOptions(size, checked_reading(size, window, None, None, RULES))
-    return assemble(relabel(samples, {}, False, account), "arrays", decoding, account)
+    reading = checked_reading(size, window, None, None, RULES)
+    decoding = DecodeOptions(size, reading, target=target, unit=unit)
+    samples = _relabelled(samples, {}, False, decoding, account)
+    if unlabelled := [sample.path.name for sample in samples if not sample.label]:
+        raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
+    return assemble(samples, "arrays", decoding, account)
 
 
 def checked_reading(
@@ -194,7 +226,9 @@ def _samples_in(
         return decoding.labelling.read_table(path, options, account)
     elif archive and memory.is_npz(archive):
         account.classes_from = account.splits_from = account.patients_from = "the arrays"
-        return memory.read_npz(path, archive, decoding.reading.slices, account)
+        return memory.read_npz(
+            path, archive, decoding.reading.slices, account, target=options.target
+        )
     elif covid_ct.has_layout(path):
         samples = covid_ct.read_layout(path, account)
     else:
@@ -225,7 +259,9 @@ def _members(stack: ExitStack, decoding: DecodeOptions, path: Path) -> dict[Path
     elif not (archive := _archive(path, stack)):
         samples = []
     elif memory.is_npz(archive):
-        samples = memory.read_npz(path, archive, decoding.reading.slices, Account())
+        samples = memory.read_npz(
+            path, archive, decoding.reading.slices, Account(), target=decoding.target
+        )
     else:
         samples = folders.images_in_archive(archive, path)
     return {path / sample.path: [sample] for sample in samples}

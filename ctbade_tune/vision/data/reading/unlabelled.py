@@ -18,6 +18,7 @@ from ctbade_tune.vision.data.reading.assembling.patients import (
     check_pattern,
     find_patients,
 )
+from ctbade_tune.vision.data.reading.assembling.units import IMAGE, Slice, find_slices
 from ctbade_tune.vision.data.reading.decoding.batch import decode_all
 from ctbade_tune.vision.data.reading.finding.folders import images_in_folder
 from ctbade_tune.vision.data.reading.finding.frames import pictures_in
@@ -40,17 +41,14 @@ class NewImages(NamedTuple):
     paths: list[Path]
     patients: list[str]
     account: Account
-
-    @property
-    def owners(self) -> list[str]:
-        """This lists each image's patient, or its path where the patient is unknown."""
-        return [who or str(path) for who, path in zip(self.patients, self.paths, strict=True)]
+    slices: list[Slice]
+    folders: list[tuple[int, Path] | None]  # a number and the path, of a folder that was given
 
     def summary(self, classes: Collection[str]) -> str:
         return paragraph(
             f"Read {len(self.images)} images from {len(set(self.files))} files",
             [
-                f"classes: {some(classes, 12)}, from the model",
+                *([f"classes: {some(classes, 12)}, from the model"] if classes else []),
                 self.account.patients_line(self.patients),
                 *self.account.closing_lines(),
             ],
@@ -64,6 +62,7 @@ def read_new(
     reading: Reading,
     classes: Collection[str],
     each_counts: bool = False,
+    unit: str = IMAGE,
 ) -> NewImages:
     """Return the images of these files and folders, decoded for a model.
 
@@ -72,7 +71,7 @@ def read_new(
     """
     check_pattern(reading.patient)
     account = Account(patients_from=f"patient={reading.patient!r}")
-    samples = []
+    samples, folders = list[Sample](), list[tuple[int, Path] | None]()
     for is_folder, paths in itertools.groupby(given, Path.is_dir):
         for group in ([path] for path in paths) if is_folder else [list(paths)]:
             root = group[0] if is_folder else None
@@ -86,6 +85,9 @@ def read_new(
                 found = [
                     replace(sample, patient=id_) for sample, id_ in zip(found, ids, strict=True)
                 ]
+            if root and not found and each_counts:
+                raise DataError(f"{root} holds no images; check its path")
+            folders += [(len(samples), root) if root else None] * len(found)
             samples += found
     # These labels only keep class folders from being taken for patients, and folders of the same
     # name in two classes from being taken for one patient.
@@ -93,6 +95,14 @@ def read_new(
         replace(sample, label=next((name for name in sample.folders if name in classes), ""))
         for sample in samples
     ]
+    new = decode_new(samples, size, channels, reading, unit, account)
+    return new._replace(folders=[folders[file] for file in new.files])
+
+
+def decode_new(
+    samples: list[Sample], size: int, channels: int, reading: Reading, unit: str, account: Account
+) -> NewImages:
+    """Return the samples decoded for a model, with their patients and their volumes."""
     whole = [replace(sample, path=sample.path.absolute()) for sample in samples]
     batch = decode_all(whole, size, channels, reading, fit=False, progress=True)
     if problems := [f"{samples[index].path}: {why}" for index, why in batch.problems.items()]:
@@ -113,7 +123,12 @@ def read_new(
     }
     files = [firsts.get(samples[picture.sample].path, picture.sample) for picture in batch.pictures]
     ids = [""] * len(files) if reading.patient is False else patients.ids
-    return NewImages(batch.images, files, paths_read, ids, account)
+    # A file that was sent as bytes has no folder in which the others could be its neighbours.
+    placed = [
+        own if own.content is not None else at for own, at in zip(samples, whole, strict=True)
+    ]
+    slices = find_slices(placed, batch.pictures, ids, unit)
+    return NewImages(batch.images, files, paths_read, ids, account, slices, [None] * len(files))
 
 
 def _named_files(
@@ -147,7 +162,13 @@ def _held_in(path: Path, reading: Reading) -> list[Sample]:
     except zipfile.BadZipFile:
         raise DataError(f"{path} is not a whole npz file; copy or download it again") from None
     return [
-        replace(sample, path=path / sample.path.name.partition("-")[0], patient="", split="")
+        replace(
+            sample,
+            path=(own := path / sample.path.name.partition("-")[0]),
+            patient="",
+            split="",
+            slice_of=sample.slice_of and (str(own), sample.slice_of[1]),
+        )
         for sample in samples
     ]
 
@@ -166,13 +187,22 @@ def _in_folder(folder: Path, reading: Reading, account: Account) -> list[Sample]
     return [replace(sample, folders=(folder.name, *sample.folders)) for sample in found]
 
 
-def read_volumes(
-    volumes: Any, size: int, channels: int, reading: Reading
-) -> tuple[Pixels, list[str]]:
-    """Return the slices of (N, D, H, W) or (N, H, W, D) arrays, and each one's volume."""
-    samples = samples_of_arrays(volumes, [""] * len(volumes), slices=reading.slices)
+def read_volumes(volumes: Any, size: int, channels: int, reading: Reading) -> NewImages:
+    """Return the slices of (N, D, H, W) or (N, H, W, D) arrays, or of a list of volumes."""
+    samples = samples_of_arrays(
+        volumes, [""] * len(volumes), slices=reading.slices, are_volumes=True
+    )
     batch = decode_all(samples, size, channels, reading, fit=False, progress=False)
-    return batch.images, [sample.patient for sample in samples]
+    if batch.problems:
+        raise DataError(f"a volume cannot be read: {next(iter(batch.problems.values()))}")
+    files = [int(sample.path.name.partition("-")[0]) for sample in samples]
+    slices, paths = (
+        find_slices(samples, batch.pictures, [""] * len(files), None),
+        [s.path for s in samples],
+    )
+    return NewImages(
+        batch.images, files, paths, [""] * len(files), Account(), slices, [None] * len(files)
+    )
 
 
 def read_arrays(images: Any, size: int, channels: int, reading: Reading) -> Pixels:

@@ -106,6 +106,17 @@ def test_a_template_as_it_is_printed():
     assert [Path(path).name for path in data.paths[:2]] == ["im000z.png", "im001z.png"]
 
 
+def test_a_unit_as_it_is_printed():
+    flag = re.search(r"\((--unit image)\)", said(source := table(), unit="volume"))[1]
+    assert counts(by_flags(source, flag)) == RIGHT
+
+
+def test_a_target_as_it_is_printed():
+    source = table(row="{0},{2}")
+    flag = re.search(r"\((--target value)\)", load_images(source, 16).summary())[1]
+    assert by_flags(source, flag).labels.tolist() == list(range(12))
+
+
 def test_an_encoding():
     assert "encoding=" in said(source := in_code_page())
     assert by_flags(source, "--encoding cp1251").classes == ["aж", "bж"]

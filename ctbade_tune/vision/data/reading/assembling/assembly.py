@@ -7,13 +7,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
+from ctbade_tune.core.checks import check_among
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import WINDOWS, Reading
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.patients import Patients, find_patients
+from ctbade_tune.vision.data.reading.assembling.unit_choice import settle_unit
+from ctbade_tune.vision.data.reading.assembling.units import UNITS, find_slices
 from ctbade_tune.vision.data.reading.decoding.batch import Batch, decode_all, own_size
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     CT,
@@ -26,7 +27,9 @@ from ctbade_tune.vision.data.reading.decoding.windows import window_doubts
 from ctbade_tune.vision.data.reading.finding.labels import merge_option, number_form
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.rules import ReadingRules
-from ctbade_tune.vision.data.reading.samples import Sample, listing, some
+from ctbade_tune.vision.data.reading.samples import Sample, listing, place_of, some
+from ctbade_tune.vision.targets import CLASS, TARGETS
+from ctbade_tune.vision.targets.base import BadLabel, Labels, advise_target
 from ctbade_tune.vision.versions import reading_rules
 
 _log = logging.getLogger("ctbade_tune")
@@ -42,6 +45,13 @@ class DecodeOptions:
     skip_unreadable: bool = False
     progress: bool = False
     matcher: Matcher | None = None  # given when reading for a model, whose scale is not refitted
+    target: str = CLASS
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        check_among("target", self.target, TARGETS)
+        if self.unit is not None:
+            check_among("unit", self.unit, UNITS)
 
     @property
     def labelling(self) -> ReadingRules:
@@ -60,9 +70,13 @@ def assemble(
     infer_patients: bool = True,
 ) -> LabelledImages:
     """Return the samples decoded, with their classes and patients, and log what is in doubt."""
-    given = decoding.matcher.pick(given, account) if decoding.matcher else given
+    kind = TARGETS[decoding.target]
+    if matcher := decoding.matcher:
+        given = (matcher.pick if kind.has_names else matcher.in_split)(given, account)
     samples = [sample for sample in given if sample.label]
-    decoding.labelling.check_classes([] if decoding.matcher else samples)
+    decoding.labelling.check_classes(samples if kind.has_names and not matcher else [])
+    if samples:  # A bad label is found before the wait for the pixels.
+        _labels(samples, decoding.target)
     channels = None if decoding.color is None else 3 if decoding.color else 1
     batch = decode_all(
         samples,
@@ -72,7 +86,7 @@ def assemble(
         fit=not decoding.matcher,
         progress=decoding.progress,
     )
-    problems = _problems(given, samples, batch, decoding.skip_unreadable, account)
+    problems = _problems(given, samples, batch, decoding, account)
     describe_batch(samples, batch, account)
     if batch.reading.deep_is_ct and not any(
         picture.scale in (CT, FITTED) for picture in batch.pictures
@@ -81,12 +95,10 @@ def assemble(
         account.doubts.append(f"{window} has no effect, since no image is CT of more than 8 bits.")
     kept = [samples[picture.sample] for picture in batch.pictures]
     in_memory = kept[0].array is not None
-    classes = sorted({sample.label for sample in kept})
-    if in_memory and all(label.isdecimal() for label in classes):
-        classes.sort(key=int)  # so that the labels stay the numbers that they were
+    classes, labels = _labels(kept, decoding.target)
     if problems:
         account.left_out.append(f"{len(problems)} unusable files, such as {problems[0]}")
-    if lost := {sample.label for sample in samples} - set(classes):
+    if kind.has_names and (lost := {sample.label for sample in samples} - set(classes)):
         account.doubts.append(f"No file of class {some(lost, 20)} is usable, so it is gone.")
     patients = Patients([sample.patient for sample in kept], [], account.patients_from)
     if decoding.reading.patient is False:
@@ -95,19 +107,23 @@ def assemble(
         ties = [sample.tie or "" for sample in kept]
         patients = patients._replace(ties=ties if any(ties) else [])
     elif infer_patients and decoding.labelling.infers_patients:
-        patients = find_patients(samples, batch.pictures, account)
+        patients = find_patients(samples, batch.pictures, account, kind.has_names)
     account.patients_from = patients.source
-    account.example, account.explained = _example(kept[0], patients.ids[0]), set()
+    slices = find_slices(samples, batch.pictures, patients.ids, decoding.unit)
+    unit = settle_unit(decoding.unit, kept, labels, slices, patients.ids, account)
+    [answer] = kind(classes).answers(labels[:1])
+    account.example, account.explained = _example(kept[0], answer, patients.ids[0]), set()
+    if not matcher and (hint := kind(classes).hint(labels)):
+        account.hints.append(hint)
     if not (batch.reading.deep_is_ct or decoding.matcher):
         account.doubts += window_doubts(
             [picture.scan for picture in batch.pictures if picture.scan and picture.scale == CT]
         )
     for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
         _log.warning("%s", line)
-    numbers = {label: number for number, label in enumerate(classes)}
     return LabelledImages(
         images=batch.images,
-        labels=np.array([numbers[sample.label] for sample in kept], dtype=np.intp),
+        labels=labels,
         classes=classes,
         paths=[str(sample.path) for sample in kept],
         patients=patients.ids,
@@ -121,40 +137,55 @@ def assemble(
         plain=all(picture.scale == PLAIN and not picture.scan for picture in batch.pictures)
         and not any(picture.facts.frame is not None for picture in batch.pictures),
         account=account,
+        target=decoding.target,
+        unit=unit,
+        slices=slices if len({own.volume for own in slices}) < len(slices) else [],
     )
 
 
-def _example(sample: Sample, patient: str) -> str:
+def _labels(samples: Sequence[Sample], target: str) -> tuple[list[str], Labels]:
+    """Return the classes and the labels, or refuse the first sample whose label is unreadable."""
+    texts = [sample.label for sample in samples]
+    try:
+        return TARGETS[target].read(texts, samples[0].array is not None)
+    except BadLabel as error:
+        raise DataError(f"{place_of(samples[texts.index(error.text)])}: {error}") from None
+
+
+def _example(sample: Sample, label: object, patient: str) -> str:
     """Return the summary's example: where one sample is, and its label, patient and split."""
     where = "/".join(sample.path.parts[-max(len(sample.folders) + 1 + bool(sample.split), 2) :])
-    facts = [repr(sample.label), f"patient {patient!r}" if patient else "", sample.split]
+    facts = [repr(label), f"patient {patient!r}" if patient else "", sample.split]
     line = f"line {sample.line}, " if sample.line else ""
     return f"{line}{where} is {', '.join(filter(None, facts))}"
 
 
-def _place(sample: Sample) -> str:
-    """Return a sample's path for a message, after its line in the label file if it has one."""
-    return f"line {sample.line}, {sample.path}" if sample.line else str(sample.path)
-
-
 def _problems(
-    given: list[Sample], samples: list[Sample], batch: Batch, skip: bool, account: Account
+    given: list[Sample],
+    samples: list[Sample],
+    batch: Batch,
+    decoding: DecodeOptions,
+    account: Account,
 ) -> list[str]:
     """Return a line for each unusable file, or refuse the set unless they are to be skipped."""
-    unlabelled = [f"{_place(sample)}: has no label" for sample in given if not sample.label]
+    unlabelled = [f"{place_of(sample)}: has no label" for sample in given if not sample.label]
     problems = unlabelled + [
-        f"{_place(samples[index])}: {why}" for index, why in batch.problems.items()
+        f"{place_of(samples[index])}: {why}" for index, why in batch.problems.items()
     ]
-    if batch.pictures and (skip or not problems):
+    if batch.pictures and (decoding.skip_unreadable or not problems):
         return problems
     if not problems:
         raise DataError(f"none of the {len(given)} files holds an image; give a folder of images")
     cure = "mend them"
-    if account.blanks:
+    if account.blanks and decoding.target == CLASS:
         name = "0" if any(number_form(sample.label) == "0" for sample in samples) else "unknown"
         cure = f"give them a class, as with {merge_option(dict.fromkeys(account.blanks, name))}"
     if batch.pictures:
         cure += ", or leave them out with skip_unreadable=True (--skip-unreadable)"
+    if "" in account.blanks and decoding.target == CLASS:
+        texts = {sample.label for sample in samples}
+        if any("|" in text for text in texts) or "-1" in set(map(number_form, texts)):
+            cure += f"; or if these are findings, give {advise_target('findings')}"
     reasons = Counter(batch.problems.values())
     for why, count in reasons.items():
         if count > 25:  # a common cause is listed only once

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ctbade_tune.core.parameters import Ints
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import Pixels, Reading
+from ctbade_tune.vision.data.reading.assembling.units import IMAGE, Slice
 from ctbade_tune.vision.data.reading.samples import FileFacts
+from ctbade_tune.vision.targets import CLASS
+from ctbade_tune.vision.targets.base import Labels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -15,7 +17,7 @@ class LabelledImages:
     """These are the fields of an `ImageSet`, which describes them and adds the public methods."""
 
     images: Pixels
-    labels: Ints
+    labels: Labels
     classes: list[str]
     paths: list[str]
     patients: list[str]
@@ -29,3 +31,6 @@ class LabelledImages:
     reading: Reading = field(default_factory=Reading)
     plain: bool = True
     account: Account = field(default_factory=Account)
+    target: str = field(default=CLASS, kw_only=True)
+    unit: str = field(default=IMAGE, kw_only=True)
+    slices: list[Slice] = field(default_factory=list, kw_only=True)

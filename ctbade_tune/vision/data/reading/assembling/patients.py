@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -93,16 +94,21 @@ def tidy_ids(ids: Sequence[str]) -> list[str]:
 
 
 def find_patients(
-    samples: Sequence[Sample], pictures: Sequence[Picture], account: Account
+    samples: Sequence[Sample],
+    pictures: Sequence[Picture],
+    account: Account,
+    has_classes: bool = True,
 ) -> Patients:
     """Return each picture's patient, from the first source that gives one.
 
     The sources are the samples' own ids, the DICOM tag PatientID, the paths, the DICOM studies, and
-    the volumes' files.
+    the volumes' files. Unless it `has_classes`, the set is not searched label by label.
     """
     given, kind = account.patients_from, account.patients_are
     rows = [picture.sample for picture in pictures]
     labels = [samples[index].label for index in rows]
+    if not has_classes:  # A label that is also a folder's name still keeps it from being a patient.
+        samples = [s if s.label in s.folders else replace(s, label="any") for s in samples]
     guesses, guessed_ties, guessed_from = _from_paths(samples)
     by_path, scans = [guesses[index] for index in rows], [picture.scan for picture in pictures]
     studies = _without_placeholders([scan.study if scan else "" for scan in scans], labels, by_path)

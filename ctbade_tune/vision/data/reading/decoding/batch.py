@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import os
 import tempfile
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -44,8 +46,9 @@ from ctbade_tune.vision.data.reading.samples import THUMBNAIL, FileFacts, NoPict
 
 CACHE_ABOVE_BYTES = 64 * 2**20
 _CACHE_FORMAT = 3  # raise it when decoding changes
-_CHUNK, _PILOT, _MEASURED = 256, 32, 7
+_AHEAD, _PILOT, _MEASURED = 4, 32, 7
 _LARGEST_OWN_SIZE = 224
+_NO_ROOM = "set CTBADE_CACHE to a larger disk, or choose a smaller size or fewer slices"
 
 _Outcome = TypeVar("_Outcome")
 
@@ -111,8 +114,7 @@ def decode_all(
     scratch: Any = None  # the system's temporary folder
     if folder and len(samples) * size * size > CACHE_ABOVE_BYTES:
         (scratch := folder.parent).mkdir(parents=True, exist_ok=True)
-        cure = "set CTBADE_CACHE to a larger disk, or choose a smaller size"
-        check_room(scratch, len(samples) * size * size * 3, "decoding the images", cure)
+        check_room(scratch, len(samples) * size * size * 3, "decoding the images", _NO_ROOM)
     with tempfile.SpooledTemporaryFile(4 * CACHE_ABOVE_BYTES + 1, dir=scratch) as spool:
         decoder = _Decoder(samples, size, reading, spool, progress)
         decoder.run(fit)
@@ -212,35 +214,47 @@ class _Decoder:
         # A few annotated scans do not make a colour set.
         channels = channels or (3 if colourful > 0.05 * len(pictures) else 1)
         shape = len(pictures), self._size, self._size, channels
-        thumbnails = np.empty((len(pictures), THUMBNAIL, THUMBNAIL), np.uint8)
+        small = len(pictures), THUMBNAIL, THUMBNAIL
         if folder is None or len(pictures) * self._size**2 <= CACHE_ABOVE_BYTES:
-            images = np.empty(shape, np.uint8)
-            for row, image in enumerate(self._unspooled(channels, thumbnails)):
-                images[row] = image
+            images, thumbnails = np.empty(shape, np.uint8), np.empty(small, np.uint8)
+            for row, (image, thumbnail) in enumerate(self._unspooled(channels)):
+                images[row], thumbnails[row] = image, thumbnail
             reasons = self._problems, self._left_out
             return Batch(images, thumbnails, pictures, *reasons, self._reading, self._doubts())
-        with replacing(folder / "images.npy") as whole, whole.open("wb") as file:
-            header = {"descr": "|u1", "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for image in self._unspooled(channels, thumbnails):
-                file.write(np.broadcast_to(image, shape[1:]).tobytes())
-        with replacing(folder / "thumbnails.npy") as whole:
-            np.save(whole, thumbnails)
+        folder.mkdir(parents=True, exist_ok=True)
+        check_room(folder, math.prod(shape) + math.prod(small), "the decoded images", _NO_ROOM)
+        with (
+            _writing(folder / "images.npy", shape) as images_file,
+            _writing(folder / "thumbnails.npy", small) as thumbnails_file,
+        ):
+            for image, thumbnail in self._unspooled(channels):
+                images_file.write(np.broadcast_to(image, shape[1:]).tobytes())
+                thumbnails_file.write(thumbnail.tobytes())
         listed = [list(by_index.items()) for by_index in (self._problems, self._left_out)]
         facts = [pictures, *listed, asdict(self._reading), self._doubts()]
         write_text(folder / "files.json", json.dumps(facts))
         return _read_cache(folder)
 
-    def _unspooled(self, channels: int, thumbnails: Pixels) -> Iterator[Pixels]:
-        """Yield each image with `channels` channels or with one, and fill in `thumbnails`."""
-        rows, size = iter(thumbnails), self._size
+    def _unspooled(self, channels: int) -> Iterator[tuple[Pixels, Pixels]]:
+        """Yield each image, with `channels` channels or with one, and its thumbnail."""
+        size = self._size
         for file in self._files.values():
             self._spool.seek(file.offset)
             for stored in file.channels:
                 image = np.frombuffer(self._spool.read(size * size * stored), np.uint8)
-                next(rows).ravel()[:] = np.frombuffer(self._spool.read(THUMBNAIL**2), np.uint8)
+                thumbnail = np.frombuffer(self._spool.read(THUMBNAIL**2), np.uint8)
                 square = image.reshape(size, size, stored)
-                yield with_channels(square, channels) if stored == 3 else square
+                square = with_channels(square, channels) if stored == 3 else square
+                yield square, thumbnail.reshape(THUMBNAIL, THUMBNAIL)
+
+
+@contextmanager
+def _writing(path: Path, shape: tuple[int, ...]) -> Iterator[IO[bytes]]:
+    """Give a file for an array's bytes, so that the array is never in memory as a whole."""
+    with replacing(path) as whole, whole.open("wb") as file:
+        header = {"descr": "|u1", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        yield file
 
 
 def _is_colourful(picture: Pixels) -> bool:
@@ -273,9 +287,14 @@ def _in_parallel(
     work: Callable[[Sample], _Outcome], samples: Sequence[Sample]
 ) -> Iterator[_Outcome]:
     # Threads suffice: Pillow releases the GIL while it decodes and resizes.
-    with ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
-        for first in range(0, len(samples), _CHUNK):
-            yield from pool.map(work, samples[first : first + _CHUNK])
+    threads, waiting = min(usable_cores(), 16), deque[Future[_Outcome]]()
+    with ThreadPoolExecutor(threads) as pool:
+        for sample in samples:
+            waiting.append(pool.submit(work, sample))
+            if len(waiting) > _AHEAD * threads:  # Each may be a whole volume.
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 def _cache_key(samples: Sequence[Sample], settings: Any) -> str:

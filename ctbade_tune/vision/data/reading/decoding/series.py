@@ -10,7 +10,7 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import Scan, spread
 from ctbade_tune.vision.data.reading.names import natural_order
 from ctbade_tune.vision.data.reading.samples import Sample
 
-_STACKED = ("CT", "MR", "PT")
+STACKED = ("CT", "MR", "PT")
 
 
 def not_slices(samples: Sequence[Sample], scans: Mapping[int, Scan | None]) -> dict[int, str]:
@@ -23,7 +23,7 @@ def not_slices(samples: Sequence[Sample], scans: Mapping[int, Scan | None]) -> d
     owners = {
         _study_key(samples[index], scan)
         for index, scan in true_scans.items()
-        if scan.modality in _STACKED
+        if scan.modality in STACKED
     }
     axial = {
         _study_key(samples[index], scan)
@@ -50,7 +50,7 @@ def viewers_pictures(samples: Sequence[Sample], scans: Mapping[int, Scan | None]
     for index, scan in scans.items():
         if scan:
             folders = samples[index].folders
-            if scan.modality not in _STACKED:
+            if scan.modality not in STACKED:
                 holders.add(folders)  # radiographs in several formats may lie side by side
             for end in range(len(folders) + 1):
                 patients[folders[:end]].add(scan.patient)
@@ -88,7 +88,7 @@ def surplus_slices(
     """
     series = defaultdict(list)
     for index, scan in scans.items():
-        if scan and scan.modality in _STACKED and not samples[index].asked_for:
+        if scan and scan.modality in STACKED and not samples[index].asked_for:
             sample = samples[index]
             key = *_study_key(sample, scan), sample.split, scan.series or str(sample.path.parent)
             series[key].append((scan.position or 0, natural_order(sample.path.name), index))

@@ -74,7 +74,7 @@ def read_dataframe(
     images = [rows[number][columns.path] for number, _ in table.rows]
     labels, patients = columns.labels(table), table.column(columns.patient)
     if not any(isinstance(image, bytes) for image in images):
-        return samples_of_arrays(images, labels, patients, splits, slices)
+        return samples_of_arrays(images, labels, patients, splits, slices, options.target)
     places = [paths[number] if paths else Path(str(number)) for number, _ in table.rows]
     files = [image if isinstance(image, bytes) else b"" for image in images]
     samples = [

@@ -17,6 +17,7 @@ from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.names import beside_split, names_a_control, split_in
 from ctbade_tune.vision.data.reading.samples import Sample, listing, some
+from ctbade_tune.vision.targets.base import advise_target
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?"}
 
@@ -97,7 +98,6 @@ def relabel(
     account.blanks = sorted(
         label for label in labels & {"", *missing} if fitting[label] == len(merge)
     )
-    _warn_of_lists({sample.label for sample in merged}, labels, account)
     return merged
 
 
@@ -129,7 +129,7 @@ def _one_form(labels: set[str]) -> dict[str, str]:
     return plain if len(set(plain.values())) < len(labels) else {label: label for label in labels}
 
 
-def _warn_of_lists(labels: set[str], written: set[str], account: Account) -> None:
+def warn_of_lists(labels: set[str], written: set[str], account: Account) -> None:
     """Warn if some labels are lists of findings, and suggest a merge that picks one finding.
 
     `written` holds the labels of single rows, which are what a merge sees.
@@ -150,7 +150,8 @@ def _warn_of_lists(labels: set[str], written: set[str], account: Account) -> Non
         )
         account.doubts.append(
             f"{len(lists)} labels are lists of findings, such as {min(lists)!r}, and each list is "
-            f"now a class of its own. To ask for one finding, give {cure}."
+            f"now a class of its own. To predict all findings, give "
+            f"{advise_target('findings')}; to ask for one, give {cure}."
         )
 
 
@@ -190,10 +191,10 @@ def spelling_key(label: str) -> str:
     return unicodedata.normalize("NFKC", key).casefold().strip(" .,;:'\"")
 
 
-def check_classes(samples: Collection[Sample]) -> None:
-    """Refuse class names that differ only in spelling, or that differ between the splits."""
+def check_spellings(names: Collection[str]) -> None:
+    """Refuse names that differ only in case or punctuation."""
     by_key = defaultdict(list)
-    for label in sorted({sample.label for sample in samples}, key=lambda text: (len(text), text)):
+    for label in sorted(names, key=lambda text: (len(text), text)):
         by_key[spelling_key(label)].append(label)
     if duplicates := [same for same in by_key.values() if len(same) > 1]:
         cure = merge_option({other: first for first, *others in duplicates for other in others})
@@ -201,6 +202,11 @@ def check_classes(samples: Collection[Sample]) -> None:
             f"some labels differ only in case or punctuation; join them with {cure}, or merge "
             f"them to names that differ more:{listing(list(map(repr, duplicates)))}"
         )
+
+
+def check_classes(samples: Collection[Sample]) -> None:
+    """Refuse class names that differ only in spelling, or that differ between the splits."""
+    check_spellings({sample.label for sample in samples})
     within = defaultdict(set)
     for sample in samples:
         within[sample.split].add(sample.label)
@@ -210,12 +216,15 @@ def check_classes(samples: Collection[Sample]) -> None:
         for short in sorted(one - other, key=len)
         for long in other - one
         if re.match(rf"{re.escape(short)}[\W_]|.*[\W_]{re.escape(short)}$", long)
+        and not re.fullmatch(r"[-+\d.,]+", long)  # 1.5 is no longer name for 1.
         and not any({short, long} <= names for names in within.values())
     }
     train = within.get("train", set())
     unlike = [
         names for names in within.values() if min(len(names), len(train)) > 1 and not names & train
     ]
+    if all(re.fullmatch(r"[-+\d.,]+", sample.label) for sample in samples) and len(train) > 20:
+        unlike = []  # Measurements need not recur, and the summary names a target for them.
     if unlike and not renames:
         own = {name for names in (train, *unlike) for name in names if split_in(name)[0]}
         renames = {name: beside_split(name) for name in own}

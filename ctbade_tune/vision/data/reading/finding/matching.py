@@ -48,7 +48,7 @@ class Matcher:
 
         `samples` must be merged already. Those with no label stay, for the reader to report.
         """
-        samples = self._in_split(samples, account)
+        samples = self.in_split(samples, account)
         counts = Counter(sample.label for sample in samples if sample.label)
         names = {label: name for label in counts if (name := self.class_of(label))}
         if unknown := sorted(set(counts) - set(names)):
@@ -70,7 +70,8 @@ class Matcher:
             if sample.label in names
         ]
 
-    def _in_split(self, samples: list[Sample], account: Account) -> list[Sample]:
+    def in_split(self, samples: list[Sample], account: Account) -> list[Sample]:
+        """Return the samples of the wanted split, or all of them if none is wanted."""
         splits = {sample.split for sample in samples} - {""}
         if self.split is None:
             if len(splits) > 1:

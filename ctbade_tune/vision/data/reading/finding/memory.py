@@ -18,6 +18,9 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.tables.table import cell_text
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of, words
 from ctbade_tune.vision.data.reading.samples import Sample, some
+from ctbade_tune.vision.targets import CLASS, Findings
+from ctbade_tune.vision.targets.base import advise_target
+from ctbade_tune.vision.targets.findings import flags_text
 
 LARGEST_ARRAY = 16 * 2**30
 
@@ -31,14 +34,20 @@ _KEYS = {
 
 
 def samples_of_arrays(
-    images: Any, labels: Any, patients: Any = None, splits: Any = None, slices: int | None = None
+    images: Any,
+    labels: Any,
+    patients: Any = None,
+    splits: Any = None,
+    slices: int | None = None,
+    target: str = CLASS,
+    are_volumes: bool = False,
 ) -> list[Sample]:
     """Return a sample for each picture, or for each chosen slice of a volume.
 
     A volume with no patient counts as a patient of its own, so that its slices stay together.
     """
-    arrays = pictures_of(images)
-    columns = {"labels": _label_texts(labels)}
+    arrays = pictures_of(images, are_volumes=are_volumes)
+    columns = {"labels": _label_texts(labels, target)}
     for name, given in (("patients", patients), ("splits", splits)):
         columns[name] = [""] * len(arrays) if given is None else _texts(name, given)
     for name, column in columns.items():
@@ -57,13 +66,18 @@ def samples_of_arrays(
             continue
         sample = replace(sample, patient=patient or f"volume {index}")
         samples += [
-            replace(sample, path=Path(f"{index}-{depth}"), array=array[depth])
+            replace(
+                sample,
+                path=Path(f"{index}-{depth}"),
+                array=array[depth],
+                slice_of=(str(index), depth),
+            )
             for depth in spread(len(array), slices)
         ]
     return samples
 
 
-def pictures_of(images: Any, as_bytes: bool = True) -> list[Any]:
+def pictures_of(images: Any, as_bytes: bool = True, are_volumes: bool = False) -> list[Any]:
     """Return each image as an array of (H, W), (H, W, C), or (D, H, W) for a volume.
 
     With `as_bytes`, they become uint8 if all values are whole numbers from 0 to 255, and some are
@@ -71,8 +85,13 @@ def pictures_of(images: Any, as_bytes: bool = True) -> list[Any]:
     """
     if isinstance(images, str | Mapping) or not hasattr(images, "__len__") or not len(images):
         raise DataError(f"images is {images!r:.60}; give an array or a list of pictures")
+    given = list(map(_array, _array(images) if hasattr(images, "dtype") else images))
+    depths = [len(own) if own.ndim == 3 and own.shape[2] not in _CHANNELS else 0 for own in given]
+    # Among volumes, one of up to four slices is no picture with its channels first.
+    are_volumes = are_volumes or max(depths) > 4
     arrays = [
-        _one_picture(image) for image in (_array(images) if hasattr(images, "dtype") else images)
+        own if are_volumes and 0 < depth <= 4 and own.dtype.kind in "biuf" else _one_picture(own)
+        for own, depth in zip(given, depths, strict=True)
     ]
     if all(array.dtype.kind == "b" for array in arrays):
         return [array.astype(np.uint8) * 255 for array in arrays]
@@ -125,19 +144,32 @@ def _texts(name: str, values: Any) -> list[str]:
     return texts
 
 
-def _label_texts(labels: Any) -> list[str]:
+def _label_texts(labels: Any, target: str) -> list[str]:
     """Return each label as text. A one-hot row gives its column's name or number."""
     if isinstance(labels, list | tuple):
         labels = [_array(label) if hasattr(label, "detach") else label for label in labels]
+        is_names = (
+            isinstance(own, set | list | tuple) and all(isinstance(name, str) for name in own)
+            for own in labels
+        )
+        if target == Findings.name and all(is_names):
+            return ["|".join(sorted(own)) + "|" for own in labels]
+        if len({np.shape(own) for own in labels}) > 1:
+            return _texts("labels", labels)
     table = _array(labels)
-    if table.ndim != 2 or table.shape[1] == 1:
+    if table.ndim != 2 or (table.shape[1] == 1 and not hasattr(labels, "columns")):
         return _texts("labels", table[:, 0] if table.ndim == 2 else labels)
+    names = list(map(str, getattr(labels, "columns", range(table.shape[1]))))
+    if target == Findings.name:
+        return [flags_text(dict(zip(names, _texts("labels", row), strict=True))) for row in table]
+    if table.shape[1] == 1:
+        return _texts("labels", table[:, 0])
     if not (np.isin(table, (0, 1)).all() and (table.sum(axis=1) == 1).all()):
         raise DataError(
             f"labels has shape {table.shape} and is not one-hot; give one label for each image, "
-            "such as the column labels[:, 0]"
+            f"such as the column labels[:, 0], or for a column of flags for each finding give "
+            f"{advise_target(Findings.name)}"
         )
-    names = list(map(str, getattr(labels, "columns", range(table.shape[1]))))
     return [names[index] for index in table.argmax(axis=1)]
 
 
@@ -151,6 +183,7 @@ def read_npz(
     slices: int | None,
     account: Account,
     labelled: bool = True,
+    target: str = CLASS,
 ) -> list[Sample]:
     """Return the samples of arrays named like `train_images` and `y_test`, or without a split."""
     if (size := sum(member.file_size for member in archive.infolist())) > LARGEST_ARRAY:
@@ -204,10 +237,10 @@ def read_npz(
                 ("splits", split),
             ):
                 arrays[role] += list(given.get(role, [default] * count))
-    return samples_of_arrays(**arrays, slices=slices)
+    return samples_of_arrays(**arrays, slices=slices, target=target)
 
 
-def read_dataset(source: Any, slices: int | None) -> list[Sample]:
+def read_dataset(source: Any, slices: int | None, target: str) -> list[Sample]:
     """Return the samples of a Dataset, a DataLoader, or any iterable of pairs or dictionaries."""
     is_dataset = hasattr(source, "__getitem__") or hasattr(source, "__iter__")
     if not is_dataset or isinstance(source, Mapping | bytes) or hasattr(source, "dtype"):
@@ -220,10 +253,11 @@ def read_dataset(source: Any, slices: int | None) -> list[Sample]:
     if not rows:
         raise DataError("the data set is empty; give one with images")
     images, labels, patients, splits = map(list, zip(*rows, strict=True))
-    samples = samples_of_arrays(images, labels, patients, splits, slices)
+    samples = samples_of_arrays(images, labels, patients, splits, slices, target)
     while not hasattr(source, "classes") and hasattr(source, "dataset"):  # a Subset
         source = source.dataset
     names = {str(number): str(name) for number, name in enumerate(getattr(source, "classes", []))}
+    names = names if target == CLASS else {}  # The numbers of grades give their order.
     return [replace(sample, label=names.get(sample.label, sample.label)) for sample in samples]
 
 

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from ctbade_tune.vision.data.greys import Reading, ct_limits, sorted_sample, to_bytes
+from ctbade_tune.vision.data.greys import (
+    Pixels,
+    Reading,
+    by_table,
+    ct_limits,
+    sorted_sample,
+    to_bytes,
+)
 from ctbade_tune.vision.data.hounsfield import VOLUME, Encoding, Signs, offset_shown, share_within
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     CT,
@@ -36,7 +43,11 @@ def open_volume(
     if not (encoding := reading.encoding_of(signs)):
         return Opened(list(frames), mode, kind, FITTED, numbers, signs=signs)
     limits = ct_limits(reading.window, encoding.offset)
-    pictures = [Image.fromarray(to_bytes(frame, limits)) for frame in frames]
+
+    def greys(values: Any) -> Pixels:
+        return to_bytes(values * gain + lift, limits)
+
+    pictures = [Image.fromarray(by_table(np.ascontiguousarray(volume[n]), greys)) for n in numbers]
     return Opened(pictures, mode, kind, CT, numbers, signs=signs)
 
 

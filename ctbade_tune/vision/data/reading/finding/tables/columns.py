@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
 from typing import NamedTuple
 
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.tables.cures import column_option, no_column
 from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
 from ctbade_tune.vision.data.reading.finding.tables.path_column import path_column
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key
-from ctbade_tune.vision.data.reading.finding.tables.templates import fields_of
+from ctbade_tune.vision.data.reading.finding.tables.templates import Named, each_named, fields_of
 from ctbade_tune.vision.data.reading.names import (
     beside_split,
     names_a_control,
@@ -21,6 +21,9 @@ from ctbade_tune.vision.data.reading.names import (
     words,
 )
 from ctbade_tune.vision.data.reading.samples import SPLITS, listing, some
+from ctbade_tune.vision.targets import CLASS, TARGETS, Findings
+from ctbade_tune.vision.targets.base import advise_target
+from ctbade_tune.vision.targets.findings import FLAGS, flags_text
 
 USUAL_NAMES = {
     "path": ("path", "filepath", "imagepath", "filename", "file", "image", "imagename"),
@@ -39,6 +42,8 @@ _PATIENT_NAMES = (
     r"(study|exam|accession|series|scan)(instance)?(id|uid|no|number)",
 )
 _MOST_CLASSES = 50  # of a column that is not named as the label
+_MOSTLY = 0.8  # A few stray cells do not make a column of flags one of lists.
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
 _ONES, _ZEROS = {"1", "true"}, {"0", "false", ""}
 
 
@@ -46,12 +51,17 @@ class Columns(NamedTuple):
     """These are the indexes of a table's columns, by role."""
 
     path: int
-    label: list[int]  # several if they are one-hot
+    label: list[int]  # several if they are one-hot, or flags of findings
     patient: int | None
     split: int | None
+    are_findings: bool = False
 
     def labels(self, table: Table) -> list[str]:
         """Return each row's label. One-hot columns give the name of the one that is set."""
+        columns = {table.header[index]: table.column(index) for index in self.label}
+        if self.are_findings:
+            rows = zip(*(map(number_form, cells) for cells in columns.values()), strict=True)
+            return [flags_text(dict(zip(columns, row, strict=True))) for row in rows]
         if len(self.label) == 1:
             return [" ".join(cell.split()) for cell in table.column(self.label[0])]
         return [
@@ -60,13 +70,14 @@ class Columns(NamedTuple):
         ]
 
 
-def find_columns(table: Table, named: Mapping[str, str], finder: Finder) -> Columns:
+def find_columns(table: Table, named: Named, finder: Finder, target: str = CLASS) -> Columns:
     """Return the columns for each role: as `named`, or else by usual names, or else by cells."""
-    by_role = {role: table.find(*USUAL_NAMES[role]) for role in USUAL_NAMES}
-    for role, name in named.items():
-        by_role[role] = table.find(str(name)) if name != "" else None
-        if by_role[role] is None and (name or role in ("path", "label")):
+    by_role, labels = {role: table.find(*USUAL_NAMES[role]) for role in USUAL_NAMES}, []
+    for role, name in each_named(named):
+        by_role[role] = index = table.find(name) if name else None
+        if index is None and (name or role in ("path", "label")):
             raise no_column(table, name, f"Name yours with {column_option(role, 'NAME')}")
+        labels += [index] if role == "label" and index is not None else []
     path = by_role["path"]
     if path is None or ("path" not in named and not finder.lookup_for(table.column(path))[1]):
         path = path_column(table, finder, by_role["label"], path)
@@ -80,12 +91,27 @@ def find_columns(table: Table, named: Mapping[str, str], finder: Finder) -> Colu
         if by_role["patient"] is None and "patient" not in named
         else by_role["patient"]
     )
-    if by_role["label"] is not None:
-        return Columns(
-            path, [by_role["label"]], None if patient == by_role["label"] else patient, split
+    used = {table.find(field) for _, name in each_named(named) for field in fields_of(name)}
+    labels = list(dict.fromkeys(labels or {by_role["label"]} - {None}))  # type: ignore[arg-type]
+    patient = None if patient in labels else patient
+    taken = {path, patient, split, *used}
+    if target == Findings.name:
+        others = (index for index in range(len(table.header)) if index not in taken)
+        labels = labels or [index for index in others if _holds_flags(table, index)]
+        if len(labels) > 1 or (labels and _holds_flags(table, labels[0], _MOSTLY)):
+            return Columns(path, labels, patient, split, are_findings=True)
+    elif len(labels) > 1 and _one_hot(table, labels) != labels:
+        raise DataError(
+            f"has the label columns {some(table.header[index] for index in labels)}, which are "
+            f"not one-hot; name one of them, or give {advise_target(Findings.name)}"
         )
-    used = {table.find(field) for name in named.values() for field in fields_of(str(name))}
-    return Columns(path, _label_columns(table, {path, patient, split, *used}), patient, split)
+    return Columns(path, labels or _label_columns(table, taken, target), patient, split)
+
+
+def _holds_flags(table: Table, index: int, share: float = 1.0) -> bool:
+    """Return whether a column is not blank, and that share of its written cells are flags."""
+    cells = [_flag(cell) for cell in table.column(index) if cell]
+    return bool(cells) and sum(cell in FLAGS for cell in cells) >= share * len(cells)
 
 
 def rival_label(table: Table, columns: Columns) -> int | None:
@@ -144,7 +170,7 @@ def _patient_column(table: Table, path: int) -> int | None:
     return None
 
 
-def _label_columns(table: Table, taken: set[int | None]) -> list[int]:
+def _label_columns(table: Table, taken: set[int | None], target: str) -> list[int]:
     """Return the only plausible label column or the one-hot columns, or refuse with the choices."""
     values = {
         index: Counter(table.column(index))
@@ -155,6 +181,7 @@ def _label_columns(table: Table, taken: set[int | None]) -> list[int]:
     varying = {index: counts for index, counts in values.items() if len(counts) > 1}
     flags = [index for index, counts in values.items() if set(map(_flag, counts)) <= _ONES | _ZEROS]
     most = min(_MOST_CLASSES, max(len(table.rows) // 2, 2))
+    most = most if TARGETS[target].has_names else len(table.rows)
     few = [index for index, counts in varying.items() if len(counts) <= most]
     # Two such columns beside another candidate may well be `male` and `female`.
     if (one_hot := _one_hot(table, flags)) and (len(one_hot) > 2 or set(few) <= set(one_hot)):
@@ -172,6 +199,13 @@ def _label_columns(table: Table, taken: set[int | None]) -> list[int]:
         if options
         else f"Add one and give {column_option('label', 'NAME')}, or give class folders"
     )
+    many = [index for index in varying if index not in few]
+    numeric = [i for i in many if all(map(_NUMBER.fullmatch, set(values[i]) - {""}))]
+    if target == CLASS and sum(_holds_flags(table, index) for index in varying) > 1:
+        cure += f"\nOr predict all the columns of flags, with {advise_target(Findings.name)}"
+    elif target == CLASS and numeric and not options:
+        column = column_option("label", table.header[numeric[0]])
+        cure += f"\nOr predict a number, with {advise_target('value')} and {column}"
     raise no_column(table, "label", cure)
 
 

@@ -40,9 +40,15 @@ from ctbade_tune.vision.data.reading.finding.tables.table import (
     readings_of,
     under_header,
 )
-from ctbade_tune.vision.data.reading.finding.tables.templates import fields_of, with_templates
+from ctbade_tune.vision.data.reading.finding.tables.templates import (
+    Named,
+    each_named,
+    fields_of,
+    with_templates,
+)
 from ctbade_tune.vision.data.reading.names import split_in, splits_of
 from ctbade_tune.vision.data.reading.samples import Sample, some, tail
+from ctbade_tune.vision.targets import CLASS
 
 Where = Mapping[str, str | Sequence[str]]
 
@@ -53,14 +59,21 @@ _NOT_SPACED = (".xlsx", ".xlsm", ".json", ".jsonl")
 class TableOptions:
     """These are the options of `load_images` that apply to a label file."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Named = field(default_factory=dict)
     where: Where = field(default_factory=dict)
     image_root: Path | None = None
     encoding: str | None = None
+    target: str = CLASS
 
     def __post_init__(self) -> None:
         for role in self.columns:
             check_among("key of columns", role, USUAL_NAMES)
+            count = sum(own == role for own, _ in each_named(self.columns))
+            if count != 1 and (role != "label" or not count):
+                raise ValueError(
+                    f"columns has {self.columns[role]!r} for {role!r}; name one column, since only "
+                    "the label can have several"
+                )
 
 
 def read_manifest(path: Path, options: TableOptions, account: Account) -> list[Sample]:
@@ -105,7 +118,7 @@ def _read_table(path: Path, options: TableOptions, finder: Finder) -> tuple[Tabl
         given = options.columns
         roles = ("path", "label")
         names = [USUAL_NAMES[role] for role in roles if role not in given]
-        for name in (str(given[role]) for role in roles if role in given):
+        for name in (name for role, name in each_named(given) if role in roles):
             names += [(column,) for column in ([] if name in cells else fields_of(name)) or [name]]
         found = all(Table(cells, []).find(*spellings) is not None for spellings in names)
         return found and not any(map(has_image_suffix, cells))
@@ -168,12 +181,12 @@ def columns_and_rows(
     """
     try:
         whole = with_templates(table, options.columns)
-        columns = find_columns(whole, options.columns, finder)
+        columns = find_columns(whole, options.columns, finder, options.target)
     except DataError:
         if not options.where:
             raise
         kept = with_templates(rows_where(table, options.where, account), options.columns)
-        return kept, find_columns(kept, options.columns, finder)
+        return kept, find_columns(kept, options.columns, finder, options.target)
     return rows_where(whole, options.where, account), columns
 
 
@@ -197,7 +210,8 @@ def describe_columns(
             "" if index is None else f"the {'template' if fields_of(name) else 'column'} {name!r}"
         )
 
-    one_hot = f"the one-hot columns {some(table.header[index] for index in columns.label)}"
+    several = "the columns" if columns.are_findings else "the one-hot columns"
+    one_hot = f"{several} {some(table.header[index] for index in columns.label)}"
     account.classes_from = called(columns.label[0]) if len(columns.label) == 1 else one_hot
     account.paths_from, account.splits_from = called(columns.path), called(columns.split)
     account.patients_from = called(columns.patient)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from string import Formatter
 
@@ -11,6 +11,17 @@ from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.tables.table import Table
 
 _LONGEST_FIELD = 1000  # characters
+
+Named = Mapping[str, str | Sequence[str]]  # This is `columns=`, in which a label may have several.
+
+
+def each_named(named: Named) -> list[tuple[str, str]]:
+    """Return each role with each column's name or template that is given for it."""
+    return [
+        (role, str(name))
+        for role, names in named.items()
+        for name in ([names] if isinstance(names, str) or not hasattr(names, "__iter__") else names)
+    ]
 
 
 def fields_of(name: str) -> list[str]:
@@ -21,9 +32,9 @@ def fields_of(name: str) -> list[str]:
         return []
 
 
-def with_templates(table: Table, named: Mapping[str, str]) -> Table:
+def with_templates(table: Table, named: Named) -> Table:
     """Return the table with a new last column for each template, named by the template's text."""
-    for template in dict.fromkeys(map(str, named.values())):
+    for template in dict.fromkeys(name for _, name in each_named(named)):
         if "{" in template and template not in table.header:
             width, cells = len(table.header), _filled(table, template)
             rows = [
