@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import json
-import os
 import shutil
-import subprocess
-import sys
-import time
 
 from PIL import Image
 
+from benchmarks.classifiers.command import run_images
 from benchmarks.harness.paths import CACHE
 from benchmarks.harness.tables import publish
 from ctbade_tune.vision import draw_phantoms
@@ -25,21 +21,9 @@ def measure(count: int) -> list[object]:
     for at, (image, label) in enumerate(zip(data.images, data.labels, strict=True)):
         (own := folder / "images" / data.classes[label]).mkdir(parents=True, exist_ok=True)
         Image.fromarray(image[..., 0]).save(own / f"patient{at // 2}_{at}.png", compress_level=1)
-    env = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
-    command = ["-m", "ctbade_tune", "images", "images", "--out", "run", f"--time-limit={SECONDS}"]
-    started = time.monotonic()
-    process = subprocess.Popen(
-        [sys.executable, *command], cwd=folder, env=env | {"CTBADE_CACHE": str(folder)}
-    )
-    usage, seconds = os.wait4(process.pid, 0)[2], time.monotonic() - started
-    metrics = json.loads((folder / "run" / "metrics.json").read_text())
+    metrics, seconds, peak = run_images(folder, "images", f"--time-limit={SECONDS}")
     figures = metrics["search"]["trials"], f"{metrics['test']['auc']:.3f}"
-    return [
-        f"{count:,}",
-        f"{seconds:.0f} of {SECONDS}",
-        f"{usage.ru_maxrss / 2**20:.1f} GiB",
-        *figures,
-    ]
+    return [f"{count:,}", f"{seconds:.0f} of {SECONDS}", f"{peak:.1f} GiB", *figures]
 
 
 if __name__ == "__main__":

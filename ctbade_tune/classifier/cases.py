@@ -12,7 +12,7 @@ from ctbade_tune.results.assessment import Case
 from ctbade_tune.vision.data.cases import CaseSet, deciding_rows, slice_name
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.stacks import subset
+from ctbade_tune.vision.data.stacks import inputs_of
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.targets.base import answer_text
 
@@ -40,7 +40,9 @@ def confident_cases(
     cases, predictions = rows[shown], predictions[shown]
     deciding = [[int(data.firsts[case])] for case in cases]
     if data.depth:
-        ranked = model.ranked_slices(subset(data.images, cases), predictions)
+        ranked = model.ranked_slices(
+            inputs_of(source.images, [data.members[c] for c in cases], model.depth), predictions
+        )
         deciding = [
             deciding_rows(data.members[c], own) for c, own in zip(cases, ranked, strict=True)
         ]

@@ -36,6 +36,8 @@ class Opening:
         """Return the trials. If none fits the time, the briefest runs: a job must give a model."""
         chosen, follow_ups, fallbacks = list[Params](), list[Params](), list[Params]()
         kinds = [KINDS[name] for name in self.runner.recipe.kinds]
+        named = {recipe["kind"] for recipe in recipes}
+        kinds = [kind for kind in kinds if kind.name in named or not kind.needs_volumes] or kinds
         spare, a_share = 0.0, _FOR_THE_OPENING * seconds / sum(kind.time_share for kind in kinds)
         for kind in sorted(kinds, key=lambda kind: -kind.time_share):
             families = self._families(kind, recipes)

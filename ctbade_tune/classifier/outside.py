@@ -13,7 +13,7 @@ from ctbade_tune.classifier.cases import confident_cases
 from ctbade_tune.classifier.stored import stored_metrics
 from ctbade_tune.core.parameters import Ints
 from ctbade_tune.results.assessment import Assessment
-from ctbade_tune.vision.data.cases import CaseSet
+from ctbade_tune.vision.data.cases import CaseSet, on_unseen_images
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.fingerprints import Fingerprints, find_copies, fingerprints_of
 from ctbade_tune.vision.data.imageset import ImageSet
@@ -72,6 +72,7 @@ def assess_outside(
         *_on_overlap(metrics, folder),
         *source.account.doubts,
         *target.outside_warnings(data.labels, metrics["test"]),
+        *on_unseen_images(model.unit, data.members, model.depth),
         *_on_the_set(model, source),
     ]
     cases = confident_cases(data, everything, model, predictions)

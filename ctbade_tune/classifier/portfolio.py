@@ -66,19 +66,18 @@ def ranked_recipes(rows: list[Row]) -> list[Params]:
 def recipes_for_stacks(cases: CaseSet, backbones: Collection[str]) -> list[Params]:
     """Return a recipe of each kind for volumes or patients, of which the table has none.
 
-    They see every slice, and the opening lowers that where the time is short.
+    They see every slice, and the opening lowers that where the time is short. Their values did
+    best on the development folds of VesselMNIST3D and of stacks of lung nodules.
     """
-    side = min(cases.size, 112)
-    head = {"kind": "head", "resolution": side, "axes": 3 if cases.are_solid else 1}
-    trained = {"resolution": side, "rotation": True, "augmentation": 0.2}
+    side, is_3d = min(cases.size, 112), cases.are_solid and cases.are_continuous
+    head = {"kind": "head", "resolution": side, "axes": 3 if is_3d else 1}
+    in_2d = {"resolution": side, "rotation": True, "augmentation": 0.1}
+    in_3d = {"resolution": side, "mirror": False, "augmentation": 0.3, "batch_size": 16}
     return [
         *(head | {"backbone": name} for name in backbones),
-        trained | {"kind": "scratch", "depth": 3, "width": 16},
-        trained | {"kind": "scratch3d", "depth": 3, "width": 16, "batch_size": 16},
-        *(
-            trained | {"kind": "finetune", "backbone": name, "lr": 1e-3}
-            for name in [*backbones][:1]
-        ),
+        in_2d | {"kind": "scratch", "depth": 4, "lr": 6e-3},
+        *([in_3d | {"kind": "scratch3d", "lr": 6e-3}] if is_3d else []),
+        *(in_2d | {"kind": "finetune", "backbone": name, "lr": 2e-3} for name in [*backbones][:1]),
     ]
 
 

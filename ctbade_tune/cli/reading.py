@@ -104,9 +104,11 @@ def reading_keywords(options: Namespace) -> dict[str, Any]:
     )
     columns: dict[str, Any] = dict(options.column)
     labels = list(dict.fromkeys(name for role, name in options.column if role == "label"))
-    # For one class the last flag holds, as with any other role.
-    if len(labels) > 1 and options.target != "class" and (options.target or "model" in options):
+    if len(labels) > 1 and (options.target == "findings" or "model" in options):
         columns["label"] = labels
+    elif len(labels) > 1:
+        cure = "to predict them all, give --target findings"
+        print(f"Warning: only the last --column label= counts; {cure}", file=sys.stderr)
     mappings = {"columns": columns, "where": where, "merge": dict(options.merge)}
     chosen = {name: value for name in ("target", "unit") if (value := getattr(options, name))}
     return mappings | chosen | {name: getattr(options, name) for name in same_names}

@@ -10,15 +10,20 @@ import mlflow
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 
 from ctbade_tune import Choice, StudyError, evaluate_classifier, tune, tune_classifier
 from ctbade_tune.cli import main
 from ctbade_tune.results.report.tables import csv_text
 from ctbade_tune.vision import ImageSet, ImageTrainer, load_images, load_model
+from ctbade_tune.vision.kinds import KINDS
+from ctbade_tune.vision.models.device import Device
+from ctbade_tune.vision.models.networks import Shape
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.targets.base import answer_text
 from tests.classifier.test_auto import networks, tiny_hub  # noqa: F401 (They are fixtures.)
 from tests.helpers import QUIET
+from tests.vision.classifiers import own_backbone
 from tests.vision.data.reading.layouts import write
 from tests.vision.data.reading.test_containers import volume
 from tests.vision.data.test_units import as_series
@@ -43,7 +48,8 @@ def sick_slice(patient):
 
 def scan(patient, visit=0):
     """Return 5 to 8 slices. Only one shows the level, as bright stripes."""
-    slices = np.stack([texture((patient, visit, z), SIDE) // 3 for z in range(5 + patient % 4)])
+    ends = [texture((patient, visit, end), SIDE) / 3 for end in range(2)]
+    slices = np.linspace(*ends, 5 + patient % 4).astype(np.uint8)
     level = LEVELS[patient]
     slices[sick_slice(patient), ::2] += np.uint8(80 * (level > 0))
     slices[sick_slice(patient), :, ::2] += np.uint8(80 * (level > 1))
@@ -200,6 +206,34 @@ def test_the_files_or_the_folder_of_a_series_get_one_answer(capsys):
     assert row["prediction"] == "sick" and row["deciding_slices"].startswith("2.dcm|")
 
 
+def test_volumes_on_your_own_backbone_are_served_without_its_code():
+    trainer = ImageTrainer(volumes("value"), backbone=own_backbone(), max_epochs=1)
+    tune(trainer, n_trials=1, run_dir="run", **OPTIONS)
+    scans = [scan(patient) for patient in range(3)]
+    served = mlflow.pyfunc.load_model("run/model").predict(scans)["prediction"].tolist()
+    assert served == pytest.approx(
+        load_model("run", backbone=own_backbone()).predict(scans), abs=0.01
+    )
+
+
+def test_a_patient_with_more_images_than_the_model_takes_draws_a_warning(caplog):
+    data = load_images(label_file("class", "patient"), SIDE, unit="patient", patient=r"(p\d+)_")
+    tune(small(data, max_epochs=1), n_trials=1, run_dir="run", **OPTIONS)
+    files = [write(Path(f"new/p1_{visit}.png"), texture(visit)) for visit in range(3)]
+    assert len(load_model("run").predict(files)) == 3 and "more than the 2 images" in caplog.text
+
+
+def test_a_thin_volume_gets_the_right_gradients_in_mixed_precision():
+    params = KINDS["scratch3d"].defaults | {"rotation": False, "dropout": 0.0}
+    network = Device.choose("cpu").place(KINDS["scratch3d"].network(params, {}, Shape(28, 1, 2, 2)))
+    slices, gradients = torch.rand(8, 1, 28, 28), []
+    for is_mixed in False, True:
+        with torch.autocast("cpu", torch.bfloat16, is_mixed):
+            loss = network(slices)[0, 0].float()
+        gradients += torch.autograd.grad(loss, network.stages[1][0].weight)
+    assert (gradients[0] - gradients[1]).norm() < 0.1 * gradients[0].norm()
+
+
 def test_an_error_is_minimised_under_limits_and_after_an_earlier_study(no_page):
     data, limits = volumes("value"), {"parameters": (None, 30_000)}
     tune(auto(data), n_trials=2, run_dir="earlier", **OPTIONS)
@@ -221,6 +255,21 @@ def test_on_workers_and_on_a_cluster(monkeypatch, no_page):
         trainer = small(volumes("value"), max_epochs=2)
         outcomes.append(tune_classifier(trainer, "cluster", n_trials=2, client=client, **OPTIONS))
     assert all(len(own.study.best_trials()) == 2 and own.model.depth == 8 for own in outcomes)
+
+
+def test_a_study_of_single_slices_keeps_its_space_and_defaults_though_the_default_is_the_volume():
+    scans = [np.stack([texture((patient, z)) for z in range(5)]) for patient in range(PATIENTS)]
+    first, again = (
+        tune(
+            auto(ImageSet.from_arrays(scans, LEVELS, unit=unit)),
+            n_trials=trials,
+            run_dir="run",
+            **OPTIONS,
+        )
+        for unit, trials in (("image", 1), (None, 3))
+    )
+    assert again.space == first.space and len(again.best_trials()) == 3
+    assert load_model("run").unit == "image" and "slices" not in load_model("run").members[0].params
 
 
 def test_a_resume_under_another_unit_or_target_is_refused():

@@ -13,7 +13,7 @@ from torch import nn
 
 from ctbade_tune import evaluate_classifier, tune, tune_classifier
 from ctbade_tune.cli import main
-from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
+from ctbade_tune.vision import ImageSet, ImageTrainer, draw_phantoms, load_model
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.randomness import seeded
 from tests.gpu.conftest import DINOV2, IS_REAL, LARGER, RESNET
@@ -277,3 +277,22 @@ def test_the_commands_take_a_device_and_name_it(cuda, two_classes, capsys, devic
     run("evaluate", "run", two_classes, "--out", "check")
     for folder in ("run", "check"):
         assert json.loads(Path(folder, "metrics.json").read_text())["device"] == description
+
+
+@pytest.mark.parametrize("kind", ["head", "finetune", "scratch", "scratch3d"])
+def test_each_kind_trains_on_volumes_with_findings(cuda, tiny_hub, kind):
+    scans = DATA.images.reshape(30, 2, 28, 28).repeat(3, axis=1)
+    flags = np.column_stack([np.arange(30) % 2, np.arange(30) % 3 - 1])
+    data = ImageSet.from_arrays(scans, flags, target="findings")
+    trainer = ImageTrainer(data, backbone="auto", max_epochs=1, folds=2)
+    params = {"kind": kind, "resolution": 28} | (
+        {"axes": 3} if kind == "head" else {"rotation": True}
+    )
+    assert states(tune(trainer, n_trials=1, initial=[params], run_dir="run", **OPTIONS)) == [
+        "complete"
+    ]
+    on_the_gpu, on_the_cpu = load_model("run"), load_model("run", device="cpu")
+    assert on_the_gpu.predict_proba(scans[:3]) == pytest.approx(
+        on_the_cpu.predict_proba(scans[:3]), abs=CLOSE
+    )
+    assert len(on_the_gpu.deciding_slices(scans[:3])) == 3 and cuda.on_device["convolution"]

@@ -20,7 +20,7 @@ from ctbade_tune.study.storage.state import read_header
 from ctbade_tune.study.trainer.options import Parameters, RunDir
 from ctbade_tune.vision.compat import first_recipe
 from ctbade_tune.vision.compat.backbone_rules import EARLIER_BACKBONE_RULES, as_it_began
-from ctbade_tune.vision.compat.by_image import as_single_images
+from ctbade_tune.vision.compat.by_image import as_single_images, without_stack_defaults
 from ctbade_tune.vision.compat.first_recipe import FirstRecipe
 from ctbade_tune.vision.compat.first_rules.rules import FirstRules
 from ctbade_tune.vision.compat.ranges import changed_ranges
@@ -67,6 +67,7 @@ class Beginning:
     model_has_no_unit: bool
 
     def defaults(self, recipe: Recipe, given: Params) -> Params:
+        given = without_stack_defaults(given, recipe, self.unsearched)
         backbones = getattr(recipe.space.get("backbone"), "values", ())
         if recipe.name == AUTO and given.get("backbone") not in backbones:
             ours = {n: recipe.defaults[n] for n in ("kind", "backbone") if n in recipe.defaults}

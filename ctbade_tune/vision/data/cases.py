@@ -31,6 +31,7 @@ from ctbade_tune.vision.data.stacks import MOST_DEPTH, Inputs, inputs_of, read_r
 from ctbade_tune.vision.targets.base import Labels
 
 _DECIDING = 3
+_COMPARED_CASES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,16 @@ class CaseSet:
         return bool(self.depth and 0 < volumes < 1.5 * len(self) and np.median(self.depths) > 3)
 
     @cached_property
+    def are_continuous(self) -> bool:
+        """This says whether neighbouring slices are more alike than distant ones, beyond chance."""
+        gaps = []
+        for case in stretch(len(self), min(len(self), _COMPARED_CASES)):
+            coarse = read_rows(self.source.thumbnails, self.members[case])[:, ::4, ::4].astype(int)
+            others = (np.roll(coarse, shift, 0) for shift in (len(coarse) // 2, 1))
+            gaps.append(np.subtract(*(np.abs(coarse - other).mean() for other in others)))
+        return bool(np.mean(gaps) > 3 * np.std(gaps) / np.sqrt(len(gaps)))
+
+    @cached_property
     def images(self) -> Inputs:
         return inputs_of(self.source.images, self.members, self.depth)
 
@@ -107,19 +118,19 @@ class CaseSet:
         return case_name(source.unit, self.members[case], source.paths, source.patients)
 
     def outlines(self, cases: Ints) -> Pixels:
-        """Return each case's mean thumbnail, which shows its framing."""
-        return mean_thumbnails(self.source.thumbnails, [self.members[case] for case in cases])
+        """Return each case's one thumbnail, which shows its framing."""
+        return merged_thumbnails(self.source.thumbnails, [self.members[case] for case in cases])
 
     def known_pictures(self, cases: Ints) -> tuple[Ints, Pixels]:
         """Return the rows and thumbnails by which a model knows these cases again.
 
-        Where the unit is not the image, a volume is known as a whole, by its mean thumbnail.
+        Where the unit is not the image, a volume is known as a whole.
         """
         source = self.source
         wholes = members_of(VOLUME if self.depth else IMAGE, source.slices, source.patients)
         is_wanted = np.isin(self.case_of, cases)
         wholes = [rows for rows in wholes if is_wanted[rows[0]]]
-        return np.array([rows[0] for rows in wholes]), mean_thumbnails(source.thumbnails, wholes)
+        return np.array([rows[0] for rows in wholes]), merged_thumbnails(source.thumbnails, wholes)
 
 
 def case_of_rows(members: Sequence[Ints]) -> Ints:
@@ -130,20 +141,37 @@ def case_of_rows(members: Sequence[Ints]) -> Ints:
     return cases
 
 
+def on_unseen_images(unit: str, members: Sequence[Ints], depth: int) -> list[str]:
+    """Return a warning if patients have more images than a model of that depth takes."""
+    count = sum(len(rows) > depth for rows in members)
+    if unit != PATIENT or not count:
+        return []
+    return [
+        f"{count} patients have more than the {depth} images that the model takes of each, so it "
+        "sees only so many, evenly spread. Give only the images that should count."
+    ]
+
+
 def deciding_rows(rows: Ints, ranked: Ints) -> list[int]:
     """Return which of a case's images lie at the first few of these places in its stack."""
     return list(dict.fromkeys(rows[stretch(len(rows), len(ranked))][ranked].tolist()))[:_DECIDING]
 
 
-def mean_thumbnails(thumbnails: Pixels, members: Sequence[Ints]) -> Pixels:
-    """Return the mean of each group of thumbnails, stretched over all greys if it has several."""
+def merged_thumbnails(thumbnails: Pixels, members: Sequence[Ints]) -> Pixels:
+    """Return one thumbnail for each group: half its mean, and half its middle picture.
+
+    The mean alone would lose the fine detail by which two patients differ. Saved models'
+    fingerprints depend on this, so it must not change.
+    """
     if all(len(rows) == 1 for rows in members):
         return np.asarray(thumbnails[[rows[0] for rows in members]])
-    means = np.empty((len(members), THUMBNAIL, THUMBNAIL), np.uint8)
+    merged = np.empty((len(members), THUMBNAIL, THUMBNAIL), np.uint8)
     for at, rows in enumerate(members):
-        mean = read_rows(thumbnails, rows).mean(axis=0)
-        means[at] = np.rint(mean * (255 / max(mean.max(), 1e-9) if len(rows) > 1 else 1))
-    return means
+        own = read_rows(thumbnails, rows)
+        mean = own.mean(axis=0)
+        mean *= own.max() / max(mean.max(), 1e-9)  # Blank slices must not darken it.
+        merged[at] = np.rint((mean + own[len(own) // 2]) / 2)
+    return merged
 
 
 def case_name(unit: str, rows: Ints, paths: Sequence[object], patients: Sequence[str]) -> str:

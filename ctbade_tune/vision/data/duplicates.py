@@ -4,8 +4,8 @@ Every pair is first compared by its outlines, which are only 64 numbers each. Pa
 then compared by their fine detail at 64 px, which two different chests do not share however alike
 their outlines are.
 
-A volume is compared as a whole, by the mean of its slices: single slices are often blank, or much
-like those of another scan.
+A volume is compared as a whole: its single slices are often blank, or much like those of
+another scan.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ctbade_tune.core.parameters import Ints
-from ctbade_tune.vision.data.cases import mean_thumbnails
+from ctbade_tune.vision.data.cases import merged_thumbnails
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.assembling.units import IMAGE, VOLUME, members_of
@@ -52,11 +52,16 @@ def find_duplicates(data: ImageSet) -> list[Duplicate]:
     Blank pictures are no copies of each other, unless the set has nothing else.
     """
     wholes = members_of(VOLUME, data.slices, data.patients)
-    thumbnails = mean_thumbnails(data.thumbnails, wholes) if data.slices else data.thumbnails
+    thumbnails = merged_thumbnails(data.thumbnails, wholes) if data.slices else data.thumbnails
     shown = np.array([np.ptp(thumbnail) > _BLANK for thumbnail in thumbnails])
     compared = np.flatnonzero(shown | ~shown.any())
     pairs = {(a, b): exact for a, b, exact in copies_among(data, wholes, thumbnails, compared)}
     if data.slices:
+        pairs = {
+            (a, b): exact
+            for (a, b), exact in pairs.items()
+            if exact or _alike_midway(data, wholes[a], wholes[b])
+        }
         linked = {second for (_, second), exact in pairs.items() if exact}
         pairs |= {pair: False for pair in _overlapping(data, wholes) if pair[1] not in linked}
     return sorted(Duplicate(int(wholes[a][0]), int(wholes[b][0]), e) for (a, b), e in pairs.items())
@@ -78,6 +83,12 @@ def copies_among(
         for first, second in _alike_in_outline(thumbnails, np.fromiter(originals.values(), int)):
             if detail(first) @ detail(second) >= _DETAIL_CORRELATION:
                 yield Duplicate(first, second, False)
+
+
+def _alike_midway(data: ImageSet, *volumes: Ints) -> bool:
+    """Return whether two volumes that look alike also share their middle slice's detail."""
+    one, other = (fine_detail(data.thumbnails[rows[len(rows) // 2]]) for rows in volumes)
+    return bool(one @ other >= _DETAIL_CORRELATION)
 
 
 def _overlapping(data: ImageSet, wholes: Sequence[Ints]) -> Iterator[tuple[int, int]]:

@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torch.export.passes import move_to_device_pass
 
 from ctbade_tune.vision.export.tracing import probe_images, quietly, takes_one_image, trace
 from ctbade_tune.vision.models.device import Device
-from ctbade_tune.vision.models.ensemble import Ensemble, Group
+from ctbade_tune.vision.models.ensemble import Ensemble, Group, Trunk
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.networks import Network, uses_flip_tta
 
@@ -36,15 +36,39 @@ def save_traced(model: Classifier, folder: Path) -> None:
     graphs.mkdir()
     with quietly():
         [group], batch = cast(list[Group], model.ensemble.groups), torch.from_numpy(images)
-        _save(trace(group.trunk, batch), graphs / _TRUNK)
+        trunk = _ByCase(cast(Trunk, group.trunk)) if model.depth else group.trunk
+        _save(trace(trunk, batch), graphs / _TRUNK)
         names = [f"branch-{len(cast(Network, network).stages)}.pt2" for network in model.networks]
         for name, branch in dict(zip(names, group.branches, strict=True)).items():
-            _save(trace(branch, group.trunk(batch)), graphs / name)
+            _save(trace(_OfCases(branch) if model.depth else branch, trunk(batch)), graphs / name)
         (graphs / _BRANCHES).write_text(json.dumps(names))
         copy, expected = load_traced(model, folder), model.logits(images)
         found = np.concatenate([copy.logits(images[:1]), copy.logits(images[1:])])
     if not np.allclose(found, expected, rtol=1e-3, atol=1e-3):
         raise ValueError("its graph gives other answers than its code")
+
+
+class _ByCase(nn.Module):
+    """A graph's first axis must count the cases, so this gives their slices another."""
+
+    def __init__(self, trunk: Trunk) -> None:
+        super().__init__()
+        self.trunk = trunk
+
+    def forward(self, stacks: Tensor) -> Tensor:
+        return torch.unflatten(self.trunk(stacks), 0, (-1, self.trunk.slicing.pictures))
+
+
+class _OfCases(nn.Module):
+    """This is a branch for what `_ByCase` gives."""
+
+    def __init__(self, branch: Any) -> None:
+        super().__init__()
+        self.network, self._start = branch.network, branch.start
+
+    def forward(self, features: Tensor) -> Tensor:
+        outputs: Tensor = self.network(features.flatten(0, 1), self._start)
+        return outputs
 
 
 def _save(program: ExportedProgram, path: Path) -> None:

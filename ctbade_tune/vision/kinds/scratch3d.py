@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import NamedTuple, cast
 
 import torch
@@ -109,8 +110,13 @@ class _VolumeNetwork(Network):
         views = []
         for axes in [[], *([] if self.training else self.flips)]:
             maps = volumes.flip(axes) if axes else volumes
-            for block in blocks:
-                maps = block(maps)
+            # On a CPU, bfloat16 gives wrong gradients for volumes that are thinner than a kernel.
+            # So small a network gains little from it elsewhere.
+            with (
+                torch.autocast(maps.device.type, enabled=False) if self.training else nullcontext()
+            ):
+                for block in blocks:
+                    maps = block(maps)
             views.append((maps.flip(axes) if axes else maps).mean((_DOWN, _ACROSS)))
         return torch.stack(views).mean(0)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -16,6 +17,7 @@ import torch
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.errors import DataError
 from ctbade_tune.files import write_text
+from ctbade_tune.vision.data.cases import on_unseen_images
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.new_cases import NewCases
 from ctbade_tune.vision.data.reading.assembling.units import IMAGE
@@ -55,6 +57,8 @@ _STORED_AS_THEY_ARE = (
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Images = np.ndarray | Paths | Sequence[np.ndarray]
+
+_log = logging.getLogger("ctbade_tune")
 
 
 def is_pixels(images: object) -> bool:
@@ -170,7 +174,10 @@ class Classifier:
         return read_new(given, *facts, each_counts or not folders, self.unit)
 
     def cases_of(self, new: NewImages) -> NewCases:
-        return NewCases(new, self.unit, self.depth)
+        cases = NewCases(new, self.unit, self.depth)
+        for warning in on_unseen_images(self.unit, cases.members, self.depth):
+            _log.warning("%s", warning)
+        return cases
 
     def _new_images(self, images: Any, folders: bool = True) -> NewImages:
         if self.depth and is_pixels(images) and images.ndim == 3:  # It is a lone volume.

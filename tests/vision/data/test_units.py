@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ctbade_tune.errors import DataError
-from ctbade_tune.vision import ImageSet, audit_images, load_images
+from ctbade_tune.vision import ImageSet, audit_images, draw_phantoms, load_images
 from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.reading.assembling.units import UNITS
 from ctbade_tune.vision.data.splits import make_splits
@@ -64,6 +64,17 @@ def test_volumes_of_three_slices_are_no_colour_pictures_if_that_is_the_unit():
     arrays = np.stack([[texture(3 * n + z) for z in range(3)] for n in range(8)])
     assert ImageSet.from_arrays(arrays, [0, 1] * 4).images.shape == (8, 32, 32, 3)
     assert ImageSet.from_arrays(arrays, [0, 1] * 4, unit="volume").images.shape == (24, 32, 32, 1)
+
+
+def test_unrelated_pictures_are_told_from_the_slices_of_a_true_volume():
+    unrelated = [np.stack([texture((n, z)) for z in range(6)]) for n in range(30)]
+    true = [np.linspace(own[0], own[1], 6).astype(np.uint8) for own in unrelated]
+    sets = (CaseSet.of(ImageSet.from_arrays(own, [0, 1] * 15)) for own in (unrelated, true))
+    assert [cases.are_continuous for cases in sets] == [False, True]
+
+
+def test_scans_of_a_like_build_are_no_duplicates():
+    assert not audit_images(draw_phantoms(200, slices=12)).duplicates
 
 
 def visits(labels):

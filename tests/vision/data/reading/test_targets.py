@@ -41,6 +41,11 @@ def test_columns_of_flags_with_unknown_cells(columns):
     assert data.labels.tolist() == [[1, 0], [-1, 1], [0, -1], [0, 1]]
 
 
+def test_several_label_columns_without_the_target_draw_a_warning(capsys):
+    data = by_flags(table("a,b", "0,1", "1,0"), "--column label=a --column label=b")
+    assert answers(data) == ["1", "0"] and "--target findings" in capsys.readouterr().err
+
+
 def test_a_merge_says_what_the_unknown_cells_are():
     data = by_flags(table(*FLAGS), "--target findings --merge -1=1 --merge =0")
     assert data.labels.tolist() == [[1, 0], [1, 1], [0, 0], [0, 1]]
