@@ -43,3 +43,11 @@ def test_the_other_kinds_in_model_format_6(name):
     shutil.unpack_archive(FIXTURES / "model-6-metrics-5.zip")
     expected = np.array(json.loads(Path("expected.json").read_text())[name])
     assert load_model(name).predict_proba(VOLUMES[:4]) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_stored_appearance_tells_the_same_images_apart(caplog):
+    shutil.unpack_archive(FIXTURES / "model-6-metrics-5.zip")
+    load_model("head").predict(VOLUMES)
+    assert not caplog.text
+    load_model("head").predict(255 - VOLUMES)
+    assert "30 of 30 volumes" in caplog.text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,14 +11,18 @@ import numpy as np
 from ctbade_tune.classifier.cases import confident_cases
 from ctbade_tune.classifier.choices import Choices
 from ctbade_tune.classifier.final_model import FinalModel
+from ctbade_tune.classifier.prediction_record import prediction_record
 from ctbade_tune.classifier.stored import trials_digest
-from ctbade_tune.core.parameters import Floats, Ints
+from ctbade_tune.classifier.subgroup_figures import Scored
+from ctbade_tune.core.parameters import Floats, Ints, Params
+from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision.data.audit import Audit
 from ctbade_tune.vision.data.cases import CaseSet
-from ctbade_tune.vision.data.shortcuts import file_property_predictions
+from ctbade_tune.vision.data.shortcuts import shortcut_features, shortcut_outputs
 from ctbade_tune.vision.data.stacks import Inputs, subset
+from ctbade_tune.vision.data.subgroups import Subgroups
 from ctbade_tune.vision.kinds.base import family
 from ctbade_tune.vision.metrics import positives_needed
 from ctbade_tune.vision.models.cost import PARAMETERS, count_parameters
@@ -25,18 +30,32 @@ from ctbade_tune.vision.models.description import NOTICE
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.targets.base import Cases, Figures
+from ctbade_tune.vision.training.pace import STEPS_DONE
 
 FORMAT = 5
 
 
 def assess(
-    runner: Runner, result: Result, choices: Choices, models: list[FinalModel], audit: Audit
+    runner: Runner,
+    result: Result,
+    choices: Choices,
+    models: list[FinalModel],
+    audit: Audit,
+    subgroups: Mapping[str, Subgroups],
 ) -> Assessment:
-    """Score the tuned model, any untuned one and the file properties on the test split."""
+    """Score the tuned model, any untuned one and the shortcuts on the test split."""
     (tuned, *untuned), splits, target = models, runner.splits, runner.target
     model, decision, test, data = tuned.model, tuned.model.decision, splits.test, runner.data.source
     cases, images = runner.cases(test), subset(runner.data.images, test)
     predictions, *others = _predictions([final.model for final in models], images)
+    scored = Scored(model, runner.data, test, predictions, cases.groups)
+    held_out = Scored(
+        model,
+        runner.data,
+        tuned.rows,
+        decision.calibrated(tuned.outputs),
+        splits.groups[tuned.rows],
+    )
     baselines, tuning = {}, None
     if untuned:
         plain = untuned[0].model
@@ -44,11 +63,9 @@ def assess(
         counts = {"networks": len(model.members), "untuned_networks": len(plain.members)}
         tuning = target.gain((predictions, decision), (others[0], plain.decision), cases) | counts
     baselines |= target.baselines(runner.data.labels[splits.development], cases)
-    if data.files:
-        baselines["file_properties"] = _by_file_properties(runner, choices)
-    validation = target.figures(
-        decision.calibrated(tuned.outputs), runner.cases(tuned.rows), decision
-    )
+    for name, features in shortcut_features(runner.data).items():
+        baselines[name] = _by_shortcut(runner, choices, features)
+    validation = target.figures(held_out.predictions, runner.cases(tuned.rows), decision)
     making = {"picked": not choices.finalists, "ensemble": choices.ensemble}
     metrics = {
         "format": FORMAT,
@@ -66,6 +83,8 @@ def assess(
         "test_by_patient": by_patient(model, predictions, cases, figures),
         "validation": counted(validation, runner.data, tuned.rows),
         "baselines": {name: counted(own, runner.data, test) for name, own in baselines.items()},
+        "subgroups": scored.by_subgroup(subgroups),
+        "sites": scored.by_familiarity(splits.development),
         "tuning": tuning,
         "wanted_sensitivity": wanted_sensitivity(runner, choices, tuned.rows),
         "model": describe_model(model) | tuned.facts | making,
@@ -78,11 +97,27 @@ def assess(
             "choices": asdict(choices),
         },
         "limits": {name: list(ends) for name, ends in result.limits.items()},
-        "best_params": tuned.finalists[0]["params"],
+        "best_params": _as_it_ran(result.pareto_trials[0]),
         "finalists": tuned.finalists,
+        "blends": tuned.options,
         "audit": asdict(audit),
     }
-    return assessment_of(runner, model, metrics, predictions)
+    record = prediction_record([scored, held_out], _split_names(runner), splits.groups, subgroups)
+    return replace(assessment_of(runner, model, metrics, predictions), record=record)
+
+
+def _as_it_ran(trial: TrialRecord) -> Params:
+    """Return a trial's parameters, with the steps that it really ran."""
+    has_steps = "steps" in trial.params and STEPS_DONE in trial.metrics
+    return trial.params | ({"steps": round(trial.metrics[STEPS_DONE])} if has_steps else {})
+
+
+def _split_names(runner: Runner) -> list[str]:
+    """Return each case's split. With several folds, every development case is a training one."""
+    splits, names = runner.splits, np.full(len(runner.data), "train", object)
+    names[splits.validation] = "val" if len(splits.folds) == 1 else "train"
+    names[splits.test] = "test"
+    return list(names)
 
 
 def counted(figures: Figures, data: CaseSet, rows: Ints) -> Figures:
@@ -100,9 +135,9 @@ def by_patient(
     return model.labelling.by_patient(predictions, cases, model.decision)
 
 
-def _by_file_properties(runner: Runner, choices: Choices) -> Figures:
+def _by_shortcut(runner: Runner, choices: Choices, features: Floats) -> Figures:
     target, learnt, test = runner.target, runner.splits.development, runner.splits.test
-    outputs = file_property_predictions(runner.data, target, learnt)
+    outputs = shortcut_outputs(features, runner.data, target, learnt)
     rule = target.calibrate(outputs[learnt], runner.cases(learnt), (choices.positive, None))
     return target.figures(rule.calibrated(outputs[test]), runner.cases(test), rule)
 

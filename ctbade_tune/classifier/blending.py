@@ -7,7 +7,7 @@ equal ones. So each family's best few trials are averaged, and the families weig
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,11 +33,14 @@ class Blender:
     labels: Labels
     least_say: float = 0.05
 
-    def fit(self, rows: Mask) -> tuple[Floats, Floats]:
+    def scales(self, rows: Mask) -> Floats:
+        pairs = zip(self.outputs, rows & ~np.isnan(self.outputs[:, :, 0]), strict=True)
+        return np.array([self.target.scale(own[at], self.labels[at]) for own, at in pairs])
+
+    def fit(self, rows: Mask, scales: Floats | None = None) -> tuple[Floats, Floats]:
         """Return each candidate's share and the scale of its outputs, as these rows show them."""
         has = rows & ~np.isnan(self.outputs[:, :, 0])
-        pairs = zip(self.outputs, has, strict=True)
-        scales = np.array([self.target.scale(own[at], self.labels[at]) for own, at in pairs])
+        scales = self.scales(rows) if scales is None else scales
         scaled = self.outputs * scales[:, None, None]
         names = dict.fromkeys(self.families)
         rivals = [np.array([family == name for family in self.families]) for name in names]
@@ -51,6 +54,13 @@ class Blender:
         if self.least_say:
             shares = self.target.family_shares(pooled[:, common], self.labels[common], is_used)
         return shares @ within, scales
+
+    def blend_of(self, places: Sequence[int], scales: Floats) -> Floats:
+        """Return the outputs of a blend of only these candidates, given the scales of all."""
+        own, families = list(places), [self.families[at] for at in places]
+        part = replace(self, outputs=self.outputs[own], families=families)
+        shares, scales = part.fit(np.ones(len(self.labels), bool), scales[own])
+        return _mean_of_known(part.outputs * scales[:, None, None], shares)
 
     def cross_fitted(self, groups: Ints, outputs: Floats | None = None) -> Floats:
         """Return the blend's outputs, each by weights that were fitted without its patient.

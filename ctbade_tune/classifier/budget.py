@@ -27,7 +27,7 @@ from ctbade_tune.vision.training.pace import Allowance
 # Without a time limit, these seconds at a nominal speed size the opening and each later trial.
 _WITHOUT_A_LIMIT, _LONGEST_WITHOUT_A_LIMIT = 900.0, 90.0
 # These are shares of the job's time.
-_LONGEST_TRIAL, _FOR_FOLDS, _FOR_RETRAINING, _FOR_TESTING = 0.35, 0.15, 0.5, 0.25
+_LONGEST_TRIAL, _FOR_EXTRAS, _FOR_RETRAINING, _FOR_TESTING = 0.35, 0.2, 0.5, 0.25
 _FEWEST_TRAININGS = 12  # Trainings of one length are hurried, to leave room for so many.
 _TRIALS_ON_ONE_FEATURE_SET = 6  # They cost next to nothing, and would never end.
 _SLACK = 1.25  # A training that takes longer than so many times its estimate is hurried.
@@ -79,7 +79,7 @@ class Budget:
                 "raise that limit (--max-parameters), or lift it with inf"
             )
         self._slots: int = study.get("n_workers") or 1
-        self._for_folds = math.inf if clock.limit else _FOR_FOLDS * self._whole
+        self._for_extras = math.inf if clock.limit else _FOR_EXTRAS * self._whole
         self._one_at_a_time = self._slots == 1 and study.get("client") is None
         self.opening: list[Params] = []
         self._alike: dict[str, str] = {}  # Of the opening trials with one value here, one runs.
@@ -147,11 +147,13 @@ class Budget:
 
     def keep_back(self, testing: float, wanted: list[Retraining]) -> None:
         """Set aside the seconds that the model needs after the search, as the trials now stand."""
-        folds = sum(self._added_seconds(job) for job in wanted if job.purpose == FURTHER_FOLD)
-        retraining = sum(map(self._added_seconds, wanted)) - folds
+        retraining, extras = sum(self._added_seconds(j) for j in wanted if not j.is_extra), 0.0
         waiting = list(filter(self._is_waiting, self.opening))
-        kept = self.closing + testing + min(retraining, _FOR_RETRAINING * self._whole)
-        kept += 0.0 if waiting else min(folds, _FOR_FOLDS * self._whole)
+        spare = self._clock.left - self.closing - testing - retraining
+        for seconds in (self._added_seconds(job) for job in wanted if job.is_extra and not waiting):
+            if extras + seconds <= min(_FOR_EXTRAS * self._whole, spare):
+                extras += seconds
+        kept = self.closing + testing + min(retraining, _FOR_RETRAINING * self._whole) + extras
         self._left = self._clock.left - max(kept, self._after_the_deadline)
         untried = [p for p in [*waiting, *self._probes] if _key(p) not in self._tried]
         self._has_time = any(map(self._fits_the_time, untried))
@@ -162,11 +164,11 @@ class Budget:
         """Return the retrainings that fit, each with its seconds, and the deadline for them."""
         spare, jobs = self._clock.left - self.closing - testing, []
         for job in wanted:
-            needed, is_fold = self._added_seconds(job), job.purpose == FURTHER_FOLD
-            if job.is_essential or needed <= min(spare, self._for_folds if is_fold else spare):
+            needed, most = self._added_seconds(job), self._for_extras if job.is_extra else spare
+            if job.is_essential or needed <= min(spare, most):
                 jobs.append(job._replace(seconds=self._training_seconds(job)))
                 spare, testing = spare - needed, testing + needed - jobs[-1].seconds / self._slots
-                self._for_folds -= needed if is_fold else 0.0
+                self._for_extras -= needed if job.is_extra else 0.0
         return jobs, self._clock.deadline(self.closing + testing)
 
     def _training_seconds(self, job: Retraining) -> float:

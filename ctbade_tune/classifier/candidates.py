@@ -7,6 +7,7 @@ import shutil
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,18 +27,22 @@ from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision import runner as folders
 from ctbade_tune.vision.kinds.base import family
-from ctbade_tune.vision.models.description import Description
+from ctbade_tune.vision.models.description import OUTPUTS, WEIGHTS, Description
 from ctbade_tune.vision.runner import Runner
 
 _KEPT_OF_A_FAMILY = 4
 
 
 class Kept(NamedTuple):
-    """A kept training has a folder, the parameters of each network, and held-out outputs."""
+    """A kept training has a folder, the parameters of each network, and held-out outputs.
+
+    A finished job removes the weights that its model does not use, and keeps the rest of this.
+    """
 
     folder: Path
     networks: list[Params]
     outputs: Floats
+    has_weights: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +80,28 @@ class Candidate:
         return _mean_of_known([*self.seeds, *self.folds])
 
     def trainings(self, with_refits: bool) -> list[Kept]:
-        """Return those that a model uses, in which each refit takes the place of one seed."""
+        """Return those with weights, in the order in which a model takes them.
+
+        Each refit takes the place of one seed, which goes to the end. A head's seed is left out,
+        since its refit is of the same training.
+        """
         refits = self.refits if with_refits else []
-        return [*refits, *self.seeds[len(refits) :], *self.folds]
+        replaced = [
+            seed
+            for seed, refit in zip(self.seeds, refits, strict=False)
+            if refit.folder.parent != seed.folder
+        ]
+        ordered = *refits, *self.seeds[len(refits) :], *self.folds, *replaced
+        return [kept for kept in ordered if kept.has_weights]
 
     def networks(self, with_refits: bool) -> int:
         return sum(len(kept.networks) for kept in self.trainings(with_refits))
+
+    def folders(self, with_refits: bool, networks: int) -> list[Path]:
+        """Return the folders that hold its first so many networks."""
+        trainings = self.trainings(with_refits)
+        before = accumulate((len(kept.networks) for kept in trainings), initial=0)
+        return [kept.folder for kept, n in zip(trainings, before, strict=False) if n < networks]
 
     def retraining(self, purpose: str, number: int, is_essential: bool = False) -> Retraining:
         folder = self.root / f"{purpose}-{key_of(self.params)}-{number}"
@@ -137,7 +158,8 @@ class Shelf:
         for folder in places:
             if (outputs := self._runner.stored_outputs(folder)) is not None:
                 networks = Description.read(folder).members
-                kept += [Kept(folder, networks, outputs)] if agree(networks[0], params) else []
+                if agree(networks[0], params):
+                    kept.append(Kept(folder, networks, outputs, (folder / WEIGHTS).exists()))
         return kept
 
     def remove_surplus(self, spared: Collection[int]) -> None:
@@ -151,6 +173,22 @@ class Shelf:
             if better[family(params)] > _KEPT_OF_A_FAMILY and trial.number not in spared:
                 for surplus in folder, *self._root.glob(f"*-{key_of(params)}-*"):
                     shutil.rmtree(surplus, ignore_errors=True)
+
+    def remove_weights(self, spared: Collection[Path]) -> None:
+        """Remove the weights of every training but these. Held-out outputs stay for a resume."""
+        places = [
+            self._result.directory_of(trial)
+            for trial in self._result.trials
+            if not self._runner.kind_of(trial.params).is_cheap
+        ]
+        for (purpose, _), own in self._retrained.items():
+            for folder in set(own.values()).difference(spared):
+                if purpose == REFIT and not (folder / DIVERGED).exists():  # It has no such outputs.
+                    shutil.rmtree(folder, ignore_errors=True)
+                places.append(folder)
+        for folder in set(places).difference(spared):
+            if (folder / OUTPUTS).exists():
+                (folder / WEIGHTS).unlink(missing_ok=True)
 
 
 def agree(stored: Params, params: Params) -> bool:

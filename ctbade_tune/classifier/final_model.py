@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ctbade_tune.classifier.selection import Blend, Part, Selector
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.stacks import subset
-from ctbade_tune.vision.models.cost import LATENCY
+from ctbade_tune.vision.models.cost import COSTS, LATENCY
 from ctbade_tune.vision.models.members import Member
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.runner import DEVICE, Runner
@@ -25,7 +26,10 @@ _SAMPLE, _FEWEST_STACKS = 100, 24  # So many training cases show how a refit lea
 
 @dataclass(frozen=True)
 class FinalModel:
-    """This holds a model, the held-out `outputs` that calibrated it, and facts for the report."""
+    """This holds a model, the held-out `outputs` that calibrated it, and facts for the report.
+
+    `folders` are those of the trainings that it is made of.
+    """
 
     model: Classifier
     rows: Ints
@@ -33,6 +37,8 @@ class FinalModel:
     finalists: list[dict[str, Any]]
     facts: dict[str, Any]
     devices: list[str]
+    folders: list[Path]
+    options: list[dict[str, Any]]
 
 
 def final_model(selector: Selector, blend: Blend) -> FinalModel:
@@ -47,7 +53,10 @@ def final_model(selector: Selector, blend: Blend) -> FinalModel:
     known = ~np.isnan(outputs[:, 0])
     rows, outputs = rows[known], outputs[known]
     has_refits = refits and any(part.candidate.refits for part in parts)
-    if has_refits and choices.pays_for_refits(len(runner.splits.folds)):
+    can_compare = all(part.candidate.networks(False) for part in parts)
+    folders = [folder for part in parts for folder in part.candidate.folders(refits, part.networks)]
+    if has_refits and can_compare and choices.pays_for_refits(len(runner.splits.folds)):
+        folders += [kept.folder for part in parts for kept in part.candidate.trainings(False)]
         everything = [part._replace(networks=part.candidate.networks(False)) for part in parts]
         outputs = _on_the_scale_of(model, _model_of(runner, everything, False), runner, outputs)
     wanted = choices.positive, choices.sensitivity
@@ -56,15 +65,29 @@ def final_model(selector: Selector, blend: Blend) -> FinalModel:
     files = [kept.folder / DEVICE for part in parts for kept in part.candidate.trainings(refits)]
     devices = sorted({file.read_text(encoding="utf-8") for file in files if file.exists()})
     facts = {LATENCY: None if math.isnan(latency) else latency, "refit": has_refits}
-    finalists = [_finalist(runner, part) for part in parts]
-    model = replace(model, decision=decision, is_calibrated=True)
-    return FinalModel(model, rows, outputs, finalists, facts, devices)
+    finalists = [_finalist(runner, part, parts) for part in parts]
+    members = [member.halved(runner.backbones) for member in model.members]
+    model = replace(model, members=members, decision=decision, is_calibrated=True)
+    options = [_option(selector, own, score, blend) for own, score in blend.options]
+    return FinalModel(model, rows, outputs, finalists, facts, devices, folders, options)
+
+
+def _option(selector: Selector, parts: list[Part], score: float, chosen: Blend) -> dict[str, Any]:
+    """Return what the report shows of one blend that was weighed."""
+    costs = {name: selector.total(parts, partial(selector.logged_cost, name)) for name in COSTS}
+    return {
+        "trials": sorted(part.candidate.trial.number for part in parts if part.candidate.trial),
+        "networks": int(selector.total(parts, lambda _: 1)),
+        **{name: None if math.isnan(cost) else cost for name, cost in costs.items()},
+        "score": score,
+        "chosen": {part.candidate for part in parts} == set(chosen.pool),
+    }
 
 
 def _model_of(runner: Runner, parts: list[Part], with_refits: bool) -> Classifier:
     mergeable, members = defaultdict[object, list[Member]](list), list[Member]()
     for candidate, share, scale, count in parts:
-        folders = [kept.folder for kept in candidate.trainings(with_refits)][:count]
+        folders = candidate.folders(with_refits, count)
         own = [member for folder in folders for member in runner.stored_members(folder)][:count]
         key = runner.kind_of(candidate.params).merge_key(candidate.params)
         for member in own:
@@ -92,8 +115,12 @@ def _on_the_scale_of(
     return np.asarray((centred(outputs) - old.mean(axis=0)) * stretch + new.mean(axis=0))
 
 
-def _finalist(runner: Runner, part: Part) -> dict[str, Any]:
+def _finalist(runner: Runner, part: Part, parts: list[Part]) -> dict[str, Any]:
     candidate, trial = part.candidate, part.candidate.trial
+    keys = [
+        runner.kind_of(p.candidate.params).merge_key(p.candidate.params) for p in (part, *parts)
+    ]
+    first = parts[keys[1:].index(keys[0])] if keys[0] else part
     fresh = [kept for kept in candidate.seeds if kept.folder.name.startswith(FRESH_SEED)]
     searched = trial.params if trial else {}
     return {
@@ -103,5 +130,9 @@ def _finalist(runner: Runner, part: Part) -> dict[str, Any]:
         "search_score": trial and trial.value,
         "fresh_scores": [runner.score(kept.outputs) for kept in fresh],
         "trainings": part.networks,
+        "networks": (1 if keys[0] else part.networks) if first is part else 0,
+        "merged_into": None
+        if first is part
+        else first.candidate.trial and first.candidate.trial.number,
         "share": part.share,
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ctbade_tune.classifier.clock import Clock, recorded_seconds
 from ctbade_tune.classifier.job_trainer import ClassifierResult, JobTrainer
 from ctbade_tune.classifier.plan import Plan
 from ctbade_tune.classifier.stored import earlier_study
+from ctbade_tune.classifier.subgroup_figures import seconds_to_score
 from ctbade_tune.core.checks import check_function, check_seconds
 from ctbade_tune.core.parameters import plain
 from ctbade_tune.errors import StudyError
@@ -21,6 +23,7 @@ from ctbade_tune.study.options.initial import listed
 from ctbade_tune.study.storage.folder import disk_is_full
 from ctbade_tune.study.trainer.options import StudyOptions
 from ctbade_tune.study.tune import tune
+from ctbade_tune.vision.data.subgroups import subgroups_by
 from ctbade_tune.vision.trainer import ImageTrainer
 
 _BUDGETS = "n_trials", "total_epochs", "timeout"
@@ -34,7 +37,9 @@ def tune_classifier(
     sensitivity: float | None = None,
     finalists: int | None = None,
     ensemble: bool = True,
+    largest: bool = False,
     refit: bool | None = None,
+    by: str | Sequence[str] | None = None,
     time_limit: float | None = None,
     **study: Any,
 ) -> ClassifierResult:
@@ -42,16 +47,18 @@ def tune_classifier(
 
     Args:
         trainer: the images, and what to search.
-        run_dir: gets model/, metrics.json and report.html. The same call again resumes.
+        run_dir: gets model/, metrics.json, predictions.csv and report.html. The same call resumes.
         positive: the class that sensitivity, specificity, F1 and the threshold refer to.
             Without one they are means over the classes.
         sensitivity: set the threshold to find this share of the positives, such as 0.95. For
             findings it sets each one's threshold.
         finalists: retrain so many of the best trials, each on two fresh seeds, and average those.
-            By default the best few trials of each kind are blended.
+            By default the best trials are blended, in the fewest networks that do about as well.
         ensemble: False keeps one network, of the best configuration.
+        largest: keep the best few trials of every kind, each with the networks of all its folds.
         refit: train the final networks once more, on the validation images too. By default that is
-            done if there is one fold, and for heads, but not with `finalists` or `sensitivity`.
+            done as time allows, but not with `finalists` or `sensitivity`.
+        by: columns of the label file, such as "sex", for whose values to give the test figures.
         time_limit: seconds for the whole job, over all resumes, from making the trainer to the
             report. It is a budget by itself, and model/ holds a usable model long before.
         **study: keywords of `tune`, such as `n_trials`. The whole model obeys `limits` on
@@ -82,11 +89,14 @@ def tune_classifier(
     runner, study["space"] = trainer.serving(setup).runner, setup.space
     runner.target.check_wanted(positive, sensitivity)
     index = None if positive is None else runner.target.classes.index(positive)
-    choices = Choices(*map(plain, (finalists, ensemble, refit, index, sensitivity)))
+    choices = Choices(*map(plain, (finalists, ensemble, refit, index, sensitivity, largest)))
+    subgroups = subgroups_by(runner.data, by)
     runner.options_of(setup.space)
     check_function("feasible", study.get("feasible"), "params")
     plan = Plan(runner, choices, clock, study, earlier)
-    job = JobTrainer(trainer.serving(replace(setup, allowance=plan.budget.allowance)), plan, clock)
+    plan.budget.closing += seconds_to_score(subgroups, runner.splits.test)
+    serving = trainer.serving(replace(setup, allowance=plan.budget.allowance))
+    job = JobTrainer(serving, plan, clock, subgroups)
     try:
         with clock.running():
             result = tune(job, run_dir=run_dir, **plan.keywords())

@@ -10,32 +10,44 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ctbade_tune.classifier.assessment import assess, assessment_of, wanted_sensitivity
+from ctbade_tune.classifier.assessment import FORMAT, assess, assessment_of, wanted_sensitivity
 from ctbade_tune.classifier.cases import class_samples
 from ctbade_tune.classifier.clock import Clock
 from ctbade_tune.classifier.final_model import FinalModel, final_model
+from ctbade_tune.classifier.next_steps import next_steps
 from ctbade_tune.classifier.plan import Plan
+from ctbade_tune.classifier.prediction_record import PREDICTIONS
+from ctbade_tune.classifier.selection import Blend
 from ctbade_tune.classifier.stored import finished_metrics, stored_metrics
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import replacing, write_text
 from ctbade_tune.results.assessment import Assessment
+from ctbade_tune.results.learning import summary_without_advice
 from ctbade_tune.results.report.classifier_page import (
     classifier_summary,
     describe_trial,
     write_classifier_page,
 )
+from ctbade_tune.results.report.verdict import verdict_of
 from ctbade_tune.results.result import Result
+from ctbade_tune.study.tracking.standing import BEST_PARAMS, SUMMARY
 from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 from ctbade_tune.study.trainer.protocol import Attachment, Supervisor, Train, Trainer
 from ctbade_tune.study.trial import Trial
 from ctbade_tune.vision.best_model import warn_of_failing_kinds
 from ctbade_tune.vision.data.stacks import subset
+from ctbade_tune.vision.data.subgroups import Subgroups
 from ctbade_tune.vision.loading import load_with_backbones
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.setup.joining import upgrade_trials
 from ctbade_tune.vision.trainer import ImageTrainer
 
 _EARLY_MODELS = 5  # At most so many are written over the time limit.
+_ATTACHED = "model", "metrics.json", "report.html", PREDICTIONS, SUMMARY, BEST_PARAMS
+_LACKS_NETWORKS = (
+    "The model lacks networks whose weights an earlier call removed, since there was no time to "
+    "train them again. Raise time_limit (--time-limit), or use a new run folder."
+)
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -70,8 +82,10 @@ class JobTrainer(Trainer):
     prior: Any = None
     fingerprint: Any = None
 
-    def __init__(self, trainer: ImageTrainer, plan: Plan, clock: Clock) -> None:
-        self._trainer, self._plan, self._clock = trainer, plan, clock
+    def __init__(
+        self, trainer: ImageTrainer, plan: Plan, clock: Clock, subgroups: Mapping[str, Subgroups]
+    ) -> None:
+        self._trainer, self._plan, self._clock, self._subgroups = trainer, plan, clock, subgroups
         self._runner, self._choices = plan.selector.runner, plan.selector.choices
         self._images = trainer.inputs.images
         for name in "direction", "max_epochs", "prior", "fingerprint", "stops_early":
@@ -150,16 +164,24 @@ class JobTrainer(Trainer):
     def allows_another(self) -> bool:
         return not self._is_over and self._plan.budget.allows_another()
 
+    def summary_of(self, result: Result) -> str:
+        """Return the search's summary. The command cannot set a range, so it gets no advice."""
+        return summary_without_advice(result) if self._trainer.typed else result.summary()
+
     def conclude(self, result: Result) -> Attachment:
         if self._clock.limit is not None:
-            self._clock.say(result.summary())
+            self._clock.say(self.summary_of(result))
         stored = finished_metrics(self._runner, result, self._choices)
         is_as_asked = bool(stored) and stored["search"]["choices"] == asdict(self._choices)
-        if stored and not is_as_asked:
+        is_older = bool(stored) and stored["format"] < FORMAT
+        if stored and (not is_as_asked or (is_older and self._subgroups)):
             replaced = "%s is replaced, though no trial is new: the call asks for another model"
             _log.warning(replaced, result.run_dir / "model")
         is_done = is_as_asked and self._had_as_long(stored)
-        self.outcome = self._as_stored(result, stored) if is_done else self._finish(result)
+        if is_done and self._subgroups.keys() <= stored["subgroups"].keys():
+            self.outcome = self._as_stored(result, stored)
+        else:
+            self.outcome = self._finish(result, may_train=not is_done)
         metrics = self.outcome.metrics
         prefix = "synthetic_test" if metrics["synthetic"] else "test"
         levels = {prefix: metrics["test"], f"{prefix}_by_patient": metrics["test_by_patient"]}
@@ -169,7 +191,7 @@ class JobTrainer(Trainer):
             if scores
             for name in scores["intervals"]
         }
-        return {name: name for name in ("model", "metrics.json", "report.html")}, figures
+        return {name: name for name in _ATTACHED if (result.run_dir / name).exists()}, figures
 
     def _had_as_long(self, finished: dict[str, Any]) -> bool:
         """Return whether the job already finished under this time limit, or a longer one."""
@@ -186,37 +208,49 @@ class JobTrainer(Trainer):
             self._write_report(result, shown, report)
         return ClassifierResult(result, model, metrics, report)
 
-    def _finish(self, result: Result) -> ClassifierResult:
+    def _finish(self, result: Result, may_train: bool) -> ClassifierResult:
         runner, clock, folder = self._runner, self._clock, result.run_dir
         clock.record_in(folder)
         warnings = warn_of_failing_kinds(runner, result)
-        self._plan.train_the_rest(result)
+        if may_train:
+            self._plan.train_the_rest(result)
         clock.stage("Blending the best trials, scoring the test split, and writing the report")
-        try:
-            tuned, assessment = runner.device.persist(partial(self._assess, result), lambda: False)
-        except MemoryError:
-            _log.warning("the whole model does not fit on the device, so the CPU scores it")
-            tuned, assessment = self._assess(result, device_name="cpu")
-        metrics = assessment.metrics
-        metrics["search"] |= {"time_limit": clock.limit, "warnings": warnings}
-        # The new report appears only with the new model, so a failure leaves the old ones whole.
-        with replacing(report := folder / "report.html") as unfinished:
-            self._write_report(result, assessment, unfinished)
-            runner.export(tuned.model, folder / "model")
-        # This comes last, since it marks the job as finished.
-        write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
-        return ClassifierResult(result, tuned.model, metrics, report)
-
-    def _assess(self, result: Result, **changes: Any) -> tuple[FinalModel, Assessment]:
-        selector = replace(self._plan.selector, runner=replace(self._runner, **changes))
-        if not (blend := selector.tuned(result)):
+        if not (blend := self._plan.selector.tuned(result)):
             raise StudyError(
                 f"no trial of {result.run_dir} has networks left, and training the best again "
                 "diverged or ran out of memory; lower the range of lr, or run more trials"
             )
+        try:
+            scoring = partial(self._assess, result, blend)
+            models, assessment = runner.device.persist(scoring, lambda: False)
+        except MemoryError:
+            _log.warning("the whole model does not fit on the device, so the CPU scores it")
+            models, assessment = self._assess(result, blend, device_name="cpu")
+        model, metrics = replace(models[0].model, appearance=runner.appearance), assessment.metrics
+        warnings += [_LACKS_NETWORKS] if blend.lacks_networks else []
+        metrics["search"] |= {"time_limit": clock.limit, "warnings": warnings}
+        metrics["next_steps"] = next_steps(metrics, runner.data, result, self._trainer.typed)
+        # The new report appears only with the new model, so a failure leaves the old ones whole.
+        with replacing(report := folder / "report.html") as unfinished:
+            self._write_report(result, assessment, unfinished)
+            runner.export(model, folder / "model")
+        write_text(folder / PREDICTIONS, assessment.record)
+        write_text(folder / SUMMARY, verdict_of(metrics).markdown())
+        write_text(folder / BEST_PARAMS, json.dumps(metrics["best_params"], indent=1))
+        # This comes last, since it marks the job as finished.
+        write_text(folder / "metrics.json", json.dumps(metrics, indent=1))
+        self._plan.remove_unused_weights(result, [own for one in models for own in one.folders])
+        return ClassifierResult(result, model, metrics, report)
+
+    def _assess(
+        self, result: Result, blend: Blend, **changes: Any
+    ) -> tuple[list[FinalModel], Assessment]:
+        selector = replace(self._plan.selector, runner=replace(self._runner, **changes))
         blends = filter(None, [blend, selector.untuned(result, blend)])
         models, audit = [final_model(selector, one) for one in blends], self._images.audit
-        return models[0], assess(selector.runner, result, self._choices, models, audit)
+        return models, assess(
+            selector.runner, result, self._choices, models, audit, self._subgroups
+        )
 
     def _write_report(self, result: Result, assessment: Assessment, path: Path) -> None:
         samples = class_samples(self._runner.data, self._runner.splits.development)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,17 @@ import numpy as np
 
 from ctbade_tune.classifier.assessment import FORMAT, by_patient, counted, describe_model
 from ctbade_tune.classifier.cases import confident_cases
+from ctbade_tune.classifier.prediction_record import prediction_record
 from ctbade_tune.classifier.stored import stored_metrics
-from ctbade_tune.core.parameters import Ints
+from ctbade_tune.classifier.subgroup_figures import Scored
+from ctbade_tune.core.parameters import Ints, Mask
 from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.vision.data.cases import CaseSet, on_unseen_images
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.fingerprints import Fingerprints, find_copies, fingerprints_of
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.stacks import inputs_of
+from ctbade_tune.vision.data.subgroups import Subgroups
 from ctbade_tune.vision.models.description import NOTICE
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.model import Classifier
@@ -29,7 +32,11 @@ _OWN_FIGURES = ("auc", "sensitivity", "specificity", "kappa", "mae")
 
 
 def assess_outside(
-    model: Classifier, folder: Path | None, known: Fingerprints | None, data: CaseSet
+    model: Classifier,
+    folder: Path | None,
+    known: Fingerprints | None,
+    data: CaseSet,
+    subgroups: Mapping[str, Subgroups],
 ) -> Assessment:
     """Score the model from `folder` on `data`. `known` are its training images' fingerprints."""
     source, target, rule, everything = (
@@ -38,7 +45,8 @@ def assess_outside(
         model.decision,
         np.arange(len(data)),
     )
-    predictions = model.calibrated(inputs_of(source.images, data.members, model.depth))
+    inputs = inputs_of(source.images, data.members, model.depth)
+    predictions = model.calibrated(inputs)
     groups = link_groups(source, find_duplicates(source))[data.firsts]
 
     def figures(rows: Ints) -> Figures:
@@ -66,22 +74,33 @@ def assess_outside(
         "model": describe_model(model),
         "reading": _reading(source),
     }
+    is_new = np.ones(len(data), bool)
     if known is not None:
-        metrics |= _overlap(known, data, groups, figures)
+        metrics["overlap"], is_new = _overlap(known, data, groups)
+    if is_new.any() and not is_new.all():
+        metrics["test_without_overlap"] = figures(np.flatnonzero(is_new))
+    # The subgroups, the plots and the examples are of the cases that give the fair figure.
+    fair = np.flatnonzero(is_new) if is_new.any() else everything
+    scored = Scored(model, data, fair, predictions[fair], groups[fair])
+    metrics["subgroups"] = scored.by_subgroup(subgroups)
+    names = [data.name(case) for case in range(len(data))]
     metrics["warnings"] = [
         *_on_overlap(metrics, folder),
+        *(model.appearance.warnings(inputs, model.unit, names) if model.appearance else ()),
         *source.account.doubts,
         *target.outside_warnings(data.labels, metrics["test"]),
         *on_unseen_images(model.unit, data.members, model.depth),
         *_on_the_set(model, source),
     ]
-    cases = confident_cases(data, everything, model, predictions)
-    return Assessment(metrics, data.labels, predictions, cases)
+    cases = confident_cases(data, fair, model, scored.predictions)
+    whole = Scored(model, data, everything, predictions, groups)
+    overlaps = (~is_new).astype(int).tolist()
+    record = prediction_record([whole], ["test"] * len(data), groups, subgroups, overlap=overlaps)
+    return Assessment(metrics, data.labels[fair], scored.predictions, cases, record)
 
 
-def _overlap(
-    known: Fingerprints, data: CaseSet, groups: Ints, figures: Callable[[Ints], Figures]
-) -> dict[str, Any]:
+def _overlap(known: Fingerprints, data: CaseSet, groups: Ints) -> tuple[dict[str, Any], Mask]:
+    """Return the copies of known images by kind, and which cases have nothing to do with them."""
     rows, thumbnails = data.known_pictures(np.arange(len(data)))
     copies = find_copies(fingerprints_of(thumbnails), known)
     # The model has seen a copy's patient, so that patient's other images go too.
@@ -90,11 +109,7 @@ def _overlap(
         kind: [data.source.paths[at] for at in rows[found]]
         for kind, found in copies._asdict().items()
     }
-    is_part = rest.any() and not rest.all()
-    return {
-        "overlap": overlap,
-        "test_without_overlap": figures(np.flatnonzero(rest)) if is_part else None,
-    }
+    return overlap, rest
 
 
 def _own_test(model: Classifier, folder: Path | None) -> dict[str, Any] | None:

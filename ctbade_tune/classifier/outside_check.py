@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from ctbade_tune.classifier.cases import class_samples
 from ctbade_tune.classifier.outside import KIND, assess_outside
+from ctbade_tune.classifier.prediction_record import PREDICTIONS
 from ctbade_tune.classifier.stored import stored_metrics
 from ctbade_tune.files import write_text
 from ctbade_tune.results.report.evaluation_page import evaluation_summary, write_evaluation_page
@@ -22,12 +24,15 @@ from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.fingerprints import read_fingerprints
 from ctbade_tune.vision.data.for_model import read_for_model
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
+from ctbade_tune.vision.data.subgroups import subgroups_by
 from ctbade_tune.vision.loading import load_model
 from ctbade_tune.vision.models.backbones import BackboneSource
 from ctbade_tune.vision.models.description import DESCRIPTION, WEIGHTS, model_folder
 from ctbade_tune.vision.models.model import Classifier
 
 _METRICS, _REPORT = "metrics.json", "report.html"
+
+_log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +57,7 @@ def evaluate_classifier(
     merge: Mapping[str, str] | None = None,
     skip_unknown: bool = False,
     split: str | None = None,
+    by: str | Sequence[str] | None = None,
     backbone: BackboneSource | None = None,
     device: str | None = None,
     **reading: Any,
@@ -61,13 +67,15 @@ def evaluate_classifier(
     Args:
         model: a model's folder or its run folder. A loaded model has no record of its images.
         data: a source for `load_images`, which is read as the model was trained, or an `ImageSet`.
-        out: a folder of its own, for metrics.json and report.html.
+        out: a folder of its own, for metrics.json, predictions.csv and report.html.
         merge: the model's class for each label that differs by more than case and punctuation.
         skip_unknown: leave out the classes that the model lacks, and do not refuse.
         split: "train", "val" or "test", to score only that part of the set.
+        by: columns of the label file, for whose values to give the figures.
         backbone: as for `load_model`.
         device: likewise.
-        **reading: further keywords of `load_images`, but for `size`, `color` and `rules`.
+        **reading: further keywords of `load_images`, but for `size`, `color`, `rules` and
+            `test_where`.
     """
     destination = None if out is None else _checked_destination(Path(out).expanduser().absolute())
     folder = None
@@ -81,10 +89,16 @@ def evaluate_classifier(
     known = read_fingerprints(folder) if folder else None
     matcher = Matcher(model.classes, merge or {}, split, skip_unknown)
     images = CaseSet.of(read_for_model(model, data, matcher, reading))
-    assessment = assess_outside(model, folder, known, images)
+    assessment = assess_outside(model, folder, known, images, subgroups_by(images, by))
     if destination is None:
         return Evaluation(assessment.metrics, None)
+    is_ours = "subgroups" in stored_metrics(destination)
     write_text(destination / _METRICS, json.dumps(assessment.metrics, indent=1))
+    # A file of that name may be the user's own, such as one that `predict` wrote.
+    if is_ours or not (destination / PREDICTIONS).exists():
+        write_text(destination / PREDICTIONS, assessment.record)
+    else:
+        _log.warning("%s is not an earlier evaluation's, so it stays", destination / PREDICTIONS)
     samples = class_samples(images, np.arange(len(images)))
     report = write_evaluation_page(assessment, samples, destination / _REPORT)
     return Evaluation(assessment.metrics, report)

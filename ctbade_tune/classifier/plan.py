@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -91,6 +91,12 @@ class Plan:
             untuned = self.selector.untuned_candidate(result)
             spared = filter(None, [*result.pareto_trials, untuned.trial if untuned else None])
             Shelf(self._runner, result).remove_surplus({trial.number for trial in spared})
+
+    def remove_unused_weights(self, result: Result, used: Collection[Path]) -> None:
+        """Keep only the weights of a small model and of the best trials, unless told otherwise."""
+        if "keep_best" not in self._study and self.selector.wants_a_small_model:
+            best = map(result.directory_of, result.pareto_trials)
+            Shelf(self._runner, result).remove_weights({*used, *best})
 
     def observe(self, result: Result) -> None:
         """Bring the budget up to date with the trials, and with what their model will need."""

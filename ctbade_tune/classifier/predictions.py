@@ -26,7 +26,7 @@ class Tables(NamedTuple):
 def prediction_tables(model: Classifier, new: NewImages) -> Tables:
     cases = model.cases_of(new)
     predictions, case_of = model.calibrated(cases.inputs), case_of_rows(cases.members)
-    ranked = model.ranked_slices(cases.inputs, predictions) if model.depth else []
+    ranked = list(model.ranked_slices(cases.inputs, predictions)) if model.depth else []
     slices = ["|".join(cases.slice_names(case, own)) for case, own in enumerate(ranked)]
     rows = dict(zip(new.files, range(len(new.files)), strict=True)).values()
     paths, of_files = (

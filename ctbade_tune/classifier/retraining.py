@@ -36,7 +36,8 @@ _log = logging.getLogger("ctbade_tune")
 class Retraining(NamedTuple):
     """A retraining is written to `folder`. `number` is its fold, or else counts the repeats.
 
-    Without an `is_essential` one there is no model, so it runs however late it is.
+    Without an `is_essential` one there is no model, so it runs however late it is. An `is_extra`
+    one only improves the model, and runs if there is time.
     """
 
     folder: Path
@@ -45,6 +46,7 @@ class Retraining(NamedTuple):
     number: int
     is_essential: bool = False
     seconds: float = 0.0  # This is the budget's estimate.
+    is_extra: bool = False
 
 
 def retrained_root(result: Result) -> Path:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,14 @@ from ctbade_tune.classifier.candidates import Candidate, Shelf
 from ctbade_tune.classifier.choices import Choices
 from ctbade_tune.classifier.costs import CostModel
 from ctbade_tune.classifier.retraining import FRESH_SEED, FURTHER_FOLD, REFIT, Retraining
+from ctbade_tune.classifier.trimming import (
+    MOST_NETWORKS,
+    NEGLIGIBLE_WORK,
+    Network,
+    Step,
+    path_of,
+    smallest_within_noise,
+)
 from ctbade_tune.results.findings import findings_of
 from ctbade_tune.results.result import Result
 from ctbade_tune.vision.kinds.base import family
@@ -23,6 +32,7 @@ from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.targets.base import direction_of
 
 _SEEDS_OF_A_FINALIST = 2
+_FOR_COPIES = 0.15  # Further copies of its networks may add this share to a small model's work.
 
 
 class Part(NamedTuple):
@@ -38,11 +48,17 @@ class Part(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """A blend has its parts, best first, and the `blender` that chose them from the `pool`."""
+    """A blend has its parts, best first, and the `blender` that chose them from the `pool`.
+
+    `options` are the larger and smaller blends that were weighed, each with its held-out score.
+    `lacks_networks` says that a better blend would need weights which the folder no longer has.
+    """
 
     parts: list[Part]
     pool: list[Candidate]
     blender: Blender
+    options: Sequence[tuple[list[Part], float]] = ()
+    lacks_networks: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,32 +73,70 @@ class Selector:
     costs: CostModel
     families: Sequence[tuple[str, str]]
     most_testing_seconds: float
+    _trimmed: dict[object, tuple[list[Step], Step]] = field(default_factory=dict)
 
     def tuned(self, result: Result) -> Blend | None:
         """Return the best blend within the limits, or None if no trial has its networks."""
-        pool = [candidate for candidate in self._pool(result) if candidate.seeds]
+        pool = self._pool(result)
+        wanted = self._best_blend(result, pool)
+        if not wanted or all(self._is_ready(part.candidate) for part in wanted.parts):
+            return wanted
+        blend = self._best_blend(result, list(filter(self._is_ready, pool)))
+        return blend and blend._replace(lacks_networks=True)
+
+    def _best_blend(self, result: Result, pool: list[Candidate]) -> Blend | None:
+        pool = [candidate for candidate in pool if candidate.seeds]
+        options: list[tuple[list[Part], float]] = []
         pool = pool if self.choices.ensemble else pool[:1]
+        if pool and self.wants_a_small_model:
+            pool, options = self._trim(pool)
         while pool:
             blend = self._blend(pool)
-            parts = self._with_seeds(blend.parts)
+            parts = self._with_copies(self._with_seeds(blend.parts))
             while not self._fits(result, parts) and any(part.networks > 1 for part in parts):
                 several = (at for at, part in enumerate(parts) if part.networks > 1)
                 at = min(several, key=lambda at: parts[at].share / parts[at].networks)
                 parts = _grown(parts, parts[at].candidate, -1)
             if self._fits(result, parts) or len(parts) == 1:
-                return blend._replace(parts=parts)
+                return blend._replace(parts=parts, options=options)
             pool.remove(parts[-1].candidate)
         return None
 
+    def _trim(
+        self, pool: list[Candidate]
+    ) -> tuple[list[Candidate], list[tuple[list[Part], float]]]:
+        """Return the candidates of the smallest blend within noise, and all that were weighed."""
+        runner, parts = self.runner, self._blend(pool).parts
+        pool = [part.candidate for part in parts]
+        # Most trials do not enter the blend, and the budget asks again after each.
+        key = tuple((c.trial and c.trial.number, c.searched_outputs.tobytes()) for c in pool)
+        if key not in self._trimmed:
+            merged, blender = defaultdict[object, list[int]](list), self._blender(pool)
+            for place, candidate in enumerate(pool):
+                merged[self._merge_key(candidate) or candidate].append(place)
+            networks = [
+                Network(places, max(self._work(pool[place]) for place in places))
+                for places in merged.values()
+            ]
+            path, groups = (
+                path_of(blender, networks),
+                runner.splits.groups[runner.splits.validation],
+            )
+            self._trimmed.clear()
+            self._trimmed[key] = path, smallest_within_noise(path, blender, groups)
+        path, chosen = self._trimmed[key]
+        options = [([parts[at] for at in s.places], runner.score(s.outputs)) for s in path]
+        return [pool[place] for place in chosen.places], options
+
     def untuned(self, result: Result, tuned: Blend) -> Blend | None:
         """Return the untuned model. Where seeds add networks, it gets as many as the tuned one."""
-        if not (candidate := self.untuned_candidate(result)) or not candidate.seeds:
+        if not (candidate := self.untuned_candidate(result)) or not self._is_ready(candidate):
             return None
         blend = self._blend([candidate])
         if self._has_one_fold:
             networks = sum(part.networks for part in tuned.parts)
             return blend._replace(parts=[blend.parts[0]._replace(networks=networks)])
-        return blend
+        return blend._replace(parts=self._with_copies(blend.parts))
 
     def untuned_candidate(self, result: Result) -> Candidate | None:
         shelf, completed = Shelf(self.runner, result), self.runner.completed
@@ -107,13 +161,15 @@ class Selector:
             # Its files were not kept, or it was copied from elsewhere.
             jobs = [pool[0].retraining(FRESH_SEED, 0, not any(other.seeds for other in pool))]
         jobs = [job for job in jobs if not job.folder.exists()]
-        if not any(job.is_essential for job in jobs) and (tuned := self.tuned(result)):
-            jobs += [*self._repeats(tuned.parts), *self._further_folds(result, tuned.parts)]
+        if not any(job.is_essential for job in jobs) and (tuned := self._best_blend(result, pool)):
+            jobs += self._replacements(tuned.parts, not any(map(self._is_ready, pool)))
+            jobs += [*self._repeats(tuned.parts), *self._extras(result, tuned.parts)]
             if untuned := self.untuned(result, tuned):
                 jobs += self._repeats(untuned.parts)
             elif candidate := self.untuned_candidate(result):
-                jobs.append(candidate.retraining(FRESH_SEED, 0))
-        return list({job.folder: job for job in jobs if not job.folder.exists()}.values())
+                jobs.append(candidate.retraining(FRESH_SEED, len(candidate.seeds)))
+        firsts = {job.folder: job for job in reversed(jobs)}
+        return [job for job in jobs if firsts[job.folder] is job and not job.folder.exists()]
 
     def testing_seconds(self, result: Result) -> float:
         """Return the seconds for both models, as they stand, to predict the test split."""
@@ -126,7 +182,7 @@ class Selector:
         """Add up a cost of one network over the parts. Those that merge into one count once."""
         costs: dict[object, float] = {}
         for candidate, _, _, networks in parts:
-            key = self.runner.kind_of(candidate.params).merge_key(candidate.params)
+            key = self._merge_key(candidate)
             own = cost(candidate) * (1 if key else networks)
             costs[key or candidate] = max(own, costs.get(key or candidate, 0.0))
         return float(sum(costs.values()))
@@ -161,13 +217,15 @@ class Selector:
     def _fresh_score(self, candidate: Candidate) -> float:
         return sum(self.runner.score(kept.outputs) for kept in candidate.seeds)
 
-    def _blend(self, pool: list[Candidate]) -> Blend:
-        runner, choices = self.runner, self.choices
+    def _blender(self, pool: list[Candidate]) -> Blender:
+        target, labels = self.runner.target, self.runner.validation_labels
         outputs = np.array([candidate.searched_outputs for candidate in pool])
-        families = [family(candidate.params) for candidate in pool]
-        blender = Blender(runner.target, outputs, families, runner.validation_labels)
-        if choices.finalists:  # They all get the same share.
-            blender = Blender(runner.target, outputs, range(len(pool)), blender.labels, 0.0)
+        if self.choices.finalists:  # They all get the same share.
+            return Blender(target, outputs, range(len(pool)), labels, 0.0)
+        return Blender(target, outputs, [family(candidate.params) for candidate in pool], labels)
+
+    def _blend(self, pool: list[Candidate]) -> Blend:
+        blender = self._blender(pool)
         shares, scales = blender.fit(np.ones(len(blender.labels), bool))
         parts = [
             Part(candidate, float(share), float(scale), self._networks_of(candidate))
@@ -177,9 +235,34 @@ class Selector:
         return Blend(sorted(parts, key=lambda part: -part.share), pool, blender)
 
     def _networks_of(self, candidate: Candidate) -> int:
-        if not self.choices.ensemble or (self._has_one_fold and not self.choices.finalists):
+        choices, is_lone = self.choices, self.wants_a_small_model or self._has_one_fold
+        if not choices.ensemble or (is_lone and not choices.finalists):
             return 1
-        return candidate.networks(self.choices.takes_refits)
+        if self._pays_for_refits and candidate.refits:
+            return len(candidate.refits) + sum(
+                len(kept.networks) for kept in candidate.seeds[len(candidate.refits) :]
+            )
+        return max(candidate.networks(choices.takes_refits), 1)
+
+    def _with_copies(self, parts: list[Part]) -> list[Part]:
+        """Add other folds' networks to a small model, as far as they hardly slow it down.
+
+        Held-out outputs are each one network's, so they cannot show what such averaging gains.
+        """
+        if not (self.wants_a_small_model and self.choices.ensemble) or self._pays_for_refits:
+            return parts
+        most = max((1 + _FOR_COPIES) * self.total(parts, self._work), NEGLIGIBLE_WORK)
+        while self.total(parts, lambda _: 1) < MOST_NETWORKS:
+            wanting = [
+                part
+                for part in parts
+                if part.networks < part.candidate.networks(self.choices.takes_refits)
+                and self.total(_grown(parts, part.candidate, 1), self._work) <= most
+            ]
+            if not wanting:
+                break
+            parts = _grown(parts, max(wanting, key=lambda p: p.share / p.networks).candidate, 1)
+        return parts
 
     def _with_seeds(self, parts: list[Part]) -> list[Part]:
         """Where there are no further folds, add fresh seeds until the blend has a few networks."""
@@ -188,9 +271,27 @@ class Selector:
                 parts = _grown(parts, max(parts, key=lambda p: p.share / p.networks).candidate, 1)
         return parts
 
+    def _replacements(self, parts: list[Part], is_essential: bool) -> Iterator[Retraining]:
+        """Yield a training for each part whose weights an earlier call has removed."""
+        for candidate, *_ in parts:
+            if not self._is_ready(candidate):
+                if self.choices.takes_refits and self.wants_a_small_model:
+                    yield candidate.retraining(REFIT, 0, is_essential)
+                else:
+                    yield candidate.retraining(FRESH_SEED, len(candidate.seeds), is_essential)
+
+    def _extras(self, result: Result, parts: list[Part]) -> Iterator[Retraining]:
+        """Yield the trainings that would improve the model, though it can do without them."""
+        jobs: Iterable[Retraining] = ()
+        if not self.wants_a_small_model:
+            jobs = self._further_folds(result, parts)
+        elif self.choices.takes_refits:  # One network that has seen all images replaces the folds'.
+            jobs = (p.candidate.retraining(REFIT, 0) for p in parts if not p.candidate.refits)
+        return (job._replace(is_extra=True) for job in jobs)
+
     def _repeats(self, parts: list[Part]) -> Iterator[Retraining]:
         """Yield the refits, or else the fresh seeds, that give the parts their networks."""
-        refits = self.choices.pays_for_refits(len(self.runner.splits.folds))
+        refits = self._pays_for_refits
         for candidate, _, _, networks in parts:
             wanted = networks if self._has_one_fold else min(networks, len(candidate.seeds))
             if refits and len(candidate.refits) < wanted:
@@ -203,8 +304,7 @@ class Selector:
 
         They tell close rivals apart, and give the model more networks and more images.
         """
-        choices, fold_of_row = self.choices, self.runner.fold_of_row
-        refits = choices.pays_for_refits(len(self.runner.splits.folds))
+        choices, fold_of_row, refits = self.choices, self.runner.fold_of_row, self._pays_for_refits
         wanted = []
         for candidate, share, _, networks in parts if choices.ensemble else ():
             folds = np.unique(fold_of_row[np.isnan(candidate.searched_outputs[:, 0])]).tolist()
@@ -225,6 +325,24 @@ class Selector:
 
     def _testing(self, candidate: Candidate) -> float:
         return self.costs.testing(candidate.params)
+
+    def _work(self, candidate: Candidate) -> float:
+        """Return the arithmetic to predict one case. Unlike a timing, it is the same every run."""
+        return self.runner.kind_of(candidate.params).size(self.runner, candidate.params).predicting
+
+    def _merge_key(self, candidate: Candidate) -> object:
+        return self.runner.kind_of(candidate.params).merge_key(candidate.params)
+
+    def _is_ready(self, candidate: Candidate) -> bool:
+        return bool(candidate.seeds and candidate.networks(self.choices.takes_refits))
+
+    @property
+    def wants_a_small_model(self) -> bool:
+        return self.choices.wants_a_small_model(len(self.runner.splits.folds))
+
+    @property
+    def _pays_for_refits(self) -> bool:
+        return self.choices.pays_for_refits(len(self.runner.splits.folds))
 
     @property
     def _has_one_fold(self) -> bool:

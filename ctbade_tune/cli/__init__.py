@@ -48,6 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.update(brief_spinning(os.environ))
         keep_freed_blocks()
     options = make_parser().parse_args(words[:end])
+    options.words = words[:end]
     options.script = words[end + 1 :]  # argparse would drop a further -- from it
     try:
         return int(options.run(options) or 0)

@@ -19,6 +19,7 @@ from ctbade_tune.cli.reading import (
     name_and_value,
     patient_pattern,
     reading_keywords,
+    reading_words,
     save_manifest,
     without_warnings,
 )
@@ -50,6 +51,11 @@ def add_device_option(parser: ArgumentParser) -> None:
     )
 
 
+def add_subgroup_option(parser: ArgumentParser) -> None:
+    purpose = "give the figures for each value of this column of the label file; repeatable"
+    parser.add_argument("--by", action="append", default=[], metavar="COLUMN", help=purpose)
+
+
 def _split_images(options: Namespace, wanted: Wanted, **reading: Any) -> SplitImages:
     from ctbade_tune.vision.setup.split_images import SplitImages
 
@@ -57,6 +63,8 @@ def _split_images(options: Namespace, wanted: Wanted, **reading: Any) -> SplitIm
         options, wanted.usual_size if options.size is None else options.size, **reading
     )
     print(data.summary(), file=sys.stderr, flush=True)
+    for column in options.by:  # A wrong name is refused before the wait for the audit.
+        data.column(column)
     return SplitImages.of(data, wanted, options.folds, seed=0)
 
 
@@ -92,6 +100,7 @@ def images(options: Namespace) -> None:
         by_the_clock = AUTO in (options.backbone or []) and options.timeout is None
         options.time_limit, options.trials = (_SECONDS, None) if by_the_clock else (None, _TRIALS)
     audited, folder = _audited_images(options), Path(options.out).expanduser()
+    from ctbade_tune.classifier.next_steps import Typed
     from ctbade_tune.vision.models.cost import LATENCY, PARAMETERS
 
     trainer = vision.ImageTrainer(
@@ -105,6 +114,7 @@ def images(options: Namespace) -> None:
     )
     job = ctbade_tune.tune_classifier
     trainer.seconds_to_make = time.monotonic() - started
+    trainer.typed = Typed(options.words[1:], reading_words(options))
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
     limits = {name: (None, value) for name, value in most.items() if value is not None}
     kept, _ = latest_options(folder)
@@ -114,7 +124,9 @@ def images(options: Namespace) -> None:
         positive=options.positive,
         sensitivity=options.sensitivity,
         ensemble=not options.single,
+        largest=options.largest,
         refit=options.refit,
+        by=options.by,
         limits={**kept, **limits},
         learn_from=options.learn_from,
         n_trials=options.trials,
@@ -144,7 +156,7 @@ def evaluate(options: Namespace) -> None:
     from ctbade_tune.classifier.outside_check import evaluate_classifier
     from ctbade_tune.vision.data.account import paragraph
 
-    names = "out", "skip_unknown", "split", "backbone", "device"
+    names = "out", "skip_unknown", "split", "by", "backbone", "device"
     own = {name: getattr(options, name) for name in names}
     with without_warnings():
         outcome = evaluate_classifier(
@@ -209,6 +221,7 @@ def add_commands(commands: Any) -> None:
         "name, file.py:function, or none; repeat it for the search to choose"
     )
     add("--backbone", action="append", metavar="NAME", help=sources)
+    add("--b", dest="backbone", action="append", help=SUPPRESS)
     add("--weights", action="append", metavar="FILE", help="of each backbone; default: a download")
     add("--transfer", default="general", metavar="KIND", help="general (the default) or scans")
     add(
@@ -219,7 +232,10 @@ def add_commands(commands: Any) -> None:
     add("--epochs", type=int, help="of a training; default: up to 60; a backbone 4, scans 8")
     add("--folds", type=int, metavar="K", help="grouped k-fold validation")
     add("--single", action="store_true", help="keep one network, not an ensemble")
-    last = "finally train on the validation images too; default: with one fold and no --sensitivity"
+    add("--largest", action="store_true", help="keep the largest blend, not the smallest as good")
+    add("--l", dest="learn_from", action="append", help=SUPPRESS)
+    add_subgroup_option(parser)
+    last = "finally train on the validation images too; default: as time allows"
     add("--refit", action=BooleanOptionalAction, help=last)
     add("--n", "--no", "--no-", dest="no_tracking", action="store_true", help=SUPPRESS)
     add("--max-parameters", type=_limit, metavar="N", help="of the whole model, such as 2e5")
@@ -242,10 +258,12 @@ def add_commands(commands: Any) -> None:
 
     parser = command(commands, evaluate)
     add_model_options(parser)
-    add_data_options(parser)
+    add_data_options(parser, draws_splits=False)
+    add_subgroup_option(parser)
+    parser.add_argument("--b", dest="backbone", help=SUPPRESS)
     add = parser.add_argument
     add_device_option(parser)
-    add("--out", metavar="DIR", help="a folder for metrics.json and report.html")
+    add("--out", metavar="DIR", help="a folder for metrics.json, predictions.csv and report.html")
     add("--split", choices=("train", "val", "test"), help="only that part of the set; default: all")
     add("--skip-unknown", action="store_true", help="leave out classes that the model lacks")
 

@@ -18,6 +18,12 @@ if TYPE_CHECKING:
     from ctbade_tune.vision import ImageSet
 
 
+_SAME_NAMES = (
+    "image_root", "encoding", "skip_unreadable", "window", "patient", "slices", "class_level",
+    "ct_offset",
+)  # fmt: skip
+
+
 def name_and_value(text: str) -> tuple[str, str]:
     """Split a NAME=VALUE argument into its two parts."""
     name, equals, value = text.partition("=")
@@ -39,7 +45,7 @@ def patient_pattern(text: str) -> str | bool:
     return False if text == "none" else text
 
 
-def add_data_options(parser: ArgumentParser) -> None:
+def add_data_options(parser: ArgumentParser, draws_splits: bool = True) -> None:
     parser.add_argument(
         "data", metavar="DATA", help="class folders, a zip, a label file, an npz file, or covid-ct"
     )
@@ -51,12 +57,23 @@ def add_data_options(parser: ArgumentParser) -> None:
         (
             "--column",
             "ROLE=NAME",
-            "the path, label, patient or split column, or a {template}; repeat label for findings",
+            "the path, label, patient, split or site column, or a {template}; repeat label for "
+            "findings",
         ),
         ("--where", "COLUMN=VALUE", "keep such rows; repeat a column to allow more values"),
         ("--merge", "OLD=NEW", "rename labels; * stands for any text, and no OLD for a blank"),
     ):
         add(flag, action="append", default=[], type=name_and_value, metavar=form, help=purpose)
+    if draws_splits:
+        purpose, form = "these rows' patients are the test split; repeatable", "COLUMN=VALUE"
+        add(
+            "--test-where",
+            action="append",
+            default=[],
+            type=name_and_value,
+            metavar=form,
+            help=purpose,
+        )
     add("--image-root", metavar="DIR", help="where the label file's images are")
     add("--encoding", help="of a label file in a code page other than Windows-1252")
     add("--skip-unreadable", action="store_true", help="leave out unusable files")
@@ -89,19 +106,6 @@ def without_warnings() -> Iterator[None]:
 
 def reading_keywords(options: Namespace) -> dict[str, Any]:
     """Return the keywords of `load_images` that the flags of `add_data_options` stand for."""
-    where: dict[str, list[str]] = {}
-    for column, value in options.where:
-        where.setdefault(column, []).append(value)
-    same_names = (
-        "image_root",
-        "encoding",
-        "skip_unreadable",
-        "window",
-        "patient",
-        "slices",
-        "class_level",
-        "ct_offset",
-    )
     columns: dict[str, Any] = dict(options.column)
     labels = list(dict.fromkeys(name for role, name in options.column if role == "label"))
     if len(labels) > 1 and (options.target == "findings" or "model" in options):
@@ -109,12 +113,43 @@ def reading_keywords(options: Namespace) -> dict[str, Any]:
     elif len(labels) > 1:
         cure = "to predict them all, give --target findings"
         print(f"Warning: only the last --column label= counts; {cure}", file=sys.stderr)
-    mappings = {"columns": columns, "where": where, "merge": dict(options.merge)}
+    mappings = {
+        "columns": columns,
+        "where": _by_column(options.where),
+        "merge": dict(options.merge),
+    }
     chosen = {name: value for name in ("target", "unit") if (value := getattr(options, name))}
-    return mappings | chosen | {name: getattr(options, name) for name in same_names}
+    return mappings | chosen | {name: getattr(options, name) for name in _SAME_NAMES}
+
+
+def reading_words(options: Namespace) -> list[str]:
+    """Return the data and the flags that read it, for another command to read it alike."""
+    words = [str(options.data)]
+    for name in "column", "where", "test_where", "merge":
+        words += [_flag(name, "=".join(pair)) for pair in getattr(options, name)]
+    for name in "target", "unit", *_SAME_NAMES:
+        value = getattr(options, name)
+        if name == "patient" and value is False:
+            value = "none"
+        words += [] if value is None or value is False else [_flag(name, value)]
+    return words
+
+
+def _flag(name: str, value: object) -> str:
+    flag = f"--{name.replace('_', '-')}"
+    text = ",".join(map(str, value)) if isinstance(value, list) else value
+    return flag if value is True else f"{flag}={text}"
+
+
+def _by_column(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+    values: dict[str, list[str]] = {}
+    for column, value in pairs:
+        values.setdefault(column, []).append(value)
+    return values
 
 
 def load_data(options: Namespace, size: int | None, **more: Any) -> ImageSet:
+    more["test_where"] = _by_column(options.test_where)
     with without_warnings():
         return vision.load_images(options.data, size, **reading_keywords(options), **more)
 
@@ -129,9 +164,6 @@ def save_manifest(options: Namespace, data: ImageSet) -> None:
     with without_warnings():
         read = partial(vision.load_images, size=data.size, **pixels)
         write_manifest(data, existing(options.data, False), options.manifest, read)
-    flags = "".join(
-        f" --{name.replace('_', '-')}={re.sub(r'[][ ]', '', str(value))}"
-        for name, value in pixels.items()
-    )
+    flags = "".join(f" {_flag(name, value)}" for name, value in pixels.items())
     back = f"ctbade-tune audit {shlex.quote(str(options.manifest))}{flags}"
     print(f"Wrote the manifest. Check it, edit it, and give it back: {back}", file=sys.stderr)

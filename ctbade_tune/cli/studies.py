@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
@@ -32,12 +33,14 @@ def _on_run_dir(commands: Any, run: Callable[[Namespace], int | None]) -> Argume
 def show(options: Namespace) -> None:
     """list a study's trials, also while it runs"""
     from ctbade_tune.core.checks import check_whole
+    from ctbade_tune.results.learning import summary_without_advice
     from ctbade_tune.results.report.tables import leaders, text_table
 
     check_whole("--best", options.best)
     study = ctbade_tune.load(options.run_dir)
     print(text_table(study, leaders(study, options.best) if options.best else study.trials))
-    print(study.summary())
+    is_a_classifiers = (options.run_dir / "metrics.json").exists()
+    print(summary_without_advice(study) if is_a_classifiers else study.summary())
 
 
 def report(options: Namespace) -> None:
@@ -51,22 +54,27 @@ def report(options: Namespace) -> None:
 def ui(options: Namespace) -> None:
     """start MLflow on this machine only, on the store that holds the study"""
     from ctbade_tune.core.checks import check_between
+    from ctbade_tune.study.storage.state import read_state
     from ctbade_tune.study.tracking import ui_app
-    from ctbade_tune.study.tracking.destination import is_server, runs_page, sqlite_file
-    from ctbade_tune.study.tracking.sync import experiment_of, store_of, sync
+    from ctbade_tune.study.tracking.destination import is_server, run_page, trials_page
+    from ctbade_tune.study.tracking.sync import parent_of, store_of
 
-    uri, destination = store_of(options.run_dir)
-    database = sqlite_file(uri)
-    experiment = None if database and not database.exists() else experiment_of(options.run_dir)
-    experiment = experiment or sync(options.run_dir)[0]
+    experiment, parent = parent_of(options.run_dir)
+    (uri, destination), state = store_of(options.run_dir), read_state(options.run_dir)
+    server = destination.uri if is_server(uri) else f"http://127.0.0.1:{options.port}"
+    trials = trials_page(server, experiment, state.header["id"], state.goal.first == "minimize")
+    pages = f"Open {trials}\nThe study's summary and files: {run_page(server, experiment, parent)}"
     if is_server(uri):
-        print(f"The study is on a tracking server: {runs_page(destination.uri, experiment)}")
+        print(f"The study is on a tracking server.\n{pages}")
         return
     check_between("--port", options.port, 1, 65535)
     with socket.socket() as probe:
         if probe.connect_ex(("127.0.0.1", options.port)) == 0:
             raise ValueError(f"port {options.port} is in use; choose another with --port")
-    print(f"Open {runs_page(f'http://127.0.0.1:{options.port}', experiment)}", flush=True)
+    if state.tracking and state.tracking["uri"] != destination.uri:
+        print(f"The study was logged to {state.tracking['uri']}, and is in {destination.uri}.")
+    print("Starting MLflow. Ctrl-C ends it.", flush=True)
+    subprocess.Popen([sys.executable, "-m", ui_app.__name__, str(options.port), pages])
     # In the environment, because a command line with credentials is visible to all users.
     env = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
     env["MLFLOW_BACKEND_STORE_URI"] = uri

@@ -27,9 +27,13 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """This holds a classifier's `metrics`, as in metrics.json, and its test split predictions."""
+    """This holds a classifier's `metrics`, as in metrics.json, and its test split predictions.
+
+    `record` is the text of predictions.csv.
+    """
 
     metrics: dict[str, Any]
     labels: Any
     predictions: Floats
     cases: list[Case]
+    record: str = ""

@@ -16,6 +16,11 @@ _FEWEST_TRIALS = 4
 _CONTRARY = -0.4
 
 
+def summary_without_advice(study: StudyRecord) -> str:
+    """Return the counts of trials and what was learnt, for a reader who cannot change the space."""
+    return "\n".join([StudyRecord.summary(study), *describe_learning(study)])
+
+
 def describe_learning(study: StudyRecord) -> list[str]:
     """Return a line for each of the user's sources, with its weight and how well it ranks."""
     given = [at for at, source in enumerate(study.sources) if not source.is_shipped]

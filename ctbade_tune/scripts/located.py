@@ -25,7 +25,8 @@ class _Loader(yaml.SafeLoader):
     """This loader reads 1e-4 as a number, and 1:30, 010 and dates as text."""
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
-        tag = super().resolve(kind, value, implicit)  # type: ignore[no-untyped-call]
+        usual: Any = super().resolve  # Only some releases of its type stubs annotate this.
+        tag = usual(kind, value, implicit)
         if kind is not yaml.ScalarNode or not implicit[0]:
             return tag
         if _EXPONENT.fullmatch(value):

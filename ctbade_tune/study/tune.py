@@ -188,7 +188,7 @@ def tune(
             with ExitStack() as working:
                 display = Progress(driver, budget) if progress else None
                 if display:
-                    working.callback(display.close)
+                    working.callback(lambda: display.close(trainer.summary_of(driver.result())))
                 working.callback(executor.close)
                 lag = int(n_workers or 1) if reproducible else None
                 Schedule(driver, executor, budget, lag, callback, display, trainer.supervisor).run()

@@ -9,9 +9,11 @@ from typing import Any, cast
 
 import torch
 
+from ctbade_tune.vision.data.appearance import Appearance
 from ctbade_tune.vision.kinds import KINDS
 from ctbade_tune.vision.models.backbones import Backbone, BackboneSource, is_own
 from ctbade_tune.vision.models.description import (
+    OUTPUTS,
     WEIGHTS,
     Description,
     blaming_damage,
@@ -104,11 +106,18 @@ def _pretrained(described: dict[str, Any], folder: Path) -> Backbone:
 def read_model(folder: Path) -> tuple[Classifier, Description]:
     """Return the classifier without its backbones, and the description that names them."""
     stored = Description.read(folder)
+    if (folder / OUTPUTS).exists() and not (folder / WEIGHTS).exists():
+        raise ValueError(
+            f"the job removed the weights in {folder}, which its model does not need; load the run "
+            "folder or the best trial's. To keep all of them, give tune_classifier keep_best=None"
+        )
     with blaming_damage(folder):
+        appearance = Appearance.read(folder)
         weights = torch.load(folder / WEIGHTS, map_location="cpu", weights_only=True)
         weights = todays_weights(stored.as_stored, weights)
         rows = zip(stored.members, weights, stored.coefficients, strict=True)
         members = [Member(KINDS[params["kind"]], params, own, by) for params, own, by in rows]
     facts = stored.classes, stored.size, stored.channels, members
     names = "decision", "synthetic", "reading", "target", "unit", "depth", "is_calibrated"
-    return Classifier(*facts, **{name: getattr(stored, name) for name in names}), stored
+    named = {name: getattr(stored, name) for name in names}
+    return Classifier(*facts, **named, appearance=appearance), stored

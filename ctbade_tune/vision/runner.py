@@ -14,21 +14,22 @@ from ctbade_tune.core.checks import check_among, check_between, check_whole
 from ctbade_tune.core.parameters import Choice, Floats, Parameter, Params
 from ctbade_tune.core.space import Space, configuration_key
 from ctbade_tune.files import replacing
+from ctbade_tune.vision.data.appearance import Appearance
 from ctbade_tune.vision.data.fingerprints import write_fingerprints
 from ctbade_tune.vision.export.mlflow_model import export
 from ctbade_tune.vision.kinds import KINDS
 from ctbade_tune.vision.kinds.base import Kind, Options, family
 from ctbade_tune.vision.loading import read_model
 from ctbade_tune.vision.models.cost import cost_of
-from ctbade_tune.vision.models.description import DESCRIPTION, WEIGHTS
+from ctbade_tune.vision.models.description import DESCRIPTION, OUTPUTS, WEIGHTS
 from ctbade_tune.vision.models.members import Member
 from ctbade_tune.vision.models.model import Classifier
 from ctbade_tune.vision.models.randomness import seeded
 from ctbade_tune.vision.recipes import Recipe
 from ctbade_tune.vision.training.context import Folds, Report, Training, TrainingContext
 
-# A training's folder is a saved model, with these beside it.
-OUTPUTS, DEVICE, REFIT = "validation.npy", "device.txt", "refit"
+# A training's folder is a saved model, with its `OUTPUTS` and these beside it.
+DEVICE, REFIT = "device.txt", "refit"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -148,9 +149,13 @@ class Runner(TrainingContext):
             depth=self.data.depth,
         )
 
+    @property
+    def appearance(self) -> Appearance | None:
+        return Appearance.of(self.data.images, self.splits.development)
+
     def export(self, model: Classifier, folder: Path) -> None:
         """Write the study's model, with the fingerprints by which it knows its training images."""
-        export(model, folder)
+        export(replace(model, appearance=model.appearance or self.appearance), folder)
         write_fingerprints(self.data.known_pictures(self.splits.development)[1], folder)
 
     def save(self, training: Training, folder: Path) -> None:
@@ -164,12 +169,12 @@ class Runner(TrainingContext):
 
     def stored_outputs(self, folder: Path) -> Floats | None:
         """Return the held-out outputs that `save` wrote, or None if the training is not there."""
-        is_whole = all((folder / name).exists() for name in (OUTPUTS, DESCRIPTION, WEIGHTS))
+        is_whole = all((folder / name).exists() for name in (OUTPUTS, DESCRIPTION))
         return np.load(folder / OUTPUTS) if is_whole else None
 
     def stored_members(self, folder: Path) -> list[Member]:
         """Return the networks in a model's folder, or none if it is not there."""
-        if not (folder / DESCRIPTION).exists():
+        if not (folder / WEIGHTS).exists():
             return []
         members = read_model(folder)[0].members
         if len(self.backbones) == 1:  # A resume may name the same backbone by another path.

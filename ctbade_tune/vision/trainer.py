@@ -95,6 +95,7 @@ class ImageTrainer(TrainerSettings):
         inputs = TrainingInputs.of(images, wanted, chosen_device, cache_gb)
         super().__init__(inputs, space, max_epochs, metric, device, mixed_precision)
         self.seconds_to_make = time.monotonic() - started  # They count toward a job's time limit.
+        self.typed: Any = None  # The command sets its words, so that a job can advise the next one.
 
     def decode(self, vector: ArrayLike) -> Params:
         """Return the hyperparameters for a real vector, as `tune` does for each trial.

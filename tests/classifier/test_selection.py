@@ -105,8 +105,8 @@ def test_the_flags_and_the_page(two_classes, capsys, monkeypatch):
     assert main([*line, "--max-latency", "5", "--no-refit"]) == 0
     model = json.loads(Path("run/metrics.json").read_text())["model"]
     assert (model["networks"], model["latency_ms"], model["refit"]) == (2, 4.0, False)
-    assert "add up to 4 ms for one image, within the limits" in capsys.readouterr().out
-    assert "against their size and their latency" in Path("run/report.html").read_text()
+    assert "takes 4 ms for one image, within the limits" in capsys.readouterr().out
+    assert "latency_ms plot" in Path("run/report.html").read_text()
 
 
 def test_a_limit_opens_the_space_to_small_networks_and_a_resume_keeps_that():

@@ -21,6 +21,7 @@ from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.networks import Shape
 from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.targets.base import answer_text
+from tests.classifier.reviewing import assert_recomputed, read_predictions
 from tests.classifier.test_auto import networks, tiny_hub  # noqa: F401 (They are fixtures.)
 from tests.helpers import QUIET
 from tests.vision.classifiers import own_backbone
@@ -58,7 +59,7 @@ def scan(patient, visit=0):
 
 def label_file(target, unit):
     """Write two pictures for each patient, or for volumes one NIfTI file."""
-    lines = ["path,label,patient"]
+    lines = ["path,label,patient,site"]
     for patient, label in enumerate(LABELS[target]):
         for visit in range(1 if unit == "volume" else 2):
             path = Path("set", f"p{patient}_{visit}.{'nii.gz' if unit == 'volume' else 'png'}")
@@ -66,7 +67,7 @@ def label_file(target, unit):
                 volume(path, values=scan(patient).astype(int) * 4 - 1000)
             else:
                 write(path, scan(patient, visit)[sick_slice(patient)])
-            lines.append(f"{path.name},{label},p{patient}")
+            lines.append(f"{path.name},{label},p{patient},s{patient % 4}")
     return write(Path("set/labels.csv"), lines)
 
 
@@ -91,7 +92,8 @@ def volumes(target):
 )  # fmt: skip
 def test_from_a_label_file_to_every_use_of_the_model(target, unit, capsys):
     source = label_file(target, unit)
-    data = load_images(source, SIDE, target=target, unit=unit, patient=r"(p\d+)_")
+    sites = {"columns": {"site": "site"}, "test_where": {"site": "s1"}}
+    data = load_images(source, SIDE, target=target, unit=unit, patient=r"(p\d+)_", **sites)
     outcome = tune_classifier(small(data), "run", n_trials=1, ensemble=False, **OPTIONS)
     metrics, model = json.loads(Path("run/metrics.json").read_text()), load_model("run")
     test, headline = metrics["test"], FIGURES[target][0]
@@ -103,6 +105,10 @@ def test_from_a_label_file_to_every_use_of_the_model(target, unit, capsys):
         assert test["mae"] < 0.6 * metrics["baselines"]["median"]["mae"]
     else:
         assert test["auc"] > 0.9
+    record = read_predictions("run/predictions.csv")
+    assert set(record.site[record.split == "test"]) == {"s1"}
+    for figures in test, metrics["sites"]["unseen"], metrics["subgroups"]["site"]["s1"]:
+        assert_recomputed(figures, record[record.site == "s1"], metrics)
     assert ("decided by" in outcome.report.read_text()) == (unit != "image")
 
     files = sorted(map(str, Path("set").glob("p[012]_*")))

@@ -48,6 +48,17 @@ def test_users_text_stays_text_and_pyplot_is_not_needed(monkeypatch):
         assert "<img onerror" not in html and "<script" not in html and "&lt;img onerror" in html
 
 
+def test_of_many_parameters_only_the_few_that_matter_are_shown_and_only_as_a_hint():
+    space = {f"x{at}y": Float(0, 1) for at in range(200)}
+    result = quiet_tune(lambda params: params["x77y"], space, n_trials=40, strategy="random")
+    page = result.report().read_text()
+    assert "x77y" in page and sum(f"<th>{name}<" in page for name in space) == 30
+    assert "x77y" in [
+        label.get_text() for label in result.plot("parallel").axes[0].get_yticklabels()
+    ]
+    assert "only a hint, from 40 trials" in result.plot("importance").axes[0].get_xlabel()
+
+
 def test_a_study_with_no_trials_can_be_viewed():
     result = Study(SPACE, tracking=False).result
     assert all(result.plot(kind).axes[0].texts for kind in PLOTS) and result.to_dataframe().empty

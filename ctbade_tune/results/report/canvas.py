@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from ctbade_tune.results.report.tables import short
 
 BLUE, ORANGE, GREY, RED = "#1f66a8", "#e08214", "#9aa3ad", "#c0392b"
+_WIDTH = 4.2  # At this many inches a figure's text can still be read on a phone.
 
 
 class _ShownFigure(Figure):
@@ -23,17 +24,16 @@ class _ShownFigure(Figure):
         return png(self)
 
 
-def canvas(title: str, width: float = 6.0, height: float = 3.8) -> tuple[Figure, Any]:
+def canvas(title: str, height: float = 3.7) -> tuple[Figure, Any]:
     """Return a new figure and its one set of axes."""
-    figure, [axes] = panels(title, 1, width, height)
+    figure, [axes] = panels(title, 1, height)
     return figure, axes
 
 
-def panels(title: str, count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
-    """Return a figure and `count` axes, up to three in a row, each `width` by `height` inches."""
-    rows, columns = -(-count // 3), min(count, 3)
-    figure = _ShownFigure(figsize=(width * columns, height * rows), layout="constrained")
-    all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+def panels(title: str, count: int, height: float) -> tuple[Figure, list[Any]]:
+    """Return a figure and `count` axes, one below the other, each `height` inches high."""
+    figure = _ShownFigure(figsize=(_WIDTH, height * count), layout="constrained")
+    all_axes = [figure.add_subplot(count, 1, index + 1) for index in range(count)]
     all_axes[0].set_title(title, loc="left", fontsize=11, fontweight="bold")
     for axes in all_axes:
         axes.spines[["top", "right"]].set_visible(False)
@@ -47,13 +47,9 @@ def shared_legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        style: dict[str, Any] = {
-            "ncols": 5,
-            "frameon": False,
-            "columnspacing": 1,
-            "handletextpad": 0.3,
-        }
-        figure.legend(entries.values(), entries, loc="outside lower center", **style)
+        style: dict[str, Any] = {"columnspacing": 1, "handletextpad": 0.3, "fontsize": 9}
+        place: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False}
+        figure.legend(entries.values(), entries, **place, **style)
 
 
 def fit_scale(set_scale: Callable[..., None], values: list[float], span: float = 100) -> None:
@@ -69,9 +65,9 @@ def fit_scale(set_scale: Callable[..., None], values: list[float], span: float =
         set_scale("symlog", linthresh=np.median(sizes))
 
 
-def literal(value: object) -> str:
+def literal(value: object, longest: int = 40) -> str:
     """Return the value as short text, escaped so that Matplotlib does not read it as mathtext."""
-    return short(value).replace("$", r"\$")
+    return short(value, longest).replace("$", r"\$")
 
 
 def say_empty(axes: Any, reason: str) -> None:
@@ -84,7 +80,7 @@ def png(figure: Figure) -> bytes:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables have that text
-        figure.savefig(content, format="png", dpi=110)
+        figure.savefig(content, format="png", dpi=130)
     return content.getvalue()
 
 

@@ -13,6 +13,7 @@ from PIL import Image
 from sklearn.calibration import calibration_curve
 from sklearn.metrics import roc_curve
 
+from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.results.assessment import Assessment, Case
 from ctbade_tune.results.report.canvas import (
@@ -23,15 +24,16 @@ from ctbade_tune.results.report.canvas import (
     canvas,
     fit_scale,
     literal,
-    panels,
     say_empty,
     shared_legend,
 )
 from ctbade_tune.results.report.scores import heading_of
 
-_SIZE = 4.0, 3.9
 _MOST_FINDINGS, _MOST_CURVES = 25, 6
-_COSTS = {"parameters": "parameters", "latency_ms": "milliseconds for one {unit}"}
+_COSTS = {
+    "latency_ms": ("latency", "milliseconds for one {unit}"),
+    "parameters": ("size", "parameters"),
+}
 
 
 def _title(assessment: Assessment, text: str) -> str:
@@ -39,7 +41,7 @@ def _title(assessment: Assessment, text: str) -> str:
 
 
 def roc(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "ROC"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "ROC"))
     classes, positive, test = (assessment.metrics[key] for key in ("classes", "positive", "test"))
     if test["auc"] is None:
         say_empty(axes, "It takes two classes.")
@@ -61,7 +63,7 @@ def roc(assessment: Assessment) -> Figure:
 
 
 def calibration(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Calibration"))
     labels, probabilities = assessment.labels, assessment.predictions
     if (positive := assessment.metrics["positive"]) is None:
         hits, scores = probabilities.argmax(axis=1) == labels, probabilities.max(axis=1)
@@ -82,9 +84,9 @@ def _reliability(axes: Any, hits: Any, scores: Any) -> None:
 
 
 def confusion_matrix(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "Confusion matrix"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Confusion matrix"))
     counts = np.array(assessment.metrics["test"]["confusion"])
-    names = [literal(name) for name in assessment.metrics["classes"]]
+    names = [literal(name, 18) for name in assessment.metrics["classes"]]
     axes.imshow(counts, cmap="Blues", vmin=0)
     for (row, column), count in np.ndenumerate(counts if len(names) <= 15 else []):
         colour = "white" if count > counts.max() / 2 else "black"
@@ -97,7 +99,7 @@ def confusion_matrix(assessment: Assessment) -> Figure:
 
 
 def auc_by_finding(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "AUC of each finding"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "AUC of each finding"))
     by_class = assessment.metrics["test"]["by_class"]
     known = [
         (own["auc"], own["intervals"]["auc"], n)
@@ -108,13 +110,13 @@ def auc_by_finding(assessment: Assessment) -> Figure:
         axes.plot(interval, [place, place], color=BLUE, linewidth=1)
         axes.plot(auc, place, "o", color=BLUE, markersize=4)
     axes.axvline(0.5, linestyle=":", color=GREY)
-    axes.set_yticks(range(len(known)), [literal(name) for *_, name in known], fontsize=8)
+    axes.set_yticks(range(len(known)), [literal(name, 22) for *_, name in known], fontsize=8)
     axes.set(xlabel="AUC, with its 95 % interval", xlim=(None, 1))
     return figure
 
 
 def roc_of_findings(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "ROC of the commonest findings"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "ROC of the commonest findings"))
     flags, handles, names = assessment.labels, [], []
     for index in np.argsort(-(flags == 1).sum(axis=0), kind="stable")[:_MOST_CURVES]:
         if {0, 1} <= set(own := flags[:, index]):
@@ -128,7 +130,7 @@ def roc_of_findings(assessment: Assessment) -> Figure:
 
 
 def calibration_of_findings(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Calibration"))
     if (is_known := assessment.labels >= 0).any():
         _reliability(axes, assessment.labels[is_known] == 1, assessment.predictions[is_known])
     axes.set(xlabel="probability of a finding", ylabel="observed share")
@@ -136,7 +138,7 @@ def calibration_of_findings(assessment: Assessment) -> Figure:
 
 
 def expected_grades(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "Expected grade"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Expected grade"))
     names, grades = list(map(literal, assessment.metrics["classes"])), np.unique(assessment.labels)
     expected = assessment.predictions @ np.arange(len(names))
     groups = [expected[assessment.labels == grade] for grade in grades]
@@ -151,7 +153,7 @@ def expected_grades(assessment: Assessment) -> Figure:
 
 
 def calibration_of_grades(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "Calibration"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Calibration"))
     are_true = assessment.labels[:, None] == np.arange(assessment.predictions.shape[1])
     _reliability(axes, are_true.ravel(), assessment.predictions.ravel().clip(0, 1))
     axes.set(xlabel="probability of a grade", ylabel="observed share")
@@ -159,7 +161,7 @@ def calibration_of_grades(assessment: Assessment) -> Figure:
 
 
 def predicted_values(assessment: Assessment) -> Figure:
-    figure, axes = canvas(_title(assessment, "Predicted against true"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Predicted against true"))
     labels, predicted = assessment.labels, assessment.predictions[:, 0]
     axes.scatter(labels, predicted, 10, BLUE, alpha=0.6, linewidths=0)
     axes.plot(*[[labels.min(), labels.max()]] * 2, ":", color=GREY)
@@ -169,7 +171,7 @@ def predicted_values(assessment: Assessment) -> Figure:
 
 def agreement(assessment: Assessment) -> Figure:
     """Plot the errors as Bland and Altman (1986) do, with the limits that hold 95 % of them."""
-    figure, axes = canvas(_title(assessment, "Agreement"), *_SIZE)
+    figure, axes = canvas(_title(assessment, "Agreement"))
     labels, predicted = assessment.labels, assessment.predictions[:, 0]
     errors = predicted - labels
     axes.scatter((labels + predicted) / 2, errors, 10, BLUE, alpha=0.6, linewidths=0)
@@ -191,32 +193,36 @@ DRAWINGS: dict[str, Sequence[Callable[[Assessment], Figure]]] = {
 }
 
 
-def costs(study: StudyRecord, metrics: dict[str, Any]) -> Figure | None:
-    """Plot each trial's score against its size and latency, or return None if none logged them."""
+def costs(study: StudyRecord, metrics: dict[str, Any]) -> dict[str, Figure]:
+    """Return plots of the score against latency and against size, if the trials logged those."""
     trials = [t for t in study.trials if t.value is not None and t.metrics.keys() >= _COSTS.keys()]
-    if not trials:
-        return None
-    metric, model = metrics["search"]["metric"], metrics["model"]
+    return {name: _against_a_cost(name, trials, metrics) for name in _COSTS if trials}
+
+
+def _against_a_cost(name: str, trials: list[TrialRecord], metrics: dict[str, Any]) -> Figure:
+    """Plot the trials and the blends that were weighed, and mark the model."""
+    metric, cost, (subject, label) = (
+        metrics["search"]["metric"],
+        metrics["model"][name],
+        _COSTS[name],
+    )
+    figure, axes = canvas(f"Score against {subject}")
     used = {finalist["trial"] for finalist in metrics["finalists"] if finalist["trainings"]}
-    kinds = {
-        "stopped early": (GREY, [t for t in trials if t.state == "stopped"]),
-        "complete": (BLUE, [t for t in trials if t.state == "complete" and t.number not in used]),
-        "in the model": (ORANGE, [t for t in trials if t.number in used]),
-    }
-    figure, all_axes = panels("Score against cost", len(_COSTS), 6.0, 3.8)
-    for axes, (name, label) in zip(all_axes, _COSTS.items(), strict=True):
-        for kind, (colour, members) in kinds.items():
-            if members:
-                points = [t.metrics[name] for t in members], [t.value for t in members]
-                axes.scatter(*points, 26, colour, label=kind)
-        if model[name] is not None and metric in metrics["validation"]:
-            whole = model[name], metrics["validation"][metric]
-            axes.scatter(*whole, 130, "black", marker="*", label="the whole model")
-        if (limit := metrics["limits"].get(name, [None, None])[1]) is not None:
-            axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
-        fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-        axes.set(xlabel=label.format(**metrics), ylabel=f"validation {heading_of(metric)}")
+    for kind, colour, is_used in ("a trial", GREY, False), ("a trial in the model", BLUE, True):
+        if points := [(t.metrics[name], t.value) for t in trials if (t.number in used) == is_used]:
+            axes.scatter(*zip(*points, strict=True), 18, colour, label=kind)
+    blends = [blend for blend in metrics["blends"] if blend[name] is not None]
+    if len(blends) > 1:
+        line = [blend[name] for blend in blends], [blend["score"] for blend in blends]
+        axes.plot(*line, "o-", color=ORANGE, markersize=4, linewidth=1, label="blends")
+    chosen = (blend["score"] for blend in blends if blend["chosen"])
+    if cost is not None and (score := next(chosen, metrics["validation"].get(metric))) is not None:
+        axes.scatter(cost, score, 150, "black", marker="*", label="the model", zorder=3)
+    if (limit := metrics["limits"].get(name, [None, None])[1]) is not None:
+        axes.axvline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
+    fit_scale(axes.set_xscale, [t.metrics[name] for t in trials], span=10)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.set(xlabel=label.format(**metrics), ylabel=f"held-out {heading_of(metric)}")
     shared_legend(figure)
     return figure
 

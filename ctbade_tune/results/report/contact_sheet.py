@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-_COLUMNS, _GAP, _LARGEST = 12, 2, 96
+_COLUMNS, _GAP, _LARGEST = 6, 2, 96
 
 
 def contact_sheet(images: Any) -> bytes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ctbade_tune.results.assessment import Assessment
 from ctbade_tune.results.report.classifier_page import answers_facts
 from ctbade_tune.results.report.pages import templates
 from ctbade_tune.results.report.scores import (
+    figure,
     heading_of,
     is_error,
     layout_of,
@@ -18,11 +20,12 @@ from ctbade_tune.results.report.scores import (
     with_interval,
 )
 from ctbade_tune.results.report.tables import short
+from ctbade_tune.results.report.verdict import Verdict
 
-_ROWS = {
+_ROWS = {  # The fair figures come first.
+    "test_without_overlap": "without the overlap",
     "test": "all {unit}s",
     "test_by_patient": "by patient",
-    "test_without_overlap": "without the overlap",
 }
 
 
@@ -59,8 +62,14 @@ def _verdicts(metrics: dict[str, Any]) -> list[str]:
 
 def write_evaluation_page(assessment: Assessment, samples: dict[str, Any], path: Path) -> Path:
     metrics, page = assessment.metrics, templates().get_template("evaluation.html")
-    facts = answers_facts(assessment, _score_rows(metrics), samples)
-    return write_text(path, page.render(facts, verdicts=_verdicts(metrics)))
+    fair, name = metrics["test_without_overlap"] or metrics["test"], layout_of(metrics).headline
+    plotted = replace(assessment, metrics=metrics | {"test": fair})
+    facts = answers_facts(plotted, _score_rows(metrics), samples) | {"metrics": metrics}
+    score = (
+        f"Its {heading_of(name)} is {figure(fair, name)}, on {fair['cases']} {metrics['unit']}s."
+    )
+    verdict = Verdict(score, _verdicts(metrics), metrics["warnings"], [])
+    return write_text(path, page.render(facts, verdict=verdict))
 
 
 def evaluation_summary(metrics: dict[str, Any]) -> list[str]:

@@ -34,7 +34,7 @@ Group = tuple[str, dict[str, Any], list[TrialRecord]]  # a label, a marker style
 
 def axis_label(name: str, direction: str | None) -> str:
     better = f" ({'higher' if direction == 'maximize' else 'lower'} is better)" if direction else ""
-    return literal(name) + better
+    return literal(name, 26) + better
 
 
 def groups_of(study: StudyRecord, trials: list[TrialRecord]) -> list[Group]:
@@ -57,7 +57,7 @@ def front(study: StudyRecord) -> Figure:
     pairs += [(first, name) for name in study.limits if name not in objectives]
     pairs = pairs[:_MOST_PANELS]
     title = "The front" if objectives else "Value against the limits"
-    figure, all_axes = panels(title, len(pairs), 6.0 if len(pairs) < 3 else 4.2, 3.8)
+    figure, all_axes = panels(title, len(pairs), 3.7 if len(pairs) < 2 else 3.0)
     for axes, (y_name, x_name) in zip(all_axes, pairs, strict=True):
         _draw_pair(axes, study, x_name, y_name)
     shared_legend(figure)
@@ -118,8 +118,8 @@ def hypervolume(study: StudyRecord) -> Figure:
     marked = [numbers[at] for at in leading], volumes[leading]
     axes.scatter(*marked, s=24, color=ORANGE, label="on the front", zorder=3)
     corner = ", ".join(f"{literal(name)} {value:.4g}" for name, value in reference.items())
-    about = textwrap.fill(f"measured from {corner}", 70)
+    about = textwrap.fill(f"measured from {corner}", 45)
     axes.set(xlabel=f"trial\n{about}", ylabel="hypervolume (higher is better)", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    shared_legend(figure)
     return figure

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ctbade_tune.core.space import Space
 from ctbade_tune.core.study_record import StudyRecord
+
+ENOUGH_TRIALS = 30  # With fewer, the order of the parameters is mostly chance.
 
 _FEWEST_TRIALS = 5
 _MOST_TRIALS = 1000
+_MOST_SHUFFLED = 40  # These are the parameters that the forest splits on most.
 _SHUFFLES = 5
 
 
@@ -25,16 +29,32 @@ def parameter_importance(study: StudyRecord) -> dict[str, float]:
 
     trials = [trial for trial in study.trials if trial.value is not None]
     trials = trials[:: len(trials) // _MOST_TRIALS + 1]
-    space, rng = Space(study.space), np.random.default_rng(0)
+    space, rng = study.space, np.random.default_rng(0)
     scores = np.zeros(len(space))
     if len(trials) >= _FEWEST_TRIALS:
-        x = np.array([space.encode(trial.params) for trial in trials])
+        x = np.array(
+            [
+                [
+                    own.encode(t.params[name]) if name in t.params else 0.5
+                    for name, own in space.items()
+                ]
+                for t in trials
+            ]
+        )
         ranks = rankdata([trial.loss(study.goal.first) for trial in trials])
         forest = ExtraTreesRegressor(60, min_samples_leaf=2, random_state=0).fit(x, ranks)
         fitted = np.tile(forest.predict(x), _SHUFFLES)
-        for column in range(len(space)):
+        for column in sorted(np.argsort(-forest.feature_importances_)[:_MOST_SHUFFLED]):
             shuffled = np.tile(x, (_SHUFFLES, 1))
             shuffled[:, column] = rng.permutation(shuffled[:, column])
             scores[column] = np.mean((forest.predict(shuffled) - fitted) ** 2)
     shares = (scores / (scores.sum() or 1)).tolist()
-    return dict(sorted(zip(space.names, shares, strict=True), key=lambda item: -item[1]))
+    return dict(sorted(zip(space, shares, strict=True), key=lambda item: -item[1]))
+
+
+def narrowed(study: StudyRecord, most: int) -> StudyRecord:
+    """Return the study with only the parameters that mattered most, for a plot or a table."""
+    if len(study.space) <= most:
+        return study
+    kept = list(parameter_importance(study))[:most]
+    return replace(study, space={name: own for name, own in study.space.items() if name in kept})

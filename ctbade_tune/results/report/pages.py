@@ -11,12 +11,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.files import write_text
 from ctbade_tune.results.report.canvas import data_url, png
+from ctbade_tune.results.report.importance import narrowed
 from ctbade_tune.results.report.study_plots import plots_of
 from ctbade_tune.results.report.tables import leaders, short, trial_rows
 
 _MOST_ROWS = 500
 _MOST_FAILURES = 20
-_WIDE = 8  # inches; such a plot gets a row to itself
+_MOST_PARAMETERS = 30
 
 
 @cache
@@ -34,19 +35,21 @@ def templates() -> Environment:
 def study_facts(study: StudyRecord) -> dict[str, Any]:
     """Return the template variables of a study's page: its tables, failures and plots."""
     trials = study.trials if len(study.trials) <= _MOST_ROWS else leaders(study, _MOST_ROWS)
-    has_curves = any(trial.curve for trial in study.trials)
+    shown = narrowed(study, _MOST_PARAMETERS)
+    has_content = {
+        "curves": any(trial.curve for trial in study.trials),
+        "track": any("F" in trial.search for trial in study.trials),
+    }
     figures = {
-        kind: draw(study)
-        for kind, draw in plots_of(study).items()
-        if has_curves or kind != "curves"
+        kind: draw(shown) for kind, draw in plots_of(study).items() if has_content.get(kind, True)
     }
     return {
         "study": study,
-        "best_rows": trial_rows(study, leaders(study, 5)),
-        "rows": trial_rows(study, trials),
+        "shown": shown.space,
+        "best_rows": trial_rows(shown, leaders(study, 5)),
+        "rows": trial_rows(shown, trials),
         "failures": [trial for trial in study.trials if trial.error][:_MOST_FAILURES],
         "plots": {kind: data_url(png(figure)) for kind, figure in figures.items()},
-        "wide": [kind for kind, figure in figures.items() if figure.get_figwidth() > _WIDE],
     }
 
 

@@ -11,8 +11,9 @@ from ctbade_tune.results.report.tables import short
 Scores = Mapping[str, Any]  # one set of metrics, as `test` in metrics.json
 
 _HEADINGS = {"auc": "AUC", "f1": "F1", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
+_HEADINGS |= {"ppv": "PPV", "npv": "NPV", "brier": "Brier score"}
 _ERRORS = "mae", "rmse"
-_MOST_CLASSES = 12  # in the terminal
+_MOST_LINES = 12  # The terminal shows so many classes, and so many subgroups of a column.
 
 
 class Layout(NamedTuple):
@@ -38,10 +39,14 @@ class Layout(NamedTuple):
 
 
 _RATES = "sensitivity", "specificity"
+_FURTHER = "ppv", "npv", "average_precision", "calibration_slope"
 _LAYOUTS = {
-    "class": Layout(("auc", "accuracy", "f1", *_RATES), _RATES, ["recall"], ("auc", 0.5)),
+    "class": Layout(
+        ("auc", "accuracy", "f1", *_RATES, *_FURTHER, "brier"), _RATES,
+        ("recall", "specificity", "auc", *_FURTHER), ("auc", 0.5),
+    ),
     "findings": Layout(
-        ["auc"], [], ("auc", *_RATES, "f1"), ("auc", 0.5),
+        ["auc"], [], ("auc", *_RATES, "f1", *_FURTHER, "brier"), ("auc", 0.5),
         "The AUC is the mean of the findings', each on the cases for which it is known. Each "
         "finding is called from a threshold of its own.",
     ),
@@ -61,7 +66,7 @@ def layout_of(metrics: Scores) -> Layout:
 
 
 def heading_of(name: str) -> str:
-    return _HEADINGS.get(name, name)
+    return _HEADINGS.get(name, name.replace("_", " "))
 
 
 def is_error(name: str) -> bool:
@@ -91,24 +96,32 @@ def figure(scores: Scores, name: str) -> str:
 
 
 def score_table(rows: Mapping[str, Scores], metrics: Scores) -> list[list[str]]:
-    columns = layout_of(metrics).columns
+    """Return a row for each figure, and a column for each of the `rows`, which fits a phone."""
+    names = layout_of(metrics).columns
     return [
-        ["", *map(heading_of, columns)],
-        *([row, *(figure(scores, n) for n in columns)] for row, scores in rows.items()),
+        ["", *rows],
+        *([heading_of(name), *(figure(own, name) for own in rows.values())] for name in names),
     ]
 
 
-def class_table(rows: Mapping[str, Scores], metrics: Scores) -> list[list[str]]:
-    """Return a row for each class, with one figure of all `rows`, or several of the first."""
-    names, (first, *_) = layout_of(metrics).of_a_class, rows.values()
-    columns = {heading_of(name): (first, name) for name in names}
-    if len(names) == 1:
-        columns = {row: (scores, names[0]) for row, scores in rows.items()}
-    table = [[f"{names[0]} of" if len(names) == 1 else "", f"{metrics['unit']}s", *columns]]
-    for own in metrics["classes"]:
-        cells = [figure(scores["by_class"].get(own, {}), n) for scores, n in columns.values()]
-        table.append([own, str(first["by_class"].get(own, {}).get("positives", 0)), *cells])
+def class_table(scores: Scores, metrics: Scores) -> list[list[str]]:
+    """Return a row for each class, with its own figures against the other classes."""
+    names = layout_of(metrics).of_a_class
+    table = [["", f"{metrics['unit']}s", *map(heading_of, names)]]
+    for name in metrics["classes"]:
+        own = scores["by_class"].get(name, {})
+        table.append([name, str(own.get("positives", 0)), *(figure(own, n) for n in names)])
     return table if names else []
+
+
+def subgroup_table(column: str, metrics: Scores) -> list[list[str]]:
+    layout = layout_of(metrics)
+    names = layout.headline, *layout.beside
+    table = [[column, f"{metrics['unit']}s", *map(heading_of, names)]]
+    for value, own in metrics["subgroups"][column].items():
+        count = f"{own['cases']} ({own['note']})" if own["note"] else str(own["cases"])
+        table.append([value, count, *(figure(own, name) for name in names)])
+    return table
 
 
 def score_lines(heading: str, rows: Mapping[str, Scores], metrics: Scores) -> list[str]:
@@ -117,13 +130,30 @@ def score_lines(heading: str, rows: Mapping[str, Scores], metrics: Scores) -> li
     unit = "" if metrics["unit"] == "image" else f" by {metrics['unit']},"
     lines = [f"{heading},{unit} with 95 % intervals."]
     if "sensitivity" in layout.columns:
-        named = "none named, so figures are means over the classes"
+        named = "none named (--positive), so these are means over the classes"
         lines[0] += f" Positive class: {short(metrics['positive'] or '') or named}."
     for row, scores in rows.items():
         rest = "".join(f"  {heading_of(n)} {figure(scores, n).split()[0]}" for n in layout.beside)
         headline = f"{heading_of(layout.headline)} {figure(scores, layout.headline)}"
         lines.append(f"  {row:{width}}  {headline}{rest}")
-    return lines + _class_lines(next(iter(rows.values())), layout)
+    lines += _class_lines(next(iter(rows.values())), layout)
+    return lines + [
+        line for column in metrics["subgroups"] for line in _subgroup_lines(column, metrics)
+    ]
+
+
+def _subgroup_lines(column: str, metrics: Scores) -> list[str]:
+    """Return a line for each of a column's subgroups, or for the largest if there are many."""
+    groups, name = metrics["subgroups"][column], layout_of(metrics).headline
+    largest, lines = sorted(groups, key=lambda value: -groups[value]["cases"])[:_MOST_LINES], []
+    for value in filter(largest.__contains__, groups):
+        own = groups[value]
+        score = None if own[name] is None else f"{heading_of(name)} {figure(own, name)}"
+        facts = filter(None, [f"{own['cases']} {metrics['unit']}s", score, own["note"]])
+        lines.append(f"  {short(column)} {short(value)}: {', '.join(facts)}")
+    if more := len(groups) - len(largest):
+        lines.append(f"  {more} smaller groups of {short(column)} are left to the report")
+    return lines
 
 
 def _class_lines(scores: Scores, layout: Layout) -> list[str]:
@@ -132,14 +162,16 @@ def _class_lines(scores: Scores, layout: Layout) -> list[str]:
         return []
     name, lines = layout.of_a_class[0], []
     known = {own: found for own, found in scores["by_class"].items() if found[name] is not None}
-    worst = sorted(known, key=lambda own: known[own][name])[:_MOST_CLASSES]
+    worst = sorted(known, key=lambda own: known[own][name])[:_MOST_LINES]
     for own, found in known.items():
         count = found["positives"]
         counts = (
             f"{round(found[name] * count)} of {count}" if name == "recall" else f"{count} positive"
         )
         if own in worst:
-            lines.append(f"  {heading_of(name)} of {short(own)}: {counts}, {figure(found, name)}")
+            line = f"  {heading_of(name)} of {short(own)}: {counts}, {figure(found, name)}"
+            beside = (n for n in layout.of_a_class[1:3] if found.get(n) is not None)
+            lines.append(line + "".join(f"  {heading_of(n)} {found[n]:.3f}" for n in beside))
     if more := len(known) - len(worst):
         lines.append(f"  {more} more classes have at least that {heading_of(name)}")
     return lines

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.direction import SIGNS
-from ctbade_tune.core.space import Space
+from ctbade_tune.core.parameters import Parameter
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.results.report.canvas import (
     BLUE,
@@ -24,11 +24,13 @@ from ctbade_tune.results.report.canvas import (
     fit_scale,
     literal,
     say_empty,
+    shared_legend,
 )
 from ctbade_tune.results.report.front_plots import axis_label, front, groups_of, hypervolume
-from ctbade_tune.results.report.importance import parameter_importance
+from ctbade_tune.results.report.importance import ENOUGH_TRIALS, narrowed, parameter_importance
 
-_MOST_LINES = 300
+_MOST_LINES, _MOST_AXES = 300, 10
+_UNUSED = -0.25  # An inactive parameter is drawn here, beside its range of 0 to 1.
 
 
 def _value_name(study: StudyRecord) -> str:
@@ -57,7 +59,7 @@ def history(study: StudyRecord) -> Figure:
     fit_scale(axes.set_yscale, [trial.value or 0.0 for trial in scored])
     axes.set(xlabel="trial", ylabel=axis_label("value", study.goal.first))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    shared_legend(figure)
     return figure
 
 
@@ -82,59 +84,68 @@ def curves(study: StudyRecord) -> Figure:
     fit_scale(axes.set_yscale, [value for trial in trials for _, value in trial.curve])
     axes.set(xlabel="epoch", ylabel=f"reported {_value_name(study)}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    shared_legend(figure)
     return figure
 
 
 def parallel(study: StudyRecord) -> Figure:
-    """Plot the trials in parallel coordinates, coloured by rank."""
-    space = Space(study.space)
-    figure, axes = canvas("Parallel coordinates", max(12.0, 0.9 * len(space)), 4.2)
+    """Plot each trial as a line through the parameters that mattered most, coloured by rank."""
+    space = narrowed(study, _MOST_AXES).space
+    figure, axes = canvas("Parallel coordinates", max(3.7, 1.2 + 0.55 * len(space)))
     trials = [trial for trial in study.trials if trial.value is not None][-_MOST_LINES:]
     trials.sort(key=lambda trial: -trial.loss(study.goal.first))  # the best is drawn last
     if not trials:
         say_empty(axes, "no trial has a value yet")
         return figure
-    below = np.full(len(space), -0.12)  # where inactive parameters go
     standing = np.linspace(1, 0, len(trials))[::-1]
-    heights = np.column_stack([[space.encode(t.params, below) for t in trials], standing])
-    lines = [list(enumerate(row)) for row in heights]
-    palette = colormaps["viridis_r"]
+    rows = [
+        [own.encode(t.params[name]) if name in t.params else _UNUSED for t in trials]
+        for name, own in space.items()
+    ]
+    places, palette = np.array([*rows, standing]), colormaps["viridis_r"]
+    lines = [np.column_stack([own, np.arange(len(places))]) for own in places.T]
     axes.add_collection(
         LineCollection(lines, colors=palette(standing), linewidths=0.5 + standing**4)
     )
-    ticks = []
-    for parameter in space.parameters.values():
-        few = 0 < parameter.levels <= 8
-        values = {repr(v): v for v in map(parameter.decode, np.linspace(0, 1, 50 if few else 3))}
-        ticks.append([(parameter.encode(value), value) for value in values.values()])
+    ticks = list(map(_ticks, space.values()))
     ticks.append([(standing[at], trials[at].value) for at in {0, len(trials) // 2, -1}])
     backing = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
-    for column, marks in enumerate(ticks):
-        axes.axvline(column, color="#444", linewidth=0.8)
-        unused = [(-0.12, "unused")] if heights[:, column].min() < 0 else []
-        for height, value in [*marks, *unused]:
-            axes.text(column + 0.03, height, literal(value), fontsize=8, va="center", bbox=backing)
-    axes.set_xticks(
-        range(len(ticks)), [*map(literal, space.names), _value_name(study)], rotation=20
-    )
-    axes.set(yticks=[], xlim=(-0.1, len(space) + 0.5), ylim=(min(heights.min(), 0) - 0.05, 1.05))
+    for row, marks in enumerate(ticks):
+        axes.axhline(row, color="#444", linewidth=0.8)
+        unused = [(_UNUSED, "unused")] if places[row].min() < 0 else []
+        for place, value in [*marks, *unused]:
+            text = literal(value, max(30 // len(marks), 6))
+            axes.text(place, row - 0.08, text, fontsize=8, ha="center", va="bottom", bbox=backing)
+    names = [*(literal(name, 16) for name in space), _value_name(study)]
+    axes.set_yticks(range(len(names)), names, fontsize=9)
+    axes.set(xticks=[], xlim=(min(places.min(), 0) - 0.15, 1.15), ylim=(len(space) + 0.1, -0.5))
     axes.spines[:].set_visible(False)
-    scale = figure.colorbar(ScalarMappable(cmap=palette), ax=axes, pad=0.01, aspect=30)
+    bar = ScalarMappable(cmap=palette)
+    scale = figure.colorbar(bar, ax=axes, location="bottom", pad=0.01, aspect=40, shrink=0.8)
     scale.set_ticks([0, 1], labels=["worst", "best"])
     return figure
 
 
+def _ticks(parameter: Parameter) -> list[tuple[float, object]]:
+    """Return each of a few choices with its place, or else the two ends and the middle."""
+    places = np.linspace(0, 1, 50 if 0 < parameter.levels <= 5 else 3)
+    values = {repr(value): value for value in map(parameter.decode, places)}
+    return [(parameter.encode(value), value) for value in values.values()]
+
+
 def importance(study: StudyRecord) -> Figure:
-    shares = dict(list(parameter_importance(study).items())[:15])
+    shares = dict(list(parameter_importance(study).items())[:12])
+    count = sum(trial.value is not None for trial in study.trials)
     figure, axes = canvas("Parameter importance")
     if not any(shares.values()):
         say_empty(axes, "too few trials with different values")
         return figure
-    axes.barh(range(len(shares)), list(shares.values()), color=BLUE)
-    axes.set_yticks(range(len(shares)), map(literal, shares))
+    is_rough = count < max(ENOUGH_TRIALS, 2 * len(study.space))
+    axes.barh(range(len(shares)), list(shares.values()), color=GREY if is_rough else BLUE)
+    axes.set_yticks(range(len(shares)), [literal(name, 20) for name in shares], fontsize=9)
     axes.invert_yaxis()
-    axes.set_xlabel(f"share of the explained differences in {_value_name(study)} between trials")
+    caveat = f"\nonly a hint, from {count} trials" if is_rough else ""
+    axes.set_xlabel(f"share of the explained differences{caveat}", fontsize=9)
     return figure
 
 
@@ -153,7 +164,7 @@ def track(study: StudyRecord) -> Figure:
         axes.axvline(numbers[at], color=GREY, linestyle=":", label=None if index else "reversal")
     axes.set_xlabel("trial")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    shared_legend(figure)
     return figure
 
 

@@ -71,12 +71,12 @@ def csv_text(rows: Sequence[Sequence[object]]) -> str:
     return text.getvalue().replace("\r\n", "\n")
 
 
-def short(value: object) -> str:
+def short(value: object, longest: int = 40) -> str:
     """Return the value as one short, printable line, free of line breaks and terminal codes."""
     if isinstance(value, float):  # a count, such as of parameters, keeps its digits
         return f"{value:.{10 if value.is_integer() and abs(value) < 1e10 else 4}g}"
     text = printable(str(value))
-    return text if len(text) <= 40 else text[:37] + "..."
+    return text if len(text) <= longest else text[: longest - 3] + "..."
 
 
 def trial_rows(study: StudyRecord, trials: Sequence[TrialRecord]) -> list[list[str]]:

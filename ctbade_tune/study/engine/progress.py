@@ -43,10 +43,10 @@ class Progress:
             self._print(f"trial {record.number} {record.state}{at}: {outcome} | {self._status()}")
             self._last_line = time.monotonic()
 
-    def close(self) -> None:
+    def close(self, summary: str) -> None:
         if self._bar is not None:
             self._bar.close()
-        print(self._driver.result().summary(), file=sys.stderr, flush=True)
+        print(summary, file=sys.stderr, flush=True)
 
     def _scores(self, record: TrialRecord) -> str:
         goal, metrics = self._driver.state.goal, record.metrics

@@ -7,9 +7,13 @@ import shlex
 import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import quote, unquote, urlencode
 
 from ctbade_tune.study.tracking.text import without_credentials
+
+STUDY_TAG = "ctbade.study"
+ATTEMPT_TAG = "ctbade.attempt"  # tells the parent, the trials and their reruns apart
+PARENT = "study"  # This is the parent's value of that tag.
 
 _SQLITE = "sqlite:///"
 
@@ -30,15 +34,33 @@ class Destination:
     tags: dict[str, str] = field(default_factory=dict)  # the user, source file and git commit
 
 
+def tracking_uri() -> str:
+    """Return MLflow's tracking URI, but a database in place of a default that MLflow refuses.
+
+    An mlruns/ folder of MLflow 2 makes the file store the default, which later releases turned off.
+    """
+    import mlflow
+    from mlflow import environment_variables
+
+    uri, allowed = (
+        mlflow.get_tracking_uri(),
+        getattr(environment_variables, "MLFLOW_ALLOW_FILE_STORE", None),
+    )
+    is_refused = uri.startswith("file:") and allowed is not None and not allowed.get()
+    return f"{_SQLITE}mlflow.db" if is_refused and not mlflow.is_tracking_uri_set() else uri
+
+
 def current_destination(run_name: str) -> tuple[str, Destination]:
     """Return the current tracking URI with any credentials, and a destination without them."""
     import mlflow
     from mlflow.tracking import fluent
 
-    uri, artifacts = mlflow.get_tracking_uri(), None
+    uri, artifacts = tracking_uri(), None
     if (database := sqlite_file(uri)) is not None:
         # The database and the artifacts would otherwise move with the working directory.
-        uri, artifacts = _absolute(uri), (database.parent / "mlruns").as_uri()
+        # MLflow 2 would take our folders in its own mlruns/ for broken experiments.
+        folder = "mlartifacts" if any(database.parent.glob("mlruns/*/meta.yaml")) else "mlruns"
+        uri, artifacts = _absolute(uri), (database.parent / folder).as_uri()
     caller = mlflow.active_run()
     chosen = getattr(fluent, "_active_experiment_id", None) or os.getenv("MLFLOW_EXPERIMENT_ID")
     # Databricks names an experiment by an absolute path in the workspace.
@@ -85,6 +107,23 @@ def is_server(uri: str) -> bool:
 
 def runs_page(server: str, experiment_id: str) -> str:
     return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+
+
+def trials_page(server: str, experiment_id: str, study_id: str, is_least_best: bool) -> str:
+    """Return the address of one study's trials, best first.
+
+    The parent is left out, since its parameters would fill the page that compares runs.
+    """
+    query = {
+        "searchFilter": f"tags.`{STUDY_TAG}`='{study_id}' and tags.`{ATTEMPT_TAG}`!='{PARENT}'",
+        "orderByKey": "metrics.`value`",
+        "orderByAsc": str(is_least_best).lower(),
+    }
+    return f"{runs_page(server, experiment_id)}&{urlencode(query, quote_via=quote)}"
+
+
+def run_page(server: str, experiment_id: str, run_id: str) -> str:
+    return runs_page(server, experiment_id).replace("/runs?", f"/runs/{run_id}?")
 
 
 def quoted(argument: str) -> str:

@@ -23,8 +23,10 @@ from ctbade_tune.study.tracking.capture import RunTarget
 from ctbade_tune.study.tracking.destination import (
     current_destination,
     how_to_open,
+    is_server,
     quoted,
     sqlite_file,
+    tracking_uri,
 )
 from ctbade_tune.study.tracking.messages import BRIEF_PATIENCE, STARTING_PATIENCE
 from ctbade_tune.study.tracking.text import some_of
@@ -45,9 +47,7 @@ def can_track(run_dir: Path, persistent: bool) -> bool:
 
     MLflow would hang on such a store.
     """
-    import mlflow
-
-    if (database := sqlite_file(mlflow.get_tracking_uri())) is None:
+    if (database := sqlite_file(tracking_uri())) is None:
         return True
     try:
         tempfile.TemporaryFile(dir=next(filter(Path.exists, database.parents))).close()
@@ -96,7 +96,8 @@ class MirrorLink:
         self._send(service.WAKE)
 
     def note_epoch(self, number: int, epoch: int, value: float) -> None:
-        spool.post(outbox.outbox_of(self._run_dir, number) / outbox.CURVE, [epoch, value])
+        path = outbox.outbox_of(self._run_dir, number) / outbox.CURVE
+        spool.post(path, [epoch, value, time.time()])
 
     def add_file(self, number: int, file: Path, name: str) -> None:
         """Queue a file for upload as an artifact of a trial that is about to finish."""
@@ -143,8 +144,10 @@ class MirrorLink:
             # A Windows pipe cannot encode every path.
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
             advice = how_to_open(self.destination.uri, self._experiment_id)
-            if self._persistent and sqlite_file(self._uri):
-                advice += f"\n  or just run  ctbade-tune ui {quoted(str(self._run_dir))}"
+            if self._persistent and (sqlite_file(self._uri) or is_server(self._uri)):
+                advice += (
+                    f"\n  or, for this study alone,  ctbade-tune ui {quoted(str(self._run_dir))}"
+                )
             print(advice.encode(encoding, "replace").decode(encoding), flush=True)
         elif not hurry:
             self._warn_of_outage()

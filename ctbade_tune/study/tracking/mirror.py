@@ -11,6 +11,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,17 +21,18 @@ from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.study.storage import spool
 from ctbade_tune.study.storage.journal import Event
 from ctbade_tune.study.storage.state import catch_up, open_existing
-from ctbade_tune.study.tracking import outbox, standing
-from ctbade_tune.study.tracking.destination import Destination
+from ctbade_tune.study.tracking import curves, outbox, standing
+from ctbade_tune.study.tracking.destination import ATTEMPT_TAG, PARENT, Destination
 from ctbade_tune.study.tracking.messages import Connected, Message, RunOpened, Working
 from ctbade_tune.study.tracking.outbox import Batch, Point, milliseconds
-from ctbade_tune.study.tracking.runs import ATTEMPT_TAG, StudyRuns
-from ctbade_tune.study.tracking.text import mlflow_value
-from ctbade_tune.study.tracking.uploads import MODEL_FILE, Uploads
+from ctbade_tune.study.tracking.runs import StudyRuns
+from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
+from ctbade_tune.study.tracking.uploads import Uploads
 
-_PARENT = "study"
 _STEPS_TAG = "ctbade.steps"  # exceeds the number of trials once some have been retried
 _STATUSES = {"finished": "FINISHED", "interrupted": "KILLED", "failed": "FAILED"}
+_TRIAL_STATUSES = {"complete": "FINISHED", "stopped": "KILLED", "failed": "FAILED"}
+_DESCRIPTION_TAG = "mlflow.note.content"
 _LIVE_SECONDS = 1.0  # between updates of running trials and of the parent
 
 
@@ -77,16 +79,17 @@ class Mirror:
         self._final_runs: dict[int, str] = {}
         self._parent_points: list[list[Point]] = []  # for each finished trial
         self._steps: list[tuple[TrialRecord, float]] = []  # that trial, and when it finished
+        self._parent_tags: set[str] = set()
         self._last_live = 0.0
         self._read_journal()
 
         header = self._state.header
         destination = destination or Destination(**self._state.tracking)
-        self._datasets = _datasets(header["fingerprint"])
+        self._name, self._datasets = destination.name, _datasets(header["fingerprint"])
         self._runs = StudyRuns(header["id"], destination, announce)
         self._uploads = Uploads(self._runs, announce)
         self._parent = self._adopt_existing() or self._runs.create(
-            destination.name, _PARENT, header["time"], destination.inside
+            destination.name, PARENT, header["time"], destination.inside
         )
         self._describe_study()
         self._earlier_runs = dict(self._final_runs)
@@ -103,7 +106,7 @@ class Mirror:
                 self._announce(RunOpened(child.number, self._run_of(child)))
                 child.announced = True
             elif live:
-                self._log_progress(child, self._read(child, outbox.CURVE), Batch())
+                self._log_progress(child, Batch())
         for child in [child for child in self._children.values() if child.ended]:
             self._end_child(child, self._state.finished[child.number])
         if live:
@@ -115,8 +118,7 @@ class Mirror:
         self.update()
         self._update_parent()
         for child in self._children.values():
-            curve = self._read(child, outbox.CURVE)
-            self._log_progress(child, curve, Batch(tags={"state": "interrupted"}))
+            self._log_progress(child, Batch(tags={"state": "interrupted"}))
             self._runs.set_status(self._run_of(child), "KILLED", time.time())
         for number, run_id in self._earlier_runs.items():  # uploads that failed in another call
             self._empty_outbox(number, run_id)
@@ -167,22 +169,22 @@ class Mirror:
             self._announce(Working())
         for run in existing:
             tags, run_id = run.data.tags, run.info.run_id
-            if tags.get(ATTEMPT_TAG) == _PARENT and parent is None:
-                parent, self._parent_steps = (
-                    run_id,
-                    int(tags.get(_STEPS_TAG, tags.get("trials", 0))),
-                )
+            if tags.get(ATTEMPT_TAG) == PARENT and parent is None:
+                parent, self._parent_tags = run_id, set(tags)
+                self._parent_steps = int(tags.get(_STEPS_TAG, tags.get("trials", 0)))
             elif (child := unclaimed.pop(tags.get(ATTEMPT_TAG, ""), None)) is None:
                 self._runs.delete(run_id)
             # One of the trial's own processes may have set the status, but not the duration.
             elif (
                 child.ended
-                and run.info.status in ("FINISHED", "FAILED")
+                and run.info.status == _TRIAL_STATUSES[self._state.finished[child.number].state]
                 and "duration" in run.data.metrics
             ):
                 self._final_runs[self._children.pop(child.number).number] = run_id
             else:
                 child.run_id, child.logged_params = run_id, dict(run.data.params)
+                if curves.KEY in run.data.metrics:
+                    child.logged_curve = self._runs.history(run_id, curves.KEY)
         return parent
 
     def _describe_study(self) -> None:
@@ -194,18 +196,26 @@ class Mirror:
             params["strategy" if option == "name" else f"strategy.{option}"] = value
         for name, described in header["space"].items():
             params[f"space.{name}"] = json.dumps(described, ensure_ascii=False)
-        self._runs.log(self._parent, _PARENT, Batch(params=params, datasets=self._datasets))
+        self._runs.log(self._parent, PARENT, Batch(params=params, datasets=self._datasets))
         self._runs.set_status(self._parent, "RUNNING", header["time"])
 
     def _update_parent(self) -> None:
         if new := self._parent_points[self._parent_steps :]:
             self._runs.log(
-                self._parent, _PARENT, Batch([point for points in new for point in points])
+                self._parent, PARENT, Batch([point for points in new for point in points])
             )
             tags = {"trials": len(self._state.finished), **standing.tags_of(self._state)}
-            tags[_STEPS_TAG] = len(self._parent_points)
-            self._runs.log(self._parent, _PARENT, Batch(tags=tags))
+            self._tag_parent(tags | {_STEPS_TAG: len(self._parent_points)})
             self._parent_steps += len(new)
+
+    def _tag_parent(self, tags: dict[str, Any]) -> None:
+        """Set the parent's tags. Removing one costs a request, so only those that it has are."""
+        tags = {
+            k: v for k, v in tags.items() if v is not None or mlflow_key(k) in self._parent_tags
+        }
+        self._runs.log(self._parent, PARENT, Batch(tags=tags))
+        self._parent_tags |= set(map(mlflow_key, tags))
+        self._parent_tags -= {mlflow_key(key) for key, value in tags.items() if value is None}
 
     def _log_final_standing(self) -> None:
         """Log the parent's standing under the final limits, and the hypervolume curve.
@@ -216,19 +226,22 @@ class Mirror:
         if state.was_limited:  # a call may change the limits and train nothing
             ended = state.closing["time"] if state.closing else time.time()
             points = _points(standing.figures_of(state), ended, max(len(self._steps) - 1, 0))
-            self._runs.log(self._parent, _PARENT, Batch(points, tags=standing.tags_of(state)))
-            self._uploads.remove(self._parent, ["best_params.json", "best_trial", "pareto_trials"])
+            self._runs.log(self._parent, PARENT, Batch(points))
+            self._tag_parent(standing.tags_of(state))
+            self._uploads.remove(
+                self._parent, [standing.BEST_PARAMS, "best_trial", "pareto_trials"]
+            )
         if state.front and state.goal.objectives:
             trials, times = zip(*self._steps, strict=True)
             stored = self._runs.client.get_run(self._parent).data.tags
             key, volumes, tags = standing.hypervolume_series(state, trials, stored)
-            self._runs.log(self._parent, _PARENT, Batch(tags=tags))
+            self._runs.log(self._parent, PARENT, Batch(tags=tags))
             steps = enumerate(zip(volumes, times, strict=True))
             points = [
                 Point(key, volume, milliseconds(ended_at), step)
                 for step, (volume, ended_at) in steps
             ]
-            self._runs.log(self._parent, _PARENT, Batch(points))
+            self._runs.log(self._parent, PARENT, Batch(points))
 
     def _attach(self) -> None:
         """Upload the parent run's files, its logged model and that model's metrics."""
@@ -239,17 +252,22 @@ class Mirror:
                 if data:
                     Path(folder, name).write_text(json.dumps(data, indent=2))
             self._uploads.send(self._parent, "the study", Path(folder))
-        if attached := state.attachment:
-            for name, path in attached["files"].items():
-                self._uploads.send(self._parent, "the study", self._run_dir / path, name)
-                if (self._run_dir / path / MODEL_FILE).exists():
-                    model_id = self._uploads.log_model(self._parent, self._run_dir / path, name)
-            figures = _points(attached["metrics"], attached["time"])
-            self._runs.log(
-                self._parent,
-                _PARENT,
-                Batch([point._replace(model_id=model_id) for point in figures]),
-            )
+        if not (attached := state.attachment):
+            return
+        paths = {name: self._run_dir / path for name, path in attached["files"].items()}
+        if self._steps and self._steps[-1][1] > attached["time"]:  # Later trials may be better.
+            paths.pop(standing.BEST_PARAMS, None)
+        about = {"study": self._name, "trials": str(len(state.finished))}
+        for name, path in paths.items():
+            model_id = self._uploads.attach(self._parent, path, name, about) or model_id
+        with suppress(KeyError, OSError, ValueError):
+            self._tag_parent({_DESCRIPTION_TAG: paths[standing.SUMMARY].read_text("utf-8")})
+            params = json.loads(paths[standing.BEST_PARAMS].read_bytes())
+            self._tag_parent(standing.best_tags(state, params))
+        figures = _points(attached["metrics"], attached["time"])
+        self._runs.log(
+            self._parent, PARENT, Batch([point._replace(model_id=model_id) for point in figures])
+        )
 
     def _run_of(self, child: _Child) -> str:
         if not child.run_id:
@@ -260,19 +278,18 @@ class Mirror:
 
     def _end_child(self, child: _Child, record: TrialRecord) -> None:
         run_id, ended = self._run_of(child), child.ended or child.started
-        figures = {"value": record.value, "duration": record.duration, "epochs": record.epochs}
-        ours = {*figures, "curve"}
+        epochs = self._state.charge(record)  # The parent's figure is the sum of these.
+        figures = {"value": record.value, "duration": record.duration, "epochs": epochs}
+        ours = {*figures, curves.KEY}
         figures |= {
             f"logged.{name}" if name in ours else name: value
             for name, value in record.metrics.items()
         }
         tags = {"state": record.state} | ({"error": record.error[-4000:]} if record.error else {})
-        self._log_progress(
-            child, record.curve, Batch(_points(figures, ended), {}, tags, list(self._datasets))
-        )
+        self._log_progress(child, Batch(_points(figures, ended), {}, tags, list(self._datasets)))
         self._empty_outbox(child.number, run_id)
         # The status comes last: it is the sign that nothing is missing.
-        self._runs.set_status(run_id, "FAILED" if record.state == "failed" else "FINISHED", ended)
+        self._runs.set_status(run_id, _TRIAL_STATUSES[record.state], ended)
         self._final_runs[self._children.pop(child.number).number] = run_id
         self._announce(Working())
 
@@ -289,19 +306,13 @@ class Mirror:
         entries, child.offsets[name] = spool.read_from(path, child.offsets.get(name, 0))
         return entries
 
-    def _log_progress(self, child: _Child, curve: list[Any], ours: Batch) -> None:
+    def _log_progress(self, child: _Child, ours: Batch) -> None:
         """Log the curve's new points, what the user's code logged, and `ours`, in one batch."""
-        batch, known = Batch(), child.logged_params
-        for epoch, value in dict(curve).items():
-            if (earlier := child.logged_curve.get(epoch)) is None:
-                batch.metrics.append(
-                    Point("curve", value, milliseconds(child.started) + epoch, epoch)
-                )
-                child.logged_curve[epoch] = value
-            elif earlier != value and child.ended:  # the epoch was reported again
-                batch.metrics.append(
-                    Point("curve", value, milliseconds(child.ended) + epoch, epoch)
-                )
+        known, curve = child.logged_params, child.logged_curve
+        batch = Batch(curves.live_points(self._read(child, outbox.CURVE), curve))
+        if child.ended:
+            whole = self._state.finished[child.number].curve
+            batch.metrics += curves.final_points(whole, curve, child.started, child.ended)
         batch.params = {name: value for name, value in child.params.items() if name not in known}
         known |= {name: mlflow_value(value) for name, value in batch.params.items()}
         for logged in map(Batch.from_json, self._read(child, outbox.LOGGED)):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-CURVE = "curve.jsonl"  # [epoch, value], written by the driver
+CURVE = "curve.jsonl"  # [epoch, value, time], written by the driver
 LOGGED = "logged.jsonl"  # `Batch`es of the user's own logging, written where the trial runs
 ARTIFACTS = "artifacts"
 

@@ -11,14 +11,11 @@ from mlflow import MlflowClient
 from mlflow.entities import LoggedModelInput, LoggedModelOutput, Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
-from ctbade_tune.study.tracking.destination import Destination
+from ctbade_tune.study.tracking.destination import ATTEMPT_TAG, PARENT, STUDY_TAG, Destination
 from ctbade_tune.study.tracking.local_run import dataset_input
 from ctbade_tune.study.tracking.messages import Lost, Message, Working
 from ctbade_tune.study.tracking.outbox import Batch, milliseconds
 from ctbade_tune.study.tracking.text import describe_failure, mlflow_key, mlflow_value
-
-STUDY_TAG = "ctbade.study"
-ATTEMPT_TAG = "ctbade.attempt"  # tells the parent, the trials and their reruns apart
 
 # A request that fails with one of these codes would fail on every retry.
 _REFUSALS = ("INVALID_PARAMETER_VALUE", "BAD_REQUEST", "RESOURCE_DOES_NOT_EXIST")
@@ -38,13 +35,14 @@ def _runs_of(study_id: str) -> str:
     return f"tags.`{STUDY_TAG}` = '{study_id}'"
 
 
-def find_experiment(study_id: str) -> str | None:
-    """Return the id of the experiment that holds this study's runs, or None."""
-    client = MlflowClient()
+def find_parent(study_id: str) -> Run | None:
+    """Return this study's parent run, or else any of its runs, or None."""
+    client, ours = MlflowClient(), _runs_of(study_id)
     ids = _active_experiments(client)
-    for first in range(0, len(ids), 100):  # the most that some servers search at once
-        for run in client.search_runs(ids[first : first + 100], _runs_of(study_id), max_results=1):
-            return str(run.info.experiment_id)
+    for wanted in f"{ours} and tags.`{ATTEMPT_TAG}` = '{PARENT}'", ours:
+        for first in range(0, len(ids), 100):  # the most that some servers search at once
+            for run in client.search_runs(ids[first : first + 100], wanted, max_results=1):
+                return run
     return None
 
 
@@ -57,7 +55,8 @@ class StudyRuns:
         self.client, self.context_tags = MlflowClient(), wanted.tags
         self._study_id, self._announce = study_id, announce
         # A resumed study stays in the experiment where it began.
-        self.experiment_id = find_experiment(study_id) or self._usable_experiment(wanted)
+        found = find_parent(study_id)
+        self.experiment_id = found.info.experiment_id if found else self._usable_experiment(wanted)
 
     def _usable_experiment(self, wanted: Destination) -> str:
         if wanted.experiment_id and wanted.experiment_id in _active_experiments(self.client):
@@ -148,6 +147,11 @@ class StudyRuns:
         for key in [key for key, value in batch.tags.items() if value is None]:
             with suppress(MlflowException):  # it may never have arrived
                 client.delete_tag(run_id, mlflow_key(key))
+
+    def history(self, run_id: str, key: str) -> dict[int, float]:
+        """Return a metric's latest value at each step."""
+        points = sorted(self.client.get_metric_history(run_id, key), key=lambda p: p.timestamp)
+        return {point.step: point.value for point in points}
 
     def models_made_by(self, run_id: str) -> list[str]:
         outputs = self.client.get_run(run_id).outputs

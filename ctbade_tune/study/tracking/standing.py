@@ -17,6 +17,9 @@ from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.study.storage.state import StudyState
 from ctbade_tune.study.tracking.text import mlflow_key, mlflow_value
 
+# A trainer may attach files of these names. They become the parent's tags and its description.
+BEST_PARAMS, SUMMARY = "best_params.json", "summary.md"
+
 
 def figures_of(state: StudyState) -> dict[str, Any]:
     """Return the parent run's metrics: the best value, or each objective's best on the front."""
@@ -37,21 +40,27 @@ def tags_of(state: StudyState) -> dict[str, Any]:
     """
     tags: dict[str, Any] = {}
     if best := state.best:
-        tags |= {f"best.{name}": best.params.get(name, "") for name in state.space.names}
-        tags["best_trial"] = best.number
+        tags |= best_tags(state, best.params) | {"best_trial": best.number}
     elif state.goal.objectives:
         tags["pareto_trials"] = json.dumps([trial.number for trial in state.front])
     elif state.was_limited:  # tighter limits may have left none
-        tags |= dict.fromkeys(["best_trial", *(f"best.{name}" for name in state.space.names)])
+        tags |= best_tags(state, {}) | {"best_trial": None}
     if state.was_limited:
         tags["limits"] = describe_limits(state.goal.limits) or None
     return tags
 
 
+def best_tags(state: StudyState, params: Mapping[str, Any]) -> dict[str, str | None]:
+    """Return a tag for each of these parameters, and None for each that is inactive."""
+    return {
+        f"best.{n}": mlflow_value(params[n]) if n in params else None for n in state.space.names
+    }
+
+
 def files_of(state: StudyState) -> dict[str, Any]:
     """Return the parent run's JSON files, as a dict from file name to data."""
     if state.best:
-        return {"best_params.json": state.best.params}
+        return {BEST_PARAMS: state.best.params}
     front = [
         {"number": trial.number, "params": trial.params, "metrics": trial.metrics}
         for trial in state.front

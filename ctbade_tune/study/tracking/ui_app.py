@@ -6,6 +6,11 @@ which is GenAI at first. So this server's start page stores the view that our UR
 
 from __future__ import annotations
 
+import os
+import sys
+import time
+from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -38,3 +43,20 @@ def create_app() -> Any:
 
     pages.before_request(start_page)
     return app
+
+
+def print_when_it_answers(port: int, text: str) -> None:
+    """Print the text once the server, which is this process's parent, answers."""
+    server = os.getppid()
+    while os.getppid() == server:
+        with suppress(OSError, HTTPException), closing(HTTPConnection("127.0.0.1", port)) as link:
+            link.request("GET", "/health")
+            if link.getresponse().status == 200:
+                print(text, flush=True)
+                return
+        time.sleep(0.2)
+
+
+if __name__ == "__main__":
+    with suppress(KeyboardInterrupt):
+        print_when_it_answers(int(sys.argv[1]), sys.argv[2])

@@ -58,19 +58,34 @@ class Uploads:
                 root = self._client.get_run(run_id).info.artifact_uri
                 get_artifact_repository(root, self._client.tracking_uri).delete_artifacts(name)
 
-    def log_model(self, run_id: str, folder: Path, name: str) -> str | None:
-        """Make the folder a logged model of the run, unless it is one already.
+    def attach(self, run_id: str, path: Path, name: str, about: dict[str, str]) -> str | None:
+        """Upload a study's file or folder. If it is a model, return its id as a logged model.
 
-        Return the model's id, or None if the store refused it.
+        MLflow finds `runs:/ID/name` among the logged models, so the weights are stored only there.
         """
+        model_id = (
+            self._log_model(run_id, path, name, about) if (path / MODEL_FILE).exists() else None
+        )
+        # A copy that an earlier release left among the run's artifacts would hide the new model.
+        if not model_id or self._has_artifact(run_id, name):
+            self.send(run_id, "the study", path, name)
+        return model_id
+
+    def _has_artifact(self, run_id: str, name: str) -> bool:
+        with suppress(Exception):
+            return any(found.path == name for found in self._client.list_artifacts(run_id))
+        return False
+
+    def _log_model(self, run_id: str, folder: Path, name: str, about: dict[str, str]) -> str | None:
+        """Make the folder a logged model of the run, unless it is one already."""
         try:
-            return self._logged_model(run_id, folder, name)
+            return self._logged_model(run_id, folder, name, about)
         except Exception as error:  # also from a server that is older than logged models
             self._runs.check_alive(run_id)
             self._announce(Lost([f"the logged model {name!r}"], describe_failure(error)))
             return None
 
-    def _logged_model(self, run_id: str, folder: Path, name: str) -> str:
+    def _logged_model(self, run_id: str, folder: Path, name: str, about: dict[str, str]) -> str:
         client, digest = self._client, _digest(folder)
         models = []
         for model_id in self._runs.models_made_by(run_id):
@@ -83,7 +98,7 @@ class Uploads:
         )
         if model is None:
             tags = {**self._runs.context_tags, _DIGEST_TAG: digest}
-            model = client.create_logged_model(self._runs.experiment_id, name, run_id, tags)
+            model = client.create_logged_model(self._runs.experiment_id, name, run_id, tags, about)
             self._runs.log(run_id, name, Batch(models_made={model.model_id: 0}))
         if model.status != LoggedModelStatus.READY:
             self._announce(Working(uploading=True))

@@ -97,6 +97,10 @@ class Trainer(Protocol):
     def training_function(self) -> Train:
         """Return the function that a trial calls, with `(params)` or `(params, trial)`."""
 
+    def summary_of(self, result: Result) -> str:
+        """Return what the progress display says when the search ends."""
+        return result.summary()
+
     def conclude(self, result: Result) -> Attachment | None:
         """Make the study's final product, and return its files and metrics for MLflow.
 

@@ -73,6 +73,14 @@ def todays_metrics(stored: Stored, now: Stored) -> Stored:
     return stored | {
         "target": "class",
         "unit": "image",
+        "subgroups": {},
+        "sites": None,
+        "blends": [],
+        "next_steps": [],
+        "search": stored["search"] | {"choices": {"largest": False} | stored["search"]["choices"]},
+        "finalists": [
+            own | {"networks": own["trainings"], "merged_into": None} for own in stored["finalists"]
+        ],
         "test": counted(stored["test"]),
         "test_by_patient": (pooled := stored["test_by_patient"])
         and with_classes(_with_recalls(pooled), stored["classes"]),

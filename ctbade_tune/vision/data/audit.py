@@ -12,6 +12,7 @@ from ctbade_tune.core.parameters import Ints
 from ctbade_tune.errors import DataError
 from ctbade_tune.terminal import printable
 from ctbade_tune.vision.data.cases import CaseSet
+from ctbade_tune.vision.data.doubts import leak_doubts, shortcut_doubts
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.samples import listing, tail
@@ -45,6 +46,8 @@ class Audit:
         borders_auc: the same AUC for a forest that sees only the outer sixteenth of each side.
         tags_by_class: {tag: {class: usual value}}, for DICOM tags that are tied to the class.
         reading: what the reader understood, line by line.
+        site_auc: the AUC of a forest that sees only the site, if a column gives that.
+        doubts: a short sentence for each finding that bears on a test score, by its kind.
     """
 
     name: str
@@ -56,6 +59,8 @@ class Audit:
     borders_auc: float | None = None
     tags_by_class: dict[str, dict[str, str]] = field(default_factory=dict)
     reading: list[str] = field(default_factory=list)
+    site_auc: float | None = None
+    doubts: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         lines = [f"Audit of {self.name}"]
@@ -67,6 +72,8 @@ class Audit:
             lines.append(f"  file properties alone: AUC {self.file_properties_auc:.2f}")
         if self.borders_auc is not None:
             lines.append(f"  borders alone: AUC {self.borders_auc:.2f}")
+        if self.site_auc is not None:
+            lines.append(f"  the site alone: AUC {self.site_auc:.2f}")
         lines += [f"Warning: {printable(warning)}" for warning in self.warnings] or [
             "No problem was found."
         ]
@@ -129,9 +136,14 @@ def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
     warnings += _picture_findings(cases)
     if data.skipped:
         warnings.append(f"{len(data.skipped)} unusable files were left out.")
-    files, borders = (probe.auc if probe else None for probe in (found.files, found.borders))
+    probes = found.files, found.borders, found.site
+    files, borders, site = (probe.auc if probe else None for probe in probes)
     reading = [line.strip() for line in data.summary().splitlines()]
-    return Audit(data.name, counts, pairs, shared, files, warnings, borders, found.tags, reading)
+    doubts = leak_doubts(cases, split_names == "test", duplicates) | shortcut_doubts(found)
+    if count := len(data.account.doubts):
+        doubts["reading"] = f"Reading the data drew {count} of the audit's warnings."
+    facts = counts, pairs, shared, files, warnings, borders, found.tags, reading, site, doubts
+    return Audit(data.name, *facts)
 
 
 def _describe_pair(data: ImageSet, split_names: Any, first: int, second: int, exact: bool) -> Any:
@@ -166,6 +178,12 @@ def _shortcut_findings(found: Shortcuts, data: ImageSet) -> list[str]:
         findings.append(
             f"The borders of the images alone reach AUC {found.borders.auc:.2f}. Unless the "
             "finding reaches the edge, a network may learn framing, markers or exposure."
+        )
+    if found.site and found.site.telling:
+        findings.append(
+            f"Shortcut: the site alone reaches AUC {found.site.auc:.2f}, and a network may learn "
+            "the site in place of the finding. Test at a site that it has not seen, with "
+            "test_where= (--test-where)."
         )
     for tag, usual in found.tags.items():
         values = "; ".join(f"{name}: {value}" for name, value in list(usual.items())[:6])

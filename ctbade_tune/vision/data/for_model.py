@@ -190,5 +190,6 @@ def _matched_to_model(data: ImageSet, matcher: Matcher) -> ImageSet:
         labels=labels,
         classes=classes,
         account=account,
+        columns={name: [cells[row] for row in rows] for name, cells in data.columns.items()},
         **lists,
     )

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctbade_tune.core.parameters import Ints
+from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import from_, paragraph
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.units import IMAGE, VOLUME, members_of
+from ctbade_tune.vision.data.reading.finding.tables.table import Table
 from ctbade_tune.vision.data.reading.samples import SPLITS, THUMBNAIL
 from ctbade_tune.vision.data.reading.sources import read_in_memory
 from ctbade_tune.vision.targets import CLASS, TARGETS
@@ -52,6 +54,8 @@ class ImageSet(LabelledImages):
         target: "class", "findings", "grade" or "value".
         unit: "image", "volume" or "patient".
         slices: empty, or each image's volume and its place along that.
+        columns: the label file's columns by name, or nothing if there was no such file.
+        site_column: the name of the column that holds the hospital or scanner, or "".
     """
 
     origin: Origin | None = None
@@ -60,6 +64,9 @@ class ImageSet(LabelledImages):
         if self.slices and len(self.slices) != len(self):  # The caller has replaced the images.
             object.__setattr__(self, "slices", [])
             object.__setattr__(self, "unit", IMAGE if self.unit == VOLUME else self.unit)
+        if any(len(cells) != len(self) for cells in self.columns.values()):
+            object.__setattr__(self, "columns", {})
+            object.__setattr__(self, "site_column", "")
 
     @staticmethod
     def from_arrays(
@@ -143,10 +150,29 @@ class ImageSet(LabelledImages):
                 *self._unit_lines(members),
                 f"{self.labelling.noun}: {', '.join(classes)}{from_(account.classes_from)}",
                 account.patients_line(self.patients),
+                *self._site_lines(),
                 f"splits: {splits}",
                 *account.closing_lines(),
             ],
         )
+
+    def column(self, name: str) -> list[str]:
+        """Return each image's cell in a column of the label file, such as "age"."""
+        if not self.columns:
+            raise DataError(
+                f"{self.name} has no column {name!r}, since it is no label file. Write one with "
+                "ctbade-tune audit --manifest, add the column, and give that file"
+            )
+        if (index := Table([*self.columns], []).find(name)) is None:
+            names = [own for own in self.columns if own]
+            raise DataError(f"{self.name} has no column {name!r}; name one of {names!r:.600}")
+        return [*self.columns.values()][index]
+
+    def _site_lines(self) -> list[str]:
+        if not self.site_column:
+            return []
+        sites = set(self.column(self.site_column)) - {""}
+        return [f"sites: {len(sites)}, from the column {self.site_column!r}"]
 
     def _unit_lines(self, members: Sequence[Ints]) -> list[str]:
         if self.unit == IMAGE:

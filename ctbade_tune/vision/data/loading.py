@@ -21,6 +21,7 @@ from ctbade_tune.vision.data.reading.sources import (
     read_source,
     table_options,
 )
+from ctbade_tune.vision.data.subgroups import with_test_split
 from ctbade_tune.vision.targets import CLASS
 from ctbade_tune.vision.versions import reading_rules
 
@@ -33,6 +34,7 @@ def load_images(
     unit: str | None = None,
     columns: Named | None = None,
     where: Where | None = None,
+    test_where: Where | None = None,
     merge: Mapping[str, str] | None = None,
     image_root: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
@@ -58,8 +60,10 @@ def load_images(
             default it is the volume if the images are slices of volumes or series.
         columns: a label file's own names for "path", "label", "patient" and "split", or
             templates over its columns, such as `{"path": "p{subject}/{slice:03}.png"}`.
-            For findings, "label" may be a list of columns of flags.
+            For findings, "label" may be a list of columns of flags. "site" names the column of
+            the hospital or scanner, which is audited as a shortcut and gets figures of its own.
         where: keep only rows such as `{"view": ["PA", "AP*"]}`.
+        test_where: the patients of such rows are the test split, in place of any other.
         merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
         image_root: where a label file's images are; by default in or below its folder.
         encoding: the text encoding of a label file that is neither Unicode nor Windows-1252.
@@ -81,6 +85,8 @@ def load_images(
     source = existing(source, progress) if is_path else source
     options = table_options(columns, where, image_root, encoding)
     data = ImageSet(**vars(read_source(source, decoding, options, merge or {}, class_level)))
+    if test_where:
+        data = with_test_split(data, test_where)
     if not is_path:
         return data
     again = partial(
@@ -89,6 +95,7 @@ def load_images(
         size,
         **vars(options) | dict[str, Any](target=target),
         unit=unit,
+        test_where=test_where,
         merge=merge,
         color=color,
         skip_unreadable=skip_unreadable,

@@ -1,4 +1,4 @@
-"""A shortcut tells the classes apart without the anatomy: by file properties, borders or tags.
+"""A shortcut tells the classes apart without the anatomy: by files, borders, tags or the site.
 
 Each is reported only if chance would give as strong a result about once in a thousand sets.
 """
@@ -19,9 +19,13 @@ from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.reading.samples import THUMBNAIL, FileFacts
 from ctbade_tune.vision.data.splits import deal
+from ctbade_tune.vision.data.subgroups import sites_of
 from ctbade_tune.vision.metrics import auc
 from ctbade_tune.vision.targets.base import Target
 
+FILE_PROPERTIES, SITE = "file_properties", "site"
+
+_MOST_SITES = 200
 _TELLING_AUC = 0.7
 _CHANCE = 0.001
 _FOREST_ROWS = 5000
@@ -46,10 +50,11 @@ class Shortcuts(NamedTuple):
     files_without_bytes: Probe | None  # only if `files` is telling
     borders: Probe | None
     tags: dict[str, dict[str, str]]  # those that go with the class: {tag: {class: usual value}}
+    site: Probe | None = None
 
 
 def find_shortcuts(cases: CaseSet, rows: Ints, groups: Ints) -> Shortcuts:
-    """Return what file properties, borders and DICOM tags tell of the label, within `rows`.
+    """Return what file properties, borders, DICOM tags and sites tell of the label in `rows`.
 
     Labels that are no classes are first put into a few, by their target's `contrast`.
     """
@@ -69,15 +74,27 @@ def find_shortcuts(cases: CaseSet, rows: Ints, groups: Ints) -> Shortcuts:
             without_bytes = _probe(_forest(40), np.delete(properties, _BYTES, 1), labels, groups)
     trees = ExtraTreesClassifier(40, min_samples_leaf=2, random_state=0)
     borders = _probe(trees, _borders(cases.outlines(rows)), labels, groups)
-    return Shortcuts(files, without_bytes, borders, tags)
+    sites = shortcut_features(cases).get(SITE)
+    site = None if sites is None else _probe(_forest(40), sites[rows], labels, groups)
+    return Shortcuts(files, without_bytes, borders, tags, site)
 
 
-def file_property_predictions(cases: CaseSet, target: Target, train: Ints) -> Floats:
-    """Return outputs for every case from a forest that sees only file properties.
+def shortcut_features(cases: CaseSet) -> dict[str, Floats]:
+    """Return what is known of each case without its pixels, by the name of its baseline."""
+    features = {FILE_PROPERTIES: _file_properties(cases)} if cases.source.files else {}
+    if cases.source.site_column:
+        sites = sites_of(cases).of_case
+        commonest = np.argsort(-np.bincount(sites), kind="stable")[:_MOST_SITES]
+        features[SITE] = (sites[:, None] == commonest).astype(np.float32)
+    return features
+
+
+def shortcut_outputs(features: Floats, cases: CaseSet, target: Target, train: Ints) -> Floats:
+    """Return outputs for every case from a forest that sees only these features.
 
     Those of the `train` cases come from the trees that left them out.
     """
-    features, wanted = _file_properties(cases), np.nan_to_num(target.encoded(cases.labels[train]))
+    wanted = np.nan_to_num(target.encoded(cases.labels[train]))
     forest = RandomForestRegressor(
         100, min_samples_leaf=2, max_features="sqrt", oob_score=True, random_state=0,
         max_samples=min(len(train), _FOREST_ROWS),

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ctbade_tune.core.parameters import Floats, Ints
+from ctbade_tune.core.parameters import Floats, Ints, Mask
 from ctbade_tune.vision.metrics.decision import Decision
+from ctbade_tune.vision.metrics.probabilities import (
+    Figure,
+    average_precision,
+    brier_score,
+    calibration_slope,
+)
 from ctbade_tune.vision.metrics.resampling import (
     UNSEEN_IN_A_DIFFERENCE,
     Bounds,
@@ -17,9 +23,13 @@ from ctbade_tune.vision.metrics.resampling import (
     resampled_auc,
     share,
 )
-from ctbade_tune.vision.metrics.scores import auc, confusion, mean_by
+from ctbade_tune.vision.metrics.scores import auc, confusion, mean_by, ranked_classes
 
-_NAMES = ("auc", "accuracy", "f1", "sensitivity", "specificity")
+# These are the positive class's, or else the means over the classes.
+_OF_A_CLASS = "ppv", "npv", "average_precision", "calibration_slope"
+_NAMES = "auc", "accuracy", "f1", "sensitivity", "specificity", "brier", *_OF_A_CLASS
+_BY_LABEL = "auc", "specificity", *_OF_A_CLASS
+_RANGES = {"brier": (0.0, 2.0), "calibration_slope": (-np.inf, np.inf)}
 
 
 def evaluate(
@@ -27,35 +37,85 @@ def evaluate(
 ) -> dict[str, Any]:
     """Return the metrics, with intervals from resampling `groups`.
 
-    A metric that these labels cannot give is None.
-
-    With no positive class, F1, sensitivity and specificity are means over the classes present.
+    A metric that these labels cannot give is None. With no positive class, a metric of one class is
+    its mean over the classes that can give it. `by_label` has each class's own against the rest.
     """
     classes, predicted = probabilities.shape[1], decision.predict(probabilities)
-    present = np.unique(labels).tolist()
-    ranking = resampled_auc(labels, probabilities) if len(present) > 1 else None
+    present, positive = np.unique(labels).tolist(), decision.positive
+    own = {
+        (name, label): figure
+        for label in (present if len(present) > 1 else [])
+        for name, figure in _against_the_rest(labels, probabilities, predicted, label).items()
+    }
+    averaged = {name: present if positive is None else [positive] for name in _OF_A_CLASS}
+    averaged["auc"], brier = (
+        ranked_classes(labels, probabilities),
+        brier_score(labels, probabilities),
+    )
 
-    def bounds(resamples: Resamples) -> dict[str, Bounds]:
-        counted = _confusion_metrics(labels, predicted, present, decision.positive, resamples)
-        return counted | ({"auc": ranking(resamples)} if ranking else {})
+    def bounds(resamples: Resamples) -> dict[Any, Bounds]:
+        found: dict[Any, Bounds] = {key: figure(resamples) for key, figure in own.items()}
+        for name, wanted in averaged.items():
+            if parts := [found[name, label] for label in wanted if (name, label) in found]:
+                low, high = np.mean(parts, axis=0)
+                found[name] = low, high
+        counted = _confusion_metrics(labels, predicted, present, positive, resamples)
+        return found | counted | {"brier": brier(resamples)}
 
     as_seen = Resamples(np.ones((1, len(labels))), *np.zeros((2, 1, classes)))
-    values = {name: low[0] for name, (low, _) in bounds(as_seen).items()}
-    ends = {
-        name: _interval_around(values[name], found)
-        for name, found in intervals(labels, groups, classes, bounds).items()
-    }
+    values = {key: low[0] for key, (low, _) in bounds(as_seen).items()}
+    found: dict[Any, Floats] = intervals(labels, groups, classes, bounds)
+
+    def figures(keys: Mapping[str, Any]) -> dict[str, Any]:
+        known = {name: key for name, key in keys.items() if key in values}
+        ends = {
+            n: _interval_around(values[k], found[k], *_RANGES.get(n, ())) for n, k in known.items()
+        }
+        return (
+            dict.fromkeys(keys)
+            | {n: float(values[k]) for n, k in known.items()}
+            | {"intervals": ends}
+        )
+
     recalls = dict(zip(present, values["recall"].tolist(), strict=True))
-    recall_ends = dict(zip(present, ends["recall"], strict=True))
+    recall_ends = dict(
+        zip(present, _interval_around(values["recall"], found["recall"]), strict=True)
+    )
     return {
-        **{name: float(values[name]) if name in values else None for name in _NAMES},
-        "intervals": {name: ends[name] for name in _NAMES if name in ends},
+        **figures({name: name for name in _NAMES}),
         "recall": [recalls.get(label) for label in range(classes)],
         "recall_intervals": [recall_ends.get(label) for label in range(classes)],
+        "by_label": [figures({n: (n, label) for n in _BY_LABEL}) for label in range(classes)],
         "confusion": confusion(labels, predicted, classes).tolist(),
         "images": len(labels),
         "groups": len(np.unique(groups)),
     }
+
+
+def _against_the_rest(
+    labels: Ints, probabilities: Floats, predicted: Ints, label: int
+) -> dict[str, Figure]:
+    """Return the figures that one class can give. A class that is never called has no PPV."""
+    is_own, is_called = labels == label, predicted == label
+    figures = {
+        "auc": resampled_auc(labels, probabilities, [label]),
+        "specificity": _share_among(~is_own, ~is_called),
+        "ppv": _share_among(is_called, is_own),
+        "npv": _share_among(~is_called, ~is_own),
+        "average_precision": average_precision(labels, probabilities[:, label], label),
+        "calibration_slope": calibration_slope(is_own, probabilities[:, label]),
+    }
+    return {name: figure for name, figure in figures.items() if figure}
+
+
+def _share_among(rows: Mask, is_right: Mask) -> Figure | None:
+    columns = np.column_stack([rows & is_right, rows]).astype(float)
+
+    def bounds(resamples: Resamples) -> Bounds:
+        right, total = (resamples.images @ columns).T
+        return share(right, total, resamples.unseen_alone.max(axis=1))
+
+    return bounds if rows.any() else None
 
 
 def _confusion_metrics(
@@ -94,10 +154,10 @@ def _confusion_metrics(
     return found | {name: (low.mean(1), high.mean(1)) for name, (low, high) in by_class.items()}
 
 
-def _interval_around(value: Any, ends: Floats, least: float = 0.0) -> Any:
-    """Return the intervals as lists, widened to contain `value` and clipped to [least, 1]."""
+def _interval_around(value: Any, ends: Floats, least: float = 0.0, most: float = 1.0) -> Any:
+    """Return the intervals as lists, widened to contain `value` and clipped to their range."""
     bounds = np.array([np.minimum(ends[0], value), np.maximum(ends[1], value)])
-    return bounds.clip(least, 1).T.tolist()
+    return bounds.clip(least, most).T.tolist()
 
 
 def auc_gain(labels: Ints, new: Floats, old: Floats, groups: Ints) -> dict[str, Any]:

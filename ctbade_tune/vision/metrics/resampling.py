@@ -9,7 +9,7 @@ no prediction was wrong.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,13 +148,15 @@ def mean_auc_bounds(flags: Ints, scores: Floats) -> Callable[[Floats, Floats], B
     return bounds
 
 
-def resampled_auc(labels: Ints, probabilities: Floats) -> Callable[[Resamples], Bounds]:
-    """Return a function that gives the AUC's bounds for each resample.
+def resampled_auc(
+    labels: Ints, probabilities: Floats, classes: Sequence[int] = ()
+) -> Callable[[Resamples], Bounds]:
+    """Return a function that gives the bounds of these classes' mean AUC, or the usual AUC's.
 
     The scores are sorted only once, for all resamples.
     """
     orders = []
-    for label in ranked_classes(labels, probabilities):
+    for label in classes or ranked_classes(labels, probabilities):
         scores, own = probabilities[:, label], np.flatnonzero(labels == label)
         rest = np.flatnonzero(labels != label)
         rest = rest[np.argsort(scores[rest])]

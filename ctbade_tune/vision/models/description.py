@@ -18,6 +18,7 @@ from ctbade_tune.vision.versions import todays_description
 
 FORMAT = 6
 DESCRIPTION, WEIGHTS = "model.json", "weights.pt"
+OUTPUTS = "validation.npy"  # The model of a single training has its held-out outputs in this.
 NOTICE = "A research tool, not a diagnostic device."
 
 

@@ -19,6 +19,8 @@ from ctbade_tune.vision.models.randomness import seeded
 Backbones = Mapping[str, Backbone]
 Weights = dict[str, Tensor]
 
+_LARGE = 2**16
+
 
 class Architecture(Protocol):
     """This is the part of a `Kind` that a saved model needs."""
@@ -48,6 +50,11 @@ class Member(NamedTuple):
         pretrained = self.kind.pretrained_weights(self.params, backbones)
         return pretrained | self.weights if pretrained.keys() - self.weights else self.weights
 
+    def halved(self, backbones: Backbones) -> Member:
+        """Return it with its large matrices in 16 bits, to be stored. It still computes in 32."""
+        weights = self.complete_weights(backbones)
+        return self._replace(weights={name: _halved(name, own) for name, own in weights.items()})
+
     def network(self, backbones: Backbones, shape: Shape) -> MemberNetwork:
         with seeded(0):
             network = self.kind.network(self.params, backbones, shape)
@@ -56,6 +63,17 @@ class Member(NamedTuple):
         state.update(self.complete_weights(backbones))
         network.load_state_dict(state)
         return network.eval()
+
+
+def _halved(name: str, tensor: Tensor) -> Tensor:
+    # A ridge's weights cancel against its bias, so their rounding would be magnified.
+    is_large = tensor.ndim > 1 and tensor.numel() >= _LARGE and not name.startswith("head.")
+    if not (is_large and tensor.dtype == torch.float32):
+        return tensor
+    rows, half = tensor.flatten(1), tensor.half()
+    errors = (half.flatten(1) - rows).abs().amax(1)
+    # A row of huge or tiny weights, which a later layer scales back, does not fit into 16 bits.
+    return half if (errors <= 1e-3 * rows.abs().amax(1) + 1e-7).all() else tensor
 
 
 def write_weights(weights: list[Weights], path: Path) -> None:

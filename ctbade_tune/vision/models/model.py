@@ -17,6 +17,8 @@ import torch
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.errors import DataError
 from ctbade_tune.files import write_text
+from ctbade_tune.terminal import printable
+from ctbade_tune.vision.data.appearance import APPEARANCE, Appearance
 from ctbade_tune.vision.data.cases import on_unseen_images
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.new_cases import NewCases
@@ -108,6 +110,7 @@ class Classifier:
     unit: str = IMAGE
     depth: int = 0
     is_calibrated: bool = False
+    appearance: Appearance | None = None
 
     def predict_proba(self, images: Images) -> Floats:
         """Return probabilities, with a row for each input and a column for each of `classes`.
@@ -150,7 +153,8 @@ class Classifier:
         if is_pixels(images) and (
             self._is_preprocessed(images) or not (self.depth or _are_volumes(images, False))
         ):
-            return self.calibrated(self.preprocess(images))
+            self._warn_if_unlike(pixels := self.preprocess(images))
+            return self.calibrated(pixels)
         new = self._new_images(images, folders=bool(self.depth))
         cases = self.cases_of(new)
         return cases.by_input(self.calibrated(cases.inputs))
@@ -177,7 +181,14 @@ class Classifier:
         cases = NewCases(new, self.unit, self.depth)
         for warning in on_unseen_images(self.unit, cases.members, self.depth):
             _log.warning("%s", warning)
+        self._warn_if_unlike(cases.inputs, cases.names)
         return cases
+
+    def _warn_if_unlike(self, inputs: Inputs, names: Sequence[str] = ()) -> None:
+        for warning in (
+            self.appearance.warnings(inputs, self.unit, names) if self.appearance else ()
+        ):
+            _log.warning("%s", printable(warning))
 
     def _new_images(self, images: Any, folders: bool = True) -> NewImages:
         if self.depth and is_pixels(images) and images.ndim == 3:  # It is a lone volume.
@@ -294,6 +305,9 @@ class Classifier:
                 described[name]["omitted"] = self.backbones[name].digest()
             weights.append(member.weights if omits else complete)
         write_weights(weights, folder / WEIGHTS)
+        (folder / APPEARANCE).unlink(missing_ok=True)
+        if self.appearance:
+            self.appearance.write(folder)
         description = {
             "format": FORMAT,
             "notice": NOTICE,

@@ -106,6 +106,10 @@ class Target(ABC):
         """Return the labels as texts from which `read` gives them back."""
         return list(map(str, self.answers(labels)))
 
+    def unknowns(self, labels: Labels) -> list[list[str]] | None:
+        """Return the names that each label leaves unknown, or None if all labels are whole."""
+        return None
+
     @abstractmethod
     def counts(self, labels: Labels) -> dict[str, int]:
         """Return how many of these labels each class has, for the audit."""

@@ -176,11 +176,14 @@ class Classes(Target):
 
 
 def with_classes(figures: Figures, classes: Sequence[str]) -> Figures:
-    """Return the figures with `by_class`, which has the recall of each class that is present."""
-    columns = classes, figures["recall"], figures["recall_intervals"], figures["confusion"]
+    """Return the figures with `by_class`, which has those of each class that is present."""
+    figures = dict(figures)
+    others = figures.pop("by_label", [{"intervals": {}}] * len(classes))
+    columns = classes, figures["recall"], figures["recall_intervals"], figures["confusion"], others
     by_class = {
-        name: {"recall": recall, "intervals": {"recall": ends}, "positives": sum(row)}
-        for name, recall, ends, row in zip(*columns, strict=True)
+        name: {"recall": recall, **own, "positives": sum(row)}
+        | {"intervals": {"recall": ends, **own["intervals"]}}
+        for name, recall, ends, row, own in zip(*columns, strict=True)
         if recall is not None
     }
     return figures | {"by_class": by_class}

@@ -48,6 +48,10 @@ FLAGS = {
 _NO_FINDING = re.compile(r"no[ _-]?findings?", re.IGNORECASE)
 _GAIN = 2.0  # This makes a least-squares head about as confident as a network's logits.
 _CASES, _POSITIVES = 285, 40  # So many held-out cases rank trials, with so many of a usual finding.
+_OF_A_FINDING = (
+    "auc", "sensitivity", "specificity", "f1", "ppv", "npv", "average_precision", "brier",
+    "calibration_slope",
+)  # fmt: skip
 _NEVER = 2.0  # No probability reaches this threshold.
 
 
@@ -105,6 +109,9 @@ class Findings(Target):
 
     def texts(self, labels: Labels) -> list[str]:
         return [flags_text(dict(zip(self.classes, row, strict=True))) for row in labels.tolist()]
+
+    def unknowns(self, labels: Labels) -> list[list[str]] | None:
+        return self.answers((labels == UNKNOWN).astype(np.int8)) if UNKNOWN in labels else None
 
     def counts(self, labels: Labels) -> dict[str, int]:
         return dict(zip(self.classes, (labels == 1).sum(axis=0).tolist(), strict=True))
@@ -241,7 +248,7 @@ class Findings(Target):
 
 def _of_one(probabilities: Floats, labels: Labels, threshold: float, groups: Ints) -> Figures:
     """Return one finding's figures, on the cases for which it is known."""
-    known, names = labels != UNKNOWN, ("auc", "sensitivity", "specificity", "f1")
+    known, names = labels != UNKNOWN, _OF_A_FINDING
     counts = {"positives": int((labels == 1).sum()), "known": int(known.sum())}
     if not known.any():
         return {**dict.fromkeys(names), "intervals": {}, **counts}

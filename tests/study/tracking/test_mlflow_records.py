@@ -82,6 +82,7 @@ def test_each_new_model_is_logged_once(store, monkeypatch):
     assert [(metric.key, metric.value) for metric in model.metrics] == [("test_auc", 0.75)]
     for uri in (model.model_uri, f"runs:/{parent.info.run_id}/model"):
         assert Path(mlflow.artifacts.download_artifacts(uri), "weights").read_text() == "second"
+    assert len([*Path("mlruns").rglob("weights")]) == 2 and model.params["study"] == "run"
 
 
 def test_the_users_own_logging_arrives_as_it_would_without_us(store):

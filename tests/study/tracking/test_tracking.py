@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -27,6 +28,8 @@ from tests.helpers import (
     with_curve,
 )
 
+STATUSES = {"complete": "FINISHED", "stopped": "KILLED", "failed": "FAILED"}
+
 
 def history(client, run, key):
     return sorted((m.step, m.value) for m in client.get_metric_history(run.info.run_id, key))
@@ -47,8 +50,10 @@ def assert_mirrored(client, result):
     parent, children = study_runs(client)
     assert parent.info.status == "FINISHED" and len(children) == len(result.trials)
     assert len(history(client, parent, "epochs")) == len(children)
+    assert parent.data.metrics["epochs"] == sum(run.data.metrics["epochs"] for run in children)
+    assert "" not in parent.data.tags.values()
     for run, trial in zip(children, result.trials, strict=True):
-        assert run.info.status == ("FAILED" if trial.error else "FINISHED")
+        assert run.info.status == STATUSES[trial.state]
         assert (run.data.tags["state"], run.data.metrics.get("value")) == (trial.state, trial.value)
         assert history(client, run, "curve") == trial.curve and "duration" in run.data.metrics
         assert {k: str(v) for k, v in trial.params.items()}.items() <= run.data.params.items()
@@ -64,6 +69,7 @@ def test_a_parent_and_a_child_for_every_trial_over_a_resume_on_workers(store, ca
     parent, children = assert_mirrored(store, result)
     assert {"strategy": "screened", "seed": "0"}.items() <= parent.data.params.items()
     assert json.loads(parent.data.params["space.n"])["high"] == 20
+    assert "stopped" in {trial.state for trial in result.trials}
     assert {"F", "CR", "reversals"} <= set(parent.data.metrics)
     assert parent.data.metrics["best_value"] == result.best_value
     assert parent.data.tags["best.x"] == str(result.best_params["x"])
@@ -162,13 +168,52 @@ def test_after_a_kill_sync_leaves_nothing_running_and_a_resume_no_duplicate(stor
     assert_mirrored(store, quiet_tune(with_curve, n_trials=4, run_dir="run", tracking=True))
 
 
+def test_a_curves_points_have_their_own_times_beside_a_folder_of_mlflow_2(store):
+    def train(params, trial):
+        for epoch, seconds in enumerate([0, 0.1, 1.1], 1):
+            time.sleep(seconds)
+            trial.report(1.0, epoch)
+        mlflow.log_text("hello", "note.txt")
+        return 1.0
+
+    Path("mlruns/0").mkdir(parents=True)
+    Path("mlruns/0/meta.yaml").write_text("name: Default")
+    quiet_tune(train, n_trials=1, tracking=True)
+    _, [run] = study_runs(store)
+    first, second, third = (p.timestamp for p in store.get_metric_history(run.info.run_id, "curve"))
+    assert second - first >= 99 and third - second >= 1099
+    assert os.listdir("mlruns") == ["0"] and store.list_artifacts(run.info.run_id)
+
+
+def test_ui_waits_for_a_study_that_has_just_started_and_finds_a_store_that_moved(store):
+    Path("old").mkdir()
+    code = """
+        import os, time
+        from tests.helpers import *
+
+        os.replace("mlflow.db", "old/mlflow.db")
+        os.chdir("old")
+        quiet_tune(lambda params: time.sleep(600), n_trials=1, run_dir="runs/a", tracking=True)
+    """
+    find = "import sys, pathlib, ctbade_tune.study.tracking.sync as s; "
+    find += "print(*s.parent_of(pathlib.Path(sys.argv[1]).absolute()))"
+    with script(code):
+        journal = Path("old/runs/a/journal.jsonl")
+        wait_until(lambda: journal.exists() and '"open"' in journal.read_text())
+        ids = run_python("-c", find, "old/runs/a").split()[-2:]
+    Path("old").rename("new")
+    assert run_python("-c", find, "new/runs/a").split()[-2:] == ids
+    assert [*Path().rglob("mlflow.db")] == [Path("new/mlflow.db")]
+
+
 class Server:
     def __init__(self):
         self.port, self._running = free_port(), ExitStack()
 
     def start(self):
         options = ["--host", "127.0.0.1", "--port", self.port, "--workers", "1"]
-        options += ["--backend-store-uri", "sqlite:///mlflow.db"]
+        options += ["--backend-store-uri", "sqlite:///mlflow.db", "--serve-artifacts"]
+        options += ["--artifacts-destination", "served"]
         self._process = self._running.enter_context(started("-m", "mlflow", "server", *options))
         wait_until(lambda: answers(self.port), 180)
 

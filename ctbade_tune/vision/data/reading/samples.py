@@ -22,6 +22,13 @@ class NoPicture(DataError):
     """The file is undamaged but holds no picture, as a dose report does."""
 
 
+class Row(NamedTuple):
+    """This is a row of a label file. All rows of one file share the `header`."""
+
+    header: Sequence[str]
+    cells: Sequence[str]
+
+
 @dataclass(frozen=True)
 class Sample:
     """A sample is one file or array that is not decoded yet, with what the source says of it."""
@@ -38,6 +45,7 @@ class Sample:
     line: int = 0  # its line in the label file, or 0
     tie: str | None = None  # a manifest's `keep_with` cell; if given, no patient is inferred
     slice_of: tuple[str, int] | None = None  # for an array's slice: its volume, and its number
+    row: Row | None = field(default=None, compare=False, repr=False)
 
     def read(self, count: int = -1) -> bytes:
         """Return the file's first `count` bytes, or by default all of them."""
@@ -83,6 +91,18 @@ class FileFacts(NamedTuple):
     digest: str
     frame: int | None = None  # its slice's number, if the file is a volume
     tags: dict[str, str] | None = None  # of a DICOM file
+
+
+def columns_of(samples: Sequence[Sample]) -> dict[str, list[str]]:
+    """Return the label files' columns by name, each with a cell for every sample."""
+    columns: dict[str, list[str]] = {}
+    for at, sample in enumerate(samples):
+        # Of two columns with one name the first counts, as it does when a role is given one.
+        for name, cell in reversed([*zip(*sample.row, strict=False)] if sample.row else []):
+            if name not in columns:
+                columns[name] = [""] * len(samples)
+            columns[name][at] = cell
+    return dict(reversed(columns.items()))
 
 
 def place_of(sample: Sample) -> str:

@@ -28,12 +28,13 @@ from ctbade_tune.vision.data.reading.finding import covid_ct, folders, frames, m
 from ctbade_tune.vision.data.reading.finding.finding_labels import relabel_findings
 from ctbade_tune.vision.data.reading.finding.inventory import account_for_folder
 from ctbade_tune.vision.data.reading.finding.labels import relabel
+from ctbade_tune.vision.data.reading.finding.tables.columns import SITE
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     TableOptions,
     Where,
 )
 from ctbade_tune.vision.data.reading.finding.tables.settled import is_settled, read_settled
-from ctbade_tune.vision.data.reading.finding.tables.templates import Named
+from ctbade_tune.vision.data.reading.finding.tables.templates import Named, each_named
 from ctbade_tune.vision.data.reading.samples import Sample
 from ctbade_tune.vision.targets import CLASS, Findings
 
@@ -58,6 +59,17 @@ def read_source(
     class_level: int | None,
 ) -> LabelledImages:
     """Return the labelled images of a path, a DataFrame or a Dataset."""
+    site = dict(each_named(options.columns)).get(SITE, "")
+    return replace(_read(source, decoding, options, merge, class_level), site_column=site)
+
+
+def _read(
+    source: Any,
+    decoding: DecodeOptions,
+    options: TableOptions,
+    merge: Mapping[str, str],
+    class_level: int | None,
+) -> LabelledImages:
     check_whole("class_level", class_level)
     account, patient, root = Account(), decoding.reading.patient, options.image_root
     has_options, options = options != TableOptions(), replace(options, target=decoding.target)

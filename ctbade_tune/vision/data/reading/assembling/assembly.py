@@ -27,7 +27,7 @@ from ctbade_tune.vision.data.reading.decoding.windows import window_doubts
 from ctbade_tune.vision.data.reading.finding.labels import merge_option, number_form
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.rules import ReadingRules
-from ctbade_tune.vision.data.reading.samples import Sample, listing, place_of, some
+from ctbade_tune.vision.data.reading.samples import Sample, columns_of, listing, place_of, some
 from ctbade_tune.vision.targets import CLASS, TARGETS
 from ctbade_tune.vision.targets.base import BadLabel, Labels, advise_target
 from ctbade_tune.vision.versions import reading_rules
@@ -140,6 +140,7 @@ def assemble(
         target=decoding.target,
         unit=unit,
         slices=slices if len({own.volume for own in slices}) < len(slices) else [],
+        columns=columns_of(kept),
     )
 
 

@@ -34,3 +34,5 @@ class LabelledImages:
     target: str = field(default=CLASS, kw_only=True)
     unit: str = field(default=IMAGE, kw_only=True)
     slices: list[Slice] = field(default_factory=list, kw_only=True)
+    columns: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
+    site_column: str = field(default="", kw_only=True)

@@ -26,7 +26,7 @@ from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     read_frame,
 )
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, cell_text
-from ctbade_tune.vision.data.reading.samples import Sample, listing
+from ctbade_tune.vision.data.reading.samples import Row, Sample, listing
 
 
 def read_dataframe(
@@ -73,14 +73,17 @@ def read_dataframe(
     describe_columns(table, columns, options, account)
     images = [rows[number][columns.path] for number, _ in table.rows]
     labels, patients = columns.labels(table), table.column(columns.patient)
+    kept = [Row(table.header, cells) for _, cells in table.rows]
     if not any(isinstance(image, bytes) for image in images):
-        return samples_of_arrays(images, labels, patients, splits, slices, options.target)
+        samples = samples_of_arrays(images, labels, patients, splits, slices, options.target)
+        # An array's path is its number, and a slice's begins with that.
+        return [replace(own, row=kept[int(own.path.name.split("-")[0])]) for own in samples]
     places = [paths[number] if paths else Path(str(number)) for number, _ in table.rows]
     files = [image if isinstance(image, bytes) else b"" for image in images]
     samples = [
-        Sample(place, label, who, split, content=file)
-        for place, label, who, split, file in zip(
-            places, labels, patients, splits, files, strict=True
+        Sample(place, label, who, split, content=file, row=row)
+        for place, label, who, split, file, row in zip(
+            places, labels, patients, splits, files, kept, strict=True
         )
     ]
     labelled = {sample.split for sample in samples if sample.label}

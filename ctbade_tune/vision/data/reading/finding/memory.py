@@ -237,7 +237,8 @@ def read_npz(
                 ("splits", split),
             ):
                 arrays[role] += list(given.get(role, [default] * count))
-    return samples_of_arrays(**arrays, slices=slices, target=target)
+    keywords: dict[str, Any] = {**arrays, "slices": slices, "target": target}
+    return samples_of_arrays(**keywords)
 
 
 def read_dataset(source: Any, slices: int | None, target: str) -> list[Sample]:

@@ -34,6 +34,7 @@ USUAL_NAMES = {
     "patient": ("patient", "patientid", "subject", "subjectid"),
     "split": ("split", "subset", "set"),
 }  # fmt: skip
+SITE = "site"  # A column has this role only if the user gives it.
 # The best come first. They also name other things, so they count only if they have many values.
 _PATIENT_NAMES = (
     r"(patient|pat|pt|subject|subj|person|participant)(id|uid|no|nr|num|number|code|key|name)?",
@@ -94,7 +95,7 @@ def find_columns(table: Table, named: Named, finder: Finder, target: str = CLASS
     used = {table.find(field) for _, name in each_named(named) for field in fields_of(name)}
     labels = list(dict.fromkeys(labels or {by_role["label"]} - {None}))  # type: ignore[arg-type]
     patient = None if patient in labels else patient
-    taken = {path, patient, split, *used}
+    taken = {path, patient, split, by_role.get(SITE), *used}
     if target == Findings.name:
         others = (index for index in range(len(table.header)) if index not in taken)
         labels = labels or [index for index in others if _holds_flags(table, index)]

@@ -13,6 +13,7 @@ from ctbade_tune.vision.data.reading.finding.inventory import account_for_table
 from ctbade_tune.vision.data.reading.finding.labels import matches
 from ctbade_tune.vision.data.reading.finding.masks import find_masks
 from ctbade_tune.vision.data.reading.finding.tables.columns import (
+    SITE,
     USUAL_NAMES,
     Columns,
     find_columns,
@@ -47,7 +48,7 @@ from ctbade_tune.vision.data.reading.finding.tables.templates import (
     with_templates,
 )
 from ctbade_tune.vision.data.reading.names import split_in, splits_of
-from ctbade_tune.vision.data.reading.samples import Sample, some, tail
+from ctbade_tune.vision.data.reading.samples import Row, Sample, some, tail
 from ctbade_tune.vision.targets import CLASS
 
 Where = Mapping[str, str | Sequence[str]]
@@ -67,7 +68,7 @@ class TableOptions:
 
     def __post_init__(self) -> None:
         for role in self.columns:
-            check_among("key of columns", role, USUAL_NAMES)
+            check_among("key of columns", role, [*USUAL_NAMES, SITE])
             count = sum(own == role for own, _ in each_named(self.columns))
             if count != 1 and (role != "label" or not count):
                 raise ValueError(
@@ -166,8 +167,8 @@ def _samples_of(
         table.rows, files, columns.labels(table), table.column(columns.patient), splits, strict=True
     )
     return [
-        Sample(path, label, who, split, line=line)
-        for (line, _), found, label, who, split in rows
+        Sample(path, label, who, split, line=line, row=Row(table.header, cells))
+        for (line, cells), found, label, who, split in rows
         for path in found
     ], columns
 

@@ -16,7 +16,7 @@ from ctbade_tune.vision.data.reading.finding.tables.manifest import (
     rows_where,
 )
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, readings_of
-from ctbade_tune.vision.data.reading.samples import Sample
+from ctbade_tune.vision.data.reading.samples import Row, Sample
 
 COLUMNS, TIE = ["path", "label", "patient", "split"], "keep_with"
 
@@ -53,14 +53,14 @@ def read_settled(
         raise DataError(f"{path}{comma} {error}") from None
     names, labels, patients, _, ties = (map(_unguarded, table.column(index)) for index in range(5))
     members, samples = cache(members_of), []
-    for (line, _), name, label, patient, split, tie in zip(
+    for (line, cells), name, label, patient, split, tie in zip(
         table.rows, names, labels, patients, splits, ties, strict=True
     ):
         file = (options.image_root or path.parent) / name
         holder = None if file.exists() else next(filter(Path.is_file, file.parents), None)
         for sample in members(holder).get(file, [Sample(file)]) if holder else [Sample(file)]:
             facts = {"label": label, "patient": patient, "split": split, "tie": tie, "line": line}
-            samples.append(replace(sample, **facts, asked_for=True))
+            samples.append(replace(sample, **facts, asked_for=True, row=Row(header, cells)))
     account.paths_from, account.classes_from, account.patients_from, account.splits_from = (
         f"the column {name!r}" for name in COLUMNS
     )
