@@ -65,7 +65,7 @@ def test_the_trials_of_auto_become_models_that_give_their_stored_outputs(
     monkeypatch.setattr(Fit, "train_epoch", None)
     stored = {path.parent: np.load(path) for path in Path("auto/trials").rglob("out-of-fold.npy")}
     shutil.rmtree("auto/model")
-    outcome = CALLS["auto"](5)
+    outcome = CALLS["auto"](5, largest=True)
     assert len(stored) == 7 and not list(Path("auto").rglob("networks.pt"))
     assert max(row["trainings"] for row in outcome.metrics["finalists"]) == 2
     trainer = release_calls_0_2.ImageTrainer(draw_phantoms(750, 16), folds=2)

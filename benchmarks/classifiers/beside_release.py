@@ -6,7 +6,6 @@ Empty the cache before you move to another machine, since timed jobs compare onl
 
 from __future__ import annotations
 
-import json
 import os
 import shutil
 import subprocess
@@ -18,6 +17,7 @@ from typing import Any
 
 from scipy.stats import gmean
 
+from benchmarks.classifiers import compactness
 from benchmarks.classifiers.one_training import TRAININGS
 from benchmarks.classifiers.peers import released_code
 from benchmarks.classifiers.sets import SETS
@@ -31,13 +31,11 @@ CODE = "ctbade_tune/classifier/**/*.*[yv]", "ctbade_tune/vision/**/*.py"
 
 def run_measured(code: Path, folder: Path, *arguments: object) -> dict[str, float]:
     """Run Python on that checkout's code, and return its seconds and its peak memory in GiB."""
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(os.cpu_count()))
     places = {"PYTHONPATH": code, "CTBADE_SHARED": SHARED, "CTBADE_CACHE": folder / "cache"}
     env = os.environ | threads | {name: str(place) for name, place in places.items()}
     started = time.monotonic()
-    with (folder / "output.log").open("w") as log:
+    with (folder / "output.log").open("a") as log:
         command = [sys.executable, *map(str, arguments)]
         process = subprocess.Popen(command, cwd=folder, env=env, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
@@ -46,15 +44,23 @@ def run_measured(code: Path, folder: Path, *arguments: object) -> dict[str, floa
     return {"seconds": time.monotonic() - started, "memory": usage.ru_maxrss / 2**20}
 
 
+def emptied(name: str) -> Path:
+    shutil.rmtree(folder := CACHE / "classifiers" / "beside-release" / name, ignore_errors=True)
+    folder.mkdir(parents=True)
+    return folder
+
+
 def run_job(code: Path, version: str, name: str) -> dict[str, Any]:
-    folder = CACHE / "classifiers" / "beside-release" / f"{version}-{name}"
-    job = "-m", "benchmarks.classifiers.entrants", "job", name, SEED, SECONDS
-    usage = run_measured(code, folder, *job)
-    return usage | {"auc": json.loads((folder / "run" / "metrics.json").read_text())["test"]["auc"]}
+    folder, entrants = emptied(f"{version}-{name}"), ("-m", "benchmarks.classifiers.entrants")
+    usage, runs = run_measured(code, folder, *entrants, "job", name, SEED, SECONDS), ["run"]
+    if version != RELEASE:
+        run_measured(code, folder, *entrants, "variants", name, SEED, SECONDS)
+        runs += compactness.VARIANTS
+    return usage | compactness.measure(code, folder, runs)
 
 
 def run_training(code: Path, name: str) -> dict[str, float]:
-    folder = CACHE / "classifiers" / "beside-release" / "training"
+    folder = emptied("training")
     usage = run_measured(code, folder, Path(__file__).with_name("one_training.py"), name)
     return usage | {"seconds": float((folder / "seconds.txt").read_text())}
 
@@ -69,16 +75,26 @@ def compare_trainings(old: Path) -> None:
     publish("results.md", "trainings", ["today's over version 0.2's", "time", "peak memory"], rows)
 
 
-def row_of(label: str, runs: list[dict[str, Any]], reference: list[dict[str, Any]]) -> list[str]:
-    error, theirs = (gmean([1 - run["auc"] for run in side]) for side in (runs, reference))
-    return [
-        label,
-        *(f"{run['auc']:.3f}" for run in runs),
-        f"{error:.4f}",
-        f"{error / theirs:.2f}",
-        f"{max(run['seconds'] for run in runs):.0f}",
-        f"{gmean([run['memory'] for run in runs]):.2f} GiB",
+def publish_jobs(old: list[dict[str, Any]], new: list[dict[str, Any]]) -> None:
+    jobs = {"version 0.2": old, "today's": new}
+    rows = [
+        [
+            label,
+            *(f"{job['run']['auc']:.3f}" for job in own),
+            f"{max(job['seconds'] for job in own):.0f}",
+            f"{gmean([job['memory'] for job in own]):.2f} GiB",
+        ]
+        for label, own in jobs.items()
     ]
+    publish(
+        "results.md", "beside-release", ["test AUC", *SETS, "most seconds", "peak memory"], rows
+    )
+    models = {label: [job["run"] for job in own] for label, own in jobs.items()}
+    models |= {label: [job[run] for job in new] for run, label in compactness.VARIANTS.items()}
+    rows = [
+        [label, *compactness.cells_of(own, models["version 0.2"])] for label, own in models.items()
+    ]
+    publish("results.md", "compactness", ["at 120 s", *compactness.HEADER], rows)
 
 
 if __name__ == "__main__":
@@ -93,8 +109,6 @@ if __name__ == "__main__":
             job = {f"beside-release/{version}/{name}-{SEED}": partial(run_job, code, version, name)}
             runs[label] += cached(job, min(selection.processes_for(f"{label}: {name}"), 1)).values()
     if all(len(own) == len(SETS) for own in runs.values()):
-        header = ["test AUC", *SETS, "error", "ratio", "most seconds", "peak memory"]
-        rows = [row_of(label, own, runs["version 0.2"]) for label, own in runs.items()]
-        publish("results.md", "beside-release", header, rows)
+        publish_jobs(*runs.values())
     if selection.processes_for("trainings"):
         compare_trainings(released_code(RELEASE))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+import shutil
 import sys
 from pathlib import Path
 from unittest.mock import patch
 
 import ctbade_tune
+from benchmarks.classifiers.compactness import VARIANTS
 from benchmarks.classifiers.sets import source_of
 from ctbade_tune import vision
 from ctbade_tune.classifier import portfolio
@@ -25,8 +27,32 @@ def job(name: str, seed: str, seconds: str) -> None:
     """The command at its defaults, as the process's own: torch has not been imported yet."""
     flags = "--out", "run", "--seed", seed, "--time-limit", seconds
     sys.argv[1:] = "images", str(source_of(name)), *flags
-    with patch.object(portfolio, "read_rows", lambda size: other_sets(name, size)):
+    remove = Path.unlink
+
+    def keep_a_link(path: Path, missing_ok: bool = False) -> None:
+        """Keep the weights that a finished job removes, since `variants` needs them."""
+        if path.name == "weights.pt" and path.exists():
+            kept = "removed" / path.relative_to(Path("run").absolute())
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            kept.hardlink_to(path)
+        remove(path, missing_ok)
+
+    with (
+        patch.object(portfolio, "read_rows", lambda size: other_sets(name, size)),
+        patch.object(Path, "unlink", keep_a_link),
+    ):
         sys.exit(main())
+
+
+def variants(name: str, seed: str, seconds: str) -> None:
+    """Make the finished job's other models from its own trainings, each in a copy of its folder."""
+    for variant in VARIANTS:
+        for part in filter(Path.exists, map(Path, ["run", "removed"])):
+            shutil.copytree(part, variant, dirs_exist_ok=True)
+        flags = "--out", variant, f"--{variant}", "--seed", seed, "--time-limit", seconds
+        with patch("ctbade_tune.classifier.plan.Plan.train_the_rest"):
+            if main(["images", str(source_of(name)), *flags, "--no-tracking"]):
+                sys.exit(1)
 
 
 def random_search(name: str, seed: str, seconds: str) -> None:

@@ -54,7 +54,7 @@ def tune_classifier(
             findings it sets each one's threshold.
         finalists: retrain so many of the best trials, each on two fresh seeds, and average those.
             By default the best trials are blended, in the fewest networks that do about as well.
-        ensemble: False keeps one network, of the best configuration.
+        ensemble: False keeps one network.
         largest: keep the best few trials of every kind, each with the networks of all its folds.
         refit: train the final networks once more, on the validation images too. By default that is
             done as time allows, but not with `finalists` or `sensitivity`.

@@ -21,6 +21,7 @@ from ctbade_tune.classifier.trimming import (
     NEGLIGIBLE_WORK,
     Network,
     Step,
+    each_alone,
     path_of,
     smallest_within_noise,
 )
@@ -32,6 +33,7 @@ from ctbade_tune.vision.runner import Runner
 from ctbade_tune.vision.targets.base import direction_of
 
 _SEEDS_OF_A_FINALIST = 2
+_WORK_OF_A_CALL = 7e7  # Even the smallest network takes as long as so many multiply-adds.
 _FOR_COPIES = 0.15  # Further copies of its networks may add this share to a small model's work.
 
 
@@ -87,9 +89,10 @@ class Selector:
     def _best_blend(self, result: Result, pool: list[Candidate]) -> Blend | None:
         pool = [candidate for candidate in pool if candidate.seeds]
         options: list[tuple[list[Part], float]] = []
-        pool = pool if self.choices.ensemble else pool[:1]
         if pool and self.wants_a_small_model:
             pool, options = self._trim(pool)
+        elif not self.choices.ensemble:
+            pool = pool[:1]
         while pool:
             blend = self._blend(pool)
             parts = self._with_copies(self._with_seeds(blend.parts))
@@ -118,10 +121,8 @@ class Selector:
                 Network(places, max(self._work(pool[place]) for place in places))
                 for places in merged.values()
             ]
-            path, groups = (
-                path_of(blender, networks),
-                runner.splits.groups[runner.splits.validation],
-            )
+            path = (path_of if self.choices.ensemble else each_alone)(blender, networks)
+            groups = runner.splits.groups[runner.splits.validation]
             self._trimmed.clear()
             self._trimmed[key] = path, smallest_within_noise(path, blender, groups)
         path, chosen = self._trimmed[key]
@@ -328,7 +329,8 @@ class Selector:
 
     def _work(self, candidate: Candidate) -> float:
         """Return the arithmetic to predict one case. Unlike a timing, it is the same every run."""
-        return self.runner.kind_of(candidate.params).size(self.runner, candidate.params).predicting
+        size = self.runner.kind_of(candidate.params).size(self.runner, candidate.params)
+        return size.predicting + _WORK_OF_A_CALL
 
     def _merge_key(self, candidate: Candidate) -> object:
         return self.runner.kind_of(candidate.params).merge_key(candidate.params)

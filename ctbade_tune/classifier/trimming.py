@@ -6,7 +6,7 @@ whole blend down to one network leaves little room for that.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ from ctbade_tune.core.parameters import Floats, Ints
 MOST_NETWORKS = 5
 NEGLIGIBLE_WORK = 3e8  # These multiply-adds take a few milliseconds on one core.
 
-# A blend is within noise if its loss exceeds the best one's by less than so many standard errors,
-# and by less than this share. On a small set the noise alone would excuse a far worse model.
-_ERRORS, _SHARE = 1.0, 0.02
+# A blend is within noise if its loss exceeds the best one's by less than so many standard errors.
+# That margin is kept between these shares of the loss: on a small set the noise would excuse a far
+# worse model, and between near twins it would excuse nothing.
+_ERRORS, _LEAST_SHARE, _MOST_SHARE = 1.0, 0.005, 0.08
 _WEIGHT_OF_WORK = 0.05  # Along the path, half the work is worth 3.5 % more loss.
 
 
@@ -48,6 +49,22 @@ class Step(NamedTuple):
 
 def path_of(blender: Blender, networks: Sequence[Network]) -> list[Step]:
     """Return ever smaller blends. Each lacks the network that added least for its work."""
+    step_of = _scorer(blender)
+    path = [step_of(networks)]
+    while len((last := path[-1]).networks) > 1:
+        steps = [step_of([n for n in last.networks if n is not gone]) for gone in last.networks]
+        path.append(min(steps, key=lambda step: step.losses.sum() * step.work**_WEIGHT_OF_WORK))
+    return path
+
+
+def each_alone(blender: Blender, networks: Sequence[Network]) -> list[Step]:
+    """Return each network as a blend of its own, from the most work to the least."""
+    steps = map(_scorer(blender), ([network] for network in networks))
+    return sorted(steps, key=lambda step: -step.work)
+
+
+def _scorer(blender: Blender) -> Callable[[Sequence[Network]], Step]:
+    """Return a function that scores a blend, on the cases that every candidate has held out."""
     target, rows = blender.target, ~np.isnan(blender.outputs[:, :, 0]).any(axis=0)
     scales, labels = blender.scales(np.ones(len(blender.labels), bool)), blender.labels[rows]
 
@@ -56,11 +73,7 @@ def path_of(blender: Blender, networks: Sequence[Network]) -> list[Step]:
         scaled = outputs[rows] * target.scale(outputs[rows], labels)
         return Step(own, outputs, target.losses(scaled, labels))
 
-    path = [step_of(networks)]
-    while len((last := path[-1]).networks) > 1:
-        steps = [step_of([n for n in last.networks if n is not gone]) for gone in last.networks]
-        path.append(min(steps, key=lambda step: step.losses.sum() * step.work**_WEIGHT_OF_WORK))
-    return path
+    return step_of
 
 
 def smallest_within_noise(path: Sequence[Step], blender: Blender, groups: Ints) -> Step:
@@ -72,7 +85,8 @@ def smallest_within_noise(path: Sequence[Step], blender: Blender, groups: Ints) 
     def is_within_noise(step: Step) -> bool:
         gaps = step.losses - best.losses
         error = np.linalg.norm(np.bincount(groups, gaps - gaps.mean()))
-        return bool(gaps.sum() <= min(_ERRORS * error, _SHARE * best.losses.sum()))
+        margin = np.clip(_ERRORS * error / (best.losses.sum() or 1), _LEAST_SHARE, _MOST_SHARE)
+        return bool(gaps.sum() <= margin * best.losses.sum())
 
     *larger, smallest = filter(is_within_noise, allowed)
     return next((step for step in larger if step.work <= NEGLIGIBLE_WORK), smallest)

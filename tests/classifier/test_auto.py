@@ -128,6 +128,7 @@ def test_the_best_networks_get_their_other_folds_once(monkeypatch, no_page):
     only_scratch = trainer(folds=3)
     only_scratch.space |= {"kind": Choice(["scratch", "head", "finetune"])}
     options = OPTIONS | {"n_trials": 1, "feasible": lambda params: params["kind"] == "scratch"}
+    options |= {"largest": True}
     outcome = tune_classifier(only_scratch, "run", **options)
     assert len(outcome.model.members) == 3
     assert outcome.metrics["validation"]["images"] == len(only_scratch.splits.development)

@@ -67,12 +67,16 @@ def test_a_refit_that_leans_toward_a_class_decides_as_one_that_does_not(monkeypa
     assert load_model("leaning").decision.offsets != load_model("level").decision.offsets
 
 
-def test_no_refit_by_default_where_the_validation_images_must_vouch_or_were_all_used(no_page):
+def test_no_refit_by_default_where_the_validation_images_must_vouch(no_page):
     trainer = small_trainer()
     wish = {"positive": trainer.data.classes[0], "sensitivity": 0.5}
-    for folder, each, more in (("wish", trainer, wish), ("folds", small_trainer(folds=2), {})):
-        job = tune_classifier(each, folder, n_trials=1, ensemble=False, **more, **OPTIONS)
-        assert not job.metrics["model"]["refit"] and not retrainings(folder)
+    job = tune_classifier(trainer, "run", n_trials=1, ensemble=False, **wish, **OPTIONS)
+    assert not job.metrics["model"]["refit"] and not retrainings()
+
+
+def test_one_refit_takes_the_place_of_the_folds_networks(no_page):
+    job = tune_classifier(small_trainer(folds=2), "run", n_trials=1, ensemble=False, **OPTIONS)
+    assert job.metrics["model"]["refit"] and retrainings() == ["refit"]
 
 
 @pytest.mark.parametrize("more", [{"n_trials": 1}, {"n_trials": 3, "keep_best": 0}])

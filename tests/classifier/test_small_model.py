@@ -51,7 +51,7 @@ def without_weights(folder):
 
 
 def test_the_default_is_small_and_its_folder_resumes_and_gives_the_largest(monkeypatch, no_page):
-    def job(folder="run", trials=7, **more):
+    def job(folder="run", trials=10, **more):
         return tune_classifier(trainer(), folder, n_trials=trials, seed=0, **more, **QUIET)
 
     first, whole = job(), job("whole", largest=True)
@@ -70,6 +70,7 @@ def test_the_default_is_small_and_its_folder_resumes_and_gives_the_largest(monke
     with monkeypatch.context() as patch:
         patch.setattr(Fit, "train_epoch", None)
         assert job().metrics == metrics
+    assert len(job(ensemble=False).model.members) == 1
     larger = job(largest=True).metrics
     assert larger["model"]["networks"] > count and not larger["search"]["warnings"]
-    assert len(job(trials=8).model.members) <= MOST_NETWORKS
+    assert len(job(trials=11).model.members) <= MOST_NETWORKS

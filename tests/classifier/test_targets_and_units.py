@@ -146,7 +146,7 @@ def auto(data, **options):
 
 
 def test_the_search_tries_every_way_to_train_volumes_and_the_blend_exports():
-    outcome = tune_classifier(auto(volumes("grade")), "run", n_trials=6, **OPTIONS)
+    outcome = tune_classifier(auto(volumes("grade")), "run", n_trials=6, largest=True, **OPTIONS)
     trials = outcome.study.trials
     assert {trial.params["kind"] for trial in trials} == {
         "head",

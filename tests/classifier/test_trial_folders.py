@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("no_page")
 
 
 def test_every_kind_has_a_curve_and_a_folder_that_loads():
-    study = tune_classifier(trainer(), "run", **OPTIONS).study
+    study = tune_classifier(trainer(), "run", keep_best=None, **OPTIONS).study
     assert {trial.params["kind"] for trial in study.trials} == {"head", "finetune", "scratch"}
     for trial in study.trials:
         assert trial.curve[-1][1] == trial.value

@@ -25,16 +25,18 @@ APPEARANCE = "appearance.json"
 _FEWEST, _MOST, _SLICES, _AT_ONCE = 30, 600, 5, 64
 _GRID, _QUANTILES = 6, (2, 10, 25, 50, 75, 90, 98)
 _SHRINKAGE, _PARTS = 0.05, 5
-_USUAL, _MARGIN = 0.99, 1.1  # The limit is this quantile of held-out distances, times this.
-_NOTABLE_SHARE = 0.2  # Among many images a few odd ones are to be expected.
+_USUAL, _RARE, _MARGIN = 0.9, 0.99, 1.1  # These are quantiles of held-out distances, and a factor.
+# A warning takes this share of the cases beyond the limit, or that of several beyond the usual.
+_SHARE_OF_RARE, _SHARE_OF_UNUSUAL, _SEVERAL = 0.2, 0.7, 8
 
 
 class Appearance(NamedTuple):
-    """A case is unlike the training set if its whitened features are longer than `limit`."""
+    """Whitened features are rarely longer than `limit`, and one in ten is longer than `usual`."""
 
     mean: Floats
     whitening: Floats
     limit: float = 0.0
+    usual: float = 0.0
 
     @classmethod
     def of(cls, inputs: Inputs, rows: Ints) -> Appearance | None:
@@ -45,8 +47,8 @@ class Appearance(NamedTuple):
         # Neighbours are often one patient's, so each part is a run of them.
         parts = np.array_split(np.arange(len(features)), _PARTS)
         held_out = [cls._fit(np.delete(features, at, 0))._distances(features[at]) for at in parts]
-        limit = _MARGIN * float(np.quantile(np.concatenate(held_out), _USUAL))
-        return cls._fit(features)._replace(limit=limit)
+        usual, rare = np.quantile(np.concatenate(held_out), [_USUAL, _RARE]).tolist()
+        return cls._fit(features)._replace(limit=_MARGIN * rare, usual=usual)
 
     @classmethod
     def _fit(cls, features: Floats) -> Appearance:
@@ -59,13 +61,17 @@ class Appearance(NamedTuple):
     def _distances(self, features: Floats) -> Floats:
         return np.asarray(np.linalg.norm((features - self.mean) @ self.whitening.T, axis=1))
 
-    def are_unlike(self, inputs: Inputs) -> np.ndarray:
-        return self._distances(_features(inputs)) > self.limit + 1e-6
+    def _unlike(self, inputs: Inputs) -> list[int]:
+        """Return the cases that are far off, if they are too many to be chance."""
+        distances = self._distances(_features(inputs)) - 1e-6
+        if len(distances) >= _SEVERAL and (distances > self.usual).mean() >= _SHARE_OF_UNUSUAL:
+            return np.flatnonzero(distances > self.usual).tolist()
+        are_rare = distances > self.limit
+        return np.flatnonzero(are_rare).tolist() if are_rare.mean() >= _SHARE_OF_RARE else []
 
     def warnings(self, inputs: Inputs, unit: str, names: Sequence[str] = ()) -> list[str]:
         """Return a warning if a notable share of these cases are unlike the training set's."""
-        unlike = np.flatnonzero(self.are_unlike(inputs)).tolist() if len(inputs) else []
-        if not unlike or len(unlike) < _NOTABLE_SHARE * len(inputs):
+        if not (len(inputs) and (unlike := self._unlike(inputs))):
             return []
         example = f", such as {names[unlike[0]]}," if names else ""
         return [
@@ -85,7 +91,8 @@ class Appearance(NamedTuple):
         stored = json.loads((folder / APPEARANCE).read_text(encoding="utf-8"))
         count = _features(np.zeros((1, 4, 4, 1), np.uint8)).shape[1]
         mean, whitening = (np.array(stored[name], float) for name in ("mean", "whitening"))
-        return cls(mean.reshape(count), whitening.reshape(count, count), float(stored["limit"]))
+        limits = float(stored["limit"]), float(stored["usual"])
+        return cls(mean.reshape(count), whitening.reshape(count, count), *limits)
 
 
 def _features(inputs: Inputs) -> Floats:

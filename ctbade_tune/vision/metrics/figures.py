@@ -29,7 +29,6 @@ from ctbade_tune.vision.metrics.scores import auc, confusion, mean_by, ranked_cl
 _OF_A_CLASS = "ppv", "npv", "average_precision", "calibration_slope"
 _NAMES = "auc", "accuracy", "f1", "sensitivity", "specificity", "brier", *_OF_A_CLASS
 _BY_LABEL = "auc", "specificity", *_OF_A_CLASS
-_RANGES = {"brier": (0.0, 2.0), "calibration_slope": (-np.inf, np.inf)}
 
 
 def evaluate(
@@ -66,10 +65,12 @@ def evaluate(
     values = {key: low[0] for key, (low, _) in bounds(as_seen).items()}
     found: dict[Any, Floats] = intervals(labels, groups, classes, bounds)
 
+    ranges = {"brier": (0.0, 1.0 if classes == 2 else 2.0), "calibration_slope": (-np.inf, np.inf)}
+
     def figures(keys: Mapping[str, Any]) -> dict[str, Any]:
         known = {name: key for name, key in keys.items() if key in values}
         ends = {
-            n: _interval_around(values[k], found[k], *_RANGES.get(n, ())) for n, k in known.items()
+            n: _interval_around(values[k], found[k], *ranges.get(n, ())) for n, k in known.items()
         }
         return (
             dict.fromkeys(keys)

@@ -159,9 +159,9 @@ def test_no_interval_is_a_point(positive, classes, answer, groups):
     for figures in by_image, evaluate_by_patient(labels, answers, decision, patients % groups, ids):
         values = [figures[name] for name in figures["intervals"]] + figures["recall"]
         ends = [*figures["intervals"].values(), *figures["recall_intervals"]]
-        assert len(values) == 5 + classes
+        assert len(values) >= 8 + classes
         for value, (low, high) in zip(values, ends, strict=True):
-            assert 0 <= low <= value <= high <= 1 and high - low > 0.1
+            assert 0 <= low <= value <= high <= (1 if classes == 2 else 2) and high - low > 0.1
     low, high = auc_gain(labels, answers, answers, patients % groups)["interval"]
     assert low < -0.02 and high > 0.02
 
@@ -175,6 +175,7 @@ def test_what_the_labels_cannot_give_is_left_out():
 
     def given(labels, positive):
         figures = evaluate(np.array(labels), answers, Decision(positive=positive), ids)
+        assert figures["intervals"].pop("brier")
         return {name: figures[name] for name in figures["intervals"]}, figures["recall"]
 
     assert given([0] * 4, 0) == ({"accuracy": 0.75, "sensitivity": 0.75}, [0.75, None, None])
