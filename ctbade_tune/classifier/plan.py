@@ -57,6 +57,8 @@ class Plan:
             else:
                 self._rows = portfolio.rows_for(runner.data.size, runner.backbones)
                 recipes = portfolio.ranked_recipes(self._rows)
+            own = runner.target.head_recipe
+            recipes = [recipe | own if recipe["kind"] == "head" else recipe for recipe in recipes]
             budget.open_with(recipes, earlier)
             tried = [trial.params for trial in earlier.trials] if earlier else []
             families = [*dict.fromkeys(map(runner.family, [*recipes, *tried, *budget.opening]))]

@@ -5,6 +5,7 @@ from scipy.special import softmax
 from ctbade_tune.classifier import blending
 from ctbade_tune.vision.metrics import auc
 from ctbade_tune.vision.targets.classes import Classes
+from ctbade_tune.vision.targets.findings import Findings
 
 COUNT = 400
 LABELS, EVERY = np.arange(COUNT) % 2, np.ones(COUNT, bool)
@@ -44,3 +45,12 @@ def test_only_images_that_every_family_has_scored_count():
     partial[1, 200:] = np.nan
     blended = blender_of(partial, "ab", LABELS).cross_fitted(np.arange(COUNT) // 2)
     assert np.isfinite(blended[:200]).all() and np.isnan(blended[200:]).all()
+
+
+def test_for_findings_a_weak_family_does_not_dilute_a_strong_one():
+    rng = np.random.default_rng(0)
+    labels = (rng.random((600, 4)) < 0.2).astype(np.int8)
+    strong = labels - 0.2 + rng.normal(0, 0.5, labels.shape)
+    outputs = np.array([strong, strong + rng.normal(0, 0.7, labels.shape)])
+    blender = blending.Blender(Findings(list("abcd")).fitted_to(labels), outputs, range(2), labels)
+    assert blender.fit(np.ones(600, bool))[0][0] > 0.85

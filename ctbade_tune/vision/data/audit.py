@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -65,9 +66,7 @@ class Audit:
     def __str__(self) -> str:
         lines = [f"Audit of {self.name}"]
         for split, counts in self.counts.items():
-            lines.append(
-                f"  {split}: " + ", ".join(f"{count} {name}" for name, count in counts.items())
-            )
+            lines.append(f"  {split}: {_counted(counts.items())}")
         if self.file_properties_auc is not None:
             lines.append(f"  file properties alone: AUC {self.file_properties_auc:.2f}")
         if self.borders_auc is not None:
@@ -93,6 +92,13 @@ class Audit:
         if quiet := len(self.duplicates) - len(pairs):
             lines.append(f"{quiet} more pairs look alike but share their label and split.")
         return "\n".join(lines)
+
+
+def _counted(counts: Iterable[tuple[str, int]]) -> str:
+    """Return a text such as "12 sick, 30 clear". A name that is a number gets an "of" before it."""
+    return ", ".join(
+        f"{n} of {name}" if name[:1].isdigit() else f"{n} {name}" for name, n in counts
+    )
 
 
 def audit_images(data: ImageSet, splits: Splits | None = None) -> Audit:
@@ -262,7 +268,7 @@ def _picture_findings(cases: CaseSet) -> list[str]:
     for kind, flags in kinds.items():
         if rows := np.flatnonzero(flags).tolist():
             counts = Counter(names[label] for label in labels[rows]).most_common(6)
-            by_class = ", ".join(f"{count} {name}" for name, count in counts)
+            by_class = _counted(counts)
             findings.append(
                 f"{len(rows)} {data.unit}s {kind} ({by_class}), such as "
                 f"{tail(cases.name(rows[0]))}."

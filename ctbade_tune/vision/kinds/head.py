@@ -126,7 +126,9 @@ class Head(Kind):
 
     def follow_ups(self, params: Params) -> list[Params]:
         # The best penalty differs thirtyfold between sets.
-        return [{"ridge": float(f"{params['ridge'] * factor:.2g}")} for factor in (1 / 6, 6)]
+        others: list[Params] = [{"ridge": float(f"{params['ridge'] * f:.2g}")} for f in (1 / 6, 6)]
+        shallower = {"depths": DEPTHS - 1, "pooling": "centre"}
+        return [*others, shallower] if params["depths"] == DEPTHS else others
 
     def network(self, params: Params, backbones: Backbones, shape: Shape) -> Probe:
         backbone = backbone_of(params, backbones)

@@ -23,6 +23,7 @@ Resampled = Callable[[Floats, Floats], Bounds]
 
 NO_FINDING = "No Finding"
 
+_LEAST_SHARE = 0.05
 _MINIMIZED = "mae", "rmse"
 
 
@@ -61,6 +62,12 @@ class Rule(Protocol):
         """Return whether two runs of a model differ in their predictions only by rounding."""
 
 
+def shares_of(weights: Floats, is_useful: Mask) -> Floats:
+    """Return fitted weights as shares, without those that are too small to be worth a network."""
+    weights = np.where(weights > _LEAST_SHARE * weights.sum(), weights, 0.0)
+    return np.asarray(weights / weights.sum() if weights.any() else is_useful / is_useful.sum())
+
+
 def direction_of(metric: str) -> Direction:
     return "minimize" if metric in _MINIMIZED else "maximize"
 
@@ -77,6 +84,7 @@ class Target(ABC):
         rule: the class of its rules.
         has_names: whether each label is one name, by which it matches a model's class.
         has_probabilities: whether its predictions are probabilities.
+        head_recipe: what a job's first heads should do otherwise than those for classes.
     """
 
     classes: Sequence[str]
@@ -87,6 +95,7 @@ class Target(ABC):
     rule: ClassVar[Callable[..., Rule]]
     has_names: ClassVar[bool] = False
     has_probabilities: ClassVar[bool] = True
+    head_recipe: ClassVar[Params] = {}
 
     # How its labels are read and described.
 

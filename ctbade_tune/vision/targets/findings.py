@@ -8,9 +8,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
@@ -34,6 +35,7 @@ from ctbade_tune.vision.targets.base import (
     Tensor,
     WantedRule,
     advise_target,
+    shares_of,
 )
 
 UNKNOWN = -1
@@ -92,6 +94,8 @@ class Findings(Target):
 
     name, noun, rule = "findings", "findings", Thresholds
     metrics = ("auc",)
+    # Rare findings want fewer features and a greater penalty, on the development folds of two sets.
+    head_recipe: ClassVar[Params] = {"depths": 4, "pooling": "spread", "ridge": 2.0}
 
     @classmethod
     def read(cls, texts: Sequence[str], are_indexes: bool = False) -> tuple[list[str], Labels]:
@@ -193,6 +197,15 @@ class Findings(Target):
         logits = outputs + logit(self.shares)
         losses = (np.logaddexp(logits, 0) - (labels == 1) * logits) * (labels != UNKNOWN)
         return np.asarray(losses @ self._weights * self.width)
+
+    def family_shares(self, outputs: Floats, labels: Labels, is_useful: Mask) -> Floats:
+        """Fit the shares. Each case has many labels, and a weak family would dilute the blend."""
+
+        def loss(weights: Floats) -> float:
+            return float(self.losses(np.tensordot(weights, outputs, 1), labels).sum())
+
+        bounds = [(0.0, 2.0 if own else 0.0) for own in is_useful]
+        return shares_of(minimize(loss, is_useful / is_useful.sum(), bounds=bounds).x, is_useful)
 
     def can_rank_trials(self, labels: Labels) -> bool:
         return bool(len(labels) >= _CASES and np.median((labels == 1).sum(axis=0)) >= _POSITIVES)

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
-from ctbade_tune.vision.targets.base import Labels, Target, Tensor
+from ctbade_tune.vision.targets.base import Labels, Target, Tensor, shares_of
 
 _CASES = 285  # So many held-out cases rank trials.
 _HUBER = 1.0  # Beyond this many standard deviations an error counts in proportion.
-_LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,9 +63,8 @@ class Numeric(Target):
 
         A weak family's numbers are as large as a strong one's, so equal shares would spoil it.
         """
-        shares = nnls(outputs[:, :, 0].T * is_useful, self.encoded(labels)[:, 0])[0]
-        shares = np.where(shares > _LEAST_SHARE * shares.sum(), shares, 0.0)
-        return np.asarray(shares / shares.sum() if shares.any() else is_useful / is_useful.sum())
+        weights = nnls(outputs[:, :, 0].T * is_useful, self.encoded(labels)[:, 0])[0]
+        return shares_of(weights, is_useful)
 
     def can_rank_trials(self, labels: Labels) -> bool:
         return len(labels) >= _CASES
