@@ -131,7 +131,7 @@ def test_the_untuned_default_is_made_as_the_model_is(refit):
     assert metrics["baselines"]["untuned"] == metrics["test"]
     assert tuning["interval"][0] < tuning["auc_gain"] == 0 < tuning["interval"][1]
     for text in repr(outcome), outcome.report.read_text():
-        assert "Tuning made no difference" in text and "Doubt: The images are synthetic" in text
+        assert "Tuning made no difference" in text and "The images are synthetic, so" in text
     for interval, words in (([0.01, 0.1], "Tuning helped"), ([-0.1, -0.01], "Tuning did harm")):
         assert words in classifier_summary(metrics | {"tuning": tuning | {"interval": interval}})
     limited = {"tuning": tuning | {"interval": interval}, "limits": {"parameters": [None, 9]}}

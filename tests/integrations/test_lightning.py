@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 
 from ctbade_tune import Float, StudyError
 from tests.helpers import free_port, quiet_tune, study_runs
+from tests.study.tracking.test_tracking import STATUSES
 
 L = pytest.importorskip("lightning.pytorch")
 ReportCallback = importlib.import_module("ctbade_tune.integrations.lightning").ReportCallback
@@ -130,7 +131,7 @@ def test_its_mlflow_logger_writes_to_the_trials_run(store):
     _, children = study_runs(store)
     assert [run.data.tags["state"] for run in children] == ["complete"] * 5 + ["stopped"]
     for run, trial in zip(children, result.trials, strict=True):
-        assert run.info.status == "FINISHED" and run.data.params["own"] == "3"
+        assert run.info.status == STATUSES[trial.state] and run.data.params["own"] == "3"
         assert len(store.get_metric_history(run.info.run_id, "score")) >= trial.epochs
         assert store.list_artifacts(run.info.run_id)
 

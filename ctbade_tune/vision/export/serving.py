@@ -15,11 +15,20 @@ from ctbade_tune.vision.models.model import Classifier
 
 
 class _Pyfunc:
-    def __init__(self, model: Classifier, decides: bool, root: Path | None) -> None:
-        self._model, self._decides, self._root = model, decides, root
+    def __init__(self, model: Classifier, decides: bool, root: Path | None, served: bool) -> None:
+        self._model, self._decides, self._root, self._is_served = model, decides, root, served
 
     def predict(self, inputs: Any, params: Any = None) -> Any:
-        predictions = predictions_for(inputs, self._model, self._root)
+        try:
+            predictions = predictions_for(inputs, self._model, self._root)
+        except (ValueError, TypeError) as error:
+            if not self._is_served:
+                raise
+            from mlflow.exceptions import MlflowException
+
+            # MLflow's server tells the client the message of its own exceptions only.
+            refusal: Any = MlflowException.invalid_parameter_value
+            raise refusal(str(error)) from error
         return table_of(predictions, self._model, self._decides)
 
 
@@ -27,9 +36,9 @@ def load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfun
     """Load the model for MLflow. Any key of the configuration may be absent."""
     config = model_config or {}
     root = Path(config["image_root"]).expanduser().resolve() if config.get("image_root") else None
-    _let_a_server_take_tables()
+    is_served = _let_a_server_take_tables()
     model = _classifier(Path(path), config.get("backbone"))
-    return _Pyfunc(model, config.get("prediction", False), root)
+    return _Pyfunc(model, config.get("prediction", False), root, is_served)
 
 
 def _classifier(folder: Path, backbone: Any) -> Classifier:
@@ -52,13 +61,12 @@ def _classifier(folder: Path, backbone: Any) -> Classifier:
         ) from error
 
 
-def _let_a_server_take_tables() -> None:
-    """Let MLflow's server take "dataframe_split" and the other JSON keys for tables.
+def _let_a_server_take_tables() -> bool:
+    """Let MLflow's server take the JSON keys for tables, and return whether one is loading us.
 
     Where a model checks its own input, it takes only "inputs". With no schema it takes all, so
-    the server's own copy of
-    this model's signature loses that. A loader is not handed the signature, hence the search among
-    its callers. If MLflow keeps it elsewhere one day, "inputs" still works.
+    the server's own copy of this model's signature loses that. A loader is not handed the
+    signature, hence the search among its callers. If MLflow moves it, "inputs" still works.
     """
     frame, signature = inspect.currentframe(), None
     while frame := frame and frame.f_back:
@@ -67,4 +75,5 @@ def _let_a_server_take_tables() -> None:
             signature = getattr(frame.f_locals.get("model_meta"), "signature", None)
         elif module == "mlflow.pyfunc.scoring_server" and signature is not None:
             signature.inputs, signature._is_signature_from_type_hint = None, False
-            return
+            return True
+    return False

@@ -137,6 +137,6 @@ def test_a_marker_in_the_border_and_blank_pictures():
     images[0], images[1] = 7, 255 * (images[1] > 99)
     audit = audit_images(ImageSet.from_arrays(images, PHANTOMS.labels, PHANTOMS.patients))
     assert audit.borders_auc > 0.95 and "borders of the images" in str(audit)
-    assert "1 images are nearly blank (1 0)" in str(audit) and "1 images have only two" in str(
+    assert "1 images are nearly blank (1 of 0)" in str(audit) and "1 images have only two" in str(
         audit
     )

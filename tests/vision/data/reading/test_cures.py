@@ -223,6 +223,7 @@ def test_arrays_by_their_usual_names_or_directly(monkeypatch):
 def test_every_flag_that_the_reader_names_is_followed_in_some_test():
     source = "".join(p.read_text() for p in (ROOT / "ctbade_tune/vision/data").rglob("*.py"))
     here = Path(__file__).read_text()
-    of_evaluate = (ROOT / "tests/classifier/test_evaluate.py").read_text()
+    others = (ROOT / f"tests/classifier/test_{name}.py" for name in ("evaluate", "reviewer"))
+    elsewhere = "".join(path.read_text() for path in others)
     for flag in set(re.findall(r"\((--[a-z-]+)", source)) - {"--folds"}:
-        assert flag in here or f"{flag[2:].replace('-', '_')}=" in of_evaluate, flag
+        assert flag in here or f"{flag[2:].replace('-', '_')}=" in elsewhere, flag

@@ -226,7 +226,7 @@ class TestOneTissueOneGrey:
         data = load_images(HERE, SIDE, window="brain")
         assert centres(data) == {255} and "The headers were followed" in doubts(data)
         [offset] = cures(doubts(data), "ct_offset")
-        mended = load_images(HERE, SIDE, window="brain", ct_offset=offset)
+        mended = load_images(HERE, SIDE, window="brain", ct_offset=offset, unit="image")
         assert centres(mended) == {129} and not doubts(mended)
 
     def test_volumes_on_two_scales_are_named(self):
