@@ -311,6 +311,7 @@ def _flag(text: str, flags: Flags, name: str) -> int:
         raise BadLabel(
             text,
             f"the finding {name!r} is {cell!r:.80}, and not 1, 0, or -1 or a blank for unknown. "
-            f"Mend it, or say what it is, as with merge={{{cell!r:.80}: '1'}} (--merge)",
+            f"Mend it, or say what it is, as with merge={{{cell!r:.80}: '1'}} (--merge). If "
+            f"it is no finding, give merge={{{name!r:.80}: ''}}",
         )
     return FLAGS[cell.casefold()]

@@ -41,6 +41,14 @@ def test_columns_of_flags_with_unknown_cells(columns):
     assert data.labels.tolist() == [[1, 0], [-1, 1], [0, -1], [0, 1]]
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "(1)", "2"])
+def test_an_odd_cell_is_refused_and_does_not_drop_its_finding(cell):
+    labels = table(*FLAGS, f"40,{cell},1", f"41,{cell},0")
+    assert "line 6" in (message := refusal(labels, target="findings")) and cell in message
+    assert "merge={'Mass': ''}" in message
+    assert load_images(labels, 16, target="findings", merge={"Mass": ""}).classes == ["Fluid"]
+
+
 def test_several_label_columns_without_the_target_draw_a_warning(capsys):
     data = by_flags(table("a,b", "0,1", "1,0"), "--column label=a --column label=b")
     assert answers(data) == ["1", "0"] and "--target findings" in capsys.readouterr().err

@@ -98,7 +98,7 @@ def find_columns(table: Table, named: Named, finder: Finder, target: str = CLASS
     taken = {path, patient, split, by_role.get(SITE), *used}
     if target == Findings.name:
         others = (index for index in range(len(table.header)) if index not in taken)
-        labels = labels or [index for index in others if _holds_flags(table, index)]
+        labels = labels or [index for index in others if _is_meant_as_flags(table, index)]
         if len(labels) > 1 or (labels and _holds_flags(table, labels[0], _MOSTLY)):
             return Columns(path, labels, patient, split, are_findings=True)
     elif len(labels) > 1 and _one_hot(table, labels) != labels:
@@ -113,6 +113,15 @@ def _holds_flags(table: Table, index: int, share: float = 1.0) -> bool:
     """Return whether a column is not blank, and that share of its written cells are flags."""
     cells = [_flag(cell) for cell in table.column(index) if cell]
     return bool(cells) and sum(cell in FLAGS for cell in cells) >= share * len(cells)
+
+
+def _is_meant_as_flags(table: Table, index: int) -> bool:
+    """Return whether a column has flags, but for a few stray cells or one further mark.
+
+    Such a cell is refused later, so that it does not take its finding away in silence.
+    """
+    others = set(map(_flag, table.column(index))) - FLAGS.keys()
+    return _holds_flags(table, index, 0.5 if len(others) == 1 else _MOSTLY)
 
 
 def rival_label(table: Table, columns: Columns) -> int | None:
