@@ -92,16 +92,22 @@ def evaluate_classifier(
     assessment = assess_outside(model, folder, known, images, subgroups_by(images, by))
     if destination is None:
         return Evaluation(assessment.metrics, None)
-    is_ours = "subgroups" in stored_metrics(destination)
     write_text(destination / _METRICS, json.dumps(assessment.metrics, indent=1))
-    # A file of that name may be the user's own, such as one that `predict` wrote.
-    if is_ours or not (destination / PREDICTIONS).exists():
+    if _may_replace(destination / PREDICTIONS):
         write_text(destination / PREDICTIONS, assessment.record)
     else:
         _log.warning("%s is not an earlier evaluation's, so it stays", destination / PREDICTIONS)
     samples = class_samples(images, np.arange(len(images)))
     report = write_evaluation_page(assessment, samples, destination / _REPORT)
     return Evaluation(assessment.metrics, report)
+
+
+def _may_replace(predictions: Path) -> bool:
+    """Return whether the file is absent or an evaluation's, and not one that `predict` wrote."""
+    if not predictions.exists():
+        return True
+    with predictions.open("rb") as file:
+        return b",group,overlap" in file.readline()
 
 
 def _checked_destination(out: Path) -> Path:

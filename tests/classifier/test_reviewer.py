@@ -116,6 +116,16 @@ def test_evaluate_puts_the_fair_figure_first_and_has_subgroups(job, table):
     )
 
 
+def test_evaluate_replaces_its_own_predictions_and_never_the_users(job, table):
+    evaluate_classifier(job.study.run_dir, table, "out", by="is_a")
+    evaluate_classifier(job.study.run_dir, table, "out")
+    path = Path("out/predictions.csv")
+    assert "is_a" not in read_predictions(path)
+    path.write_text("path,prediction\n")
+    evaluate_classifier(job.study.run_dir, table, "out")
+    assert path.read_text() == "path,prediction\n"
+
+
 def test_each_next_step_can_be_typed(table, capsys, no_page):
     line = f"images {table} --out run --trials 1 --epochs 1 --size 8 --backbone none --no-tracking"
     assert main([*line.split(), *["--single", "--column", "site=clinic", "--merge", "c=b"]]) == 0
