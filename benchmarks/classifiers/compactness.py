@@ -12,7 +12,8 @@ from pathlib import Path
 from scipy.stats import gmean
 
 VARIANTS = {"largest": "the same run's `--largest`", "single": "the same run's `--single`"}
-HEADER = ["error", "ratio", "ms an image", "ratio", "most networks", "run folder, MB", "ratio"]
+HEADER = ["error", "error ratio", "ms an image", "latency ratio", "most networks"]
+HEADER += ["run folder, MB", "size ratio"]
 
 Figures = Mapping[str, float]
 
