@@ -159,9 +159,21 @@ def test_no_interval_is_a_point(positive, classes, answer, groups):
     for figures in by_image, evaluate_by_patient(labels, answers, decision, patients % groups, ids):
         values = [figures[name] for name in figures["intervals"]] + figures["recall"]
         ends = [*figures["intervals"].values(), *figures["recall_intervals"]]
-        assert len(values) >= 8 + classes
-        for value, (low, high) in zip(values, ends, strict=True):
-            assert 0 <= low <= value <= high <= (1 if classes == 2 else 2) and high - low > 0.1
+        always = {
+            "auc",
+            "accuracy",
+            "f1",
+            "sensitivity",
+            "specificity",
+            "brier",
+            "average_precision",
+        }
+        assert figures["intervals"].keys() - {"ppv", "npv"} == always
+        assert len(figures["recall"]) == classes
+        names = [*figures["intervals"], *["recall"] * classes]
+        for name, value, (low, high) in zip(names, values, ends, strict=True):
+            most = 2 if name == "brier" and classes > 2 else 1
+            assert 0 <= low <= value <= high <= most and high - low > 0.1
     low, high = auc_gain(labels, answers, answers, patients % groups)["interval"]
     assert low < -0.02 and high > 0.02
 

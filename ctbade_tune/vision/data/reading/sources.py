@@ -60,16 +60,6 @@ def read_source(
 ) -> LabelledImages:
     """Return the labelled images of a path, a DataFrame or a Dataset."""
     site = dict(each_named(options.columns)).get(SITE, "")
-    return replace(_read(source, decoding, options, merge, class_level), site_column=site)
-
-
-def _read(
-    source: Any,
-    decoding: DecodeOptions,
-    options: TableOptions,
-    merge: Mapping[str, str],
-    class_level: int | None,
-) -> LabelledImages:
     check_whole("class_level", class_level)
     account, patient, root = Account(), decoding.reading.patient, options.image_root
     has_options, options = options != TableOptions(), replace(options, target=decoding.target)
@@ -83,7 +73,9 @@ def _read(
         samples = _with_patients(
             _relabelled(samples, merge, True, decoding, account), patient, root, account
         )
-        return assemble(samples, type(source).__name__, decoding, account)
+        return replace(
+            assemble(samples, type(source).__name__, decoding, account), site_column=site
+        )
 
     path = existing(source, decoding.progress)
     with ExitStack() as stack:
@@ -111,7 +103,7 @@ def _read(
         )
         # COVID-CT's file names number the cases within each paper, so they identify no patient.
         infer = bool(patient) or not covid_ct.has_layout(path)
-        return assemble(samples, name, decoding, account, infer)
+        return replace(assemble(samples, name, decoding, account, infer), site_column=site)
 
 
 def _relabelled(
