@@ -52,25 +52,26 @@ def test_only_selected_tuners_run_and_a_new_revision_is_not_served_from_the_cach
 
 def test_a_timed_classifier_meets_only_our_runs_on_its_processor():
     aucs = {
-        ("ours", "slow"): 0.8,
         ("ours", "fast"): 0.9,
         ("random search", "slow"): 0.6,
-        ("version 0.1", "fast"): 0.7,
+        ("random search", "fast"): 0.8,
+        ("version 0.1", "slow"): 0.7,
     }
     runs = [[who, name, auc, 600, where] for (who, where), auc in aucs.items() for name in SETS]
     runs.append(["AutoGluon", "breast", 0.99, 600, "fast"])  # six sets short of a row
     table = pd.DataFrame(runs, columns=["entrant", "images", "auc", "seconds", "processor"])
-    assert [(*row[:2], row[-2]) for row in rows_of(table)] == [
-        ("ours (2)", "any", "1.00"),
-        ("version 0.1 (1)", "any", "0.50"),
-        ("ours (1)", "fast", "1.00"),
-        ("ours (1)", "slow", "1.00"),
-        ("random search (1)", "slow", "0.50"),
+    assert [(row[0], row[-4]) for row in rows_of(table.assign(networks=1, latency=None))] == [
+        ("ours (1)", "1.00"),
+        ("version 0.1 (1)", "0.33"),
+        ("random search (1)", "0.50"),
     ]
 
 
-def test_the_single_recipe_gets_as_many_networks_as_our_run_of_its_seed(tmp_path, monkeypatch):
+def test_the_single_recipe_gets_as_many_networks_as_the_whole_blend_of_its_seed(
+    tmp_path, monkeypatch
+):
     runs = tmp_path / "runs.csv"
-    runs.write_text("entrant,images,seed,networks\nours,breast,0,13\nours,breast,1,21\n")
+    rows = "entrant,images,seed,networks", "version 0.2,breast,0,13", "version 0.2,breast,1,21"
+    runs.write_text("\n".join(rows))
     monkeypatch.setattr("benchmarks.classifiers.table.RUNS", runs)
     assert [command_of(UNTUNED, "breast", seed, tmp_path)[-1] for seed in (0, 1)] == [13, 21]

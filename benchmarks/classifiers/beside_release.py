@@ -21,11 +21,12 @@ from benchmarks.classifiers import compactness
 from benchmarks.classifiers.one_training import TRAININGS
 from benchmarks.classifiers.peers import released_code
 from benchmarks.classifiers.sets import SETS
+from benchmarks.classifiers.table import RELEASES, VARIANTS
 from benchmarks.harness.cache import Selection, cached, source_digest
 from benchmarks.harness.paths import CACHE, ROOT, SHARED
 from benchmarks.harness.tables import publish
 
-RELEASE, SECONDS, SEED = "3489785", 120, 0
+RELEASE, SECONDS, SEED = RELEASES["version 0.2"], 120, 0
 CODE = "ctbade_tune/classifier/**/*.*[yv]", "ctbade_tune/vision/**/*.py"
 
 
@@ -55,7 +56,7 @@ def run_job(code: Path, version: str, name: str) -> dict[str, Any]:
     usage, runs = run_measured(code, folder, *entrants, "job", name, SEED, SECONDS), ["run"]
     if version != RELEASE:
         run_measured(code, folder, *entrants, "variants", name, SEED, SECONDS)
-        runs += compactness.VARIANTS
+        runs += VARIANTS
     return usage | compactness.measure(code, folder, runs)
 
 
@@ -76,7 +77,7 @@ def compare_trainings(old: Path) -> None:
 
 
 def publish_jobs(old: list[dict[str, Any]], new: list[dict[str, Any]]) -> None:
-    jobs = {"version 0.2": old, "today's": new}
+    jobs = {"version 0.2": old, "ours": new}
     rows = [
         [
             label,
@@ -90,7 +91,7 @@ def publish_jobs(old: list[dict[str, Any]], new: list[dict[str, Any]]) -> None:
         "results.md", "beside-release", ["test AUC", *SETS, "most seconds", "peak memory"], rows
     )
     models = {label: [job["run"] for job in own] for label, own in jobs.items()}
-    models |= {label: [job[run] for job in new] for run, label in compactness.VARIANTS.items()}
+    models |= {label: [job[run] for job in new] for run, label in VARIANTS.items()}
     rows = [
         [label, *compactness.cells_of(own, models["version 0.2"])] for label, own in models.items()
     ]
@@ -101,7 +102,7 @@ if __name__ == "__main__":
     selection = Selection.from_command_line(__doc__, processes=1)
     versions = {
         "version 0.2": (released_code(RELEASE), RELEASE),
-        "today's": (ROOT, source_digest(*CODE)),
+        "ours": (ROOT, source_digest(*CODE)),
     }
     runs: dict[str, list[dict[str, Any]]] = {label: [] for label in versions}
     for name in SETS:

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from scipy.stats import gmean
 
-VARIANTS = {"largest": "the same run's `--largest`", "single": "the same run's `--single`"}
 HEADER = ["error", "error ratio", "ms an image", "latency ratio", "most networks"]
 HEADER += ["run folder, MB", "size ratio"]
 
@@ -27,11 +26,14 @@ def measure(code: Path, folder: Path, runs: Sequence[str]) -> dict[str, Figures]
     return {run: _figures(folder / run) for run in runs}
 
 
-def _figures(run: Path) -> Figures:
+def score_of(run: Path) -> Figures:
     metrics = json.loads((run / "metrics.json").read_text())
+    return {"auc": round(metrics["test"]["auc"], 4), "networks": metrics["model"]["networks"]}
+
+
+def _figures(run: Path) -> Figures:
     return {
-        "auc": round(metrics["test"]["auc"], 4),
-        "networks": metrics["model"]["networks"],
+        **score_of(run),
         "latency": round(float(run.with_suffix(".ms").read_text()), 1),
         "megabytes": round(sum(file.stat().st_size for file in run.rglob("*")) / 1e6, 1),
     }

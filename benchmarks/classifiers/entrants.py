@@ -9,7 +9,6 @@ from pathlib import Path
 from unittest.mock import patch
 
 import ctbade_tune
-from benchmarks.classifiers.compactness import VARIANTS
 from benchmarks.classifiers.sets import source_of
 from ctbade_tune import vision
 from ctbade_tune.classifier import portfolio
@@ -46,7 +45,7 @@ def job(name: str, seed: str, seconds: str) -> None:
 
 def variants(name: str, seed: str, seconds: str) -> None:
     """Make the finished job's other models from its own trainings, each in a copy of its folder."""
-    for variant in VARIANTS:
+    for variant in "largest", "single":
         for part in filter(Path.exists, map(Path, ["run", "removed"])):
             shutil.copytree(part, variant, dirs_exist_ok=True)
         flags = "--out", variant, f"--{variant}", "--seed", seed, "--time-limit", seconds

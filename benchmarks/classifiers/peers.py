@@ -18,11 +18,10 @@ from ctbade_tune.vision import load_images
 from ctbade_tune.vision.data.splits import make_splits
 from ctbade_tune.vision.metrics import auc
 
-RELEASE = "567d08d"
 AUTOGLUON = "autogluon.multimodal==1.6.3", "setuptools<80", "torch==2.12.1", "torchvision==0.27.1"
 
 
-def released_code(commit: str = RELEASE) -> Path:
+def released_code(commit: str) -> Path:
     """Return a folder with the package and the benchmarks as they were at that commit."""
     if not (folder := CACHE / "classifiers" / commit).exists():
         command = ["git", "archive", commit, "ctbade_tune", "benchmarks"]

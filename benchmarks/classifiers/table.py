@@ -11,14 +11,17 @@ from scipy.stats import gmean
 from benchmarks.classifiers.sets import SETS
 
 RUNS = Path(__file__).with_name("runs.csv")
-COLUMNS = ["entrant", "images", "seed", "auc", "seconds", "networks", "code", "processor"]
-OURS, QUICK, UNTUNED, RANDOM = "ours", "ours in 120 s", "the best single recipe", "random search"
-RELEASED = "version 0.1"
+FIGURES = ["auc", "seconds", "networks", "latency", "megabytes"]
+COLUMNS = ["entrant", "images", "seed", *FIGURES, "code", "processor"]
+OURS, UNTUNED, RANDOM = "ours", "the best single recipe", "random search"
+# These are the other models that our run's trainings give, by the name of their folder.
+VARIANTS = {"largest": "ours, `--largest`", "single": "ours, `--single`"}
+RELEASES = {"version 0.2": "3489785", "version 0.1": "567d08d"}
 AUTOGLUON = {"AutoGluon": "defaults", "AutoGluon, set for a CPU": "cpu"}
-UNLIMITED = UNTUNED, RELEASED
-ENTRANTS = OURS, *UNLIMITED, QUICK, RANDOM, *AUTOGLUON
-ANY = "any"
-HEADER = ["test AUC (seeds)", "processor", *SETS, "error", "ours over it", "most seconds"]
+UNLIMITED = "version 0.1", UNTUNED
+ENTRANTS = OURS, *RELEASES, UNTUNED, RANDOM, *AUTOGLUON
+HEADER = ["test AUC (seeds)", *SETS, "error", "ours over it", "most networks", "ms an image"]
+HEADER += ["most seconds"]
 
 
 def stored_runs() -> pd.DataFrame:
@@ -27,34 +30,27 @@ def stored_runs() -> pd.DataFrame:
     )
 
 
-def _scores(runs: pd.DataFrame, entrant: str) -> pd.Series:
-    """By set, and NaN for a set without a run."""
-    return runs[runs["entrant"] == entrant].groupby("images")["auc"].mean().reindex([*SETS])
-
-
-def _row(runs: pd.DataFrame, entrant: str, processor: str) -> Iterator[list[str]]:
-    """Nothing, until both the entrant and ours have run on every set."""
-    own, scores, ours = (
-        runs[runs["entrant"] == entrant],
-        _scores(runs, entrant),
-        _scores(runs, OURS),
-    )
-    if scores.notna().all() and ours.notna().all():
-        error = gmean(1 - scores)
-        yield [
-            f"{entrant} ({own.groupby('images').size().min()})",
-            processor,
-            *(f"{each:.3f}" for each in scores),
-            f"{error:.4f}",
-            f"{gmean(1 - ours) / error:.2f}",
-            "no limit" if entrant in UNLIMITED else f"{own['seconds'].max():.0f}",
-        ]
+def _scores(runs: pd.DataFrame) -> pd.Series:
+    """Return the mean AUC on each set, or NaN for a set without a run."""
+    return runs.groupby("images")["auc"].mean().reindex([*SETS])
 
 
 def rows_of(runs: pd.DataFrame) -> Iterator[list[str]]:
-    """An entrant with a time limit meets only our runs on its own kind of processor."""
-    for entrant in (OURS, *UNLIMITED):
-        yield from _row(runs, entrant, ANY)
-    for processor, alike in runs.groupby("processor"):
-        for entrant in (each for each in ENTRANTS if each not in UNLIMITED):
-            yield from _row(alike, entrant, processor)
+    """Yield a row for each entrant that has run on every set.
+
+    An entrant with a time limit counts only where it ran on our kind of processor.
+    """
+    ours = runs[runs["entrant"] == OURS]
+    is_comparable = runs["processor"].isin(ours["processor"]) | runs["entrant"].isin(UNLIMITED)
+    for entrant in OURS, *VARIANTS.values(), *ENTRANTS[1:]:
+        own = runs[is_comparable & (runs["entrant"] == entrant)]
+        if (scores := _scores(own)).notna().all() and _scores(ours).notna().all():
+            yield [
+                f"{entrant} ({own.groupby('images').size().min()})",
+                *(f"{score:.3f}" for score in scores),
+                f"{gmean(1 - scores):.4f}",
+                f"{gmean(1 - _scores(ours)) / gmean(1 - scores):.2f}",
+                f"{own['networks'].max():.0f}",
+                f"{gmean(own['latency']):.0f}" if own["latency"].notna().all() else "",
+                "no limit" if entrant in UNLIMITED else f"{own['seconds'].max():.0f}",
+            ]

@@ -25,20 +25,17 @@ def _column(table: str, column: str, *rows: str) -> dict[str, str]:
     return {n: row[column] for n, row in published(PAGE, table).items() if not rows or n in rows}
 
 
-def _closest_classifier() -> dict[str, str]:
-    """The errors of the rival that comes closest, and of ours on that rival's processor."""
-    rows = published(PAGE, "classifiers", keys=2)
-    rivals = [name for name in rows if not name.startswith("ours")]
-    closest = max(rivals, key=lambda name: float(rows[name]["ours over it"]))
-    rival, _, processor = closest.rpartition(", ")
-    return {"ours": rows[f"ours, {processor}"]["error"], rival: rows[closest]["error"]}
+def _classifiers() -> dict[str, str]:
+    """Return the errors of our default model and of the peers, without our other versions."""
+    errors = _column("classifiers", "error").items()
+    return {name: error for name, error in errors if not name.startswith(("ours, ", "version"))}
 
 
 def headlines() -> Iterator[list[str]]:
     """Without those whose table is yet to be written."""
     with suppress(KeyError, ValueError):
         words = "Test error (1 - AUC) on seven medical image sets, in ten minutes"
-        yield _line(words, _closest_classifier(), "ours", digits=3)
+        yield _line(words, _classifiers(), "ours", digits=3)
     words = "Regret on four held-out CNN tasks, after 5 to 20 trainings"
     yield _line(words, _column("epochs", "held out, mean"), OURS)
     with suppress(KeyError, ValueError):
