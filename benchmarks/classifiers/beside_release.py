@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -45,19 +46,29 @@ def run_measured(code: Path, folder: Path, *arguments: object) -> dict[str, floa
     return {"seconds": time.monotonic() - started, "memory": usage.ru_maxrss / 2**20}
 
 
+def folder_of(name: str) -> Path:
+    return CACHE / "classifiers" / "beside-release" / name
+
+
 def emptied(name: str) -> Path:
-    shutil.rmtree(folder := CACHE / "classifiers" / "beside-release" / name, ignore_errors=True)
+    shutil.rmtree(folder := folder_of(name), ignore_errors=True)
     folder.mkdir(parents=True)
     return folder
 
 
 def run_job(code: Path, version: str, name: str) -> dict[str, Any]:
     folder, entrants = emptied(f"{version}-{name}"), ("-m", "benchmarks.classifiers.entrants")
-    usage, runs = run_measured(code, folder, *entrants, "job", name, SEED, SECONDS), ["run"]
+    usage = run_measured(code, folder, *entrants, "job", name, SEED, SECONDS)
     if version != RELEASE:
         run_measured(code, folder, *entrants, "variants", name, SEED, SECONDS)
-        runs += VARIANTS
-    return usage | compactness.measure(code, folder, runs)
+    return usage
+
+
+def measure_models(versions: dict[str, tuple[Path, str]], jobs: dict[str, list[Any]]) -> None:
+    """Add the models' figures to their jobs. The versions take turns, since speed drifts."""
+    for (place, name), (label, (code, version)) in product(enumerate(SETS), versions.items()):
+        runs = ["run"] if version == RELEASE else ["run", *VARIANTS]
+        jobs[label][place] |= compactness.measure(code, folder_of(f"{version}-{name}"), runs)
 
 
 def run_training(code: Path, name: str) -> dict[str, float]:
@@ -110,6 +121,7 @@ if __name__ == "__main__":
             job = {f"beside-release/{version}/{name}-{SEED}": partial(run_job, code, version, name)}
             runs[label] += cached(job, min(selection.processes_for(f"{label}: {name}"), 1)).values()
     if all(len(own) == len(SETS) for own in runs.values()):
+        measure_models(versions, runs)
         publish_jobs(*runs.values())
     if selection.processes_for("trainings"):
         compare_trainings(released_code(RELEASE))

@@ -17,5 +17,5 @@ if __name__ == "__main__":
         model = load_model(folder)
         shape = 1, model.size, model.size, model.channels
         image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
-        seconds = timeit.repeat(partial(model.predict_proba, image), number=1, repeat=14)[3:]
+        seconds = timeit.repeat(partial(model.predict_proba, image), number=1, repeat=24)[3:]
         folder.with_suffix(".ms").write_text(str(1000 * statistics.median(seconds)))

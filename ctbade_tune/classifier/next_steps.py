@@ -55,7 +55,8 @@ def _advice(
         why = "Write the patients and splits to a file, mend them there, and train on that file."
         yield _step(why, "audit", *typed.reading, "--manifest", folder / "manifest.csv")
     sites, classes, search = metrics["sites"], metrics["classes"], metrics["search"]
-    if sites and sites["seen"] and (site := _site_to_leave_out(data)):
+    has_tested_unseen = sites and sites["unseen"] and not sites["unseen"]["note"]
+    if sites and sites["seen"] and not has_tested_unseen and (site := _site_to_leave_out(data)):
         where, out = (
             {sites["column"]: site},
             f"{result.run_dir if folder == Path() else folder}-site",

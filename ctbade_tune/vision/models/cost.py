@@ -12,6 +12,7 @@ from torch import nn
 
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Group, Trunk
+from ctbade_tune.vision.models.linear_kernels import fast_linear_layers
 from ctbade_tune.vision.models.networks import MemberNetwork, Shape
 
 PARAMETERS, LATENCY = COSTS = "parameters", "latency_ms"
@@ -30,7 +31,7 @@ def cost_of(network: MemberNetwork, shape: Shape, device: Device) -> dict[str, f
     alone = Group(trunk, [network], [network.flip_tta]).eval()
     image, seconds = np.zeros((1, *shape.of_a_case), np.uint8), list[float]()
     device.persist(partial(device.place, alone), lambda: False)
-    with torch.no_grad():
+    with torch.no_grad(), fast_linear_layers(device.where):
         while len(seconds) < _UNTIMED + _TIMED and sum(seconds[_UNTIMED:]) < _ENOUGH_SECONDS:
             started = time.perf_counter()
             alone(device.send(image))[0].cpu()

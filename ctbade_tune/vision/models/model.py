@@ -41,6 +41,7 @@ from ctbade_tune.vision.models.description import (
 )
 from ctbade_tune.vision.models.device import Device
 from ctbade_tune.vision.models.ensemble import Ensemble
+from ctbade_tune.vision.models.linear_kernels import fast_linear_layers
 from ctbade_tune.vision.models.members import Member, write_weights
 from ctbade_tune.vision.models.networks import MemberNetwork, Shape
 from ctbade_tune.vision.targets import CLASS, TARGETS
@@ -266,7 +267,7 @@ class Classifier:
         device = Device.choose(self.device)
         self.ensemble  # noqa: B018 (Its own lack of memory is not one that smaller parts cure.)
         at_once = max(device.inference_batch(self.size) // (self.depth or 1), 1)
-        with torch.no_grad():
+        with torch.no_grad(), fast_linear_layers(device.where):
             return device.in_parts(lambda at: work(device.send(images[at])), len(images), at_once)
 
     @cached_property

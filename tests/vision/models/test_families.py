@@ -14,6 +14,7 @@ from ctbade_tune import Choice
 from ctbade_tune.vision import ImageTrainer, draw_phantoms, load_model
 from ctbade_tune.vision.compat.backbone_rules import as_it_began
 from ctbade_tune.vision.models.backbones import Backbone
+from ctbade_tune.vision.models.linear_kernels import OneDnnLinear
 from ctbade_tune.vision.models.pretrained import hub
 from ctbade_tune.vision.versions import backbone_rules
 from tests.helpers import FIXTURES, quiet_tune
@@ -182,3 +183,16 @@ def test_a_stored_auto_study_on_a_timm_vit_resumes(stored, monkeypatch):
     trainer = ImageTrainer(data, backbone=["auto", "vit_224"], max_epochs=1, folds=2)
     trainer.space["resolution"] = Choice([112])
     assert len(quiet_tune(trainer, None, n_trials=2, run_dir="runs/auto").trials) == 2
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="this torch lacks oneDNN")
+def test_the_other_kernel_for_linear_layers_gives_the_same_numbers():
+    torch.manual_seed(0)
+    layers = torch.nn.Sequential(torch.nn.Linear(8, 5), torch.nn.Linear(5, 3, bias=False))
+    tokens = torch.randn(2, 8, 20).transpose(1, 2)
+    with torch.no_grad():
+        usual = layers(tokens)
+        with OneDnnLinear(), torch.profiler.profile() as profile:
+            other = layers(tokens)
+    assert torch.allclose(other, usual, atol=1e-5) and not other.is_mkldnn
+    assert "aten::mkldnn_linear" in {event.key for event in profile.key_averages()}
