@@ -26,6 +26,7 @@ def run(options: Namespace) -> None:
 
     script = ctbade_tune.Script.from_sweep(options.sweep, options.script, pattern=options.pattern)
     sweep, script.max_epochs = script._sweep, options.epochs or script.max_epochs
+    sweep.knows_length |= options.epochs is not None
     if sweep.wants_stopping and not script.max_epochs:
         _log.warning("early_terminate stops nothing until --epochs gives a training's length")
     has_budget = options.timeout or options.total_epochs

@@ -23,9 +23,9 @@ DEFAULT_COMMAND = ("${env}", "${interpreter}", "${program}", "${args}")
 _ARGUMENT_FORMS: dict[str, Callable[[str, Any], list[str]]] = {
     "args": lambda name, value: [f"--{name}={_as_text(value)}"],
     "args_no_equals": lambda name, value: [f"--{name}", _as_text(value)],
-    "args_no_hyphens": lambda name, value: [f"{name}={_as_text(value)}"],
-    "args_append_hydra": lambda name, value: [f"+{name}={_as_text(value)}"],
-    "args_override_hydra": lambda name, value: [f"++{name}={_as_text(value)}"],
+    "args_no_hyphens": lambda name, value: [f"{name}={_for_hydra(value)}"],
+    "args_append_hydra": lambda name, value: [f"+{name}={_for_hydra(value)}"],
+    "args_override_hydra": lambda name, value: [f"++{name}={_for_hydra(value)}"],
     "args_no_boolean_flags": lambda name, value: (
         ([f"--{name}"] if value else [])
         if isinstance(value, bool)
@@ -36,6 +36,7 @@ _AS_JSON = ("args_json", "args_json_file")
 _TRIAL_PLACEHOLDERS = ("trial.directory", "trial.number", "trial.seed")
 # A ${...} or {...} that we do not know is left for the script, since Hydra uses them too.
 _FIELD = re.compile(r"\$\{([^{}]*)\}|\{([^{}]+)\}")
+_REFUSED_BY_HYDRA = re.compile(r"""(?!['"\[{]|.*\$\{).*?(?:[,=()\[\]{}#&;!<>~^']|[^\x00-\x7f])""")
 
 
 class TrialFields(NamedTuple):
@@ -53,6 +54,29 @@ def _as_text(value: Any) -> str:
 def _with_lists(value: Any) -> Any:
     """Return the value with its tuples, at any depth, turned into lists."""
     return [_with_lists(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _restored(value: Any) -> Any:
+    """Return a parameter's value with lists for tuples, and with a dict that was stored as text."""
+    if isinstance(value, str) and value[:1] in ("{", "["):
+        with suppress(ValueError):
+            return json.loads(value)
+    return _with_lists(value)
+
+
+def _for_hydra(value: Any, is_inside: bool = False) -> str:
+    """Return the value in the grammar of Hydra's overrides.
+
+    A text is quoted only if Hydra would refuse it bare, since it may be written in that grammar.
+    """
+    value = value if is_inside else _restored(value)
+    if isinstance(value, list):
+        return f"[{', '.join(_for_hydra(item, True) for item in value)}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key}: {_for_hydra(own, True)}' for key, own in value.items())}}}"
+    if isinstance(value, str) and (is_inside or _REFUSED_BY_HYDRA.match(value)):
+        return "'" + value.replace("'", "\\'") + "'"
+    return "null" if value is None else str(value)
 
 
 def check_command(words: Sequence[str], names: Collection[str], program: str | None) -> bool:
@@ -76,12 +100,14 @@ def check_command(words: Sequence[str], names: Collection[str], program: str | N
 class Command:
     """A command is a template that each trial's parameters are filled into.
 
-    `nested` maps a parameter's name to the keys that lead to it in the JSON form.
+    `nested` maps a parameter's name to the keys that lead to it in the JSON form. Without
+    `appends`, it passes only the parameters that it places itself.
     """
 
     words: Sequence[str]
     program: str | None = None
     nested: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    appends: bool = True
 
     def filled(
         self, names: Collection[str], params: Mapping[str, Any], trial: TrialFields
@@ -97,7 +123,7 @@ class Command:
         macros = {
             "interpreter": "python" if shutil.which("python") else sys.executable,
             "program": self.program or "",
-            "args_json": self.as_json(params),
+            "args_json": json.dumps(self.nested_values(params)),
             "args_json_file": self.json_file(trial),
         }
         known = dict(zip(_TRIAL_PLACEHOLDERS, trial, strict=True)) | dict(params)
@@ -110,7 +136,7 @@ class Command:
 
         has_macro = any(macro.startswith("args") for macro, _ in fields)
         line: list[str] = []
-        for word in self.words if has_macro else [*self.words, "${args}"]:
+        for word in self.words if has_macro or not self.appends else [*self.words, "${args}"]:
             inactive = [f[2] for f in _FIELD.finditer(word) if f[2] in names and f[2] not in params]
             if word[:2] == "${" and (form := _ARGUMENT_FORMS.get(word[2:-1])):
                 line += [part for item in rest.items() for part in form(*item)]
@@ -129,16 +155,13 @@ class Command:
     def needs_json_file(self) -> bool:
         return any("${args_json_file}" in word for word in self.words)
 
-    def as_json(self, params: Mapping[str, Any]) -> str:
-        """Return the parameters as JSON, nested as in the sweep file."""
+    def nested_values(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the parameters, nested as in the sweep file."""
         tree: dict[str, Any] = {}
         for name, value in params.items():
             *parents, key = self.nested.get(name, [name])
             branch = tree
             for parent in parents:
                 branch = branch.setdefault(parent, {})
-            branch[key] = value
-            if isinstance(value, str) and value[:1] in ("{", "["):  # a dict is stored as text
-                with suppress(ValueError):
-                    branch[key] = json.loads(value)
-        return json.dumps(tree)
+            branch[key] = _restored(value)
+        return tree

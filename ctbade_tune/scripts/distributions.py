@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -43,7 +45,7 @@ _SHAPES: dict[str, tuple[tuple[str, str], _Range, bool]] = {
     "log_normal": (_NORMAL_KEYS, lambda mu, sigma: _exp(*_normal_range(mu, sigma)), True),
     "beta": (("a", "b"), lambda a, b: tuple(betaincinv(a, b, [_TAIL, 1 - _TAIL])), False),
 }
-_NAMES = ["constant", "categorical", "int_uniform", *_SHAPES]
+_NAMES = ["constant", "categorical", "categorical_w_probabilities", "int_uniform", *_SHAPES]
 _NAMES += [f"q_{name}" for name in _SHAPES if not name.startswith("inv")]
 KEYS = ("distribution", "value", "values", "probabilities", *_ENDS, "q", *_NORMAL_KEYS, "a", "b")
 
@@ -57,8 +59,8 @@ def storable(value: Any) -> Any:
     return json.dumps(value) if has_dict(value) else plain(value)
 
 
-def parameter_of(entry: Entry, keys: dict[str, Entry], notes: list[str]) -> Parameter:
-    """Return the parameter that a sweep file's entry describes.
+def parameter_of(entry: Entry, keys: dict[str, Entry], notes: list[str]) -> tuple[Parameter, bool]:
+    """Return the parameter that an entry describes, and whether version 0.2 read it otherwise.
 
     The keys that were used are removed from `keys`, and warnings for the user are added to `notes`.
     """
@@ -71,13 +73,14 @@ def parameter_of(entry: Entry, keys: dict[str, Entry], notes: list[str]) -> Para
         return keys.pop(key)
 
     if name == "constant":
-        return Choice([storable(take("value").value)])
-    if name == "categorical":
-        return _choice([storable(item.value) for item in take("values").items()])
+        _note_booleans([value := take("value")], notes)
+        return Choice([storable(value.value)]), False
+    if name.startswith("categorical"):
+        return _categorical(take("values").items(), keys.get("probabilities"), notes)
     if name == "int_uniform":
         ends = [take(key).number for key in _ENDS]
         low, high = (int(end) if end % 1 == 0 else end for end in ends)
-        return Int(low, high)
+        return Int(low, high), False
     names, to_range, log = _SHAPES[name.removeprefix("q_")]
     given = [_DEFAULTS[k] if k in _DEFAULTS and k not in keys else take(k).number for k in names]
     try:
@@ -93,11 +96,56 @@ def parameter_of(entry: Entry, keys: dict[str, Entry], notes: list[str]) -> Para
         notes.append(f"{entry.name} ({name}) is searched from {low:.4g} to {high:.4g}")
     whole_range = Float(low, high, log=log)
     if not name.startswith("q_") or whole_range.flaw():
-        return whole_range
+        return whole_range, False
     step = take("q").number if "q" in keys else 1
     if step <= 0 or round(high / step) == round(low / step) == 0 != high:
         raise entry.error(f"q is {step}, and must be above 0 and within the range; set `q`")
-    return _multiples(whole_range, step)
+    steps = first, last = round(low / step), round(high / step)
+    if names == _ENDS:  # W&B rounds to the nearest multiple, which may lie outside the range.
+        first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+    if first > last:
+        raise entry.error(f"no multiple of q={step} lies between {low:g} and {high:g}; change `q`")
+    return _multiples(whole_range, step, first, last), (first, last) != steps
+
+
+def _categorical(
+    items: list[Entry], weights: Entry | None, notes: list[str]
+) -> tuple[Parameter, bool]:
+    """Return a choice of the items that can be drawn, and whether version 0.2 read another."""
+    _check_commas(items, notes)
+    # YAML takes no, yes, on and off for booleans. Among other texts they are texts.
+    has_text = any(isinstance(item.value, str) for item in items)
+    values = [i.text if has_text and i.is_yes_or_no else storable(i.value) for i in items]
+    if not has_text:
+        _note_booleans(items, notes)
+    chances = [item.number for item in weights.items()] if weights else [1] * len(values)
+    if weights and (len(chances) != len(values) or max(chances) <= 0 or min(chances) < 0):
+        raise weights.error(f"it needs {len(values)} numbers of at least 0, and one above it")
+    kept = [value for value, chance in zip(values, chances, strict=True) if chance]
+    return _choice(kept), len(kept) < len(values) or (
+        has_text and any(i.is_yes_or_no for i in items)
+    )
+
+
+def _note_booleans(items: list[Entry], notes: list[str]) -> None:
+    for item in [item for item in items if item.is_yes_or_no][:1]:
+        cure = f"for the text, write '{item.text}'"
+        notes.append(f"{item.name}: {item.text} is passed as {item.value}; {cure}")
+
+
+def _check_commas(items: list[Entry], notes: list[str]) -> None:
+    """Refuse or note a list that seems to have decimal commas, or to lack its commas."""
+    joined = [pair for pair in pairwise(items) if pair[0].touches(pair[1])]
+    for left, right in joined:
+        if re.fullmatch(r"[-+]?\d+,\d\S*", number := f"{left.text},{right.text}"):
+            cure = f"for one number, write {number.replace(',', '.')}"
+            if re.match(r"0\d", right.text):
+                raise left.error(f"{number} is read as two values; {cure}")
+            if len(joined) < len(items) - 1:
+                notes.append(f"{left.name}: {number} is read as two values; {cure}")
+                break
+    if len(items) == 1 and re.fullmatch(r"([-+.\de]*\d +)+[-+.\de]*\d", items[0].bare_text):
+        notes.append(f"{items[0].name}: {items[0].text!r} is one text; part its values by commas")
 
 
 def _implied(keys: dict[str, Entry]) -> str:
@@ -115,11 +163,11 @@ def _choice(values: list[Any]) -> Choice:
     return Choice(sorted(values) if in_order else values, ordered=in_order)
 
 
-def _multiples(span: Float, step: float) -> Parameter:
-    """Return a parameter over the multiples of `step` in `span`, for a `q_` distribution."""
+def _multiples(span: Float, step: float, first: int, last: int) -> Parameter:
+    """Return a parameter over the multiples of `step`, from `first` to `last` times it."""
 
     def multiple(value: float) -> Any:
-        nearest = round(value / step) * step
+        nearest = min(max(round(value / step), first), last) * step
         return nearest if is_whole(step) else float(f"{nearest:.12g}")
 
     low, high = multiple(span.low), multiple(span.high)

@@ -2,15 +2,15 @@
 
 Whatever experiment the script sets and whatever run it starts, it gets the trial's run. What it
 logs goes to the trial's outbox, so it never waits for the real store, and its scores arrive at
-once.
+once. Only logged models need the real store, since their ids must be its own.
 """
 
 from __future__ import annotations
 
 import json
-import math
 import secrets
 import socket
+import tempfile
 import time
 import uuid
 from collections.abc import Callable
@@ -20,37 +20,44 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from ctbade_tune.scripts.logged_models import LoggedModels
 from ctbade_tune.study.storage import spool
+from ctbade_tune.study.tracking.capture import RunTarget
 from ctbade_tune.study.tracking.outbox import ARTIFACTS, LOGGED, Point, milliseconds
+from ctbade_tune.study.tracking.text import without_credentials
 
 Json = dict[str, Any]
 _EXPERIMENT = {"experiment_id": "0", "name": "ctbade_tune", "lifecycle_stage": "active"}
 # These calls are accepted and ignored.
-_IGNORED_CALLS = (
-    "log-inputs",
-    "outputs",
-    "log-model",
-    "delete-tag",
-    "set-experiment-tag",
-    "search",
-)
+_IGNORED_CALLS = "log-model", "set-experiment-tag", "search"
+_DATASET_FIELDS = "name", "digest", "source_type", "source", "schema", "profile"
 
 
 class MlflowInbox:
-    """This server answers a script's MLflow calls, and passes its metrics to `on_metrics`."""
+    """This server answers a script's MLflow calls, and passes each step's metrics to `on_record`.
 
-    def __init__(
-        self, run_id: str, outbox: Path, on_metrics: Callable[[dict[str, float]], None]
-    ) -> None:
-        self._outbox, self._on_metrics = outbox, on_metrics
+    Without a `target`, what the script logs is discarded when the inbox closes.
+    """
+
+    def __init__(self, target: RunTarget | None, on_record: Callable[[Json], None]) -> None:
+        self._scratch = None if target else tempfile.TemporaryDirectory()
+        outbox = target.outbox if target else Path(getattr(self._scratch, "name", ""))
+        run_id = target.run_id if target else uuid.uuid4().hex
+        self._outbox, self._on_record = outbox, on_record
         self.socket = socket.create_server(("127.0.0.1", 0))
         self._secret = secrets.token_hex(16)  # other users of the machine can reach the port
         self.uri = f"http://127.0.0.1:{self.socket.getsockname()[1]}/{self._secret}"
         self._info = {"run_id": run_id, "run_uuid": run_id, "experiment_id": "0"}
         self._info |= {"status": "RUNNING", "lifecycle_stage": "active", "run_name": "trial"}
         self._info["artifact_uri"] = (outbox / ARTIFACTS).as_uri()
-        self._models: dict[str, Json] = {}
-        self._queued_metrics: list[dict[str, float]] = []
+        self._models = LoggedModels(target, outbox / ARTIFACTS)
+        self._outputs: list[Json] = []
+        self._queued_metrics: list[Json] = []
+
+    def close(self) -> None:
+        self.socket.close()
+        if self._scratch:
+            self._scratch.cleanup()
 
     def serve_one(self) -> None:
         """Answer one connection, and then pass on the metrics that it logged."""
@@ -58,7 +65,7 @@ class MlflowInbox:
         with connection:
             _Handler(connection, address, self)  # type: ignore[arg-type]
         while self._queued_metrics:  # after the reply, since this may stop the trial
-            self._on_metrics(self._queued_metrics.pop(0))
+            self._on_record(self._queued_metrics.pop(0))
 
     def answer(self, path: str, body: Json) -> Json | None:
         """Return the reply to a REST call, or None if it is unsupported or lacks the secret."""
@@ -67,7 +74,8 @@ class MlflowInbox:
             return None
         match rest.split("/")[3:]:
             case ["runs", "create" | "get" | "update"]:
-                return {"run": {"info": self._info, "data": {}}, "run_info": self._info}
+                outputs = {"model_outputs": self._outputs}
+                return {"run": {"info": self._info, "outputs": outputs}, "run_info": self._info}
             case ["experiments", "get" | "get-by-name" | "create"]:
                 return {"experiment": _EXPERIMENT, "experiment_id": "0"}
             case ["runs", "log-batch"]:
@@ -76,10 +84,18 @@ class MlflowInbox:
                 return self._log(
                     *([body] if kind in call else [] for kind in ("metric", "parameter", "tag"))
                 )
-            case ["logged-models"]:
-                return self._new_model(str(body.get("name") or "model"))
-            case ["logged-models", model, *_] if model in self._models:
-                return self._models[model]
+            case ["runs", "delete-tag"]:
+                return self._post(tags={body["key"]: None})
+            case ["runs", "log-inputs"]:
+                used = self._models.real_among(body.get("models", []))
+                return self._post(
+                    datasets=[*map(_dataset, body.get("datasets", []))], models_used=[*used]
+                )
+            case ["runs", "outputs"]:
+                self._outputs += body["models"]
+                return self._post(models_made=self._models.real_among(body["models"]))
+            case ["logged-models", *call]:
+                return self._models.answer(call, body)
             case [*_, call] if call in _IGNORED_CALLS:
                 return {}
         return None
@@ -92,28 +108,25 @@ class MlflowInbox:
                 float(m.get("value", 0)),
                 int(m.get("timestamp", now)),
                 int(m.get("step", 0)),
+                next(iter(self._models.real_among([m])), None),
             )
             for m in metrics
         ]
         named = [{pair["key"]: pair.get("value", "") for pair in pairs} for pairs in (params, tags)]
-        spool.post(self._outbox / LOGGED, {"metrics": points, "params": named[0], "tags": named[1]})
         for step in dict.fromkeys(point.step for point in points):
-            self._queued_metrics.append({p.key: p.value for p in points if p.step == step})
+            record = {point.key: point.value for point in points if point.step == step}
+            self._queued_metrics.append({"step": step} | record)
+        return self._post(metrics=points, params=named[0], tags=named[1])
+
+    def _post(self, **batch: Any) -> Json:
+        spool.post(self._outbox / LOGGED, batch)
         return {}
 
-    def _new_model(self, name: str) -> Json:
-        """Return the reply for a new logged model, whose files become artifacts of the run."""
-        identity = f"m-{uuid.uuid4().hex}"
-        folder = self._outbox / ARTIFACTS / (name if name.isidentifier() else identity)
-        info = {"model_id": identity, "name": name, "experiment_id": "0"}
-        info |= {"artifact_uri": folder.as_uri(), "status": "LOGGED_MODEL_READY"}
-        return self._models.setdefault(identity, {"model": {"info": info, "data": {}}})
 
-
-def epoch_among(metrics: dict[str, float]) -> int | None:
-    """Return the metric called "epoch", rounded up, or None. MLflow's step may count batches."""
-    epoch = metrics.get("epoch", math.nan)
-    return math.ceil(epoch) if 0 <= epoch < math.inf else None
+def _dataset(used: Json) -> tuple[Json, dict[str, str]]:
+    """Return a data set from a REST call, in the form of a `Batch`."""
+    fields = {name: used["dataset"].get(name) for name in _DATASET_FIELDS}
+    return fields, {tag["key"]: tag.get("value", "") for tag in used.get("tags", [])}
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -122,16 +135,17 @@ class _Handler(BaseHTTPRequestHandler):
     def _respond(self) -> None:
         inbox: MlflowInbox = self.server  # type: ignore[assignment]
         path = urlsplit(self.path).path
-        try:
-            body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
-            answer = inbox.answer(path, body)
-        except (ValueError, KeyError, TypeError, AttributeError):
-            answer = None
         refusal = {
             "error_code": "ENDPOINT_NOT_FOUND",
             "message": "under ctbade-tune a script only logs to its trial's run; for other calls, "
             "give an MlflowClient your store's URI",
         }
+        try:
+            body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
+            answer = inbox.answer(path, body)
+        except Exception as error:  # The script hears of it, as it would from a real server.
+            answer, code = None, getattr(error, "error_code", "BAD_REQUEST")
+            refusal = {"error_code": code, "message": without_credentials(repr(error))}
         content = json.dumps(refusal if answer is None else answer).encode()
         self.send_response(404 if answer is None else 200)
         self.send_header("Content-Type", "application/json")

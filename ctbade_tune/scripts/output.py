@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 MOST_LOG_BYTES = 4_000_000
 _HEAD_BYTES, _TAIL_BYTES, _TAIL_LINES, _LONGEST_LINE = 500_000, 1_500_000, 30, 100_000
-_TERMINAL_CODE = re.compile(r"\x1b(\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(\x07|\x1b\\)|[@-_])")
-_LINE_END = re.compile(r"(\r*\n|[\r\x08]+)")
-_BAR = re.compile(r"\d%\||\d ?(it/s|s/it)\b|\d+/\d+ +(━|\[[=>.]{5})|━{5}")
+_TERMINAL_CODE = re.compile(r"\x1b(\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*+(\x07|\x1b\\)|[@-_])")
+_LINE_END = re.compile(r"([\r\x08]++\n?|\n)")
+# An overlong line is cut between two figures, so that neither loses its name or its last digits.
+_LAST_GAP = re.compile(r"(?s).*(?:[,;|](?!\d)|\d (?=[^\W\d]))")
+_CUT_WITHIN = 2000
+_BAR = re.compile(r"\d%\||\d ?(it/s|s/it)\b|\d +(━|\[[=>.]{5})|━{5}")
 
 
 class Line(NamedTuple):
@@ -22,29 +25,49 @@ class Line(NamedTuple):
     text: str
     is_bar: bool = False
     stays: bool = True  # False if the next one is drawn over it
+    continues: bool = False  # True for the later parts of an overlong line
 
 
 class Lines:
     """This splits one stream into lines. The stream may arrive in pieces of any size."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest: int = _LONGEST_LINE) -> None:
+        self._longest = longest
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
         self._rest = self._overdrawn = ""
+        self._continues = False
 
     def add(self, piece: bytes) -> Iterator[Line]:
         """Yield the lines that this piece completes. An empty piece marks the end of the stream."""
         text = self._rest + self._decoder.decode(piece, not piece)
-        ended = text and (not piece or len(text) > _LONGEST_LINE + len(piece))
-        *parts, self._rest = _LINE_END.split(text + "\n" if ended else text)
+        if text and not piece:
+            text += "\n"
+        has_end = "\n" in text or "\r" in text or "\x08" in text
+        parts: list[str] = _LINE_END.split(text) if has_end else [text]
+        self._rest = parts.pop()
         if not self._rest and parts and parts[-1][-1] == "\r":  # its \n may be on the way
-            *parts, self._rest = *parts[:-2], "".join(parts[-2:])
+            *parts, self._rest = *parts[:-2], parts[-2] + parts[-1][-2:]
         for part, end in zip(parts[::2], parts[1::2], strict=True):
-            shown, stays = _TERMINAL_CODE.sub("", part).rstrip(), end[-1] == "\n"
-            # The last state of a home-made bar has the shape of the one before.
-            shape, before = re.sub(r"[-\d.\s]+", "", shown), self._overdrawn
-            self._overdrawn = "" if stays else shape
-            if shown:
-                yield Line(shown, not stays or shape == before or bool(_BAR.search(shown)), stays)
+            stays = end[-1] == "\n" and "\x08" not in end
+            yield from self._line(part, stays)
+            self._continues = False
+        if len(self._rest) > self._longest:
+            start = len(self._rest) - _CUT_WITHIN
+            gap = _LAST_GAP.match(self._rest, start, len(self._rest) - 1)
+            cut = gap.end() if gap else start
+            part, self._rest = self._rest[:cut], self._rest[cut:]
+            yield from self._line(part, stays=True)
+            self._continues = True
+
+    def _line(self, part: str, stays: bool) -> Iterator[Line]:
+        shown = (_TERMINAL_CODE.sub("", part) if "\x1b" in part else part).rstrip()
+        start, before = shown[:_CUT_WITHIN], self._overdrawn
+        # The last state of a home-made bar has the shape of the one before.
+        shape = re.sub(r"[-\d.\s]+", "", start) if before or not stays else ""
+        self._overdrawn = "" if stays else shape
+        if shown:
+            is_bar = not stays or bool(before and shape == before) or bool(_BAR.search(start))
+            yield Line(shown, is_bar, stays, self._continues)
 
 
 class Log:
@@ -59,7 +82,7 @@ class Log:
 
     def write(self, lines: list[Line]) -> None:
         texts = [line.text for line in lines if line.stays]
-        self._tail += texts
+        self._tail += (text[:500] for text in texts[-_TAIL_LINES:])
         self._file.write("".join(f"{text}\n" for text in texts).encode(errors="replace"))
         if self._file.tell() > MOST_LOG_BYTES:
             self._file.seek(-_TAIL_BYTES, 2)
@@ -70,7 +93,12 @@ class Log:
     @property
     def last_lines(self) -> str:
         """This is the end of the output, for use in an error message."""
-        return "\n".join(text[:500] for text in self._tail)
+        return "\n".join(self._tail)
+
+    def ending(self) -> list[str]:
+        """Return the log's last few hundred kilobytes, as lines."""
+        self._file.seek(max(self._file.tell() - 200_000, 0))
+        return self._file.read().decode(errors="replace").splitlines()
 
     def close(self) -> None:
         self._file.close()

@@ -7,6 +7,7 @@ import selectors
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -16,6 +17,7 @@ from typing import Any
 from ctbade_tune.errors import TrialFailed
 
 _GUARD = str(Path(__file__).with_name("guard.py"))
+_TICK_SECONDS = 0.25
 
 
 def run_command(
@@ -24,13 +26,15 @@ def run_command(
     folder: Path | None,
     on_output: Callable[[str, bytes], None],
     others: Mapping[Any, Callable[[], None]],
+    on_tick: Callable[[int], None],
 ) -> int:
     """Run the command and return its exit status.
 
     However this call ends, every process that the command started has ended too.
 
     `on_output` gets the stream's name and a piece of it, which is empty at its end. Each of
-    `others` is called when its socket can be read.
+    `others` is called when its socket can be read. `on_tick` is called a few times a second, with
+    the id of the process that all the command's processes descend from.
     """
     ours, theirs = socket.socketpair()
     with theirs:
@@ -56,9 +60,13 @@ def run_command(
         for source, action in {**{s: partial(read, s) for s in streams}, **others}.items():
             selector.register(source, selectors.EVENT_READ, action)
         try:
+            ticked = time.monotonic()
             while streams:
-                for key, _ in selector.select():
+                for key, _ in selector.select(_TICK_SECONDS):
                     key.data()
+                if time.monotonic() - ticked >= _TICK_SECONDS:
+                    on_tick(guard.pid)
+                    ticked = time.monotonic()
         except BaseException:
             with suppress(OSError):
                 ours.send(b"!")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
+import json
 import logging
 import os
 import shlex
@@ -11,18 +12,25 @@ import shutil
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.direction import Directions
 from ctbade_tune.core.parameters import Params
+from ctbade_tune.errors import StudyError
 from ctbade_tune.files import write_text
 from ctbade_tune.results.result import Result
+from ctbade_tune.scripts import compat
 from ctbade_tune.scripts.command import Command, TrialFields, check_command
-from ctbade_tune.scripts.running import run_script
-from ctbade_tune.scripts.scores import compiled
+from ctbade_tune.scripts.environment import WANDB_VARIABLE, write_wandb_config
+from ctbade_tune.scripts.reading.scores import SUMMARIES, Wanted, check_source, compiled
+from ctbade_tune.scripts.running import ScriptRun, run_script
+from ctbade_tune.scripts.startup._ctbade_hooks.arguments import rewritten
 from ctbade_tune.scripts.sweep import Sweep, read_sweep
 from ctbade_tune.search.base import training_seed
+from ctbade_tune.study.storage.state import read_state
 from ctbade_tune.study.trainer.options import Parameters, StudyOptions
 from ctbade_tune.study.trainer.protocol import Train, Trainer
 from ctbade_tune.study.trial import Trial
@@ -33,7 +41,7 @@ _log = logging.getLogger("ctbade_tune")
 
 
 class Script(Trainer):
-    """This training function for `tune` runs a command, and reads the scores from its output.
+    """This training function runs a command, and reads the scores that it logs or prints.
 
     Args:
         command: the program and its arguments, as a list. Each parameter is appended as
@@ -42,6 +50,9 @@ class Script(Trainer):
         metric: the name under which the script prints or logs its score. With several objectives,
             the study's `direction` names them.
         pattern: a regular expression with one group, for a score that is printed in another way.
+        summary: which report is the trial's value: "last" (the default), "max" or "min".
+        source: the only place to read the score from: "wandb", "mlflow", "tensorboard", "csv",
+            "jsonl", "lightning", "output", "stdout", "stderr", or the name of a log file.
 
     Examples:
         >>> import sys
@@ -63,6 +74,8 @@ class Script(Trainer):
         metric: str | None = None,
         *,
         pattern: str | None = None,
+        summary: str | None = None,
+        source: str | None = None,
     ) -> None:
         if sys.platform == "win32":
             raise ValueError("tuning a script needs Linux or macOS; on Windows use WSL")
@@ -73,8 +86,14 @@ class Script(Trainer):
             )
         if pattern is not None:
             compiled(pattern)
+        if summary is not None:
+            check_among("summary", summary, SUMMARIES)
+        if source is not None:
+            check_source(source)
         self._command, self._folder = Command(list(map(str, command))), Path.cwd()
         self._metric, self._pattern, self._sweep = metric, pattern, Sweep()
+        self._summary, self._source = summary, source
+        self._first_reading: Mapping[str, Any] = {}
 
     @classmethod
     def from_sweep(
@@ -91,7 +110,7 @@ class Script(Trainer):
         """
         sweep = read_sweep(Path(path).expanduser(), needs_command=not command)
         script = cls(command or sweep.command or [], next(iter(sweep.metrics)), pattern=pattern)
-        script._command = Command(script._command.words, sweep.program, sweep.nested)
+        script._command = Command(script._command.words, sweep.program, sweep.nested, sweep.appends)
         script.space, script.direction, script.prior = sweep.space, sweep.direction, sweep.prior
         script.max_epochs, script._sweep = sweep.max_epochs, sweep
         for note in sweep.notes:
@@ -115,7 +134,26 @@ class Script(Trainer):
                 raise ValueError(f"cannot run {program!r}; {cure or 'check its name and the PATH'}")
             if rest and rest[0].endswith(".py") and not (self._folder / rest[0]).exists():
                 raise ValueError(f"there is no {rest[0]} in {self._folder}; give its path")
+        run_dir = Path(options.run_dir).expanduser() if options.run_dir else None
+        if run_dir and (state := compat.earlier_study(run_dir)):
+            if serving.space is self._sweep.space:
+                serving.space = compat.space_it_began_with(state, self._sweep)
+            if (
+                state.max_epochs == self._sweep.horizon
+                and self.max_epochs == self._sweep.max_epochs
+            ):
+                serving.max_epochs = state.max_epochs or self.max_epochs
+            wanted = self._wanted([*state.goal.objectives] or [self._metric or "score"])[0]
+            serving._first_reading = compat.reading_it_began_with(state, run_dir, wanted)
         return serving, serving.space
+
+    def _wanted(self, names: Sequence[str]) -> list[Wanted]:
+        """Return what to look for under each name. The constructor's keywords are of the first."""
+        first, *rest = (
+            self._sweep.metrics.get(name, Wanted(name)) for name in dict.fromkeys(names)
+        )
+        own = {"pattern": self._pattern, "summary": self._summary, "source": self._source}
+        return [replace(first, **{key: value for key, value in own.items() if value}), *rest]
 
     @property
     def code(self) -> dict[str, str]:
@@ -125,7 +163,13 @@ class Script(Trainer):
         """
         words = [self._command.program or "", *self._command.words]
         pieces = {"the command": repr(words).encode()}
-        pieces["the metric"] = repr([self._metric, self._pattern, self._sweep.metrics]).encode()
+        metrics = self._sweep.metrics
+        asked = [self._metric, self._pattern, {name: own.pattern for name, own in metrics.items()}]
+        choices = [
+            (self._summary, self._source),
+            *((m.summary, m.source) for m in metrics.values()),
+        ]
+        pieces["the metric"] = repr(asked + [pair for pair in choices if any(pair)]).encode()
         for name in (word.rpartition("=")[2] for word in words):
             with suppress(OSError, ValueError):
                 if name.endswith(_CODE):
@@ -140,9 +184,17 @@ class Script(Trainer):
         request = trial._request
         fields = TrialFields(str(trial.directory), trial.number, trial.seed)
         names = [*(request.objectives or [self._metric or "score"]), *request.limits]
-        wanted = {name: self._sweep.metrics.get(name) for name in names}
-        wanted[names[0]] = self._pattern or wanted[names[0]]
-        scores = run_script(self._line(params, fields), self._folder, wanted, trial, request)
+        is_horizon = request.max_epochs == self._sweep.horizon and not self._sweep.knows_length
+        run = ScriptRun(
+            self._line(params, fields),
+            self._folder,
+            self._wanted(names),
+            self._command.nested_values(params),
+            None if is_horizon else request.max_epochs,
+            request.reading or self._first_reading,
+            self._command.appends,
+        )
+        scores = run_script(run, trial)
         if request.objectives:
             return scores
         trial.log({name: value for name, value in scores.items() if name in request.limits})
@@ -152,17 +204,36 @@ class Script(Trainer):
         """Return the shell command that trains the best trial again, or trial `number` if given.
 
         Its `{trial.directory}` is a new folder within the run folder.
+
+        Raises:
+            ValueError: the study has no finished trial with that number.
         """
-        trial = next((t for t in result.trials if t.number == number), None) or result.best_trial
+        trials = {trial.number: trial for trial in result.trials}
+        if number is not None and number not in trials:
+            span = (
+                f"they run from {min(trials)} to {max(trials)}" if trials else "there is none yet"
+            )
+            raise ValueError(f"number={number!r} is not that of a finished trial; {span}")
+        trial = result.best_trial if number is None else trials[number]
         folder = result.run_dir / "again" / f"{trial.number:04d}"
         if any("{trial.directory}" in word for word in self._command.words):
             folder.mkdir(parents=True, exist_ok=True)
         serving = copy.copy(self)
         serving.space = result.space
         fields = TrialFields(str(folder), trial.number, training_seed(result.seed, trial.number))
-        return shlex.join(serving._line(trial.params, fields))
+        reading: Mapping[str, Any] = {}
+        with suppress(StudyError):
+            reading = read_state(result.run_dir).reading
+        line = rewritten(
+            serving._line(trial.params, fields), trial.params, reading.get("options", {})
+        )
+        if reading.get("uses_wandb"):
+            config = write_wandb_config(folder, self._command.nested_values(trial.params))
+            line = ["env", f"{WANDB_VARIABLE}={config}", *line]
+        return shlex.join(line)
 
     def _line(self, params: Mapping[str, Any], fields: TrialFields) -> list[str]:
         if self._command.needs_json_file:
-            write_text(Path(self._command.json_file(fields)), self._command.as_json(params))
+            content = json.dumps(self._command.nested_values(params))
+            write_text(Path(self._command.json_file(fields)), content)
         return self._command.filled(self.space or params, params, fields)

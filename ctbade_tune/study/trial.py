@@ -52,6 +52,7 @@ class TrialRequest:
     limits: Limits = field(default_factory=dict)
     fixed: tuple[str, ...] = ()  # limited metrics that are known not to change
     run_dir: Path | None = None  # the study's run folder
+    reading: Mapping[str, Any] = field(default_factory=dict)  # how its scripts have been read
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class TrialOutcome:
     misuse: bool = False  # it failed by misusing the API, or by returning an unusable value
     beyond: list[str] = field(default_factory=list)  # the metrics whose limits ended it
     logged_early: list[str] | None = None  # None if it was not watched from start to end
+    # This says where a script's score was found. Its `text` and `doubts` are for the user.
+    reading: dict[str, Any] | None = None
 
 
 def put_report(curve: Curve, epoch: int, value: float) -> None:
@@ -101,6 +104,7 @@ class Trial:
         self._stopped = self._misused = False
         self._logged: dict[str, float] = {}  # excludes what was logged before an interruption
         self._beyond: list[str] = []
+        self._reading: dict[str, Any] | None = None
         self._started = time.monotonic()
         self._process: int | None = os.getpid()
         self._apply_entries(earlier := self._read_entries())
@@ -172,6 +176,12 @@ class Trial:
             TrialStopped: a logged metric is beyond the study's `limits`.
         """
         self._stop_if_beyond(self._logged)
+
+    def _replace_curve(self, curve: Curve) -> None:
+        """Take this curve in place of the reports so far, without judging it."""
+        if curve[: len(self._curve)] != self._curve:
+            self._most_reports = [1, 1]  # They were of another series.
+        self._curve, self._reports = list(curve), 0
 
     def _stop_if_beyond(self, metrics: Mapping[str, float]) -> None:
         if names := beyond(self._request.limits, metrics):
@@ -352,6 +362,7 @@ class Trial:
             self._misused and state == "failed",
             self._beyond,
             None if self._inherited else logged_early([*(entry for _, entry in entries), changed]),
+            self._reading if state == "complete" else None,
         )
 
     def __repr__(self) -> str:

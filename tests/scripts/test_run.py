@@ -80,7 +80,7 @@ def test_a_failure_keeps_its_status_and_its_last_lines():
         print("loss=1")
         if given["x"] == "exit": print("no such layer", file=sys.stderr); sys.exit(3)
         if given["x"] == "crash": os.kill(os.getpid(), signal.SIGKILL)
-        if given["x"] == "nan": print("loss=nan"); time.sleep(600)
+        if given["x"] == "nan": print("loss=nan\\n" * 3); time.sleep(600)
     """)
     result = quiet_tune(script, {"x": Choice(["good", "exit", "crash", "nan"])}, n_trials=4)
     errors = {trial.params["x"]: trial.error for trial in result.trials}

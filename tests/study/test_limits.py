@@ -264,7 +264,7 @@ def test_endings_at_a_limit_do_not_hide_a_broken_training():
         trial.check_limits()
         return {"loss": 1}
 
-    with pytest.raises(StudyError, match="does not use ctbade_tune as it must"):
+    with pytest.raises(StudyError, match="a mistake that every trial would repeat"):
         limited(train, n_trials=30, initial=[{"width": 30}] * 3, run_dir="run")
     assert [trial.state for trial in load("run").trials].count("failed") == 1
 

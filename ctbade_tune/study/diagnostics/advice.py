@@ -14,7 +14,7 @@ from ctbade_tune.study.storage.state import StudyState
 
 _TRIALS_WATCHED = 30  # such a mistake shows early or never
 _BY_CHANCE = 0.002
-_FEWEST_TO_RANK = 5
+_FEWEST_TO_RANK, _FEWEST_ALIKE = 5, 3
 _SAME_QUANTITY = "Report and return the same quantity, and keep others with trial.log(name=value)."
 
 _log = logging.getLogger("ctbade_tune")
@@ -28,6 +28,8 @@ class Advisor:
         self._direction, self._sign = state.goal.first, SIGNS[state.goal.first]
         self._seen: list[TrialRecord] = []
         self._warned_topics: set[str] = set()
+        self._values_differ = False
+        self._finished_at_warning = -_FEWEST_TO_RANK
         self.total_epochs: int | None = None
 
     def on_report(self, number: int, epoch: int) -> None:
@@ -42,6 +44,7 @@ class Advisor:
             )
 
     def on_finish(self, record: TrialRecord, reports_of_first_epoch: int) -> None:
+        self._check_script()
         if record.state == "failed" or not record.curve or len(self._seen) >= _TRIALS_WATCHED:
             return
         self._seen.append(record)
@@ -60,6 +63,27 @@ class Advisor:
     def on_close(self) -> None:
         if len(self._seen) >= 3:
             self._check_direction(fewest=1)
+        # A warning from the first trial has long scrolled away when the study ends.
+        self._warned_topics -= {"alike", *self._state.doubts}
+        if len(self._state.finished) - self._finished_at_warning >= _FEWEST_TO_RANK:
+            self._check_script()
+
+    def _check_script(self) -> None:
+        """Warn of the doubts about a script's reading, and of scores that never differ."""
+        state = self._state
+        for topic, doubt in state.doubts.items():
+            self._warn(topic, doubt)
+        if state.reading and not self._values_differ:
+            values = [own.value for own in state.finished.values() if own.value is not None]
+            self._values_differ = len(set(values)) > 1
+            if len(values) >= _FEWEST_ALIKE and not self._values_differ:
+                self._warn(
+                    "alike",
+                    f"all {len(values)} scores so far are the same, {values[0]:.6g}, so the "
+                    "parameters seem to have no effect. If the script resumes from a fixed folder, "
+                    "give it {trial.directory} as that folder. Otherwise check that it uses its "
+                    "arguments or wandb.config, and that it prints enough digits.",
+                )
 
     def _disagrees(self, record: TrialRecord, max_epochs: int) -> bool:
         """Return whether the trial seems to return another quantity than it reports."""
@@ -151,7 +175,8 @@ class Advisor:
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned_topics:
             self._warned_topics.add(topic)
-            _log.warning(message)
+            self._finished_at_warning = len(self._state.finished)
+            _log.warning("%s", message)
 
 
 def warn_of_changed_code(pieces: list[str], state: StudyState) -> None:

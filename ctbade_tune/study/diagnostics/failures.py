@@ -124,7 +124,7 @@ def explain(state: StudyState, numbers: list[int], persistent: bool) -> str:
     misuses = [number for number in numbers if state.failures[number].misuse]
     shown = state.finished[(misuses or numbers)[0]]
     if misuses:
-        finding = "the training function does not use ctbade_tune as it must"
+        finding = "a trial showed a mistake that every trial would repeat"
     elif len(numbers) == len(state.finished):
         finding = f"the first {len(numbers)} trials all failed"
     elif len(numbers) + len(state.ended_by_limits) == len(state.finished):

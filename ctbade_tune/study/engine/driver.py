@@ -227,6 +227,7 @@ class Driver:
             limits=state.goal.limits,
             fixed=tuple(fixed),
             run_dir=self.folder.path,
+            reading=state.reading,
         )
 
     def _is_still_wanted(self, params: Params) -> bool:

@@ -21,6 +21,7 @@ class Progress:
         self._driver, self._budget = driver, budget
         self._first_share, self._first_elapsed = self._share_spent(), driver.elapsed
         self._last_line = 0.0
+        self._has_shown_reading = False
         self._bar = None
         if can_draw_bar():
             layout = "{percentage:3.0f}%|{bar}| {desc}"
@@ -29,6 +30,13 @@ class Progress:
             self._print(f"Resuming: {self._status()}")
 
     def show(self, record: TrialRecord) -> None:
+        self._show_outcome(record)
+        reading = self._driver.state.reading
+        if reading and record.state == "complete" and not self._has_shown_reading:
+            self._has_shown_reading = True
+            self._print(f"Trial {record.number} was read so: {reading['text']}")
+
+    def _show_outcome(self, record: TrialRecord) -> None:
         failure = (record.error or "").strip().rsplit("\n", 1)[-1]
         if self._bar is not None:
             self._bar.set_description_str(self._status(), refresh=False)

@@ -8,15 +8,15 @@ open    tracking (without credentials), code (digests of it), limits from this c
 learn   sources: name, rows in the unit cube, scores, trials, left_out, remarks
 start   number, params, vector, notes, thresholds, fixed, knows_up_to, resumed
 finish  number, state, value, curve, error, duration, metrics, reports_per_epoch, misuse,
-        logged_early, beyond, copied
+        logged_early, beyond, copied, reading (where a script's score was found, and any doubts)
 broken  numbers of the trials that a broken run failed
 retry   numbers of trials that are unfinished again
 drop    number of an unfinished trial that `feasible=` forbids
 attach  files and metrics for the parent run
 close   status, halted
 
-Format 2 lacks `learn`. Format 1 also lacks `broken`, `retry`, `drop`, several objectives,
-first_format, code, limits, fixed, resumed, halted, and the fields after duration.
+Format 3 lacks reading. Format 2 also lacks `learn`. Format 1 also lacks `broken`, `retry`, `drop`,
+several objectives, first_format, code, limits, fixed, resumed, halted, and what follows duration.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from typing import Any
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import flush_descriptor, flush_to_disk, replacing
 
-FORMAT = 3
+FORMAT = 4
 JOURNAL = "journal.jsonl"
 
 Event = dict[str, Any]

@@ -78,6 +78,8 @@ class StudyState:
         self.working_code: Digests | None = None  # those of the latest training that did not fail
         # This is true until a callback has seen the last result and let the study go on.
         self.awaits_callback = False
+        self.reading: Event = {}  # that of the latest complete trial of a script
+        self.doubts: dict[str, str] = {}  # what the readings under the present code warn of
         self.tracking: Event = {}
         self.attachment: Event = {}
         self.closing: Event | None = None
@@ -105,6 +107,7 @@ class StudyState:
         self.elapsed = event.get("elapsed", self.elapsed)
         match event["event"]:
             case "open":
+                self.doubts = self.doubts if self.code == event.get("code", {}) else {}
                 self.closing, self.code = None, event.get("code", {})
                 self.tracking = event["tracking"] or self.tracking
                 self._set_limits(read_limits(event.get("limits", {})))
@@ -173,6 +176,8 @@ class StudyState:
         )
         self.epochs_spent += self.charge(record)
         self.awaits_callback = True
+        if reading := event.get("reading"):
+            self.reading, self.doubts = reading, reading["doubts"] | self.doubts
         if self.goal.accepts(record):
             self.front = self.goal.front_with(self.front, record)
         if record.state == "failed":

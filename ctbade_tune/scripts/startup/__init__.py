@@ -1,0 +1,1 @@
+"""This folder goes first on a script's PYTHONPATH, so that Python runs its `sitecustomize`."""
