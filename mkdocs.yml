@@ -34,7 +34,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - How to tune: [spaces.md, scripts.md, recipes.md, optuna.md, workers.md, learning.md, objectives.md, mlflow.md]
+  - How to tune: [spaces.md, scripts.md, recipes.md, optuna.md, workers.md, studies.md, learning.md, objectives.md, mlflow.md]
   - How to classify: [classifier.md, targets.md, trainer.md, backbones.md, gpu.md, images.md, evaluation.md, deployment.md, datasets.md]
   - Reference: [api.md, command.md, algorithms.md, files.md, upgrading.md, contributing.md]
   - Evidence: [results.md, paper.md]

@@ -19,6 +19,8 @@ __all__ = [
     "Trial",
     "TrialRecord",
     "TrialStopped",
+    "drop",
+    "enqueue",
     "evaluate_classifier",
     "load",
     "minimize",
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from ctbade_tune.results.result import Result
     from ctbade_tune.scripts.script import Script
     from ctbade_tune.search.minimization import minimize
+    from ctbade_tune.study.editing import drop, enqueue
     from ctbade_tune.study.options.earlier.history import History
     from ctbade_tune.study.storage.state import load
     from ctbade_tune.study.study import Study
@@ -55,6 +58,7 @@ else:
             "search.minimization": ["minimize"],
             "study.options.earlier.history": ["History"],
             "study.storage.state": ["load"],
+            "study.editing": ["drop", "enqueue"],
             "study.tune": ["tune"],
             "study.study": ["Study"],
             "study.trial": ["Trial"],

@@ -117,7 +117,7 @@ def images(options: Namespace) -> None:
     trainer.typed = Typed(options.words[1:], reading_words(options))
     most = {PARAMETERS: options.max_parameters, LATENCY: options.max_latency}
     limits = {name: (None, value) for name, value in most.items() if value is not None}
-    kept, _ = latest_options(folder)
+    kept = latest_options(folder).limits
     outcome = job(
         trainer,
         options.out,

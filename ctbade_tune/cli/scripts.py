@@ -29,7 +29,7 @@ def run(options: Namespace) -> None:
     sweep.knows_length |= options.epochs is not None
     if sweep.wants_stopping and not script.max_epochs:
         _log.warning("early_terminate stops nothing until --epochs gives a training's length")
-    has_budget = options.timeout or options.total_epochs
+    has_budget = options.timeout or options.total_epochs or options.patience
     trials = sweep.trials if options.trials is None else options.trials
 
     def has_reached_target(result: Result) -> bool:
@@ -59,14 +59,20 @@ def run(options: Namespace) -> None:
             trial_timeout=options.trial_timeout,
             client=client,
             tracking=not options.no_tracking,
+            shared=options.shared,
+            change_space=options.change_space,
+            confirm=options.confirm,
+            patience=options.patience,
         )
     print(f"Report: {result.report(result.run_dir / 'report.html')}")
     print(f"Logs: {result.run_dir / 'logs'}")
     if not result.pareto_trials:
         raise StudyError(f"no trial is complete and within the limits: {result.summary()}")
-    for trial in result.pareto_trials[:_MOST_COMMANDS]:
+    confirmed = [own for own in result._confirmations[:1] if own.values]
+    for trial in [result.recommended_trial] if confirmed else result.pareto_trials[:_MOST_COMMANDS]:
         scores = {name: trial.metrics.get(name, trial.value) for name in sweep.metrics}
         about = ", ".join(f"{name} {value:.6g}" for name, value in scores.items())
+        about += f" in the search, {confirmed[0].mean:.6g} on fresh seeds" if confirmed else ""
         print(f"To train trial {trial.number} ({about}) again:")
         print(script.command_for(result, trial.number))
 
@@ -96,4 +102,8 @@ def add_commands(commands: Any) -> None:
     add("--dask", metavar="ADDRESS", help="run the trials on this scheduler's cluster")
     add("--retry-failed", action="store_true", help="run the failed trials again")
     add("--resume-trials", action="store_true", help="an interrupted trial keeps its folder")
+    add("--shared", action="store_true", help="let other processes run this study at once")
+    add("--change-space", action="store_true", help="resume although the parameters have changed")
+    add("--confirm", type=int, metavar="N", help="then train the best three on N fresh seeds")
+    add("--patience", type=int, metavar="N", help="end after N trials without a better value")
     add("--no-tracking", action="store_true", help="leave MLflow out")

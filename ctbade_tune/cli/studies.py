@@ -1,17 +1,20 @@
-"""These commands work on any study: show, report, ui, sync and smoke."""
+"""These commands work on any study: show, report, drop, enqueue, ui, sync and smoke."""
 
 from __future__ import annotations
 
+import json
 import os
 import socket
 import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import ctbade_tune
+from ctbade_tune.terminal import printable
 
 
 def command(commands: Any, run: Callable[[Namespace], int | None]) -> ArgumentParser:
@@ -31,14 +34,27 @@ def _on_run_dir(commands: Any, run: Callable[[Namespace], int | None]) -> Argume
 
 
 def show(options: Namespace) -> None:
-    """list a study's trials, also while it runs"""
+    """list a study's trials, also while it runs; or compare several studies"""
     from ctbade_tune.core.checks import check_whole
     from ctbade_tune.results.learning import summary_without_advice
-    from ctbade_tune.results.report.tables import leaders, text_table
+    from ctbade_tune.results.report import tables
 
     check_whole("--best", options.best)
     study = ctbade_tune.load(options.run_dir)
-    print(text_table(study, leaders(study, options.best) if options.best else study.trials))
+    if options.others:
+        if options.best or options.sort:
+            raise ValueError("--best and --sort list the trials of one study; give one RUN_DIR")
+        others = map(ctbade_tune.load, options.others)
+        print(tables.aligned(tables.comparison_rows([study, *others])))
+        return
+    trials = tables.leaders(study, options.best) if options.best else study.trials
+    print(
+        tables.text_table(
+            study, tables.sorted_by(study, trials, options.sort) if options.sort else trials
+        )
+    )
+    for change in study.changes:
+        print(printable(change))
     is_a_classifiers = (options.run_dir / "metrics.json").exists()
     print(summary_without_advice(study) if is_a_classifiers else study.summary())
 
@@ -49,6 +65,36 @@ def report(options: Namespace) -> None:
     # A classifier's own report holds test figures, which this page has no way to make again.
     name = "study.html" if (options.run_dir / "metrics.json").exists() else "report.html"
     print(study.report(options.out or options.run_dir / name))
+
+
+def drop(options: Namespace) -> None:
+    """leave trials out of a study, also while it runs, as when a bug has spoilt them"""
+    ctbade_tune.drop(options.run_dir, options.numbers)
+    print(ctbade_tune.load(options.run_dir).summary())
+
+
+def enqueue(options: Namespace) -> None:
+    """have a study try these values next, also while it runs"""
+    space, params = ctbade_tune.load(options.run_dir).space, {}
+    for word in options.values:
+        name, has_value, text = word.partition("=")
+        if not has_value or name in params:
+            raise ValueError(f"{word!r} must be NAME=VALUE, and each name may be given once")
+        params[name] = _typed_value(text, getattr(space.get(name), "values", ()))
+    ctbade_tune.enqueue(options.run_dir, params)
+    print(f"The study tries {params} next, as soon as it runs and its budget allows.")
+
+
+def _typed_value(text: str, choices: Sequence[Any]) -> Any:
+    """Return the choice that the text spells, or else the value that it is in JSON, or the text."""
+    for fold in str, str.casefold:
+        for choice in choices:
+            if fold(str(choice)) == fold(text):
+                return choice
+    for parse in json.loads, float:
+        with suppress(ValueError):
+            return parse(text)
+    return text
 
 
 def ui(options: Namespace) -> None:
@@ -116,8 +162,15 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "--best", type=int, metavar="N", help="only the N best trials, or the whole front"
     )
+    parser.add_argument("others", nargs="*", metavar="OTHER", help="run folders to compare it with")
+    parser.add_argument("--sort", metavar="COLUMN", help="such as value, duration or a parameter")
     parser = _on_run_dir(commands, report)
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: in RUN_DIR")
+    parser = _on_run_dir(commands, drop)
+    parser.add_argument("numbers", type=int, nargs="+", metavar="NUMBER")
+    parser = _on_run_dir(commands, enqueue)
+    left_out = "the search fills in the parameters that are left out"
+    parser.add_argument("values", nargs="+", metavar="NAME=VALUE", help=left_out)
     parser = _on_run_dir(commands, ui)
     parser.add_argument("--port", type=int, default=5000, help="default: 5000")
     _on_run_dir(commands, sync)

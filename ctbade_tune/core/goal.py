@@ -89,11 +89,11 @@ class Goal:
         return sorted([*compress(front, ~dominates(new, members)), trial], key=self._by_value)
 
     def nearest(self, trials: Iterable[TrialRecord]) -> list[TrialRecord]:
-        """Return the trials that miss the limits, nearest first, leaving out failed ones."""
+        """Return the trials that miss the limits, nearest first, without failed or dropped ones."""
         distances = [
             (excess(self.limits, trial.metrics), trial)
             for trial in trials
-            if trial.state != "failed"
+            if trial.state not in ("failed", "dropped")
         ]
         missing = [
             (distance, *self._by_value(trial), trial) for distance, trial in distances if distance

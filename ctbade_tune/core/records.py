@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 from ctbade_tune.core.direction import SIGNS, Direction
 from ctbade_tune.core.parameters import Params
 
-State: TypeAlias = Literal["complete", "stopped", "failed"]
+State: TypeAlias = Literal["complete", "stopped", "failed", "dropped"]
 Curve: TypeAlias = list[tuple[int, float]]
 
 SEARCH_FIGURES = ("F", "CR", "reversals")
@@ -35,9 +35,9 @@ class TrialRecord:
     Attributes:
         number: the trial's number, counted from 0.
         params: its configuration.
-        state: "complete", "stopped" or "failed".
+        state: "complete", "stopped", "failed", or "dropped" after `drop`.
         value: what the training returned; the best report if it was stopped; None if it failed,
-            or ended before a report. Of several objectives, the first.
+            was dropped, or ended before a report. Of several objectives, the first.
         curve: the reported (epoch, value) pairs.
         error: why it failed, with the traceback.
         duration: how long it ran, in seconds.
@@ -56,6 +56,8 @@ class TrialRecord:
     metrics: dict[str, float] = field(default_factory=dict)
     # This is the study's fingerprint, so that the score is never mistaken for one on other data.
     _fingerprint: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    # This is its study's folder, so that a copy in another study can have its files too.
+    _run_dir: Path | None = field(default=None, compare=False, repr=False)
 
     @property
     def epochs(self) -> int:

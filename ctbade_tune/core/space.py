@@ -18,6 +18,7 @@ from ctbade_tune.core.parameters import (
     Mask,
     Parameter,
     Params,
+    is_number,
     is_sequence,
     plain,
 )
@@ -138,6 +139,23 @@ class Space:
                 raise ValueError(f"parameter {name!r}: {error}") from None
         return vector
 
+    def vector_of(self, params: Mapping[str, Any]) -> Floats | None:
+        """Return the vector of a whole configuration, or None if that is not of this space."""
+        try:
+            vector = self.encode(params)
+        except ValueError:
+            return None
+        return vector if self.decode(vector).keys() == params.keys() else None
+
+    def nearest(self, params: Mapping[str, Any]) -> Floats:
+        """Return a vector for any configuration, also one from before a change of space."""
+        return np.array(
+            [
+                place_of(own, params.get(name)) if name in params else 0.5
+                for name, own in self.parameters.items()
+            ]
+        )
+
     def sweep(self, fill: Floats) -> Iterator[Floats]:
         """Yield one vector for each discrete configuration, with `fill` in the other places."""
         vector = fill.copy()
@@ -227,6 +245,18 @@ class Space:
                             f"parameter {self.names[column]!r} can never be active: its conditions "
                             f"need different values of {self.names[ancestor]!r}; loosen one"
                         )
+
+
+def place_of(parameter: Parameter, value: Any) -> float:
+    """Return the value's coordinate, or the nearest one if the parameter does not take it."""
+    try:
+        return parameter.encode(value)
+    except ValueError:
+        if isinstance(parameter, Choice) or not is_number(value) or parameter.levels == 1:
+            return 0.5
+    scale = np.log if parameter.log else float
+    low, high = parameter.low, parameter.high
+    return float((scale(min(max(value, low), high)) - scale(low)) / (scale(high) - scale(low)))
 
 
 def _lists_flags(answer: object) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ctbade_tune.core.confirmation import Confirmation
 from ctbade_tune.core.direction import SIGNS, Directions
 from ctbade_tune.core.goal import Goal
 from ctbade_tune.core.limits import Limits, describe_limits, describe_misses, excess
@@ -32,6 +33,8 @@ class StudyRecord:
     run_dir: Path
     limits: Limits = field(default_factory=dict, kw_only=True)
     sources: tuple[Source, ...] = field(default=(), kw_only=True)
+    changes: tuple[str, ...] = field(default=(), kw_only=True)
+    _confirmations: tuple[Confirmation, ...] = field(default=(), kw_only=True)  # best first
     _latest: int | None = field(default=None, kw_only=True, compare=False)
 
     @property
@@ -109,6 +112,8 @@ class StudyRecord:
         counts = [f"{states.count(state)} {state}" for state in ("complete", "stopped", "failed")]
         if ended := sum(t.value is None and bool(self._describe_misses(t)) for t in self.trials):
             counts[1] += f", {ended} of them at a limit before training"
+        if dropped := states.count("dropped"):
+            counts.append(f"{dropped} dropped")
         if self.unfinished:
             counts.append(f"{len(self.unfinished)} unfinished")
         text = f"{len(states)} trials ({', '.join(counts)})"

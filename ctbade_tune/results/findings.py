@@ -91,9 +91,7 @@ class Findings:
             return ""
         return (
             f"The best trials press against the space: {'; '.join(map(str, self.bounds))}. If a "
-            "range can be wider, go on with it in a new run_dir: if nothing else changes, "
-            "initial=result.trials carries these trials over untrained, and they count toward the "
-            "budget; otherwise use learn_from=result."
+            "range can be wider, widen it and resume with change_space=True (--change-space)."
         )
 
 
@@ -129,7 +127,7 @@ def fitted_posterior(
 ) -> tuple[Floats, Posterior]:
     """Return the `seen` trials as rows of the unit cube, and the surrogate fitted to them."""
     space, direction = Space(study.space), study.goal.first
-    rows = np.array([space.encode(trial.params) for trial in seen])
+    rows = np.array([space.nearest(trial.params) for trial in seen])
     outcomes = [
         outcome_of(
             Proposal(row),

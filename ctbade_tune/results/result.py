@@ -32,6 +32,7 @@ class Result(StudyRecord):
         seed: the study's seed, whether it was given or drawn at random.
         max_epochs: the length of a full training, or None without early stopping.
         run_dir: the run folder.
+        changes: a sentence for each change of space, `drop` and `enqueue` so far.
     """
 
     # Without a `run_dir` the files are temporary, and last as long as some result holds this.
@@ -47,9 +48,24 @@ class Result(StudyRecord):
     def recommended_trial(self) -> TrialRecord:
         """This is the complete trial that is most likely to be best if trained again.
 
-        The best score is partly luck, so each score is weighed with those of nearby trials.
+        The best score is partly luck. After `confirm` the fresh seeds decide, and otherwise each
+        score is weighed with those of nearby trials.
         """
+        for best in self._confirmations[:1]:
+            if best.values:
+                return next(trial for trial in self.trials if trial.number == best.number)
         return self._findings.ranking[0] if self._findings.ranking else self.best_trial
+
+    @property
+    def confirmed(self) -> DataFrame:
+        """This is the `number`, `mean`, `std` and `seeds` of each confirmed trial, best first.
+
+        The figures are of the fresh seeds alone. It is empty unless the study ended with `confirm`.
+        """
+        from pandas import DataFrame
+
+        rows = [(own.number, own.mean, own.std, len(own.values)) for own in self._confirmations]
+        return DataFrame(rows, columns=["number", "mean", "std", "seeds"])
 
     @cached_property
     def _learning(self) -> list[str]:
@@ -68,7 +84,9 @@ class Result(StudyRecord):
         if self.goal.objectives:
             return "\n".join([super().summary(), *self._learning])
         text, findings = super().summary(), self._findings
-        if findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
+        if self._confirmations and self._confirmations[0].values:
+            text += f"; {self._confirmations[0]}, and is recommended"
+        elif findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
             text += f"; allowing for luck, trial {pick.number} ({pick.value:.6g}) is recommended"
         return "\n".join(filter(None, [text, findings.advice, *self._learning]))
 
@@ -89,9 +107,10 @@ class Result(StudyRecord):
         return parameter_importance(self)
 
     def plot(self, kind: str = "history") -> Figure:
-        """Return a Matplotlib figure: "history", "curves", "parallel", "importance" or "track".
+        """Return one of the report's plots as a Matplotlib figure.
 
-        A study with several objectives or with limits also has its "front".
+        `kind` is "history", "curves", "parallel", "slice", "importance" or "track". A study with
+        several objectives or with limits also has its "front".
         """
         from ctbade_tune.results.report.study_plots import plot
 

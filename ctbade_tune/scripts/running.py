@@ -77,7 +77,7 @@ def run_script(run: ScriptRun, trial: Trial) -> dict[str, float]:
             if name not in understood:
                 hints = [] if heard.has_started else [_WITHOUT_HOOKS]
                 if logs.has_events and event_class() is None:
-                    hints.append("To read its event files, pip install 'ctbade_tune[tensorboard]'.")
+                    hints.append("To read its event files, pip install tensorboardX.")
                 raise _no_score(name, reports, log, hints)
     trial._reading = reports.reading(understood[run.wanted[0].text], heard.overridden) | {
         "options": heard.options

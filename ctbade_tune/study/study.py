@@ -6,6 +6,7 @@ import os
 import traceback
 import weakref
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from threading import get_ident
 from types import TracebackType
@@ -69,6 +70,7 @@ class Study:
         retry_failed: bool = False,
         resume_trials: bool = False,
         tracking: bool = True,
+        change_space: bool = False,
     ) -> None:
         initial = listed(initial)  # it may be a generator
         options = StudyOptions(
@@ -91,6 +93,7 @@ class Study:
             retry_failed=retry_failed,
             resume_trials=resume_trials,
             tracking=tracking,
+            change_space=change_space,
         )
         # With a shared seed, ranks that tell the same results are asked the same trials.
         if seed is None:
@@ -131,14 +134,15 @@ class Study:
             outcome = trial._end(error="".join(traceback.format_exception(error)))
         else:
             outcome = trial._end(value, error)
-        record = self._driver.finish(outcome)
+        record = self._driver.finish(outcome) or self._driver.state.dropped[trial.number]
         del self._live[trial.number]
         return detached(record)
 
     @property
     def result(self) -> Result:
         """Return a snapshot of the study so far."""
-        return self._driver.result()
+        with self._driver.up_to_date() if self._finalizer.alive else nullcontext():
+            return self._driver.result()
 
     @property
     def trials(self) -> list[TrialRecord]:

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from ctbade_tune.core.checks import check_function
+from ctbade_tune.core.checks import check_flag, check_function, check_whole
 from ctbade_tune.core.direction import Directions
 from ctbade_tune.core.limits import Limits
 from ctbade_tune.core.parameters import Parameter
@@ -62,11 +62,15 @@ def tune(
     reproducible: bool = False,
     tracking: bool = True,
     progress: bool = True,
+    shared: bool = False,
+    change_space: bool = False,
+    confirm: int | None = None,
+    patience: int | None = None,
 ) -> Result:
     """Search `space` for the parameters with which `train` scores best, and return the `Result`.
 
-    Give at least one budget: `n_trials`, `total_epochs` or `timeout`. Each counts over all resumes,
-    and the first reached ends the study. No configuration is trained twice.
+    Give at least one budget: `n_trials`, `total_epochs`, `timeout` or `patience`. Each counts over
+    all resumes, and the first reached ends the study. The search trains no configuration twice.
 
     An exception, `sys.exit`, `None`, NaN or infinity fails that trial alone. When the run itself is
     broken, as when nothing succeeds or a disk is full, `tune` raises `StudyError`. Mend the cause
@@ -111,10 +115,17 @@ def tune(
         n_workers: the number of worker processes. By default trials run in this process.
         trial_timeout: seconds after which a trial is killed and fails.
         client: a Dask client to run the trials on.
-        resources: what each trial needs there, such as `{"GPU": 1}`.
+        resources: what each trial needs, such as `{"GPU": 2}`. Local workers know only GPUs.
         reproducible: whether to run the same trials whatever the timing, for a given `n_workers`.
         tracking: whether to log to MLflow.
         progress: whether to show the study's progress.
+        shared: whether other processes may run this study in the same `run_dir` at once, as in a
+            job array. The budget is the study's, and a dead process's trial is taken over.
+        change_space: whether a resume may have other ranges, choices or parameters. The earlier
+            trials stay, and still guide the search.
+        confirm: the number of fresh seeds on which the three best configurations train after the
+            search, beyond the budget. `result.confirmed` has their scores.
+        patience: the number of trials without a better value after which the study ends.
 
     Examples:
         >>> from ctbade_tune import Float
@@ -141,7 +152,7 @@ def tune(
         raise TypeError("tune needs a space, such as {'lr': Float(1e-4, 1e-1, log=True)}")
     direction = _reconcile("direction", direction, trainer.direction)
     max_epochs = _reconcile("max_epochs", max_epochs, trainer.max_epochs)
-    budget = Budget(n_trials, total_epochs, timeout)
+    budget = Budget(n_trials, total_epochs, timeout, patience)
     budget.check(max_epochs)
     if reproducible and client is not None and n_workers is None:
         raise ValueError("reproducible=True with a client needs n_workers, the trials in flight")
@@ -149,6 +160,10 @@ def tune(
     workers.check()
     check_function("callback", callback, "result")
     direction = "minimize" if direction is None else direction
+    _check_sharing(shared, run_dir, reproducible)
+    check_whole("confirm", confirm)
+    if confirm and not isinstance(direction, str):
+        raise ValueError("confirm= needs one objective; make the others limits=, or leave it out")
     if prior is None and trainer.prior is not None:
         prior = fitting_prior(trainer.prior, Space(space, feasible))
     request = Request(
@@ -168,16 +183,17 @@ def tune(
         retry_failed=retry_failed,
         resume_trials=resume_trials,
         tracking=tracking,
+        change_space=change_space,
     )
-    refuse_a_search_on_every_rank()
+    refuse_a_search_on_every_rank(shared)
     by_the_clock = timeout is not None and not reproducible
 
     with sigterm_as_exit():
         if trainer.has_preparation:
-            _with_fingerprint(request, trainer).precheck()
+            _with_fingerprint(request, trainer).precheck(shared)
             trainer.prepare(space)
         executor = workers.executor(trainer)
-        driver = Driver(_with_fingerprint(request, trainer), trainer, by_the_clock)
+        driver = Driver(_with_fingerprint(request, trainer), trainer, by_the_clock, shared)
         with ExitStack() as cleanup:
             cleanup.push(lambda kind, error, trace: _close(driver, error))
             if driver.advisor:
@@ -191,9 +207,22 @@ def tune(
                     working.callback(lambda: display.close(trainer.summary_of(driver.result())))
                 working.callback(executor.close)
                 lag = int(n_workers or 1) if reproducible else None
-                Schedule(driver, executor, budget, lag, callback, display, trainer.supervisor).run()
-            _conclude(trainer, driver)
+                supervisor = trainer.supervisor
+                Schedule(
+                    driver, executor, budget, lag, callback, display, supervisor, confirm
+                ).run()
+            with driver.concluding() as is_due:
+                if is_due:
+                    _conclude(trainer, driver)
     return driver.result()
+
+
+def _check_sharing(shared: bool, run_dir: object, reproducible: bool) -> None:
+    check_flag("shared", shared)
+    if shared and run_dir is None:
+        raise ValueError("shared=True needs a run_dir, which all the processes can reach")
+    if shared and reproducible:
+        raise ValueError("shared=True depends on timing, so leave out reproducible=True")
 
 
 def _with_fingerprint(request: Request, trainer: Trainer) -> Request:
@@ -227,7 +256,7 @@ def _conclude(trainer: Trainer, driver: Driver) -> None:
             name = "best_trial" if state.best else f"pareto_trials/{path.name}"
             files[name] = path.relative_to(folder).as_posix()
     # After a change of limits, what an earlier call attached may no longer be the best.
-    if files or (state.was_limited and state.attachment):
+    if files or (state.was_rejudged and state.attachment):
         driver.attach(files, {})
 
 

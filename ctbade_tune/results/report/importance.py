@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctbade_tune.core.space import place_of
 from ctbade_tune.core.study_record import StudyRecord
 
 ENOUGH_TRIALS = 30  # With fewer, the order of the parameters is mostly chance.
@@ -34,10 +35,7 @@ def parameter_importance(study: StudyRecord) -> dict[str, float]:
     if len(trials) >= _FEWEST_TRIALS:
         x = np.array(
             [
-                [
-                    own.encode(t.params[name]) if name in t.params else 0.5
-                    for name, own in space.items()
-                ]
+                [place_of(own, t.params[n]) if n in t.params else 0.5 for n, own in space.items()]
                 for t in trials
             ]
         )

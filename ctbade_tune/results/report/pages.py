@@ -13,7 +13,7 @@ from ctbade_tune.files import write_text
 from ctbade_tune.results.report.canvas import data_url, png
 from ctbade_tune.results.report.importance import narrowed
 from ctbade_tune.results.report.study_plots import plots_of
-from ctbade_tune.results.report.tables import leaders, short, trial_rows
+from ctbade_tune.results.report.tables import confirmed_rows, leaders, short, trial_rows
 
 _MOST_ROWS = 500
 _MOST_FAILURES = 20
@@ -47,6 +47,7 @@ def study_facts(study: StudyRecord) -> dict[str, Any]:
         "study": study,
         "shown": shown.space,
         "best_rows": trial_rows(shown, leaders(study, 5)),
+        "confirmed_rows": confirmed_rows(study),
         "rows": trial_rows(shown, trials),
         "failures": [trial for trial in study.trials if trial.error][:_MOST_FAILURES],
         "plots": {kind: data_url(png(figure)) for kind, figure in figures.items()},

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.parameters import Parameter
+from ctbade_tune.core.space import place_of
 from ctbade_tune.core.study_record import StudyRecord
 from ctbade_tune.results.report.canvas import (
     BLUE,
@@ -30,6 +31,7 @@ from ctbade_tune.results.report.front_plots import axis_label, front, groups_of,
 from ctbade_tune.results.report.importance import ENOUGH_TRIALS, narrowed, parameter_importance
 
 _MOST_LINES, _MOST_AXES = 300, 10
+_MOST_POINTS, _MOST_SLICES = 1000, 6
 _UNUSED = -0.25  # An inactive parameter is drawn here, beside its range of 0 to 1.
 
 
@@ -65,7 +67,7 @@ def history(study: StudyRecord) -> Figure:
 
 def curves(study: StudyRecord) -> Figure:
     figure, axes = canvas("Learning curves")
-    trials = [trial for trial in study.trials if trial.curve]
+    trials = [trial for trial in study.trials if trial.curve and trial.state != "dropped"]
     if not trials:
         say_empty(axes, "no trial reported a curve")
         return figure
@@ -99,7 +101,7 @@ def parallel(study: StudyRecord) -> Figure:
         return figure
     standing = np.linspace(1, 0, len(trials))[::-1]
     rows = [
-        [own.encode(t.params[name]) if name in t.params else _UNUSED for t in trials]
+        [place_of(own, t.params[name]) if name in t.params else _UNUSED for t in trials]
         for name, own in space.items()
     ]
     places, palette = np.array([*rows, standing]), colormaps["viridis_r"]
@@ -131,6 +133,41 @@ def _ticks(parameter: Parameter) -> list[tuple[float, object]]:
     places = np.linspace(0, 1, 50 if 0 < parameter.levels <= 5 else 3)
     values = {repr(value): value for value in map(parameter.decode, places)}
     return [(parameter.encode(value), value) for value in values.values()]
+
+
+def slices(study: StudyRecord) -> Figure:
+    """Plot the value against each of the parameters that mattered most. Later trials are darker."""
+    space = narrowed(study, _MOST_SLICES).space
+    columns = min(len(space), 2)
+    rows = -(-len(space) // columns)
+    figure, first = canvas("Value by parameter", max(3.7, 0.6 + 1.5 * rows))
+    trials = [trial for trial in study.trials if trial.value is not None][-_MOST_POINTS:]
+    if not trials:
+        say_empty(first, "no trial has a value yet")
+        return figure
+    figure.suptitle(first.get_title("left") or first.get_title(), x=0.02, ha="left")
+    first.remove()
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
+    best = {trial.number for trial in study.pareto_trials}
+    for axes, (name, parameter) in zip(grid.flat, space.items(), strict=False):
+        own = sorted((t for t in trials if name in t.params), key=lambda t: t.number in best)
+        shades = colormaps["Blues"]([0.3 + 0.7 * t.number / (trials[-1].number or 1) for t in own])
+        colours = [
+            ORANGE if t.number in best else tuple(c) for t, c in zip(own, shades, strict=True)
+        ]
+        places = [place_of(parameter, trial.params[name]) for trial in own]
+        axes.scatter(places, [trial.value for trial in own], c=colours or None, s=14)
+        marks = _ticks(parameter)
+        labels = [literal(value, max(20 // len(marks), 6)) for _, value in marks]
+        axes.set_xticks([place for place, _ in marks], labels, fontsize=8)
+        axes.set_xlim(-0.1, 1.1)
+        axes.set_xlabel(literal(name, 20), fontsize=9)
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in grid.flat[len(space) :]:
+        axes.remove()
+    fit_scale(grid[0, 0].set_yscale, [trial.value or 0.0 for trial in trials])
+    figure.supylabel(_value_name(study), fontsize=10)
+    return figure
 
 
 def importance(study: StudyRecord) -> Figure:
@@ -170,7 +207,7 @@ def track(study: StudyRecord) -> Figure:
 
 PLOTS: dict[str, Callable[[StudyRecord], Figure]] = {
     draw.__name__: draw for draw in (history, track, curves, importance, parallel)
-}
+} | {"slice": slices}
 
 
 def plots_of(study: StudyRecord) -> dict[str, Callable[[StudyRecord], Figure]]:

@@ -106,9 +106,9 @@ def _separated_by_one_parameter(state: StudyState, numbers: list[int]) -> bool:
     Too large a batch size would do that.
     """
     space, records = state.space, state.finished
-    bad = np.array([space.encode(records[number].params) for number in numbers])
+    bad = np.array([space.nearest(records[number].params) for number in numbers])
     successes = records.keys() - state.failures.keys() - state.ended_by_limits.keys()
-    good = np.array([space.encode(records[number].params) for number in successes])
+    good = np.array([space.nearest(records[number].params) for number in successes])
     beyond = (bad.min(axis=0) > good.max(axis=0)) | (bad.max(axis=0) < good.min(axis=0))
     choices = np.flatnonzero(space.unordered)
     return bool(beyond.any()) or any(

@@ -22,25 +22,25 @@ _FRESH_SECONDS = 30.0
 _log = logging.getLogger("ctbade_tune")
 
 
-def _rank_and_size() -> tuple[int, int]:
+def _rank_and_size(shared: bool) -> tuple[int, int]:
     group = sys.modules.get("torch.distributed")
     if group and group.is_available() and group.is_initialized():
         return group.get_rank(), group.get_world_size()
     rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or "0"
     size = os.environ.get("WORLD_SIZE", "")
     # Use srun's variables. A batch script has SLURM_NTASKS too, but is a single process.
-    if not size:
+    if not size and not shared:
         rank, size = (os.environ.get(name, "") for name in ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"))
     return (int(rank), int(size)) if rank.isdigit() and size.isdigit() else (0, 1)
 
 
-def refuse_a_search_on_every_rank() -> None:
+def refuse_a_search_on_every_rank(shared: bool = False) -> None:
     """Raise `StudyError` if a rank other than 0 of a distributed job starts a search.
 
     Such a rank leaves a marker file, by which rank 0 on the same machine learns to raise too. If no
-    marker appears, rank 0 only warns.
+    marker appears, rank 0 only warns. The tasks of `srun` may each join a `shared` study.
     """
-    rank, size = _rank_and_size()
+    rank, size = _rank_and_size(shared)
     if size < 2:
         return
     job = [

@@ -53,7 +53,9 @@ def digests(train: object, tuned: Collection[str] = ()) -> Digests:
     """
     reached = list(_reachable_objects(train))
     functions = [(path, thing) for path, thing, is_code in reached if is_code]
-    accessed = AccessedNames([function.__code__ for _, function in functions], tuned)
+    # A dataclass's generated methods write every field, which does not make them state.
+    codes = [function.__code__ for _, function in functions]
+    accessed = AccessedNames([code for code in codes if not _is_generated(code)], tuned)
     found = {
         f"{path}.{name}": value
         for path, thing, _ in reached
@@ -75,6 +77,10 @@ def digests(train: object, tuned: Collection[str] = ()) -> Digests:
         f"{version} {path}": hashlib.sha256(ascii(content).encode()).hexdigest()[:12]
         for path, content in found.items()
     }
+
+
+def _is_generated(code: CodeType) -> bool:
+    return code.co_qualname.startswith("__create_fn__")
 
 
 def changed_pieces(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:

@@ -60,8 +60,11 @@ def _members(thing: Any) -> dict[str, Any]:
     omegaconf, kind = sys.modules.get("omegaconf"), type(thing)
     if omegaconf and issubclass(kind, omegaconf.DictConfig):
         thing = omegaconf.OmegaConf.to_container(thing)  # ${now:...} stays as it is written
-    elif issubclass(kind, argparse.Namespace | SimpleNamespace) or dataclasses.is_dataclass(kind):
-        thing = getattr(thing, "__dict__", {})
+    elif issubclass(kind, argparse.Namespace | SimpleNamespace):
+        thing = vars(thing)
+    elif dataclasses.is_dataclass(kind):  # One with slots has no `__dict__`.
+        fields = {own.name: getattr(thing, own.name, None) for own in dataclasses.fields(thing)}
+        thing = getattr(thing, "__dict__", fields)
     if type(thing) is not dict or len(thing) > _MOST_SETTINGS:
         return {}
     return {name: value for name, value in thing.items() if type(name) is str}

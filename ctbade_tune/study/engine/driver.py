@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import shutil
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.parameters import Params
@@ -20,26 +20,26 @@ from ctbade_tune.core.records import TrialRecord, trial_folder
 from ctbade_tune.core.space import Space
 from ctbade_tune.errors import StudyError
 from ctbade_tune.results.result import Result
-from ctbade_tune.search.base import Hints, Proposal, training_seed
+from ctbade_tune.search.base import Proposal, training_seed
 from ctbade_tune.search.registry import resolve
-from ctbade_tune.study.diagnostics.advice import (
-    Advisor,
-    warn_of_changed_code,
-    warn_of_forbidden_best,
-)
+from ctbade_tune.study.diagnostics.advice import Advisor
 from ctbade_tune.study.diagnostics.limit_watch import (
     LimitWatch,
     trials_freed_by_limits,
     warn_of_changed_limits,
 )
 from ctbade_tune.study.diagnostics.user_code import changed_pieces, digests
+from ctbade_tune.study.engine.confirming import finalists_of, next_to_confirm
+from ctbade_tune.study.engine.opening import check_may_join, search_inputs, warn_on_opening
 from ctbade_tune.study.engine.proposer import Proposer
-from ctbade_tune.study.options.feasibility import first_allowed
-from ctbade_tune.study.options.request import Request
-from ctbade_tune.study.options.settings import check_same_study, new_header
+from ctbade_tune.study.options.request import Knowledge, Request
+from ctbade_tune.study.options.settings import new_header
 from ctbade_tune.study.storage.folder import RunFolder
-from ctbade_tune.study.storage.journal import FORMAT, Event, JournalReader, JournalWriter, upgrade
-from ctbade_tune.study.storage.state import StudyState, catch_up, read_header
+from ctbade_tune.study.storage.journal import Event
+from ctbade_tune.study.storage.leases import Lease
+from ctbade_tune.study.storage.ledger import Ledger
+from ctbade_tune.study.storage.locks import lock_at
+from ctbade_tune.study.storage.state import Digests, latest_options
 from ctbade_tune.study.tracking.link import MirrorLink, can_track
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
@@ -52,92 +52,157 @@ _log = logging.getLogger("ctbade_tune")
 class Driver:
     """A driver holds an open study, with its run folder, journal, search and MLflow mirror.
 
-    `trainer` is None for a `Study`, whose caller does the training.
+    `trainer` is None for a `Study`, whose caller does the training. Other processes may write to
+    the journal at any time, so each decision is made within `up_to_date`.
     """
 
     def __init__(
-        self, request: Request, trainer: Trainer | None = None, by_the_clock: bool = False
+        self,
+        request: Request,
+        trainer: Trainer | None = None,
+        by_the_clock: bool = False,
+        shared: bool = False,
     ) -> None:
-        settings, persistent = request.checked_settings(), request.run_dir is not None
-        self._resume_trials = request.resume_trials
-        self.halted = False  # whether the callback has ended the study
-        header, known = new_header(settings), None
+        self._request, self._by_the_clock = request, by_the_clock
+        self._stops_early = trainer is None or trainer.stops_early
+        self.halted = False  # whether a callback has ended the study
+        self.is_outdated = False  # whether another process has added or removed parameters
+        self.lease: Lease | None = None
+        self.mirror: MirrorLink | None = None
+        self._turns: dict[int, int] = {}  # of the trials that this process has under way
+        self._is_open, self._unpruned = False, list[TrialRecord]()
+        settings, known = request.checked_settings(), None
+        header = new_header(settings)
         if request.run_dir is not None and not Path(request.run_dir).expanduser().exists():
             # Check the call before making the folder, so that a refusal leaves none behind.
             known = request.knowledge(header, Space(request.space, request.feasible))
-        with ExitStack() as opening:
-            self.folder = RunFolder(request.run_dir, request.keep_best, request.resume_trials)
+        self.folder = RunFolder(request.run_dir, request.keep_best, request.resume_trials, shared)
+        self._ledger = Ledger(self.folder.path, durable=request.run_dir is not None)
+        self.up_to_date = self._ledger.up_to_date
+        if request.tracking and shared:  # This takes seconds, for which the others must not wait.
+            import_module("mlflow")
+        with ExitStack() as opening, self._ledger.locked():
+            self.folder.claim()
             opening.callback(self.folder.release)
-            reader = JournalReader(self.folder.path)
-            stored = read_header(reader)
-            self.state = state = stored or StudyState(header)
-            check_same_study(state.header, settings, self.folder.path)
-            self._space = space = Space(state.space.parameters, request.feasible)
-            if stored or not known:
-                known = request.knowledge(state.header, space)
-            goal, limits, given, prior = known.goal, known.goal.limits, known.given, None
-            if request.prior is not None:
-                prior = space.encode(request.prior, np.full(len(space), np.nan))
-            hints = Hints(
-                max_epochs=state.max_epochs,
-                prior=prior,
-                sources=known.sources,
-                by_the_clock=by_the_clock,
-            )
-            vectors = [trial.vector for trial in given]
-            allowed = [first_allowed(space, state.seed, vectors)] if space.feasible else []
-            strategy = resolve(request.strategy)
-            self._proposer = Proposer(state, goal, strategy, space, allowed, hints)
-            if stored:
-                catch_up(state, reader, self._proposer.follow)
+            self._ledger.read_header(header)
+            known = self._read(settings, None if self._ledger.is_stored else known)
             built_in = trainer is not None and trainer.is_built_in
-            self._stops_early = trainer is None or trainer.stops_early
-            self._code = {}
+            self._code: Digests = {}
             if trainer is not None and not built_in:
-                self._code = trainer.code or digests(trainer.training_function, space.names)
-            # The user may have mended something if the last call closed or the code has changed.
-            self.may_be_mended = bool(state.closing or changed_pieces(state.code, self._code))
-            self.advisor = None if built_in else Advisor(state)
-
-            # Everything has been checked; only now is anything written.
-            if state.header["format"] < FORMAT:
-                upgrade(self.folder.path, state.header)
-            self._journal = JournalWriter(self.folder.path, reader.offset, persistent)
-            opening.callback(self._journal.close)
-            if not stored:
-                self._journal.append(state.header, flush=True)
-            self._clock_zero = time.monotonic() - state.elapsed
-            self._given = deque(trial for trial in given if not trial.record)
-            tracks = request.tracking and can_track(self.folder.path, persistent)
-            self.mirror = MirrorLink(self.folder.path, persistent) if tracks else None
-            if self.mirror:
-                opening.callback(self.mirror.kill)
-            tracking = self.mirror and asdict(self.mirror.destination)
-            old_limits = state.goal.limits
-            self._record("open", tracking=tracking, code=self._code, limits=limits)
-            if known.sources != state.sources:
-                self._record(
-                    "learn", flush=True, sources=[source.describe() for source in known.sources]
-                )
-            for warning in known.warnings:
-                _log.warning("%s", warning)
-            self.limit_watch = LimitWatch(state)
-            if limits != old_limits and state.finished:
-                warn_of_changed_limits(old_limits, state, self.folder.path)
-            # New limits, or ones that nothing meets, may be a mistake, so stored models are kept.
-            if limits == old_limits and (state.front or not limits):
-                self.folder.prune(state, list(state.finished.values()))
-            warn_of_forbidden_best(state, space)
-            if pieces := changed_pieces(state.working_code or {}, self._code):
-                warn_of_changed_code(pieces, state)
-            if request.resume_trials and not persistent:
-                _log.warning("resume_trials=True needs a run_dir to keep checkpoints in; give one")
-            failed = sorted(state.failures) if request.retry_failed else state.broken
-            self.retry(failed + trials_freed_by_limits(state))
-            for trial in given:
-                if trial.record and not self._proposer.has_tried(trial.params):
-                    self._copy_in(trial.params, Proposal(trial.vector), trial.record)
+                self._code = trainer.code or digests(trainer.training_function, self._space.names)
+            self.advisor = None if built_in else Advisor(self.state)
+            if shared:
+                self.lease = Lease(self.folder.path)
+                opening.callback(self.lease.release)
+            self._open(known, opening)
             self._resources = opening.pop_all()
+
+    def _read(self, settings: Event, known: Knowledge | None) -> Knowledge:
+        """Check the call against the stored study, and replay its journal. Nothing is written."""
+        request, ledger = self._request, self._ledger
+        self.state = state = ledger.state
+        described = settings["space"]
+        if ledger.is_stored:
+            request.check_resumes(state.header, settings, self.folder.path)
+            # The stored order is that of the vectors, and a call may list its parameters otherwise.
+            stored = latest_options(self.folder.path).space
+            described = stored if stored and _is_same(stored, described) else described
+        self._space = Space(Space.from_description(described).parameters, request.feasible)
+        known = known or request.knowledge(state.header, self._space)
+        inputs = search_inputs(
+            request, state, self._space, known.given, known.sources, self._by_the_clock
+        )
+        self._proposer = Proposer(state, known.goal, resolve(request.strategy), *inputs)
+        ledger.follow = self._follow
+        ledger.catch_up()
+        return known
+
+    def _open(self, known: Knowledge, opening: ExitStack) -> None:
+        """Record this call, and put right what earlier ones have left."""
+        request, state, limits = self._request, self.state, known.goal.limits
+        is_first = not self.has_peers()
+        if not is_first:
+            check_may_join(state, known)
+        # The user may have mended something if the last call closed or the code has changed.
+        self.may_be_mended = bool(state.closing or changed_pieces(state.code, self._code))
+        self._ledger.make_writable()
+        self._clock_zero = time.monotonic() - state.elapsed
+        self._given = deque(trial for trial in known.given if not trial.record)
+        persistent = not self.folder.temporary
+        if request.tracking and can_track(self.folder.path, persistent):
+            self.mirror = MirrorLink(self.folder.path, persistent, shared=bool(self.lease))
+            opening.callback(self.mirror.kill)
+        tracking = self.mirror and asdict(self.mirror.destination)
+        old_limits, sources = state.goal.limits, [source.describe() for source in known.sources]
+        self._record("open", tracking=tracking, code=self._code, limits=limits)
+        if not _is_same(state.space.describe(), self._space.describe()):
+            self._record("space", flush=True, space=self._space.describe(), sources=sources)
+        elif known.sources != state.sources:
+            self._record("learn", flush=True, sources=sources)
+        self._is_open, self.limit_watch = True, LimitWatch(state)
+        if limits != old_limits and state.finished:
+            warn_of_changed_limits(old_limits, state, self.folder.path)
+        # New limits, or ones that nothing meets, may be a mistake, so stored models are kept.
+        if limits == old_limits and (state.front or not limits):
+            self.folder.prune(state, list(state.finished.values()))
+        warn_on_opening(request, state, self._space, known, self._code)
+        failed = sorted(state.failures) if request.retry_failed and is_first else state.broken
+        self.retry(failed + trials_freed_by_limits(state))
+        dropped = [record.params for record in state.dropped.values()]
+        for trial in known.given:
+            if trial.record and not (
+                self._proposer.has_tried(trial.params) or trial.params in dropped
+            ):
+                self._copy_in(trial.params, Proposal(trial.vector), trial.record)
+
+    def _follow(self, event: Event) -> None:
+        """Take note of an event that the state has applied, from this process or another."""
+        self._proposer.follow(event)
+        if self.mirror:
+            self.mirror.wake()
+        if not self._is_open:
+            return
+        if event.get("elapsed", 0) > self.elapsed + 1:
+            self._clock_zero = time.monotonic() - event["elapsed"]
+        match event["event"]:
+            case "finish" if event["number"] in self.state.finished:
+                self._unpruned.append(self.state.finished[event["number"]])
+            case "leave":
+                self.halted |= event["halted"]
+            case "space":
+                self._adopt_space()
+
+    def _adopt_space(self) -> None:
+        """Go on in the space that another process has set, if this one's training can take it."""
+        state, request = self.state, self._request
+        if not self.is_outdated and state.space.parameters.keys() != request.space.keys():
+            self.is_outdated = True
+            _log.warning("another process has changed the study's parameters, so this one leaves")
+        if not self.is_outdated:
+            self._space, self._given = Space(state.space.parameters, request.feasible), deque()
+            inputs = search_inputs(
+                request, state, self._space, [], state.sources, self._by_the_clock
+            )
+            self._proposer.search_in(*inputs)
+
+    def has_peers(self) -> bool:
+        return bool(self.lease and self.lease.peers())
+
+    def _is_running(self, number: int) -> bool:
+        owner = self.state.unfinished[number].owner
+        return number in self._turns or bool(self.lease and self.lease.is_alive(owner))
+
+    def running(self, repeats: bool = False) -> list[int]:
+        """Return the trials of the search, or else the repeats, that some process is training."""
+        unfinished = self.state.unfinished.items()
+        numbers = (n for n, start in unfinished if (start.confirms is not None) == repeats)
+        return list(filter(self._is_running, numbers))
+
+    def interrupted(self, repeats: bool = False) -> list[int]:
+        """Return the unfinished trials, or else repeats, that no living process is training."""
+        unfinished = self.state.unfinished.items()
+        numbers = (n for n, start in unfinished if (start.confirms is not None) == repeats)
+        return sorted(number for number in numbers if not self._is_running(number))
 
     @property
     def code_has_worked(self) -> bool:
@@ -159,24 +224,26 @@ class Driver:
             self._clock_zero += time.monotonic() - started
 
     def retry(self, numbers: list[int]) -> None:
-        """Queue these finished trials to run again, along with the interrupted ones.
+        """Make these finished trials unfinished again, so that they are handed out first.
 
-        Unfinished trials that `feasible=` now forbids are dropped. Call this only before any trial
-        is handed out.
+        Unfinished trials that `feasible=` or the space no longer allows are given up.
         """
         state = self.state
         if numbers:
             for number in numbers:
-                if not (self._resume_trials and number in state.failures):
+                if not (self._request.resume_trials and number in state.failures):
                     self._clear(number)
             refund = sum(state.failures[n].seconds for n in numbers if n in state.failures)
             self._clock_zero += min(refund, self.elapsed)
             self._record("retry", flush=True, numbers=numbers)
-        for number, start in list(state.unfinished.items()):
-            if not self._space.allows(start.params):
+        self._give_up_forbidden()
+
+    def _give_up_forbidden(self) -> None:
+        for number in self.interrupted():
+            params = self.state.unfinished[number].params
+            if self._space.vector_of(params) is None or not self._space.allows(params):
                 self._clear(number)
                 self._record("drop", number=number)
-        self.interrupted = deque(sorted(state.unfinished))
 
     def mark_broken(self, numbers: list[int]) -> None:
         """Record that a broken run failed these trials, so that the next call retries them."""
@@ -185,50 +252,55 @@ class Driver:
     def hand_out(self, lag: int | None = None) -> TrialRequest:
         """Start the next trial and return its request.
 
-        Interrupted trials come first, then the user's own configurations, then the search's
-        proposals. With a `lag`, trial n is proposed from the results up to trial n - lag and no
-        others.
+        Interrupted trials come first, then enqueued ones, then the call's own configurations, then
+        the search's proposals. With a `lag`, trial n is proposed from the results up to trial
+        n - lag and no others.
         """
         state, proposer = self.state, self._proposer
-        if self.interrupted:
-            number, knows_up_to = self.interrupted.popleft(), None
-            start, proposal = state.unfinished[number], proposer.proposal_of(number)
-            params, thresholds, fixed = start.params, start.thresholds, start.fixed
-        else:
+        with self.up_to_date():
+            self._give_up_forbidden()
+            for number in self.interrupted():
+                return self._start_again(number)
             number = state.handed_out
             knows_up_to = None if lag is None else number - lag
             proposer.tell_up_to(knows_up_to)
+            # The user's own configurations are baselines, so they always run to the end.
+            for place, given in list(state.queue.items()):
+                if completed := proposer.complete(number, given):
+                    return self._start(number, *completed, knows_up_to=knows_up_to, queued=place)
+                _log.warning(
+                    "the enqueued %s is left out: the space or feasible= forbids it", given
+                )
+                self._record("unqueue", queued=place)
             while self._given and not self._is_still_wanted(self._given[0].params):
                 self._given.popleft()
             if self._given:
-                # The user's own configurations are baselines, so they always run to the end.
                 params, proposal = self._given[0].params, Proposal(self._given[0].vector)
-                thresholds, fixed = [], []
-            else:
-                params, proposal = proposer.propose(number)
-                thresholds = proposer.thresholds(proposal) if self._stops_early else []
-                fixed = proposer.fixed_limits()
-        resumed = self._resume_trials and number in state.unfinished
-        if not resumed:
-            self._clear(number)
-        self._start(number, params, proposal, thresholds, fixed, knows_up_to, resumed)
-        return TrialRequest(
-            number,
-            params,
-            training_seed(state.seed, number),
-            trial_folder(self.folder.path, number),
-            SIGNS[state.goal.first],
-            state.max_epochs,
-            thresholds,
-            reports_per_epoch=state.reports_per_epoch,
-            report_file=self.folder.report_file(number),
-            resumable=self._resume_trials,
-            objectives=tuple(state.goal.objectives),
-            limits=state.goal.limits,
-            fixed=tuple(fixed),
-            run_dir=self.folder.path,
-            reading=state.reading,
-        )
+                return self._start(number, params, proposal, knows_up_to=knows_up_to)
+            params, proposal = proposer.propose(number)
+            thresholds = proposer.thresholds(proposal) if self._stops_early else []
+            fixed = proposer.fixed_limits()
+            return self._start(number, params, proposal, thresholds, fixed, knows_up_to)
+
+    def hand_out_repeat(self, seeds: int) -> TrialRequest | None:
+        """Start a finalist's training on a fresh seed, or return None if none is due."""
+        state = self.state
+        if state.front and not state.finalists:
+            self._record("confirm", flush=True, numbers=finalists_of(self.result()))
+        for number in self.interrupted(repeats=True):
+            if state.unfinished[number].confirms in state.finalists:
+                return self._start_again(number)
+            self._record("drop", number=number)
+        if (finalist := next_to_confirm(state, seeds)) is None:
+            return None
+        params = state.finished[finalist].params
+        proposal = Proposal(self._space.nearest(params))
+        return self._start(state.handed_out, params, proposal, confirms=finalist)
+
+    def _start_again(self, number: int) -> TrialRequest:
+        start, proposal = self.state.unfinished[number], self._proposer.proposal_of(number)
+        arguments = start.params, proposal, start.thresholds, start.fixed
+        return self._start(number, *arguments, confirms=start.confirms)
 
     def _is_still_wanted(self, params: Params) -> bool:
         """Return whether a given configuration is still untried and feasible.
@@ -244,14 +316,30 @@ class Driver:
         if self.mirror:
             self.mirror.note_epoch(number, epoch, value)
 
-    def finish(self, outcome: TrialOutcome) -> TrialRecord:
-        record = self._finish(outcome)
-        self.limit_watch.on_finish(record)
-        if self.advisor:
-            self.advisor.on_finish(record, outcome.reports_per_epoch[0])
+    def finish(self, outcome: TrialOutcome) -> TrialRecord | None:
+        """Record the outcome, or return None if its trial was dropped or taken over meanwhile."""
+        try:
+            record = self._finish(outcome)
+        finally:
+            self._turns.pop(outcome.number, None)
+        if record is None:
+            _log.warning(
+                "trial %d was dropped or taken over, so its result is left out", outcome.number
+            )
+        elif record.number in self.state.finished:
+            self.limit_watch.on_finish(record)
+            if self.advisor:
+                self.advisor.on_finish(record, outcome.reports_per_epoch[0])
         return record
 
-    def _finish(self, outcome: TrialOutcome, copied: bool = False) -> TrialRecord:
+    def _is_ours(self, number: int) -> bool:
+        start = self.state.unfinished.get(number)
+        return start is not None and start.turn == self._turns.get(number)
+
+    def _finish(self, outcome: TrialOutcome, copied: bool = False) -> TrialRecord | None:
+        with self.up_to_date():
+            if not self._is_ours(outcome.number):
+                return None
         if outcome.state == "failed":
             self.folder.check_room(outcome.error or "")
         if log := self.folder.keep_log(outcome.number):
@@ -262,19 +350,38 @@ class Driver:
                 outcome = replace(outcome, error=f"{tail}\n{outcome.error}")
         self.folder.flush_trial(outcome.number)
         error = outcome.error and without_credentials(outcome.error)
-        self._record("finish", flush=True, **{**vars(outcome), "error": error}, copied=copied)
-        record = self.state.finished[outcome.number]
-        if not (self._resume_trials and outcome.state == "failed"):
-            self.folder.report_file(outcome.number).unlink(missing_ok=True)
-        self.folder.prune(self.state, [record])
-        return record
+        # The lock was let go for the flush, which takes long for large files.
+        with self.up_to_date():
+            if not self._is_ours(outcome.number):
+                return None
+            self._record("finish", flush=True, **{**vars(outcome), "error": error}, copied=copied)
+            if not (self._request.resume_trials and outcome.state == "failed"):
+                self.folder.report_file(outcome.number).unlink(missing_ok=True)
+            if outcome.number in self.state.repeats:
+                self.folder.prune_repeat(outcome.number)
+            finished, self._unpruned = self._unpruned, []
+            current = [own for own in finished if self.state.finished.get(own.number) is own]
+            self.folder.prune(self.state, current)
+        return self.state.record_of(outcome.number)
+
+    @contextmanager
+    def concluding(self) -> Iterator[bool]:
+        """Yield whether the study's product is due, which processes then make one at a time."""
+        if not self.lease:
+            yield True
+            return
+        with lock_at(self.folder.path / "product.lock", timeout=-1):
+            with self.up_to_date():
+                is_due = not (self.running() or self.is_outdated)
+            yield is_due
 
     def attach(self, files: dict[str, str], metrics: Mapping[str, float]) -> None:
         """Record files and metrics for the parent MLflow run.
 
         `files` maps each artifact's name to its path in the run folder.
         """
-        self._record("attach", flush=True, files=files, metrics=dict(metrics))
+        with self.up_to_date():
+            self._record("attach", flush=True, files=files, metrics=dict(metrics))
 
     def result(self) -> Result:
         return self.state.result(self.folder.path, self.folder.temporary)
@@ -284,10 +391,17 @@ class Driver:
         with self._resources:
             if self.advisor:
                 self.advisor.on_close()
-            with suppress(StudyError):  # a full disk must not hide the error that led here
-                self._record("close", flush=True, status=status, halted=self.halted)
+            is_last = True
+            # A full disk must not hide the error that led here.
+            with suppress(StudyError), self.up_to_date():
+                if is_last := not self.has_peers():
+                    self._record("close", flush=True, status=status, halted=self.halted)
+                else:
+                    self._record("leave", flush=True, halted=self.halted)
+                if self.lease:  # Of two that leave together, the second must see that it is last.
+                    self.lease.release()
             if self.mirror:
-                self.mirror.close(hurry=status == "interrupted")
+                self.mirror.close(hurry=status == "interrupted", is_last=is_last)
 
     def _clear(self, number: int) -> None:
         self.folder.clear_trial(number)
@@ -296,42 +410,71 @@ class Driver:
     def _copy_in(self, params: Params, proposal: Proposal, old: TrialRecord) -> None:
         """Record another study's trial as a finished trial of this one, without training."""
         number = self.state.handed_out
-        self._start(number, params, proposal, [], [], None)
+        request = self._start(number, params, proposal)
+        if old._run_dir and (files := trial_folder(old._run_dir, old.number)).is_dir():
+            shutil.copytree(files, request.directory, symlinks=True)
         outcome = TrialOutcome(
             number, old.state, old.value, old.curve, None, old.duration, old.metrics
         )
         self._finish(outcome, copied=True)
+        del self._turns[number]
 
     def _start(
         self,
         number: int,
         params: Params,
         proposal: Proposal,
-        thresholds: list[tuple[int, float]],
-        fixed: list[str],
-        knows_up_to: int | None,
-        resumed: bool = False,
-    ) -> None:
+        thresholds: Sequence[tuple[int, float]] = (),
+        fixed: Sequence[str] = (),
+        knows_up_to: int | None = None,
+        **marks: int | None,
+    ) -> TrialRequest:
+        """Record the trial's start, and return its request. `marks` are `queued` and `confirms`."""
+        state, resumable = self.state, self._request.resume_trials
+        if not (resumed := resumable and number in state.unfinished):
+            self._clear(number)
+        if self.mirror:
+            self.mirror.forget_run(number)
+        optional = {"owner": self.lease and self.lease.owner, **marks}
         self._record(
             "start",
             number=number,
             params=params,
             vector=proposal.vector.tolist(),
             notes=dict(proposal.notes),
-            thresholds=thresholds,
-            fixed=fixed,
+            thresholds=list(thresholds),
+            fixed=list(fixed),
             knows_up_to=knows_up_to,
             resumed=resumed,
+            **{name: value for name, value in optional.items() if value is not None},
+        )
+        self._turns[number] = state.unfinished[number].turn
+        return TrialRequest(
+            number,
+            params,
+            training_seed(state.seed, number),
+            trial_folder(self.folder.path, number),
+            SIGNS[state.goal.first],
+            state.max_epochs,
+            list(thresholds),
+            reports_per_epoch=state.reports_per_epoch,
+            report_file=self.folder.report_file(number),
+            resumable=resumable,
+            objectives=tuple(state.goal.objectives),
+            limits=state.goal.limits,
+            fixed=tuple(fixed),
+            run_dir=self.folder.path,
+            reading=state.reading,
         )
 
     def _record(self, kind: str, flush: bool = False, **fields: Any) -> None:
-        event: Event = {"event": kind, **fields, "time": time.time()}
-        event["elapsed"] = round(self.elapsed, 3)
-        self._journal.append(event, flush)
-        self.state.apply(event)
-        self._proposer.follow(event)
-        if self.mirror:
-            self.mirror.wake()
+        with self.up_to_date():
+            self._ledger.append(kind, flush, **fields, elapsed=round(self.elapsed, 3))
+
+
+def _is_same(described: Event, other: Event) -> bool:
+    """Return whether two spaces are one. As JSON, True and 1 differ, unlike () and []."""
+    return json.dumps(described, sort_keys=True) == json.dumps(other, sort_keys=True)
 
 
 def _log_tail(log: Path) -> str:

@@ -38,6 +38,9 @@ class Progress:
 
     def _show_outcome(self, record: TrialRecord) -> None:
         failure = (record.error or "").strip().rsplit("\n", 1)[-1]
+        if repeat := self._driver.state.repeats.get(record.number):
+            self._print(f"trial {repeat[0]} on a fresh seed: {failure or self._scores(record)}")
+            return
         if self._bar is not None:
             self._bar.set_description_str(self._status(), refresh=False)
             self._bar.update(self._share_spent() - self._bar.n)
@@ -54,6 +57,10 @@ class Progress:
     def close(self, summary: str) -> None:
         if self._bar is not None:
             self._bar.close()
+        if self._budget.is_out_of_patience(state := self._driver.state):
+            summary = f"No better value came in the last {state.since_better} trials.\n{summary}"
+        if state.queue:
+            summary += f"\nEnqueued trials wait for a larger budget: {len(state.queue)}."
         print(summary, file=sys.stderr, flush=True)
 
     def _scores(self, record: TrialRecord) -> str:

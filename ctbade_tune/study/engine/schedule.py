@@ -5,19 +5,23 @@ It ends when the budget is spent, the callback returns True or the run is broken
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from ctbade_tune.errors import SpaceExhausted, StudyError
 from ctbade_tune.results.result import Result
 from ctbade_tune.study.diagnostics.failures import broken_trials, explain
+from ctbade_tune.study.engine.confirming import next_to_confirm
 from ctbade_tune.study.engine.driver import Driver
 from ctbade_tune.study.engine.progress import Progress
 from ctbade_tune.study.executors.base import Executor
 from ctbade_tune.study.options.budget import Budget
 from ctbade_tune.study.trainer.protocol import Supervisor
+from ctbade_tune.study.trial import TrialRequest
 
 Callback = Callable[[Result], object]
+_SECONDS_BETWEEN_LOOKS = 0.2
 
 
 def reopen_broken_trials(driver: Driver, budget: Budget) -> None:
@@ -26,12 +30,15 @@ def reopen_broken_trials(driver: Driver, budget: Budget) -> None:
     That happens if the call was killed before it could, or was made by an older release.
     """
     state = driver.state
-    # The user may have cut the call short to mend it. But a job that is pre-empted again and
-    # again must get past its first failures.
-    repeated = any(failure.repeated for failure in state.failures.values())
-    spent = not budget.allows_another(state, 0, driver.elapsed)
-    final = spent or (driver.may_be_mended and not repeated)
-    driver.retry(broken_trials(state, driver.code_has_worked, final))
+    with driver.up_to_date():
+        if driver.has_peers():  # They judge the run themselves.
+            return
+        # The user may have cut the call short to mend it. But a job that is pre-empted again and
+        # again must get past its first failures.
+        repeated = any(failure.repeated for failure in state.failures.values())
+        spent = not budget.allows_another(state, 0, driver.elapsed)
+        final = spent or (driver.may_be_mended and not repeated)
+        driver.retry(broken_trials(state, driver.code_has_worked, final))
 
 
 @dataclass
@@ -45,8 +52,9 @@ class Schedule:
     callback: Callback | None
     display: Progress | None
     supervisor: Supervisor | None = None
+    confirm: int | None = None
     _in_flight: set[int] = field(default_factory=set)
-    _exhausted: bool = False
+    _exhausted_at: int | None = None  # the count of the study's changes when nothing was left
     # While this is set, no trial starts, but running ones are awaited since one may yet succeed.
     _looks_broken: bool = False
 
@@ -55,20 +63,37 @@ class Schedule:
         self._tell_supervisor()
         if driver.state.awaits_callback:
             self._call_back()
-        while self._in_flight or self._wants_another():
+        while True:
             # Collect results first, so that each proposal is based on as many as possible.
-            can_start = self._wants_another() and len(self._in_flight) < self.executor.slots()
-            for outcome in self.executor.collect(wait=not can_start):
-                self._in_flight.remove(outcome.number)
-                record = driver.finish(outcome)
-                if self.display:
-                    self.display.show(record)
+            self._collect(wait=False)
+            has_room = len(self._in_flight) < self.executor.slots()
+            with driver.up_to_date():
+                request = self._next_request() if has_room else None
+                is_done = not (request or self._in_flight or self._has_more(has_room))
+                if is_done:
+                    self._raise_if_broken()
+                    return
+            if request:
+                self._submit(request)
+            elif self._in_flight or not has_room:
+                self._collect(wait=True)
+            else:
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+
+    def _collect(self, wait: bool) -> None:
+        for outcome in self.executor.collect(wait) if self._in_flight or wait else ():
+            self._in_flight.remove(outcome.number)
+            record = self.driver.finish(outcome)
+            if record and self.display:
+                self.display.show(record)
+            if outcome.number in self.driver.state.finished and record:
                 self._looks_broken = bool(self._broken_trials(final=False))
                 self._tell_supervisor()
                 self._call_back()
-            if can_start and self._wants_another():
-                self._start_one()
-        if numbers := self._broken_trials(final=True):
+
+    def _raise_if_broken(self) -> None:
+        driver = self.driver
+        if numbers := self._broken_trials(final=not driver.running()):
             driver.mark_broken(numbers)
             raise StudyError(explain(driver.state, numbers, not driver.folder.temporary))
         if driver.limit_watch.refusal:
@@ -89,28 +114,64 @@ class Schedule:
             if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and answer):
                 self.driver.halted = True
 
+    @property
+    def _must_leave(self) -> bool:
+        return bool(
+            self._looks_broken or self.driver.limit_watch.refusal or self.driver.is_outdated
+        )
+
     def _wants_another(self) -> bool:
-        driver = self.driver
-        if self._exhausted or self._looks_broken or driver.halted or driver.limit_watch.refusal:
+        driver, state = self.driver, self.driver.state
+        if self._must_leave or driver.halted:
             return False
         if self.supervisor and not self.supervisor.allows_another():
             return False
-        if self.lag and not driver.interrupted:
-            # The next proposal waits for trials up to this.
-            needed = driver.state.handed_out - self.lag
-            if any(number <= needed for number in self._in_flight):
+        if not driver.interrupted():
+            if self._exhausted_at == len(state.changes):
                 return False
-        return self.budget.allows_another(driver.state, len(self._in_flight), driver.elapsed)
+            # The next proposal waits for the trials up to this one.
+            if self.lag and any(
+                number <= state.handed_out - self.lag for number in self._in_flight
+            ):
+                return False
+        return self.budget.allows_another(state, len(driver.running()), driver.elapsed)
 
-    def _start_one(self) -> None:
+    def _wants_repeats(self) -> bool:
+        if not self.confirm or self._must_leave or self.driver.running():
+            return False
+        return not self._broken_trials(final=True)
+
+    def _has_more(self, has_room: bool) -> bool:
+        """Return whether an idle process should stay, since it may yet get a trial to run."""
         driver = self.driver
-        epoch_limit = self.budget.epochs_left(driver.state, len(self._in_flight))
-        try:
-            request = driver.hand_out(self.lag)
-        except SpaceExhausted:
-            self._exhausted = True
-            return
+        if not has_room:  # A cluster has no worker at the moment.
+            finalists = driver.state.finalists
+            is_due = not finalists or next_to_confirm(driver.state, self.confirm or 0) is not None
+            is_due = is_due or bool(driver.interrupted(repeats=True))
+            return self._wants_another() or bool(
+                self._wants_repeats() and driver.state.front and is_due
+            )
+        if self._must_leave or not (
+            driver.lease and driver.running() + driver.running(repeats=True)
+        ):
+            return False
+        awaits_search = self.confirm and driver.running()
+        return bool(awaits_search or not driver.state.front or driver.lease.keeps_watch())
+
+    def _next_request(self) -> TrialRequest | None:
+        driver = self.driver
+        if self._wants_another():
+            epoch_limit = self.budget.epochs_left(driver.state, len(driver.running()))
+            try:
+                return replace(driver.hand_out(self.lag), epoch_limit=epoch_limit)
+            except SpaceExhausted:
+                self._exhausted_at = len(driver.state.changes)
+        return driver.hand_out_repeat(self.confirm or 0) if self._wants_repeats() else None
+
+    def _submit(self, request: TrialRequest) -> None:
+        driver = self.driver
+        if driver.lease:
+            driver.lease.end_watch()
         run = driver.mirror.run_for(request.number) if driver.mirror else None
         self._in_flight.add(request.number)
-        request = replace(request, epoch_limit=epoch_limit, mlflow_run=run)
-        self.executor.submit(request, driver.note_epoch)
+        self.executor.submit(replace(request, mlflow_run=run), driver.note_epoch)

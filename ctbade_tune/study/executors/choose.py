@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from ctbade_tune.core.checks import check_seconds, check_whole, missing_extra
 from ctbade_tune.study.executors.base import Executor, InProcess
+from ctbade_tune.study.executors.devices import visible_gpus
 from ctbade_tune.study.executors.local import LocalWorkers
 from ctbade_tune.study.executors.packing import pack
 from ctbade_tune.study.executors.snapshot import ProcessSnapshot
@@ -31,11 +32,22 @@ class Workers:
         if self.client is not None:
             _cluster().check_cluster(self.client, self.resources)
         elif self.resources:
-            raise ValueError(
-                f"resources={self.resources!r} applies to a Dask cluster; also pass client="
-            )
-        elif sys.platform == "win32" and (self.n_workers or self.trial_timeout):
+            self._check_local_resources(self.resources)
+        if self.client is None and sys.platform == "win32" and any(astuple(self)):
             raise ValueError("n_workers and trial_timeout need Linux or macOS; on Windows use WSL")
+
+    def _check_local_resources(self, resources: Mapping[str, float]) -> None:
+        if not isinstance(resources, Mapping) or resources.keys() != {"GPU"}:
+            raise ValueError(
+                f"resources={resources!r} applies to a Dask cluster, so also pass client=; local "
+                "workers take only a number of GPUs, as in {'GPU': 2}"
+            )
+        check_whole("resources['GPU']", resources["GPU"])
+        if (needed := resources["GPU"] * (self.n_workers or 1)) > (count := len(visible_gpus())):
+            raise ValueError(
+                f"resources={resources!r} and n_workers={self.n_workers} need {needed} GPUs, and "
+                f"{count} are visible here; lower one of them, or pass a Dask client="
+            )
 
     def executor(self, trainer: Trainer) -> Executor:
         count, timeout = self.n_workers, self.trial_timeout
@@ -48,11 +60,11 @@ class Workers:
                 self.resources,
             )
             return dask
-        if count is None and timeout is None:
+        gpus = int(self.resources["GPU"]) if self.resources else None
+        if count is None and timeout is None and gpus is None:
             return InProcess(trainer.training_function)
-        return LocalWorkers(
-            Job(pack(trainer, True), ProcessSnapshot.of_this_process()), count or 1, timeout
-        )
+        job = Job(pack(trainer, True), ProcessSnapshot.of_this_process())
+        return LocalWorkers(job, count or 1, timeout, gpus)
 
 
 def _cluster() -> Any:

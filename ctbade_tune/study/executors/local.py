@@ -23,13 +23,16 @@ class LocalWorkers:
     Each has its own watcher thread, so a worker that dies or hangs affects no other.
     """
 
-    def __init__(self, job: Job, count: int, timeout: float | None) -> None:
+    def __init__(self, job: Job, count: int, timeout: float | None, gpus_each: int | None) -> None:
         env, gpus = job.snapshot.env | brief_spinning(job.snapshot.env), []
         if count > 1:  # a single worker may use the whole machine, as the driver could
             env = env | thread_environment(cores_per_trial(count, env.get("OMP_NUM_THREADS")))
+        if count > 1 or gpus_each:
             gpus = visible_gpus()
         self._idle = [
-            Worker(job, env | gpu_environment(index, gpus, 1), timeout, str(index or ""))
+            Worker(
+                job, env | gpu_environment(index, gpus, gpus_each or 1), timeout, str(index or "")
+            )
             for index in reversed(range(count))
         ]
         self._busy: dict[Future[TrialOutcome], Worker] = {}

@@ -181,7 +181,7 @@ def fitting_prior(prior: object, space: Space) -> Params | None:
         # A parent may come after its child, so a conditional space needs a second pass.
         for name in space.names * (2 if space.conditional else 1):
             with suppress(KeyError, ValueError):
-                _fill_in(wider := {**fitting, name: prior[name]}, space, np.zeros(len(space)))
+                fill_in(wider := {**fitting, name: prior[name]}, space, np.zeros(len(space)))
                 fitting = wider
     with suppress(ValueError):
         return fitting if fitting and read_prior(fitting, space, 0) else None
@@ -226,7 +226,7 @@ def _complete(partial: Mapping[str, Any], space: Space, rng: Generator) -> tuple
     They are drawn again until `feasible=` allows the configuration.
     """
     for _ in range(DRAWS):
-        params, vector = _fill_in(partial, space, rng.random(len(space)))
+        params, vector = fill_in(partial, space, rng.random(len(space)))
         if space.allows(params):
             return params, vector
         if params.keys() == partial.keys():
@@ -234,7 +234,7 @@ def _complete(partial: Mapping[str, Any], space: Space, rng: Generator) -> tuple
     raise ValueError(f"feasible= does not allow {dict(partial)}; change the one or the other")
 
 
-def _fill_in(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
+def fill_in(partial: Mapping[str, Any], space: Space, fill: Floats) -> tuple[Params, Floats]:
     """Return the full configuration and its vector, taking omitted parameters from `fill`."""
     vector = space.encode(partial, fill)
     params = space.decode(vector)

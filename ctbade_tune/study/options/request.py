@@ -9,7 +9,6 @@ import dataclasses
 import json
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,13 +24,14 @@ from ctbade_tune.core.space import Feasible, Space
 from ctbade_tune.search.base import Strategy
 from ctbade_tune.search.registry import check_trades_off, resolve
 from ctbade_tune.study.options.earlier.sources import read_sources
-from ctbade_tune.study.options.earlier.translation import source_of
+from ctbade_tune.study.options.earlier.translation import moved_sources, source_of
 from ctbade_tune.study.options.earlier.trials import of_records
 from ctbade_tune.study.options.feasibility import first_allowed
 from ctbade_tune.study.options.initial import GivenTrial, read_initial, read_prior
 from ctbade_tune.study.options.settings import Fingerprint, check_same_study
 from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import Event, JournalReader
+from ctbade_tune.study.storage.ledger import Ledger
 from ctbade_tune.study.storage.state import latest_options, read_header
 
 _GUIDES = "initial="  # the name of the source that is made from the stale trials of initial=
@@ -67,6 +67,7 @@ class Request:
     retry_failed: bool
     resume_trials: bool
     tracking: bool
+    change_space: bool
 
     def checked_settings(self) -> Event:
         """Check the options, and return the settings that a resume must match.
@@ -88,6 +89,7 @@ class Request:
         check_whole("keep_best", self.keep_best, 0)
         check_function("feasible", self.feasible, "params")
         check_flag("retry_failed", self.retry_failed)
+        check_flag("change_space", self.change_space)
         check_flag("resume_trials", self.resume_trials)
         # Store only what differs from the defaults, so that a later release may add options.
         options = {
@@ -123,7 +125,9 @@ class Request:
         Limits and sources that the call omits are read from the run folder.
         """
         folder = None if self.run_dir is None else Path(self.run_dir).expanduser()
-        limits, stored = latest_options(folder) if folder else ({}, ())
+        limits, stored, old_space = latest_options(folder) if folder else ({}, (), None)
+        if old_space and json.dumps(old_space) != json.dumps(space.describe()):
+            stored = moved_sources(stored, Space.from_description(old_space), space)
         wanted = self.checked_limits()
         goal = Goal(settings["direction"], limits if wanted is None else wanted)
         learns = resolve(self.strategy).learns_from_sources
@@ -141,20 +145,26 @@ class Request:
         usable = tuple(source for source in sources if source.trials)
         return Knowledge(goal, initial_trials.given, usable, initial_trials.warnings + warnings)
 
-    def precheck(self) -> None:
+    def check_resumes(self, header: Event, settings: Event, run_dir: Path) -> None:
+        """Raise `StudyMismatch` unless these settings may resume the study with this header."""
+        space = settings["space"] if self.change_space else latest_options(run_dir).space
+        check_same_study(header | {"space": space}, settings, run_dir)
+
+    def precheck(self, shared: bool = False) -> None:
         """Raise the errors that opening the study would, before a trainer's costly `prepare`.
 
         If the request has no `fingerprint`, none is compared, since `prepare` may still set it.
         """
         settings, space = self.checked_settings(), Space(self.space, self.feasible)
         if self.run_dir is not None and Path(self.run_dir).expanduser().exists():
-            with ExitStack() as held:
-                folder = RunFolder(self.run_dir, self.keep_best)
-                held.callback(folder.release)
-                if stored := read_header(JournalReader(folder.path)):
-                    if self.fingerprint is None:
-                        settings["fingerprint"] = stored.header["fingerprint"]
-                    check_same_study(stored.header, settings, folder.path)
+            folder = RunFolder(self.run_dir, self.keep_best, shared=shared)
+            with Ledger(folder.path, durable=True).locked():
+                folder.claim()
+                folder.release()
+            if stored := read_header(JournalReader(folder.path)):
+                if self.fingerprint is None:
+                    settings["fingerprint"] = stored.header["fingerprint"]
+                self.check_resumes(stored.header, settings, folder.path)
         given = self.knowledge(settings, space).given
         if self.feasible:
             first_allowed(space, self.seed or 0, [trial.vector for trial in given])

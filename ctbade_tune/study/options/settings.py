@@ -27,10 +27,13 @@ def new_header(settings: Event) -> Event:
 
 def check_same_study(header: Event, settings: Event, run_dir: Path) -> None:
     if differences := list(_differences(header, settings)):
+        cure = "Restore them to resume"
+        if all(text.startswith("parameter ") for text in differences):
+            cure += ", go on in the new space with change_space=True (--change-space)"
         raise StudyMismatch(
-            f"{run_dir} holds a study with other settings: {'; '.join(differences)}. Restore them "
-            f"to resume, or use a new run_dir with learn_from={str(run_dir)!r} (--learn-from), so "
-            "that the old trials guide the search."
+            f"{run_dir} holds a study with other settings: {'; '.join(differences)}. {cure}, or "
+            f"use a new run_dir with learn_from={str(run_dir)!r} (--learn-from), so that the old "
+            "trials guide the search."
         )
 
 

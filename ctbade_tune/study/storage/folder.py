@@ -13,7 +13,8 @@ from ctbade_tune.core.records import LIVE_LOG, TrialRecord, trial_folder
 from ctbade_tune.errors import StudyError
 from ctbade_tune.files import DISK_FULL, TemporaryFolder, flush_to_disk
 from ctbade_tune.study.storage.journal import JOURNAL
-from ctbade_tune.study.storage.locks import driver_lock, is_held_here
+from ctbade_tune.study.storage.leases import live_owners
+from ctbade_tune.study.storage.locks import driver_lock, is_held_here, local_lock_option
 from ctbade_tune.study.storage.state import StudyState
 
 _LEAST_FREE_BYTES = 2**20
@@ -28,13 +29,14 @@ def disk_is_full(run_dir: Path) -> StudyError:
 
 
 class RunFolder:
-    """A run folder is locked by one driver at a time. Without a `run_dir` it is temporary."""
+    """A run folder has one driver, or any number of `shared` ones. It may be temporary."""
 
     def __init__(
         self,
         run_dir: str | os.PathLike[str] | None,
         keep_best: int | None,
         keep_failed: bool = False,
+        shared: bool = False,
     ) -> None:
         self.temporary = None
         if run_dir is None:
@@ -52,7 +54,32 @@ class RunFolder:
                 )
         try:
             self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self._unusable(error) from error
+        self._shared = shared
+        if shared and (option := local_lock_option(self.path)):
+            raise StudyError(
+                f"{self.path} is mounted with {option}, so its locks do not hold between machines; "
+                "put run_dir on another file system, or have that option removed"
+            )
+
+    def _unusable(self, error: OSError) -> StudyError:
+        return StudyError(
+            f"cannot use run_dir {self.path}: {error.strerror}; give a folder you can write to"
+        )
+
+    def claim(self) -> None:
+        """Take the folder, or raise `StudyError` if its drivers exclude this one.
+
+        The caller holds the journal's lock.
+        """
+        try:
             self._lock.acquire()
+            if self._shared:
+                self._lock.release()
+            elif live_owners(self.path):
+                self._lock.release()
+                raise Timeout(self._lock.lock_file)
         except Timeout:
             if is_held_here(self.path):
                 raise StudyError(
@@ -61,12 +88,11 @@ class RunFolder:
                 ) from None
             raise StudyError(
                 f"another driver is already running the study in {self.path}; wait for it, use "
-                "another run_dir, or read the study with load()"
+                "another run_dir, or read the study with load(). To run it in several processes, "
+                "give each of them shared=True (--shared)"
             ) from None
         except OSError as error:
-            raise StudyError(
-                f"cannot use run_dir {self.path}: {error.strerror}; give a folder you can write to"
-            ) from error
+            raise self._unusable(error) from error
 
     def report_file(self, number: int) -> Path:
         return self.path / _REPORTS / f"{number:04d}.jsonl"
@@ -110,7 +136,7 @@ class RunFolder:
         if self._keep_best is None:
             return
         # A failed trial may keep its checkpoint, for its retry to resume from.
-        candidates = self._kept + [
+        candidates = [record for record in self._kept if record.number in state.finished] + [
             record for record in finished if record.state != "failed" or not self._keep_failed
         ]
         # A trial that lost its files under earlier limits does not take one of the places.
@@ -126,7 +152,12 @@ class RunFolder:
         }:
             self.clear_trial(number)
 
+    def prune_repeat(self, number: int) -> None:
+        if self._keep_best is not None:
+            self.clear_trial(number)
+
     def release(self) -> None:
         with suppress(OSError):  # the folder is not empty while a trial is unfinished
-            (self.path / _REPORTS).rmdir()
+            if self._lock.is_locked:
+                (self.path / _REPORTS).rmdir()
         self._lock.release()

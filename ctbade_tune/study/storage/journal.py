@@ -6,16 +6,27 @@ but the first have `elapsed`, the seconds over all resumes. Their other fields a
 study   format, first_format, id, space, direction, max_epochs, strategy, seed, fingerprint
 open    tracking (without credentials), code (digests of it), limits from this call on
 learn   sources: name, rows in the unit cube, scores, trials, left_out, remarks
-start   number, params, vector, notes, thresholds, fixed, knows_up_to, resumed
+start   number, params, vector, notes, thresholds, fixed, knows_up_to, resumed, owner (in a
+        shared study), queued (the place of its enqueue event), confirms (the trial that it repeats)
 finish  number, state, value, curve, error, duration, metrics, reports_per_epoch, misuse,
         logged_early, beyond, copied, reading (where a script's score was found, and any doubts)
 broken  numbers of the trials that a broken run failed
 retry   numbers of trials that are unfinished again
 drop    number of an unfinished trial that `feasible=` forbids
+discard numbers of the trials that the user has dropped
+enqueue params to try next
+unqueue place of an enqueue event whose parameters no longer fit
+space   space and sources from now on
+confirm numbers of the best trials, which fresh seeds are to confirm
 attach  files and metrics for the parent run
+leave   halted; a process leaves a shared study that others go on with
 close   status, halted
 
-Format 3 lacks reading. Format 2 also lacks `learn`. Format 1 also lacks `broken`, `retry`, `drop`,
+A writer holds the journal's lock from reading the last line until it has appended its own. Events
+that come from outside a running study have no `elapsed`.
+
+Format 3 lacks `discard`, `enqueue`, `unqueue`, `space`, `confirm`, `leave`, owner, queued, confirms
+and reading. Format 2 also lacks `learn`. Format 1 also lacks `broken`, `retry`, `drop`,
 several objectives, first_format, code, limits, fixed, resumed, halted, and what follows duration.
 """
 
@@ -27,6 +38,7 @@ import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -129,31 +141,43 @@ def _unwritable(path: Path, error: OSError) -> StudyError:
 
 
 class JournalWriter:
-    """A writer appends events after the first `length` bytes, which a reader found intact."""
+    """A writer appends events where `reader` has stopped, and moves the reader past them.
 
-    def __init__(self, run_dir: Path, length: int, durable: bool) -> None:
-        self._path, self._durable = run_dir / JOURNAL, durable
-        self._file = self._path.open("a+b", buffering=0)
-        self._file.truncate(length)  # removes a partly written last line
-        self._file.seek(max(length - 1, 0))
-        self._line_break = b"" if self._file.read(1) in (b"", b"\n") else b"\n"
-        if durable:
-            flush_to_disk(run_dir)
-            flush_to_disk(run_dir.parent)
+    It opens the file for each event. On NFS, that is what shows it the other machines' lines, and
+    what shows them its own.
+    """
+
+    def __init__(self, reader: JournalReader, durable: bool) -> None:
+        self._reader, self._durable = reader, durable
+        self._is_listed = not durable  # Its folder's entry for it has been flushed.
 
     def append(self, event: Event, flush: bool) -> None:
-        length = self._file.seek(0, os.SEEK_END)
-        unwritten = self._line_break + encode(event)
+        reader, path = self._reader, self._reader.path
+        try:
+            with path.open("a+b", buffering=0) as file:
+                reader.offset += self._write(file, encode(event), flush and self._durable)
+        except OSError as error:
+            raise _unwritable(path, error) from error
+        reader.line_number += 1
+        if not self._is_listed:
+            self._is_listed = True
+            flush_to_disk(path.parent)
+            flush_to_disk(path.parent.parent)
+
+    def _write(self, file: FileIO, line: bytes, flush: bool) -> int:
+        """Write the line whole or not at all, and return how many bytes that took."""
+        length = self._reader.offset
+        if file.seek(0, os.SEEK_END) > length:
+            file.truncate(length)  # removes a partly written last line
+        file.seek(max(length - 1, 0))
+        unwritten = content = line if file.read(1) in (b"", b"\n") else b"\n" + line
         try:
             while unwritten:
-                unwritten = unwritten[self._file.write(unwritten) :]
-            if flush and self._durable:
-                flush_descriptor(self._file.fileno())
-        except OSError as error:
+                unwritten = unwritten[file.write(unwritten) :]
+            if flush:
+                flush_descriptor(file.fileno())
+        except OSError:
             with suppress(OSError):
-                self._file.truncate(length)
-            raise _unwritable(self._path, error) from error
-        self._line_break = b""
-
-    def close(self) -> None:
-        self._file.close()
+                file.truncate(length)
+            raise
+        return len(content)

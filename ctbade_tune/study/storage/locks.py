@@ -12,13 +12,29 @@ from typing import Any
 
 import filelock
 
+DRIVER_LOCK = "driver.lock"
+_LOCAL_LOCKS = {"nolock", "local_lock=all", "local_lock=flock", "localflock"}
+
 _locks: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def driver_lock(run_dir: Path) -> filelock.BaseFileLock:
-    lock = filelock.FileLock(run_dir / "driver.lock", timeout=0, thread_local=False)
+def lock_at(path: Path, timeout: float = 0) -> filelock.BaseFileLock:
+    """Return a lock that forked children leave to this process. By default it does not wait."""
+    lock = filelock.FileLock(path, timeout=timeout, thread_local=False)
     _locks.add(lock)
     return lock
+
+
+def is_held(path: Path) -> bool:
+    try:
+        with lock_at(path):
+            return False
+    except filelock.Timeout:
+        return True
+
+
+def driver_lock(run_dir: Path) -> filelock.BaseFileLock:
+    return lock_at(run_dir / DRIVER_LOCK)
 
 
 def mirror_lock(run_dir: Path) -> filelock.BaseFileLock:
@@ -27,8 +43,20 @@ def mirror_lock(run_dir: Path) -> filelock.BaseFileLock:
 
 def is_held_here(run_dir: Path) -> bool:
     """Return whether this process holds the driver's lock on `run_dir`."""
-    folders = [Path(lock.lock_file).parent.resolve() for lock in _locks if lock.is_locked]
-    return run_dir.resolve() in folders
+    held = [Path(lock.lock_file).resolve() for lock in _locks if lock.is_locked]
+    return (run_dir / DRIVER_LOCK).resolve() in held
+
+
+def local_lock_option(folder: Path, mounts: Path = Path("/proc/mounts")) -> str | None:
+    """Return the option by which the folder's network mount keeps its locks to one machine."""
+    try:
+        lines = [line.split() for line in mounts.read_text(errors="replace").splitlines()]
+    except OSError:
+        return None
+    options = {Path(line[1].replace("\\040", " ")): line[3].split(",") for line in lines}
+    folder = folder.resolve()
+    own = next((options[place] for place in (folder, *folder.parents) if place in options), [])
+    return next((option for option in own if option in _LOCAL_LOCKS), None)
 
 
 def _leave_locks_to_parent() -> None:

@@ -70,7 +70,7 @@ def can_track(run_dir: Path, persistent: bool) -> bool:
 class MirrorLink:
     """A link starts the mirror's process, signals it, and follows its messages."""
 
-    def __init__(self, run_dir: Path, persistent: bool) -> None:
+    def __init__(self, run_dir: Path, persistent: bool, shared: bool = False) -> None:
         self._run_dir, self._persistent = run_dir, persistent
         name = run_dir.name if persistent else time.strftime("study-%Y%m%d-%H%M%S")
         self._uri, self.destination = current_destination(name)
@@ -84,6 +84,7 @@ class MirrorLink:
         self._process = start_child(
             service.__name__,
             str(run_dir),
+            *(["shared"] if shared else []),
             env={**os.environ, "MLFLOW_TRACKING_URI": self._uri, "OMP_NUM_THREADS": "1"},
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -106,6 +107,11 @@ class MirrorLink:
             folder.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, folder / name)
 
+    def forget_run(self, number: int) -> None:
+        """Forget the run of this trial's earlier attempt, which another process may have made."""
+        with self._changed:
+            self._run_ids.pop(number, None)
+
     def run_for(self, number: int) -> RunTarget:
         """Return the trial's MLflow run, or a placeholder while the mirror is behind."""
 
@@ -124,12 +130,13 @@ class MirrorLink:
             self._uri, self._experiment_id, run_id or uuid.uuid4().hex, folder, bool(run_id)
         )
 
-    def close(self, hurry: bool) -> None:
+    def close(self, hurry: bool, is_last: bool = True) -> None:
         """Wait while the mirror makes progress, then say how to open MLflow or to sync later.
 
-        With `hurry`, as after Ctrl-C, wait only briefly.
+        With `hurry`, as after Ctrl-C, wait only briefly. Unless this process `is_last`, the mirror
+        is only handed over.
         """
-        self._send(service.CLOSE)
+        self._send(service.CLOSE if is_last else service.LEAVE)
         began = time.monotonic()
         with self._changed:
             while self._state not in (_State.DONE, _State.GONE):
@@ -140,6 +147,8 @@ class MirrorLink:
                 self._changed.wait(left)
         if later := self._losses[1:]:
             self._warn_of_loss([name for loss in later for name in loss.what], later[-1].reason)
+        if not is_last:
+            return
         if self._state is _State.DONE:
             # A Windows pipe cannot encode every path.
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -181,6 +190,8 @@ class MirrorLink:
                     self._state = _State.KEEPING_UP
             case messages.RunOpened(number, run_id):
                 self._run_ids[number] = run_id
+            case messages.Following():
+                self._state = _State.BEHIND
             case messages.CaughtUp():
                 self._state = _State.KEEPING_UP
             case messages.Lost(what, reason) if message not in self._losses:

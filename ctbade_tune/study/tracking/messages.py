@@ -45,11 +45,16 @@ class Outage:
 
 
 @dataclass(frozen=True)
+class Following:
+    """Another process of a shared study runs the mirror, and logs this one's trials too."""
+
+
+@dataclass(frozen=True)
 class Done:
     pass
 
 
-Message: TypeAlias = Connected | RunOpened | Working | CaughtUp | Lost | Outage | Done
+Message: TypeAlias = Connected | RunOpened | Working | CaughtUp | Lost | Outage | Following | Done
 _KINDS = {kind.__name__: kind for kind in get_args(Message)}
 
 STARTING_PATIENCE = 30.0  # the mirror imports MLflow, and may have to create the database
@@ -61,6 +66,8 @@ def patience_after(message: Message) -> float:
     match message:
         case Working(uploading=True):
             return 120.0
+        case Following():  # The mirror is about to be handed over, and has yet to import MLflow.
+            return STARTING_PATIENCE
         case Outage(repeated=True):
             return 2 * BRIEF_PATIENCE
     return 10.0

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import shutil
 import tempfile
 import time
@@ -32,6 +33,7 @@ from ctbade_tune.study.tracking.uploads import Uploads
 _STEPS_TAG = "ctbade.steps"  # exceeds the number of trials once some have been retried
 _STATUSES = {"finished": "FINISHED", "interrupted": "KILLED", "failed": "FAILED"}
 _TRIAL_STATUSES = {"complete": "FINISHED", "stopped": "KILLED", "failed": "FAILED"}
+_TRIAL_STATUSES["dropped"] = "KILLED"
 _DESCRIPTION_TAG = "mlflow.note.content"
 _LIVE_SECONDS = 1.0  # between updates of running trials and of the parent
 
@@ -80,7 +82,7 @@ class Mirror:
         self._parent_points: list[list[Point]] = []  # for each finished trial
         self._steps: list[tuple[TrialRecord, float]] = []  # that trial, and when it finished
         self._parent_tags: set[str] = set()
-        self._last_live = 0.0
+        self._last_live, self._are_tags_stale = 0.0, False
         self._read_journal()
 
         header = self._state.header
@@ -108,7 +110,7 @@ class Mirror:
             elif live:
                 self._log_progress(child, Batch())
         for child in [child for child in self._children.values() if child.ended]:
-            self._end_child(child, self._state.finished[child.number])
+            self._end_child(child, self._state.record_of(child.number))
         if live:
             self._update_parent()
             self._last_live = time.monotonic()
@@ -144,10 +146,28 @@ class Mirror:
                     self._forget(withdrawn)
             case "finish":
                 self._children[number].ended = event["time"]
-                figures = {**state.finished[number].search, "epochs": state.epochs_spent}
-                figures |= standing.figures_of(state)
-                self._parent_points.append(_points(figures, event["time"], len(self._steps)))
-                self._steps.append((state.finished[number], event["time"]))
+                if number in state.finished:
+                    self._add_step(state.finished[number], event["time"])
+            case "discard":
+                for dropped in event["numbers"]:
+                    self._reopen(state.dropped[dropped], event["time"])
+                self._steps = [(state.dropped.get(t.number, t), at) for t, at in self._steps]
+                self._add_step(state.dropped[dropped], event["time"])
+        self._are_tags_stale |= event["event"] in ("enqueue", "space", "confirm", "finish")
+
+    def _add_step(self, record: TrialRecord, at: float) -> None:
+        figures = {**record.search, "epochs": self._state.epochs_spent}
+        figures |= standing.figures_of(self._state)
+        self._parent_points.append(_points(figures, at, len(self._steps)))
+        self._steps.append((record, at))
+
+    def _reopen(self, dropped: TrialRecord, at: float) -> None:
+        """Have a dropped trial's run ended again, with its new state."""
+        number = dropped.number
+        if number not in self._children:
+            run_id, curve = self._final_runs.pop(number), dict(dropped.curve)
+            self._children[number] = _Child(number, at, {}, {}, run_id=run_id, logged_curve=curve)
+        self._children[number].ended = at
 
     def _forget(self, number: int) -> None:
         """Delete the run of a trial's earlier attempt."""
@@ -177,7 +197,8 @@ class Mirror:
             # One of the trial's own processes may have set the status, but not the duration.
             elif (
                 child.ended
-                and run.info.status == _TRIAL_STATUSES[self._state.finished[child.number].state]
+                and run.info.status == _TRIAL_STATUSES[self._state.record_of(child.number).state]
+                and tags.get("state") == self._state.record_of(child.number).state
                 and "duration" in run.data.metrics
             ):
                 self._final_runs[self._children.pop(child.number).number] = run_id
@@ -204,9 +225,11 @@ class Mirror:
             self._runs.log(
                 self._parent, PARENT, Batch([point for points in new for point in points])
             )
-            tags = {"trials": len(self._state.finished), **standing.tags_of(self._state)}
+        state = self._state
+        if new or (self._are_tags_stale and (state.changes or state.repeats)):
+            tags = {"trials": len(state.finished), **standing.tags_of(state)}
             self._tag_parent(tags | {_STEPS_TAG: len(self._parent_points)})
-            self._parent_steps += len(new)
+            self._parent_steps, self._are_tags_stale = self._parent_steps + len(new), False
 
     def _tag_parent(self, tags: dict[str, Any]) -> None:
         """Set the parent's tags. Removing one costs a request, so only those that it has are."""
@@ -223,7 +246,7 @@ class Mirror:
         The hypervolume waits until the end, since its reference point depends on the front.
         """
         state = self._state
-        if state.was_limited:  # a call may change the limits and train nothing
+        if state.was_rejudged:  # a call may change the limits and train nothing
             ended = state.closing["time"] if state.closing else time.time()
             points = _points(standing.figures_of(state), ended, max(len(self._steps) - 1, 0))
             self._runs.log(self._parent, PARENT, Batch(points))
@@ -247,7 +270,7 @@ class Mirror:
         """Upload the parent run's files, its logged model and that model's metrics."""
         state, model_id = self._state, None
         with tempfile.TemporaryDirectory() as folder:
-            files = {"space.json": state.header["space"], **standing.files_of(state)}
+            files = {"space.json": state.space.describe(), **standing.files_of(state)}
             for name, data in files.items():
                 if data:
                     Path(folder, name).write_text(json.dumps(data, indent=2))
@@ -280,12 +303,16 @@ class Mirror:
         run_id, ended = self._run_of(child), child.ended or child.started
         epochs = self._state.charge(record)  # The parent's figure is the sum of these.
         figures = {"value": record.value, "duration": record.duration, "epochs": epochs}
+        if record.state == "dropped":  # A metric cannot be removed, but NaN sorts last.
+            figures |= {"value": math.nan, "epochs": 0}
         ours = {*figures, curves.KEY}
         figures |= {
             f"logged.{name}" if name in ours else name: value
             for name, value in record.metrics.items()
         }
         tags = {"state": record.state} | ({"error": record.error[-4000:]} if record.error else {})
+        if repeat := self._state.repeats.get(record.number):
+            tags["confirms"] = _name(repeat[0])
         self._log_progress(child, Batch(_points(figures, ended), {}, tags, list(self._datasets)))
         self._empty_outbox(child.number, run_id)
         # The status comes last: it is the sign that nothing is missing.
@@ -311,7 +338,7 @@ class Mirror:
         known, curve = child.logged_params, child.logged_curve
         batch = Batch(curves.live_points(self._read(child, outbox.CURVE), curve))
         if child.ended:
-            whole = self._state.finished[child.number].curve
+            whole = self._state.record_of(child.number).curve
             batch.metrics += curves.final_points(whole, curve, child.started, child.ended)
         batch.params = {name: value for name, value in child.params.items() if name not in known}
         known |= {name: mlflow_value(value) for name, value in batch.params.items()}

@@ -43,18 +43,24 @@ def tags_of(state: StudyState) -> dict[str, Any]:
         tags |= best_tags(state, best.params) | {"best_trial": best.number}
     elif state.goal.objectives:
         tags["pareto_trials"] = json.dumps([trial.number for trial in state.front])
-    elif state.was_limited:  # tighter limits may have left none
+    elif state.was_rejudged:  # tighter limits or a drop may have left none
         tags |= best_tags(state, {}) | {"best_trial": None}
-    if state.was_limited:
+    if state.was_rejudged:
         tags["limits"] = describe_limits(state.goal.limits) or None
+    if state.changes:
+        tags["changes"] = "\n".join(reversed(state.changes))  # MLflow cuts a long value's end.
+    if confirmations := state.confirmations():
+        tags["confirmed"] = "; ".join(map(str, confirmations))
+    elif state.repeats:
+        tags["confirmed"] = None
     return tags
 
 
 def best_tags(state: StudyState, params: Mapping[str, Any]) -> dict[str, str | None]:
     """Return a tag for each of these parameters, and None for each that is inactive."""
-    return {
-        f"best.{n}": mlflow_value(params[n]) if n in params else None for n in state.space.names
-    }
+    earlier = (name for trial in state.finished.values() for name in trial.params)
+    names = {*state.header["space"], *state.space.names, *(earlier if state.changes else ())}
+    return {f"best.{n}": mlflow_value(params[n]) if n in params else None for n in sorted(names)}
 
 
 def files_of(state: StudyState) -> dict[str, Any]:

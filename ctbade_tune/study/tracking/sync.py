@@ -9,13 +9,15 @@ import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from filelock import Timeout
 
 from ctbade_tune.errors import StudyError
+from ctbade_tune.study.storage.leases import live_owners
+from ctbade_tune.study.storage.ledger import Ledger
 from ctbade_tune.study.storage.locks import driver_lock, mirror_lock
 from ctbade_tune.study.storage.state import read_state
 from ctbade_tune.study.tracking.destination import (
@@ -107,7 +109,7 @@ def sync(run_dir: Path) -> tuple[str, list[Lost]]:
     Return the experiment's id, and the items that MLflow refused.
     """
     received: list[Message] = []
-    with _connected(run_dir) as destination, driver_lock(run_dir), mirror_lock(run_dir):
+    with _connected(run_dir) as destination, _while_stopped(run_dir), mirror_lock(run_dir):
         from ctbade_tune.study.tracking.mirror import Mirror
 
         Mirror(run_dir, received.append, destination).finish()
@@ -115,6 +117,17 @@ def sync(run_dir: Path) -> tuple[str, list[Lost]]:
         message.experiment_id for message in received if isinstance(message, Connected)
     ]
     return experiment_id, [message for message in received if isinstance(message, Lost)]
+
+
+@contextmanager
+def _while_stopped(run_dir: Path) -> Iterator[None]:
+    """Keep drivers out for the block, or raise `Timeout` if the study is running."""
+    with ExitStack() as held:
+        with Ledger(run_dir, durable=True).locked():
+            lock = held.enter_context(driver_lock(run_dir))
+            if live_owners(run_dir):
+                raise Timeout(lock.lock_file)
+        yield
 
 
 @contextmanager

@@ -33,7 +33,7 @@ def test_a_journal_cut_at_any_byte_resumes_to_the_same_study():
         (lambda lines: lines[:2] + lines[3:], "line 3 .* without having started"),
         (lambda lines: lines[:4] + lines[2:], "line 5 .* out of turn"),
         (lambda lines: lines[1:], "settings should come first"),
-        (lambda lines: [lines[0].replace(b'"format":3', b'"format":4')], "version 4.*upgrade"),
+        (lambda lines: [lines[0].replace(b'"format":4', b'"format":5')], "version 5.*upgrade"),
     ],
 )
 def test_other_damage_is_refused_and_left_as_it_is(damage, message):
@@ -163,7 +163,7 @@ def test_format_1_opens_whole_and_resumes(line_end, caplog):
     resumed = quiet_tune(with_curve, n_trials=13, max_epochs=8, run_dir="run")
     assert resumed.trials[:9] == stored.trials and resumed.trials[9].params == stored.unfinished[9]
     first, rest = JOURNAL.read_bytes().split(b"\n", 1)
-    assert json.loads(first)["format"] == 3 and rest.startswith(before.split(b"\n", 1)[1])
+    assert json.loads(first)["format"] == 4 and rest.startswith(before.split(b"\n", 1)[1])
     assert load("run").trials == resumed.trials and not caplog.records
 
 

@@ -36,6 +36,7 @@ class StudyMachine(RuleBasedStateMachine):
         self.kept = {}  # the trials that did not fail, for good
         self.saved = {}  # the epoch of each checkpoint that must still be there
         self.owed = set()  # failed by a run that was called broken
+        self.failed_with_files = set()
         self.fuse = None
 
     def teardown(self):
@@ -98,13 +99,18 @@ class StudyMachine(RuleBasedStateMachine):
         def append_or_die(writer, event, flush):
             if self.fuse == 0:
                 line = encode(event).rstrip()
-                writer._file.write(writer._line_break + line[: int(torn * len(line))])
+                with writer._reader.path.open("ab") as file:
+                    file.truncate(writer._reader.offset)
+                    file.write(line[: int(torn * len(line))])
             self.tick()
             append(writer, event, flush)
             if event["event"] == "broken":
                 self.owed |= set(event["numbers"])
             elif event["event"] == "finish":
-                self.saved.pop(event["number"])
+                if event["state"] == "failed" and call["resume_trials"]:
+                    self.failed_with_files.add(event["number"])  # Its retry resumes from them.
+                else:
+                    self.saved.pop(event["number"])
                 self.owed.discard(event["number"])
 
         def callback(result):
@@ -129,6 +135,9 @@ class StudyMachine(RuleBasedStateMachine):
             for number in [n for n in self.saved if not allowed(self.params[n])]:
                 if not (self.folder / "trials" / f"{number:04d}").exists():
                     del self.saved[number]
+        for number in () if call["resume_trials"] else self.failed_with_files:
+            if not (self.folder / "trials" / f"{number:04d}").exists():
+                self.saved.pop(number, None)
         if result is not None:
             self.check_a_call_that_returned(result, callback(result), failed_before)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ctbade_tune.core.parameters import Choice, Int, Parameter, is_number, plain
+from ctbade_tune.core.parameters import Choice, Float, Int, Parameter, is_number, plain
 
 OTHER_CHOICE = -1.0  # stands for a value that is none of the current choices
 # How far outside its range a value may lie, as a fraction of the range, before it is clipped.
@@ -22,6 +22,7 @@ _REACH = 0.5
 _BLANKS = {"", "nan", "<na>", "na", "n/a", "#n/a", "nat", "none", "null"}
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_POINTED_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
 _LONGEST_LITERAL = 1000
 
 
@@ -49,6 +50,7 @@ def coordinate(parameter: Parameter, cell: Any) -> float:
 
     Raise ValueError if the parameter needs a number and the cell holds none.
     """
+    cell = _without_thousands_points(parameter, cell)
     if isinstance(parameter, Choice):
         return _choice_coordinate(parameter, cell)
     value = number_in(cell)
@@ -63,6 +65,19 @@ def coordinate(parameter: Parameter, cell: Any) -> float:
     if parameter.log:
         low, high, value = math.log(low), math.log(high), math.log(max(value, 1e-300))
     return min(max((value - low) / (high - low), -_REACH), 1 + _REACH)
+
+
+def _without_thousands_points(parameter: Parameter, cell: Any) -> Any:
+    """Return 1024 for a cell such as 1.024, if only that reading is a value of the parameter."""
+    if isinstance(parameter, Float) or not _POINTED_THOUSANDS.fullmatch(text := str(cell).strip()):
+        return cell
+    for reading in text, text.replace(".", ""):
+        with suppress(ValueError):
+            parameter.encode(value := float(reading))
+            return value
+    # Outside the range, too, an integer has no fraction.
+    is_fraction = isinstance(parameter, Int) and not text.endswith(".000")
+    return text.replace(".", "") if is_fraction else cell
 
 
 def _choice_coordinate(choice: Choice, cell: Any) -> float:

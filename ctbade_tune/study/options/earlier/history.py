@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -22,7 +23,9 @@ from ctbade_tune.text_files import HEADER_WITHIN, delimited, read_text
 
 _PARAMETER_PREFIXES = ("params.", "params_", "")
 _METRIC_PREFIXES = ("", "metrics.", "metrics_", "values_", "user_attrs_")
-_UNFINISHED = {"running", "waiting", "scheduled", "killed", "fail", "failed"}
+_UNFINISHED = {"running", "waiting", "scheduled", "killed", "fail", "failed", "crashed"}
+_UNFINISHED |= {"dropped", "pending", "preempted", "error", "errored", "cancelled", "canceled"}
+_TOTAL = re.compile(r"(?i)(grand |sub)?totals?|(?P<may_be_a_value>sum|average|avg|mean|median)")
 # These columns tell studies apart. Scores compare only within one study, since another may have
 # used other data or another metric.
 _STUDY_COLUMNS = ("experiment_id", "tags.ctbade.study")
@@ -118,6 +121,8 @@ def studies_in(
         for column, index in states.items():
             if (state := str(cells[index]).split(".")[-1]).lower() in _UNFINISHED:
                 flaw = f"whose {column!r} is {state}"
+        if word := _total_label(cells, columns.values()):
+            flaw = f"that is a {word!r} row"
         for metric, index in limited.items():
             with suppress(ValueError):
                 metrics[metric] = number_in(cells[index])
@@ -126,6 +131,14 @@ def studies_in(
         key = tuple("" if is_blank(cell) else str(cell) for cell in of_study)
         studies[key].append(EarlierTrial(label, params, loss, metrics, flaw))
     return list(studies.values())
+
+
+def _total_label(cells: Sequence[Any], parameters: Iterable[int]) -> str | None:
+    """Return the word that marks a row which sums the others up, or None for a trial's row."""
+    first = next((index for index, cell in enumerate(cells) if not is_blank(cell)), 0)
+    found = _TOTAL.fullmatch(str(cells[first]).rstrip(":"))
+    # A parameter's own value may be such a word, as with pooling=avg.
+    return found[0] if found and not (found["may_be_a_value"] and first in parameters) else None
 
 
 def _cells(history: History, parameters: list[str]) -> tuple[list[str], list[Row]]:

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -43,16 +45,41 @@ def source_of(name: str, trials: list[EarlierTrial], space: Space, limits: Limit
         return Source(name, [], [], 0, left_out, [])
     scores = _normal_scores(used, limits)
     kept = most_telling(np.argsort(scores, kind="stable").tolist())
-    filled = _fill_blanks(np.array(rows), space)[kept].round(_DIGITS)
+    filled = _fill_blanks(np.array(rows), space)[kept]
     foreign = np.isnan(filled[0]) & ~np.isnan(rows).all(axis=0)
     left_out += [
         f"its {name!r}, with none of today's values" for name in compress(space.names, foreign)
     ]
-    stored = [
-        [None if math.isnan(position) else position for position in row] for row in filled.tolist()
-    ]
     remarks = list(_remarks(np.array(rows), space))
-    return Source(name, stored, scores[kept].round(_DIGITS).tolist(), len(used), left_out, remarks)
+    return Source(
+        name, _stored(filled), scores[kept].round(_DIGITS).tolist(), len(used), left_out, remarks
+    )
+
+
+def moved_sources(sources: Sequence[Source], old: Space, new: Space) -> tuple[Source, ...]:
+    """Return the sources with their rows in the new space, without those that it leaves empty."""
+
+    def moved(name: str, row: list[float | None]) -> float:
+        place = row[old.names.index(name)] if name in old.parameters else None
+        if place is None or old.parameters[name] == new.parameters[name]:
+            return math.nan if place is None else place
+        with suppress(ValueError):
+            if place != OTHER_CHOICE:
+                value = old.parameters[name].decode(min(max(place, 0.0), 1.0))
+                return coordinate(new.parameters[name], value)
+        return math.nan
+
+    found = []
+    for source in sources:
+        rows = np.array([[moved(name, row) for name in new.names] for row in source.rows])
+        if not np.isnan(rows := _fill_blanks(rows, new)).all():
+            found.append(replace(source, rows=_stored(rows)))
+    return tuple(found)
+
+
+def _stored(rows: Floats) -> list[list[float | None]]:
+    rounded = rows.round(_DIGITS).tolist()
+    return [[None if math.isnan(position) else position for position in row] for row in rounded]
 
 
 def _first_labels(labels: list[str]) -> str:
