@@ -2,7 +2,8 @@
 
 It takes many hours, so each run goes into runs.csv as it ends, and only the missing ones run.
 Delete an entrant's rows when its code changes. Run them all on one kind of processor. The
-entrants without a time limit take one core, resume, and may share the machine.
+entrants without a time limit take one core, resume, and may share the machine. The word `latency`
+times our stored models again.
 """
 
 from __future__ import annotations
@@ -69,8 +70,12 @@ def command_of(entrant: str, name: str, seed: int, folder: Path) -> list[object]
     return [*ours, "random_search" if entrant == RANDOM else "job", name, seed, SECONDS]
 
 
+def folder_of(entrant: str, name: str, seed: int) -> Path:
+    return CACHE / "classifiers" / "runs" / f"{entrant}-{name}-{seed}".replace(" ", "-")
+
+
 def run(entrant: str, name: str, seed: int) -> None:
-    folder = CACHE / "classifiers" / "runs" / f"{entrant}-{name}-{seed}".replace(" ", "-")
+    folder = folder_of(entrant, name, seed)
     if timed := entrant not in UNLIMITED:
         shutil.rmtree(folder, ignore_errors=True)  # a resumed run would look faster
     folder.mkdir(parents=True, exist_ok=True)
@@ -101,6 +106,16 @@ def run(entrant: str, name: str, seed: int) -> None:
     print(table.to_string(header=False, index=False), flush=True)
 
 
+def time_models() -> None:
+    """Time our stored models again, one after the other, since the machine's speed drifts."""
+    runs = stored_runs().set_index(["entrant", "images", "seed"])
+    for name in SETS:
+        measured = compactness.measure(ROOT, folder_of(OURS, name, SEED), ["run", *VARIANTS])
+        for run, figures in measured.items():
+            runs.loc[(VARIANTS.get(run, OURS), name, SEED), "latency"] = figures["latency"]
+    runs.astype({"seconds": "Int64"}).to_csv(RUNS)
+
+
 def publish_runs() -> None:
     runs = stored_runs()
     if stale := sorted(
@@ -116,5 +131,7 @@ if __name__ == "__main__":
         done = stored_runs().query("entrant == @entrant and images == @name and seed == @SEED")
         if done.empty and selection.processes_for(f"{entrant}: {name}"):
             run(entrant, name, SEED)
+    if "latency" in selection.only:
+        time_models()
     publish_runs()
     publish_headlines()

@@ -21,7 +21,7 @@ AUTOGLUON = {"AutoGluon": "defaults", "AutoGluon, set for a CPU": "cpu"}
 UNLIMITED = "version 0.1", UNTUNED
 ENTRANTS = OURS, *RELEASES, UNTUNED, RANDOM, *AUTOGLUON
 HEADER = ["test AUC (seeds)", *SETS, "error", "ours over it", "most networks", "ms an image"]
-HEADER += ["most seconds"]
+HEADER += ["run folder, MB", "most seconds"]
 
 
 def stored_runs() -> pd.DataFrame:
@@ -33,6 +33,10 @@ def stored_runs() -> pd.DataFrame:
 def _scores(runs: pd.DataFrame) -> pd.Series:
     """Return the mean AUC on each set, or NaN for a set without a run."""
     return runs.groupby("images")["auc"].mean().reindex([*SETS])
+
+
+def _typical(values: pd.Series) -> str:
+    return f"{gmean(values):.0f}" if values.notna().all() else ""
 
 
 def rows_of(runs: pd.DataFrame) -> Iterator[list[str]]:
@@ -51,6 +55,6 @@ def rows_of(runs: pd.DataFrame) -> Iterator[list[str]]:
                 f"{gmean(1 - scores):.4f}",
                 f"{gmean(1 - _scores(ours)) / gmean(1 - scores):.2f}",
                 f"{own['networks'].max():.0f}",
-                f"{gmean(own['latency']):.0f}" if own["latency"].notna().all() else "",
+                *(_typical(own[column]) for column in ("latency", "megabytes")),
                 "no limit" if entrant in UNLIMITED else f"{own['seconds'].max():.0f}",
             ]

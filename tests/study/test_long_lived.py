@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from scipy.spatial.distance import pdist
 
 from ctbade_tune import Choice, Float, History, Int
 from ctbade_tune.cli import main
+from ctbade_tune.core.space import Space
 from tests.helpers import quiet_tune
 
 
@@ -66,3 +68,13 @@ def test_a_history_leaves_out_crashes_and_totals_and_reads_thousands(caplog):
     [source] = result.sources
     assert [space["width"].decode(row[1]) for row in source.rows] == [1024, 16]
     assert "crashed (line 4)" in caplog.text and "'Total' row (line 5)" in caplog.text
+
+
+@pytest.mark.parametrize("others", [{}, {"decay": Float(0, 1)}])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_training_is_spent_on_a_near_copy_at_a_bound(others, seed):
+    space = {"lr": Float(0.01, 1, log=True), **others}
+    result = quiet_tune(lambda params: params["lr"], space, n_trials=15, seed=seed)
+    rows = [Space(space).encode(trial.params) for trial in result.trials]
+    assert pdist(rows, "chebyshev").min() > 0.01 and result.best_value < 0.0105
+    assert "'lr' at its lower bound" in result.summary() and "change_space" in result.summary()

@@ -145,7 +145,7 @@ def slices(study: StudyRecord) -> Figure:
     if not trials:
         say_empty(first, "no trial has a value yet")
         return figure
-    figure.suptitle(first.get_title("left") or first.get_title(), x=0.02, ha="left")
+    figure.suptitle(first.get_title("left"), x=0.02, ha="left", fontsize=11, fontweight="bold")
     first.remove()
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
     best = {trial.number for trial in study.pareto_trials}

@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.spatial.distance import cdist
 
 from ctbade_tune.core.parameters import Floats
 from ctbade_tune.core.space import Space
@@ -48,6 +49,7 @@ _REDRAWN_COORDINATES = 2.0
 # These apply with earlier studies: the number of the trial that checks whether they mislead, the
 # fraction of the usual exploration to start with, and the trials after which it is back to full.
 _CHECK_AT, _FIRST_EXPLORATION, _USUAL_FROM = 5, 0.4, 12
+_MOST_AVOIDED = 300  # The search seldom returns to trials that rank lower.
 _COST_EXPONENT = 0.5  # an acquisition value is divided by the predicted seconds to this power
 
 Score = Callable[[Floats], Floats]  # rates rows, the higher the better
@@ -58,6 +60,8 @@ class ScreenedSearch:
 
     # A process fitted to few points is too sure of itself, and settles in the first basin.
     exploration = 1.8
+    # A trial must differ from each finished one by this share of some parameter's range.
+    least_step = 0.0101
     beats = staticmethod(beats_on_loss)
 
     def __init__(self, space: Space, seed: int, hints: Hints) -> None:
@@ -209,7 +213,7 @@ class ScreenedSearch:
         """Return the function that rates candidates, and record any new fit in `notes`.
 
         It adjusts the acquisition value for the prior and for training time, and rules out
-        candidates that are too near a pending trial.
+        candidates that are too near a pending or a finished trial.
         """
         acquisition, features, slopes = (
             self.acquisition(in_flight, notes, rng),
@@ -221,14 +225,16 @@ class ScreenedSearch:
             rows = np.array([self._rows[index] for index in seen])
             slopes = cost_slopes(features(rows), [self._outcomes[index] for index in seen])
 
+        leaders = np.array([self._rows[index] for _, index in self._ranking[:_MOST_AVOIDED]])
+
         def score(candidates: Floats) -> Floats:
             scores = acquisition(candidates)
             scores += self._prior.log_weight(candidates)
             if slopes is not None:
                 scores -= _COST_EXPONENT * features(candidates) @ slopes
-            if len(in_flight):
-                distances = np.abs(candidates[:, None] - in_flight).max(axis=2).min(axis=1)
-                scores[distances < NEAR_COPY] = -np.inf
+            for others, gap in (in_flight, NEAR_COPY), (leaders, self.least_step):
+                if len(others):
+                    scores[cdist(candidates, others, "chebyshev").min(axis=1) < gap] = -np.inf
             return scores
 
         return score

@@ -66,16 +66,17 @@ class Schedule:
         while True:
             # Collect results first, so that each proposal is based on as many as possible.
             self._collect(wait=False)
-            has_room = len(self._in_flight) < self.executor.slots()
             with driver.up_to_date():
-                request = self._next_request() if has_room else None
-                is_done = not (request or self._in_flight or self._has_more(has_room))
-                if is_done:
+                has_work = self._wants_another() or self._wants_repeat()
+                if not (has_work or self._in_flight or self._waits_for_peers()):
                     self._raise_if_broken()
                     return
-            if request:
-                self._submit(request)
-            elif self._in_flight or not has_room:
+            if has_work and len(self._in_flight) < self.executor.slots():
+                with driver.up_to_date():
+                    request = self._next_request()
+                if request:
+                    self._submit(request)
+            elif has_work or self._in_flight:
                 self._collect(wait=True)
             else:
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
@@ -136,27 +137,22 @@ class Schedule:
                 return False
         return self.budget.allows_another(state, len(driver.running()), driver.elapsed)
 
-    def _wants_repeats(self) -> bool:
-        if not self.confirm or self._must_leave or self.driver.running():
+    def _wants_repeat(self) -> bool:
+        """Return whether the search has ended, and a finalist has yet to begin on some seed."""
+        driver, state = self.driver, self.driver.state
+        if not (self.confirm and state.front) or self._must_leave or driver.running():
             return False
-        return not self._broken_trials(final=True)
+        is_due = not state.finalists or next_to_confirm(state, self.confirm) is not None
+        return (is_due or bool(driver.interrupted(repeats=True))) and not self._broken_trials(True)
 
-    def _has_more(self, has_room: bool) -> bool:
-        """Return whether an idle process should stay, since it may yet get a trial to run."""
+    def _waits_for_peers(self) -> bool:
+        """Return whether this idle process should stay while others train."""
         driver = self.driver
-        if not has_room:  # A cluster has no worker at the moment.
-            finalists = driver.state.finalists
-            is_due = not finalists or next_to_confirm(driver.state, self.confirm or 0) is not None
-            is_due = is_due or bool(driver.interrupted(repeats=True))
-            return self._wants_another() or bool(
-                self._wants_repeats() and driver.state.front and is_due
-            )
-        if self._must_leave or not (
-            driver.lease and driver.running() + driver.running(repeats=True)
-        ):
+        searching = driver.running()
+        if self._must_leave or not (driver.lease and (searching or driver.running(repeats=True))):
             return False
-        awaits_search = self.confirm and driver.running()
-        return bool(awaits_search or not driver.state.front or driver.lease.keeps_watch())
+        is_needed = (self.confirm and searching) or not driver.state.front
+        return bool(is_needed or driver.lease.keeps_watch())
 
     def _next_request(self) -> TrialRequest | None:
         driver = self.driver
@@ -166,7 +162,7 @@ class Schedule:
                 return replace(driver.hand_out(self.lag), epoch_limit=epoch_limit)
             except SpaceExhausted:
                 self._exhausted_at = len(driver.state.changes)
-        return driver.hand_out_repeat(self.confirm or 0) if self._wants_repeats() else None
+        return driver.hand_out_repeat(self.confirm or 0) if self._wants_repeat() else None
 
     def _submit(self, request: TrialRequest) -> None:
         driver = self.driver

@@ -181,7 +181,7 @@ class MirrorLink:
 
     def _on_message(self, message: messages.Message) -> None:
         self._patience = messages.patience_after(message)
-        if not isinstance(message, messages.Outage):
+        if not isinstance(message, messages.Outage | messages.Following):
             self._last_message_at = time.monotonic()
         match message:
             case messages.Connected(experiment_id):

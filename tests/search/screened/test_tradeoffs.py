@@ -86,7 +86,7 @@ def test_a_diverged_cheapest_trial_does_not_flatten_the_rest():
 @pytest.mark.parametrize(
     ("options", "ns", "epochs", "best"),
     [
-        ({}, "10 16 15 4 20 18 3 20 1 20 1 1 1 1 1 1 1 1 1 1", "88888888888888888888", 1.329183),
+        ({}, "10 16 15 4 20 18 3 20 1 20 1 1 1 1 1 1 1 1 1 1", "88888888888888888888", 1.333522),
         (
             {"max_epochs": 8, "prior": {"n": 3}, "limits": {}},
             "3 12 3 3 3 4 3 3 1 1 20 11 20 12 8 7 7 7 20 8",
