@@ -61,7 +61,7 @@ def test_a_timed_classifier_meets_only_our_runs_on_its_processor():
     runs.append(["AutoGluon", "breast", 0.99, 600, "fast"])  # six sets short of a row
     table = pd.DataFrame(runs, columns=["entrant", "images", "auc", "seconds", "processor"])
     assert [
-        (row[0], row[-5]) for row in rows_of(table.assign(networks=1, latency=None, megabytes=None))
+        (row[0], row[-6]) for row in rows_of(table.assign(networks=1, latency=None, megabytes=None))
     ] == [
         ("ours (1)", "1.00"),
         ("version 0.1 (1)", "0.33"),

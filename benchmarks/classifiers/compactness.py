@@ -11,6 +11,8 @@ from pathlib import Path
 
 from scipy.stats import gmean
 
+from benchmarks.classifiers.table import LEAST_ERROR
+
 HEADER = ["error", "error ratio", "ms an image", "latency ratio", "most networks"]
 HEADER += ["run folder, MB", "size ratio"]
 
@@ -41,7 +43,9 @@ def _figures(run: Path) -> Figures:
 
 def cells_of(runs: Sequence[Figures], reference: Sequence[Figures]) -> list[str]:
     """Return the cells under `HEADER`: geometric means, and their ratios to the reference."""
-    errors = [gmean([1 - run["auc"] for run in side]) for side in (runs, reference)]
+    errors = [
+        gmean([max(1 - run["auc"], LEAST_ERROR) for run in side]) for side in (runs, reference)
+    ]
     latencies, sizes = (
         [gmean([run[key] for run in side]) for side in (runs, reference)]
         for key in ("latency", "megabytes")

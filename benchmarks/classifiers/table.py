@@ -20,8 +20,10 @@ RELEASES = {"version 0.2": "3489785", "version 0.1": "567d08d"}
 AUTOGLUON = {"AutoGluon": "defaults", "AutoGluon, set for a CPU": "cpu"}
 UNLIMITED = "version 0.1", UNTUNED
 ENTRANTS = OURS, *RELEASES, UNTUNED, RANDOM, *AUTOGLUON
-HEADER = ["test AUC (seeds)", *SETS, "error", "ours over it", "most networks", "ms an image"]
-HEADER += ["run folder, MB", "most seconds"]
+HEADER = ["test AUC (seeds)", *SETS, "error", "ours over it", "error without head-ct"]
+HEADER += ["most networks", "ms an image", "run folder, MB", "most seconds"]
+# A perfect score would make a geometric mean 0, so it counts as one pair of head-ct in wrong order.
+LEAST_ERROR = 1 / 400
 
 
 def stored_runs() -> pd.DataFrame:
@@ -33,6 +35,10 @@ def stored_runs() -> pd.DataFrame:
 def _scores(runs: pd.DataFrame) -> pd.Series:
     """Return the mean AUC on each set, or NaN for a set without a run."""
     return runs.groupby("images")["auc"].mean().reindex([*SETS])
+
+
+def _error(scores: pd.Series) -> float:
+    return gmean((1 - scores).clip(lower=LEAST_ERROR))
 
 
 def _typical(values: pd.Series) -> str:
@@ -52,8 +58,9 @@ def rows_of(runs: pd.DataFrame) -> Iterator[list[str]]:
             yield [
                 f"{entrant} ({own.groupby('images').size().min()})",
                 *(f"{score:.3f}" for score in scores),
-                f"{gmean(1 - scores):.4f}",
-                f"{gmean(1 - _scores(ours)) / gmean(1 - scores):.2f}",
+                f"{_error(scores):.4f}",
+                f"{_error(_scores(ours)) / _error(scores):.2f}",
+                f"{_error(scores.drop('head-ct')):.4f}",
                 f"{own['networks'].max():.0f}",
                 *(_typical(own[column]) for column in ("latency", "megabytes")),
                 "no limit" if entrant in UNLIMITED else f"{own['seconds'].max():.0f}",
