@@ -17,14 +17,14 @@ from benchmarks.harness.tables import publish
 from benchmarks.harness.tuners import QUIET
 from ctbade_tune import Float, Script, tune
 
-TRIALS = 20
+TRIALS = 12
 EPOCHS = "for epoch in range(10): loss = {x} + 1 / (epoch + 1); "
 SCRIPTS = {
     "prints its score": EPOCHS + "print('loss:', loss)",
     "writes a CSV log": "log = open('log.csv', 'w'); print('epoch,loss', file=log)\n"
     + EPOCHS
     + "print(epoch, loss, sep=',', file=log)",
-    "writes TensorBoard events": "import tensorboardX; log = tensorboardX.SummaryWriter('events')\n"
+    "writes TensorBoard events": "from tensorboard.summary import Writer; log = Writer('events')\n"
     + EPOCHS
     + "log.add_scalar('loss', loss, epoch)\nlog.close()",
 }
@@ -66,8 +66,8 @@ def reading_cost(code: str, megabytes: int) -> tuple[float, float]:
 
 def growth(label: str, code: str) -> list[str]:
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        (_, less), (seconds, more) = pool.map(partial(reading_cost, code), [1, 50])
-    return [label, f"{seconds / 50:.3f}", f"{more / less:.2f}"]
+        (_, less), (seconds, more) = pool.map(partial(reading_cost, code), [1, 20])
+    return [label, f"{seconds / 20:.3f}", f"{more / less:.2f}"]
 
 
 if __name__ == "__main__":
@@ -75,5 +75,5 @@ if __name__ == "__main__":
         times = [added_time(*script) for script in SCRIPTS.items()]
     header = ["the script", "alone", "as a trial", "added, with the search"]
     publish("results.md", "script-speed", header, times)
-    header = ["50 MB of output", "our CPU seconds a MB", "peak memory, over that for 1 MB"]
+    header = ["20 MB of output", "our CPU seconds a MB", "peak memory, over that for 1 MB"]
     publish("results.md", "script-output", header, [growth(*output) for output in OUTPUTS.items()])

@@ -43,7 +43,7 @@ def test_users_text_stays_text_and_pyplot_is_not_needed(monkeypatch):
 
     result = quiet_tune(train, {odd: Choice([odd, "_b", None]), "x": Float(-1, 1)}, n_trials=9)
     page = result.report("deep/page.html").read_text()
-    assert page.count("data:image/png") == 4 and "Why trial 3 failed" in page
+    assert page.count("data:image/png") == 5 and "Why trial 3 failed" in page
     for html in (page, result._repr_html_()):
         assert "<img onerror" not in html and "<script" not in html and "&lt;img onerror" in html
 

@@ -23,7 +23,7 @@ WRITERS = {
     "wandb": ("import wandb; wandb.init()", "wandb.log({'val': {'acc': value}})"),
     "tensorboard": (
         "from tensorboard.summary import Writer; writer = Writer('logs/validation')",
-        "writer.add_scalar('epoch_accuracy', value, step=10 * epoch)",
+        "writer.add_scalar('epoch_accuracy', value, step=10 * epoch); epoch == 2 and writer.close()",
     ),
     "csv": (
         "rows = csv.writer(open('log.csv', 'w'), delimiter=';'); rows.writerow(['epoch', 'val_acc'])",
@@ -104,7 +104,7 @@ def test_a_table_of_images_is_no_log_and_two_logs_are_two_readings():
     table = "open('images.csv', 'w').write('image,val_acc\\na.png,1\\nb.png,0\\n')\n"
     assert one_trial(written(table + "print('val_acc=0.5')")).value == 0.5
     body = "for n, name in enumerate('ab'): open(name + '.csv', 'w').write(f'step,val_acc\\n1,{n}')"
-    with pytest.raises(StudyError, match=r"source: 'b.csv'[^$]*source: 'a.csv'"):
+    with pytest.raises(StudyError, match=r"(?s)(source: '[ab].csv'.*){2}"):
         one_trial(written(body))
     assert one_trial(written(body, source="a.csv")).value == 0
 

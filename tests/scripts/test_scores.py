@@ -192,6 +192,15 @@ def test_a_value_that_is_logged_at_the_end_takes_its_curve_from_the_output():
     assert (found.curve, found.value) == (RISING, 0.25)
 
 
+@pytest.mark.parametrize(("scale", "source"), [(1, "output"), (100, "csv")])
+def test_a_log_that_comes_at_the_end_yields_the_curve_only_to_the_same_numbers(scale, source):
+    reports, trial = listening()
+    print_to(reports, epochs("val_acc={v}"))
+    for epoch, value in RISING.items():
+        reports.hear_record({"epoch": epoch, "val_acc": scale * value}, "csv", "log.csv")
+    assert outcome(reports, trial).reading["curve"][0] == source
+
+
 def test_a_pattern():
     assert heard("Accuracy on 10 images: 90 %", pattern=r"images: (\S+)") == ({1: 90}, 90)
 

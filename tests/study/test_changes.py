@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from ctbade_tune import Choice, Float, Int, Study, drop, enqueue, load
 from ctbade_tune.cli import main
 from ctbade_tune.study.storage.journal import JournalWriter
-from tests.helpers import SPACE, bowl, quiet_tune, study_runs, with_curve
+from tests.helpers import FIXTURES, SPACE, bowl, quiet_tune, study_runs, with_curve
 
 LINE = {"x": Float(-1, 1)}
 
@@ -210,6 +210,17 @@ def test_a_configuration_that_fails_on_a_fresh_seed_is_not_the_choice():
 
     result = quiet_tune(train, {"x": Int(1, 3)}, n_trials=9, confirm=2)
     assert list(result.confirmed.seeds) == [2, 2, 1] and result.recommended_trial.params == {"x": 2}
+
+
+def test_a_journal_of_format_4_opens_with_its_changes_and_resumes():
+    """A shared study made it, with a drop, an enqueued trial, a wider range and `confirm=2`."""
+    shutil.copytree(FIXTURES / "run-format-4-changes", "run")
+    stored = load("run")
+    assert [trial.state for trial in stored.trials] == ["complete", "dropped", *["complete"] * 4]
+    assert len(stored.changes) == 3 and list(stored.confirmed.seeds) == [2, 2, 2]
+    resumed = quiet_tune(parabola, {"x": Float(-1, 5)}, n_trials=6, run_dir="run")
+    assert resumed.trials[:6] == stored.trials and stored.trials[3].params == {"x": 0.5}
+    assert resumed.trials[6].number == 12
 
 
 class Killed(BaseException):

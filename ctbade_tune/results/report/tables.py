@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.direction import SIGNS
@@ -152,7 +152,7 @@ def sorted_by(study: StudyRecord, trials: Sequence[TrialRecord], column: str) ->
 
     def key(trial: TrialRecord) -> tuple[int, float, str]:
         cells = trial.metrics | trial.params | {n: getattr(trial, own) for n, own in fields.items()}
-        cell = trial.params.get(column, cells.get(column))
+        cell: Any = trial.params.get(column, cells.get(column))
         if is_number(cell):
             return 0, signs.get(column, 1) * cell, ""
         return 1 + (cell is None), 0, str(cell)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ctbade_tune.core.records import Curve
 from ctbade_tune.scripts.reading.scores import SOURCES, Origin, Score, Wanted, agree
 from ctbade_tune.scripts.reading.series import Point, Series
 from ctbade_tune.terminal import printable
@@ -99,7 +100,7 @@ class Candidates:
         best = self.series[ranked[0]]
         for origin in ranked[1:]:
             other = self.series[origin]
-            is_late = len(best.curve) == len(other.curve) and best.first_turn > other.last_turn
+            is_late = best.first_turn > other.last_turn and _is_alike(best.curve, other.curve)
             has_curve = origin.split == ranked[0].split and len(other.curve) > 1
             if has_curve and (len(best.curve) <= 1 or is_late):
                 return Choice(ranked[0], origin)
@@ -131,6 +132,11 @@ class Candidates:
                 is_alike = (best.count > 1) == (other.count > 1)
                 if is_alike and not agree(best.last.value, other.last.value):
                     yield origin, other.last
+
+
+def _is_alike(curve: Curve, other: Curve) -> bool:
+    pairs = zip(curve, other, strict=False)
+    return len(curve) == len(other) and all(agree(own[1], theirs[1]) for own, theirs in pairs)
 
 
 def describe_readings(wanted: Wanted, readings: Sequence[Reading]) -> str:

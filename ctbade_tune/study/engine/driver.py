@@ -435,7 +435,7 @@ class Driver:
             self._clear(number)
         if self.mirror:
             self.mirror.forget_run(number)
-        optional = {"owner": self.lease and self.lease.owner, **marks}
+        optional: dict[str, Any] = {"owner": self.lease and self.lease.owner, **marks}
         self._record(
             "start",
             number=number,

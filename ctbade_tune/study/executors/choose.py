@@ -36,7 +36,7 @@ class Workers:
         if self.client is None and sys.platform == "win32" and any(astuple(self)):
             raise ValueError("n_workers and trial_timeout need Linux or macOS; on Windows use WSL")
 
-    def _check_local_resources(self, resources: Mapping[str, float]) -> None:
+    def _check_local_resources(self, resources: Mapping[str, Any]) -> None:
         if not isinstance(resources, Mapping) or resources.keys() != {"GPU"}:
             raise ValueError(
                 f"resources={resources!r} applies to a Dask cluster, so also pass client=; local "
