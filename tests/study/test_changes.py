@@ -12,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from ctbade_tune import Choice, Float, Int, Study, drop, enqueue, load
+from ctbade_tune import Choice, Float, Int, Study, StudyError, drop, enqueue, load
 from ctbade_tune.cli import main
 from ctbade_tune.study.storage.journal import JournalWriter
 from tests.helpers import FIXTURES, SPACE, bowl, quiet_tune, study_runs, with_curve
@@ -221,6 +221,18 @@ def test_a_journal_of_format_4_opens_with_its_changes_and_resumes():
     resumed = quiet_tune(parabola, {"x": Float(-1, 5)}, n_trials=6, run_dir="run")
     assert resumed.trials[:6] == stored.trials and stored.trials[3].params == {"x": 0.5}
     assert resumed.trials[6].number == 12
+
+
+def test_a_trial_can_be_told_again_after_the_journal_was_unwritable():
+    def refuse(writer, event, flush):
+        raise StudyError("the disk is full")
+
+    with Study(LINE, run_dir="run", tracking=False) as study:
+        trial = study.ask()
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(StudyError):
+            patch.setattr(JournalWriter, "append", refuse)
+            study.tell(trial, 1.0)
+        assert study.tell(trial, 1.0).state == "complete"
 
 
 class Killed(BaseException):

@@ -318,10 +318,8 @@ class Driver:
 
     def finish(self, outcome: TrialOutcome) -> TrialRecord | None:
         """Record the outcome, or return None if its trial was dropped or taken over meanwhile."""
-        try:
-            record = self._finish(outcome)
-        finally:
-            self._turns.pop(outcome.number, None)
+        record = self._finish(outcome)
+        del self._turns[outcome.number]  # After an error, as of a full disk, it may be told again.
         if record is None:
             _log.warning(
                 "trial %d was dropped or taken over, so its result is left out", outcome.number
