@@ -139,19 +139,18 @@ class Space:
                 raise ValueError(f"parameter {name!r}: {error}") from None
         return vector
 
-    def vector_of(self, params: Mapping[str, Any]) -> Floats | None:
-        """Return the vector of a whole configuration, or None if that is not of this space."""
+    def holds(self, params: Mapping[str, Any]) -> bool:
+        """Return whether these parameters are a whole configuration of this space."""
         try:
-            vector = self.encode(params)
+            return self.decode(self.encode(params)).keys() == params.keys()
         except ValueError:
-            return None
-        return vector if self.decode(vector).keys() == params.keys() else None
+            return False
 
     def nearest(self, params: Mapping[str, Any]) -> Floats:
         """Return a vector for any configuration, also one from before a change of space."""
         return np.array(
             [
-                place_of(own, params.get(name)) if name in params else 0.5
+                place_of(own, params[name]) if name in params else 0.5
                 for name, own in self.parameters.items()
             ]
         )

@@ -19,7 +19,7 @@ from ctbade_tune.scripts.reading.reports import asked
 from ctbade_tune.scripts.reading.scores import Evidence, Score, Wanted, agree
 from ctbade_tune.scripts.reading.text import TextReader
 from ctbade_tune.scripts.sweep import Sweep
-from ctbade_tune.study.storage.state import StudyState, read_state
+from ctbade_tune.study.storage.state import StudyState, catch_up, open_existing
 from ctbade_tune.terminal import printable
 
 _FIRST_FORMAT_WITH_READINGS, _TRIALS_COMPARED = 4, 5
@@ -34,8 +34,9 @@ _log = logging.getLogger("ctbade_tune")
 def earlier_study(run_dir: Path) -> StudyState | None:
     """Return the study in this folder if an earlier release began it."""
     with suppress(StudyError):  # The driver says what is wrong with it.
-        state = read_state(run_dir)
+        state, reader = open_existing(run_dir)
         if state.header.get("first_format", 1) < _FIRST_FORMAT_WITH_READINGS:
+            catch_up(state, reader)
             return state
     return None
 

@@ -27,6 +27,7 @@ class Understood:
     wanted: Wanted
     origin: Origin
     series: Series
+    curve_origin: Origin
     curve_series: Series
     score: Score
     summary: str | None

@@ -47,7 +47,6 @@ class Reports:
         }
         self._defined: dict[str, str] = {}  # the summaries of W&B's `define_metric`
         self._live_origin: Origin | None = None
-        self._curve_origin = Origin("", "", "", "")
         self._held: Point | None = None
         self._epochs_before = list(trial._curve)  # from before an interruption
 
@@ -74,11 +73,8 @@ class Reports:
 
     def _hear(self, found: Iterable[Found]) -> None:
         heard = [(own, self._candidates[own.metric].add(own.origin, own.score)) for own in found]
-        for (
-            metric,
-            origin,
-            score,
-        ), _ in heard:  # These come first, as a report may stop the trial.
+        # The other metrics come first, as a report may stop the trial.
+        for (metric, origin, score), _ in heard:
             if metric != self._first.text and origin.form == "any":
                 choice = self._candidates[metric].choose()
                 if choice and choice.value == origin:
@@ -154,10 +150,15 @@ class Reports:
                 score = series.extremes.get(summary or "", series.last)
                 assert score is not None
                 understood[text] = Understood(
-                    candidates.wanted, choice.value, series, curve_series, score, summary
+                    candidates.wanted,
+                    choice.value,
+                    series,
+                    choice.curve,
+                    curve_series,
+                    score,
+                    summary,
                 )
                 if text == self._first.text:
-                    self._curve_origin = choice.curve
                     alone = [(1, score.value)] if math.isfinite(score.value) else []
                     self._set_curve(curve_series.curve or alone)
         return understood
@@ -184,9 +185,9 @@ class Reports:
         return {
             "uses_wandb": overridden is not None,
             "asked": asked(self._first),
-            "sources": [*dict.fromkeys([origin.source, self._curve_origin.source])],
+            "sources": [*dict.fromkeys([origin.source, understood.curve_origin.source])],
             "value": [*origin],
-            "curve": [*self._curve_origin],
+            "curve": [*understood.curve_origin],
             "lenient": self._is_lenient,
             "text": understood.describe(),
             "doubts": doubts,

@@ -39,7 +39,7 @@ from ctbade_tune.study.storage.journal import Event
 from ctbade_tune.study.storage.leases import Lease
 from ctbade_tune.study.storage.ledger import Ledger
 from ctbade_tune.study.storage.locks import lock_at
-from ctbade_tune.study.storage.state import Digests, latest_options
+from ctbade_tune.study.storage.state import Digests
 from ctbade_tune.study.tracking.link import MirrorLink, can_track
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
@@ -103,10 +103,9 @@ class Driver:
         self.state = state = ledger.state
         described = settings["space"]
         if ledger.is_stored:
-            request.check_resumes(state.header, settings, self.folder.path)
+            stored = request.check_resumes(state.header, settings, self.folder.path)
             # The stored order is that of the vectors, and a call may list its parameters otherwise.
-            stored = latest_options(self.folder.path).space
-            described = stored if stored and _is_same(stored, described) else described
+            described = stored if _is_same(stored, described) else described
         self._space = Space(Space.from_description(described).parameters, request.feasible)
         known = known or request.knowledge(state.header, self._space)
         inputs = search_inputs(
@@ -192,17 +191,17 @@ class Driver:
         owner = self.state.unfinished[number].owner
         return number in self._turns or bool(self.lease and self.lease.is_alive(owner))
 
+    def _unfinished(self, repeats: bool) -> list[int]:
+        starts = self.state.unfinished.items()
+        return sorted(n for n, start in starts if (start.confirms is not None) == repeats)
+
     def running(self, repeats: bool = False) -> list[int]:
         """Return the trials of the search, or else the repeats, that some process is training."""
-        unfinished = self.state.unfinished.items()
-        numbers = (n for n, start in unfinished if (start.confirms is not None) == repeats)
-        return list(filter(self._is_running, numbers))
+        return [number for number in self._unfinished(repeats) if self._is_running(number)]
 
     def interrupted(self, repeats: bool = False) -> list[int]:
         """Return the unfinished trials, or else repeats, that no living process is training."""
-        unfinished = self.state.unfinished.items()
-        numbers = (n for n, start in unfinished if (start.confirms is not None) == repeats)
-        return sorted(number for number in numbers if not self._is_running(number))
+        return [number for number in self._unfinished(repeats) if not self._is_running(number)]
 
     @property
     def code_has_worked(self) -> bool:
@@ -241,7 +240,7 @@ class Driver:
     def _give_up_forbidden(self) -> None:
         for number in self.interrupted():
             params = self.state.unfinished[number].params
-            if self._space.vector_of(params) is None or not self._space.allows(params):
+            if not (self._space.holds(params) and self._space.allows(params)):
                 self._clear(number)
                 self._record("drop", number=number)
 
@@ -378,8 +377,7 @@ class Driver:
 
         `files` maps each artifact's name to its path in the run folder.
         """
-        with self.up_to_date():
-            self._record("attach", flush=True, files=files, metrics=dict(metrics))
+        self._record("attach", flush=True, files=files, metrics=dict(metrics))
 
     def result(self) -> Result:
         return self.state.result(self.folder.path, self.folder.temporary)

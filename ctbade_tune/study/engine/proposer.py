@@ -164,7 +164,7 @@ class Proposer:
         space, self._outside = self._state.space, set()
 
         def moved(number: int) -> Proposal:
-            if space.vector_of(params := self._params_of(number)) is None:
+            if not space.holds(params := self._params_of(number)):
                 self._outside.add(number)
             return Proposal(space.nearest(params))
 

@@ -145,10 +145,12 @@ class Request:
         usable = tuple(source for source in sources if source.trials)
         return Knowledge(goal, initial_trials.given, usable, initial_trials.warnings + warnings)
 
-    def check_resumes(self, header: Event, settings: Event, run_dir: Path) -> None:
-        """Raise `StudyMismatch` unless these settings may resume the study with this header."""
-        space = settings["space"] if self.change_space else latest_options(run_dir).space
+    def check_resumes(self, header: Event, settings: Event, run_dir: Path) -> Event:
+        """Return the study's present space, or raise `StudyMismatch` if these settings differ."""
+        stored: Event = latest_options(run_dir).space or header["space"]
+        space = settings["space"] if self.change_space else stored
         check_same_study(header | {"space": space}, settings, run_dir)
+        return stored
 
     def precheck(self, shared: bool = False) -> None:
         """Raise the errors that opening the study would, before a trainer's costly `prepare`.

@@ -36,7 +36,7 @@ def test_a_good_prior_is_trained_first_and_improved_on():
 
 
 def test_a_bad_prior_fades():
-    assert mean_best(40, at=0.1)[0] < -0.9
+    assert mean_best(40, at=0.1)[0] < -0.94
 
 
 def test_a_prior_may_name_some_parameters_and_draws_only_those():
