@@ -125,7 +125,7 @@ def regret(count: int = 4, trials: int = 40, seeds: int = 3) -> list[str]:
     return [label, " and ".join(map(with_interval, found))]
 
 
-def confirm(trials: int = 30, seeds: int = 15) -> None:
+def confirm(trials: int = 30, seeds: int = 30) -> None:
     """Publish each choice's true regret, and by how much its stated score flatters it."""
     labels = "the luckiest trial", "`recommended_trial`", "`confirm=3`", "nine more trials instead"
     found = np.zeros((len(labels), 2, len(lcbench_names()), seeds))
@@ -142,7 +142,7 @@ def confirm(trials: int = 30, seeds: int = 15) -> None:
             longer = search(n_trials=trials + 9, run_dir=other)
         picks = [plain.best_trial, *(own.recommended_trial for own in (plain, confirmed, longer))]
         stated = [pick.value for pick in picks]
-        stated[2] = confirmed.confirmed["mean"][0]
+        stated[2] = confirmed.confirmed_value
         for row, (pick, value) in enumerate(zip(picks, stated, strict=True)):
             true, claimed = (
                 regret_of(task, pick.params),
@@ -150,7 +150,11 @@ def confirm(trials: int = 30, seeds: int = 15) -> None:
             )
             found[row, :, place, seed] = true, true - claimed
     header = [f"after {trials} noisy trials", "true regret", "its stated score flatters it by"]
-    rows = [[label, *map(with_interval, own)] for label, own in zip(labels, found, strict=True)]
+    header.append("gain on the luckiest, study by study")
+    rows = [
+        [label, *map(with_interval, own), with_interval(found[0, 0] - own[0]) if row else ""]
+        for row, (label, own) in enumerate(zip(labels, found, strict=True))
+    ]
     publish("results.md", "confirm", header, rows)
 
 

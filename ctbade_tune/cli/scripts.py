@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from argparse import Namespace
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
@@ -68,11 +69,11 @@ def run(options: Namespace) -> None:
     print(f"Logs: {result.run_dir / 'logs'}")
     if not result.pareto_trials:
         raise StudyError(f"no trial is complete and within the limits: {result.summary()}")
-    confirmed = [own for own in result._confirmations[:1] if own.values]
+    confirmed = not math.isnan(expected := result.confirmed_value)
     for trial in [result.recommended_trial] if confirmed else result.pareto_trials[:_MOST_COMMANDS]:
         scores = {name: trial.metrics.get(name, trial.value) for name in sweep.metrics}
         about = ", ".join(f"{name} {value:.6g}" for name, value in scores.items())
-        about += f" in the search, {confirmed[0].mean:.6g} on fresh seeds" if confirmed else ""
+        about += f" in the search, {expected:.6g} expected on a fresh seed" if confirmed else ""
         print(f"To train trial {trial.number} ({about}) again:")
         print(script.command_for(result, trial.number))
 

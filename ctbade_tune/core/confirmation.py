@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -32,3 +33,21 @@ class Confirmation:
         failed = f", and failed on {self.failures}" if self.failures else ""
         seeds = f"{count} fresh seed{'' if count == 1 else 's'}"
         return f"trial {self.number} has {self.mean:.6g}{error} on {seeds}{failed}"
+
+
+def expected_value(ranked: Sequence[Confirmation], sign: float) -> float:
+    """Return the value to expect of the winner on another seed, or NaN if no seed has one.
+
+    The winner's own mean is the best of several, and so partly luck. Here each seed in turn is
+    left out, and scores whichever finalist the other seeds would choose. `sign` makes a value a
+    loss. A clear winner keeps its mean, and no winner gets a better one.
+    """
+    if not ranked or not (seeds := len(ranked[0].values)):
+        return math.nan
+    losses = [[sign * value for value in own.values] for own in ranked if len(own.values) == seeds]
+    scores = []
+    for seed in range(seeds):
+        others = [math.fsum(own[:seed] + own[seed + 1 :]) for own in losses]
+        tied = [own[seed] for own, rest in zip(losses, others, strict=True) if rest == min(others)]
+        scores.append(statistics.fmean(tied))
+    return sign * statistics.fmean(scores)

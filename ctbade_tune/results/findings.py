@@ -70,10 +70,7 @@ class Bound:
         side = "upper" if self.upper else "lower"
         text = f"{self.name!r} at its {side} bound, {self.value:.6g}"
         if wider := self.wider:
-            step = f", step={wider.step}" if wider.step != type(wider).step else ""
-            log = ", log=True" if wider.log else ""
-            text += f" (try {type(wider).__name__}({wider.low}, {wider.high}"
-            text += f"{log}{step}))"
+            text += f" (try the range {wider.low} to {wider.high})"
         return text
 
 

@@ -8,6 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ctbade_tune.core.confirmation import expected_value
+from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.records import TrialRecord
 from ctbade_tune.core.study_record import StudyRecord
 
@@ -67,6 +69,15 @@ class Result(StudyRecord):
         rows = [(own.number, own.mean, own.std, len(own.values)) for own in self._confirmations]
         return DataFrame(rows, columns=["number", "mean", "std", "seeds"])
 
+    @property
+    def confirmed_value(self) -> float:
+        """This is the value to expect of `recommended_trial` on a new seed, and the one to report.
+
+        The first `mean` of `confirmed` is the best of several, and so flatters. Here no seed both
+        chooses a configuration and scores it. It is NaN unless the study ended with `confirm`.
+        """
+        return expected_value(self._confirmations, SIGNS[self.goal.first])
+
     @cached_property
     def _learning(self) -> list[str]:
         if not self.sources:
@@ -86,6 +97,7 @@ class Result(StudyRecord):
         text, findings = super().summary(), self._findings
         if self._confirmations and self._confirmations[0].values:
             text += f"; {self._confirmations[0]}, and is recommended"
+            text += f"; allowing for the luck of that choice, expect {self.confirmed_value:.6g}"
         elif findings.ranking and (pick := findings.ranking[0]).number != self.best_trial.number:
             text += f"; allowing for luck, trial {pick.number} ({pick.value:.6g}) is recommended"
         return "\n".join(filter(None, [text, findings.advice, *self._learning]))

@@ -89,8 +89,8 @@ def wants_more(params):
 def test_pressed_bounds_are_named_and_the_advice_works():
     result = tune(wants_more, SPACE, n_trials=25, seed=0, **QUIET)
     summary = result.summary()
-    assert "'lr' at its upper bound, 0.01 (try Float(0.0001, 0.1, log=True))" in summary
-    assert "'depth' at its lower bound, 3 (try Int(2, 6))" in summary
+    assert "'lr' at its upper bound, 0.01 (try the range 0.0001 to 0.1)" in summary
+    assert "'depth' at its lower bound, 3 (try the range 2 to 6)" in summary
     assert "'x'" not in summary and "'idle'" not in summary
     assert "at its upper bound, 0.01" in result.report().read_text()
 

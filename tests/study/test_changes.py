@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from ctbade_tune import Choice, Float, Int, Study, StudyError, drop, enqueue, load
 from ctbade_tune.cli import main
+from ctbade_tune.core.confirmation import Confirmation, expected_value
 from ctbade_tune.study.storage.journal import JournalWriter
 from tests.helpers import FIXTURES, SPACE, bowl, quiet_tune, study_runs, with_curve
 
@@ -201,7 +202,25 @@ def test_confirm_trains_the_best_on_fresh_seeds_once_and_outside_the_budget():
     assert result.best_trial.number in set(table.number)
     assert result.recommended_trial.number == table.number[0] and "fresh seeds" in result.summary()
     assert "mean of fresh seeds" in result.report().read_text()
-    assert quiet_tune(train, n_trials=11, run_dir="run").confirmed.empty
+    assert f"expect {result.confirmed_value:.6g}" in result.summary()
+    longer = quiet_tune(train, n_trials=11, run_dir="run")
+    assert longer.confirmed.empty and math.isnan(longer.confirmed_value)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_confirmed_value_is_free_of_the_luck_that_chose_the_winner(sign):
+    def stated(truths):
+        seen = sign * (np.array(truths)[:, None] + rng.normal(size=(3, 3)))
+        ranked = sorted(seen.tolist(), key=lambda values: sign * sum(values))
+        value = expected_value([Confirmation(0, tuple(own), 0) for own in ranked], sign)
+        assert sign * value >= sign * np.mean(ranked[0]) - 1e-12
+        return sign * value, sign * np.mean(ranked[0])
+
+    rng = np.random.default_rng(0)
+    value, mean = np.mean([stated([0, 0, 0]) for _ in range(2000)], axis=0)
+    assert abs(value) < 0.05 and mean < -0.4
+    value, mean = stated([0, 50, 50])
+    assert value == pytest.approx(mean)
 
 
 def test_a_configuration_that_fails_on_a_fresh_seed_is_not_the_choice():

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from itertools import chain, count
 from typing import Any
 
+from ctbade_tune.core.confirmation import expected_value
 from ctbade_tune.core.direction import SIGNS
 from ctbade_tune.core.limits import describe_limits
 from ctbade_tune.core.records import TrialRecord
@@ -51,8 +52,9 @@ def tags_of(state: StudyState) -> dict[str, Any]:
         tags["changes"] = "\n".join(reversed(state.changes))  # MLflow cuts a long value's end.
     if confirmations := state.confirmations():
         tags["confirmed"] = "; ".join(map(str, confirmations))
+        tags["confirmed_value"] = expected_value(confirmations, SIGNS[state.goal.first])
     elif state.repeats:
-        tags["confirmed"] = None
+        tags["confirmed"] = tags["confirmed_value"] = None
     return tags
 
 
