@@ -14,6 +14,7 @@ from ctbade_tune.cli import export, images, scripts, studies
 from ctbade_tune.errors import StudyError
 from ctbade_tune.study.executors.allocator import keep_freed_blocks
 from ctbade_tune.threads import brief_spinning
+from ctbade_tune.typed import as_flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,7 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.words = words[:end]
     options.script = words[end + 1 :]  # argparse would drop a further -- from it
     try:
-        return int(options.run(options) or 0)
+        with as_flags():
+            return int(options.run(options) or 0)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:  # as under `| head`

@@ -253,6 +253,7 @@ def add_commands(commands: Any) -> None:
     purpose = "write each image's path, label, patient and split, to check, edit and give back"
     parser.add_argument("--manifest", type=Path, metavar="CSV", help=purpose)
     parser.add_argument("--m", dest="merge", action="append", type=name_and_value, help=SUPPRESS)
+    parser.add_argument("--j", dest="json", action="store_true", help=SUPPRESS)
     parser.add_argument("--w", dest="where", action="append", type=name_and_value, help=SUPPRESS)
     parser.add_argument("--s", dest="skip_unreadable", action="store_true", help=SUPPRESS)
 

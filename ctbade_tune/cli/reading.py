@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _SAME_NAMES = (
     "image_root", "encoding", "skip_unreadable", "window", "patient", "slices", "class_level",
-    "ct_offset",
+    "ct_offset", "dicom_key",
 )  # fmt: skip
 
 
@@ -62,6 +62,8 @@ def add_data_options(parser: ArgumentParser, draws_splits: bool = True) -> None:
         ),
         ("--where", "COLUMN=VALUE", "keep such rows; repeat a column to allow more values"),
         ("--merge", "OLD=NEW", "rename labels; * stands for any text, and no OLD for a blank"),
+        ("--as-split", "VALUE=SPLIT", "what a split column's value means: train, val or test"),
+        ("--from-path", "ROLE=REGEX", "finds the label, patient, split or site in a path"),
     ):
         add(flag, action="append", default=[], type=name_and_value, metavar=form, help=purpose)
     if draws_splits:
@@ -74,6 +76,9 @@ def add_data_options(parser: ArgumentParser, draws_splits: bool = True) -> None:
             metavar=form,
             help=purpose,
         )
+    joined = "a further table, or lists of splits; KEY is a shared column, or OURS=THEIRS"
+    add("--join", action="append", default=[], metavar="FILE[:KEY]", help=joined)
+    add("--dicom-key", metavar="NAME", help="the DICOM attribute by which rows name their files")
     add("--image-root", metavar="DIR", help="where the label file's images are")
     add("--encoding", help="of a label file in a code page other than Windows-1252")
     add("--skip-unreadable", action="store_true", help="leave out unusable files")
@@ -117,6 +122,9 @@ def reading_keywords(options: Namespace) -> dict[str, Any]:
         "columns": columns,
         "where": _by_column(options.where),
         "merge": dict(options.merge),
+        "join": dict(map(_file_and_key, options.join)),
+        "as_split": dict(options.as_split),
+        "from_path": dict(options.from_path),
     }
     chosen = {name: value for name in ("target", "unit") if (value := getattr(options, name))}
     return mappings | chosen | {name: getattr(options, name) for name in _SAME_NAMES}
@@ -125,8 +133,9 @@ def reading_keywords(options: Namespace) -> dict[str, Any]:
 def reading_words(options: Namespace) -> list[str]:
     """Return the data and the flags that read it, for another command to read it alike."""
     words = [str(options.data)]
-    for name in "column", "where", "test_where", "merge":
+    for name in "column", "where", "test_where", "merge", "as_split", "from_path":
         words += [_flag(name, "=".join(pair)) for pair in getattr(options, name)]
+    words += [_flag("join", text) for text in options.join]
     for name in "target", "unit", *_SAME_NAMES:
         value = getattr(options, name)
         if name == "patient" and value is False:
@@ -139,6 +148,12 @@ def _flag(name: str, value: object) -> str:
     flag = f"--{name.replace('_', '-')}"
     text = ",".join(map(str, value)) if isinstance(value, list) else value
     return flag if value is True else f"{flag}={text}"
+
+
+def _file_and_key(text: str) -> tuple[str, str]:
+    """Split a --join argument at the colon after the file's extension, if it has one."""
+    found = re.fullmatch(r"(.*?\.\w+):([^/\\]*)", text)
+    return (found[1], found[2]) if found else (text, "")
 
 
 def _by_column(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shlex
 from collections import Counter
 
 import numpy as np
@@ -55,4 +56,26 @@ def refusal(source, **options):
 
 def cures(message, option):
     """The values that a message spells out for a keyword."""
-    return [ast.literal_eval(v) for v in re.findall(option + r"=(\{.*?\}|\d+) \(--", message)]
+    found = (keywords_of(cure)[1] for cure in printed_cures(message))
+    return [keywords[option] for keywords in found if option in keywords]
+
+
+def printed_cures(message):
+    """The cures that a message spells out in full. Each ends its line, or a choice within it."""
+    start = r"(?:^  |[Gg]ive |with )((?:the source |--[a-z]|[a-z_]+=[^ .,;]).*?)(?:  # .*|(?<!\.))$"
+    parts = (part for line in message.splitlines() for part in line.split("; for "))
+    return [found[1] for part in parts if (found := re.search(start, part))]
+
+
+def keywords_of(cure):
+    """The source, if it changes, and the keywords of a cure in the API's form."""
+    text = re.sub(r"^the source ('.*?')( with )?", r"\1, ", cure)
+    call = ast.parse(f"f({text})", mode="eval").body
+    source = ast.literal_eval(call.args[0]) if call.args else None
+    return source, {own.arg: ast.literal_eval(own.value) for own in call.keywords}
+
+
+def words_of(cure):
+    """The source, if it changes, and the flags of a cure in the command's form."""
+    words = shlex.split(cure)
+    return (words[2], words[4:]) if words[:2] == ["the", "source"] else (None, words)

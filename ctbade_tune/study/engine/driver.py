@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from ctbade_tune.study.diagnostics.limit_watch import (
 from ctbade_tune.study.engine.confirming import finalists_of, next_to_confirm
 from ctbade_tune.study.engine.open_study import OpenStudy
 from ctbade_tune.study.options.request import Knowledge
+from ctbade_tune.study.storage.locks import lock_at
 from ctbade_tune.study.tracking.outbox import outbox_of
 from ctbade_tune.study.tracking.text import without_credentials
 from ctbade_tune.study.trial import TrialOutcome, TrialRequest
@@ -194,6 +196,17 @@ class Driver(OpenStudy):
             current = [own for own in finished if self.state.finished.get(own.number) is own]
             self.folder.prune(self.state, current)
         return self.state.record_of(outcome.number)
+
+    @contextmanager
+    def concluding(self) -> Iterator[bool]:
+        """Yield whether the study's product is due, which processes then make one at a time."""
+        if not self.lease:
+            yield True
+            return
+        with lock_at(self.folder.path / "product.lock", timeout=-1):
+            with self.up_to_date():
+                is_due = not (self.running() or self.is_outdated)
+            yield is_due
 
     def _clear(self, number: int) -> None:
         self.folder.clear_trial(number)

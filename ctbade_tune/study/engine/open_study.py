@@ -7,8 +7,8 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
@@ -33,7 +33,6 @@ from ctbade_tune.study.storage.folder import RunFolder
 from ctbade_tune.study.storage.journal import Event
 from ctbade_tune.study.storage.leases import Lease
 from ctbade_tune.study.storage.ledger import Ledger
-from ctbade_tune.study.storage.locks import lock_at
 from ctbade_tune.study.storage.state import Digests
 from ctbade_tune.study.tracking.link import MirrorLink, can_track
 from ctbade_tune.study.trainer.protocol import Trainer
@@ -194,17 +193,6 @@ class OpenStudy(ABC):
             work()
         finally:
             self._clock_zero += time.monotonic() - started
-
-    @contextmanager
-    def concluding(self) -> Iterator[bool]:
-        """Yield whether the study's product is due, which processes then make one at a time."""
-        if not self.lease:
-            yield True
-            return
-        with lock_at(self.folder.path / "product.lock", timeout=-1):
-            with self.up_to_date():
-                is_due = not (self.running() or self.is_outdated)
-            yield is_due
 
     def attach(self, files: dict[str, str], metrics: Mapping[str, float]) -> None:
         """Record files and metrics for the parent MLflow run.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ctbade_tune.terminal import printable
+from ctbade_tune.vision.data.reading.cures import Advice
 from ctbade_tune.vision.data.reading.samples import tail
 
 
@@ -26,6 +27,9 @@ class Account:
     left_out: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # each a sentence, with its cure
     hints: list[str] = field(default_factory=list)  # each a sentence on another way to read it
+    advice: list[Advice] = field(default_factory=list, repr=False)  # doubts with untried cures
+    beside: list[Path] = field(default_factory=list, repr=False)  # unread files that are no images
+    used_columns: set[str] = field(default_factory=set, repr=False)
     unit_is_given: bool = False
     example: str = ""
     harmless: list[str] = field(default_factory=list)  # left out too, but not worth a warning
@@ -38,6 +42,10 @@ class Account:
             line = f"{len(paths)} {kind}, such as {tail(paths[0])}"
             (self.harmless if quietly else self.left_out).append(line)
             self.explained.update(paths)
+
+    def forget_files(self) -> None:
+        """Drop what only the reading needs, so that it is not kept or sent to workers."""
+        self.explained, self.beside, self.advice = set(), [], []
 
     def patients_line(self, patients: Sequence[str]) -> str:
         """Return the summary's line on how many patients there are, and where they came from."""

@@ -12,6 +12,7 @@ import numpy as np
 from ctbade_tune.core.parameters import Ints
 from ctbade_tune.errors import DataError
 from ctbade_tune.terminal import printable
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.doubts import leak_doubts, shortcut_doubts
 from ctbade_tune.vision.data.duplicates import find_duplicates, link_groups
@@ -27,10 +28,6 @@ _IMBALANCE = 3.0
 _BLANK_BELOW = 10  # a picture that spans fewer grey levels is nearly blank
 _BLOCK = 1024
 _WORDS = {"val": "validation", "folds": "train"}
-_TINY = {
-    "val": ("validation", "So few cannot rank trials; use folds=5 (--folds 5)."),
-    "test": ("test", "Its figures will say little."),
-}
 
 
 @dataclass(frozen=True)
@@ -189,7 +186,7 @@ def _shortcut_findings(found: Shortcuts, data: ImageSet) -> list[str]:
         findings.append(
             f"Shortcut: the site alone reaches AUC {found.site.auc:.2f}, and a network may learn "
             "the site in place of the finding. Test at a site that it has not seen, with "
-            "test_where= (--test-where)."
+            f"{option_name('test_where')}."
         )
     for tag, usual in found.tags.items():
         values = "; ".join(f"{name}: {value}" for name, value in list(usual.items())[:6])
@@ -220,7 +217,7 @@ def _leak_findings(data: ImageSet, pairs: list[Any], shared: dict[str, list[str]
         if data.files:
             cure = (
                 "Give them in a label file's patient column, as a folder for each patient, or "
-                r"with a pattern for the paths, such as patient=r'(\d+)_' (--patient)."
+                f"with a pattern for the paths that holds the patient, in {option_name('patient')}."
             )
         findings.append(f"{whose} no patient ids, so one patient may be in several splits. {cure}")
     return findings
@@ -236,7 +233,11 @@ def _size_findings(cases: CaseSet, split_names: Any, groups: Ints) -> list[str]:
         findings.append(
             f"Imbalance: {sizes.max()} {things} of {most}, and {sizes.min()} of {least}."
         )
-    for split, (name, consequence) in _TINY.items():
+    tiny = {
+        "val": ("validation", f"So few cannot rank trials; use {option(folds=5)}."),
+        "test": ("test", "Its figures will say little."),
+    }
+    for split, (name, consequence) in tiny.items():
         if not (rows := split_names == split).any():
             continue
         by_class = [groups[rows & (labels == label)] for label in range(len(names))]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -12,17 +11,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.data.greys import RULES, Pixels, Reading
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
 from ctbade_tune.vision.data.reading.assembling.units import IMAGE
+from ctbade_tune.vision.data.reading.call import Call
 from ctbade_tune.vision.data.reading.finding.finding_labels import relabel_findings
 from ctbade_tune.vision.data.reading.finding.labels import relabel
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
-from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
-from ctbade_tune.vision.data.reading.finding.tables.templates import Named
 from ctbade_tune.vision.data.reading.samples import Sample, some
-from ctbade_tune.vision.data.reading.sources import checked_reading, read_source, table_options
+from ctbade_tune.vision.data.reading.sources import checked_reading, read_source
 from ctbade_tune.vision.targets import Findings
 from ctbade_tune.vision.targets.findings import UNKNOWN
 from ctbade_tune.vision.versions import reading_rules
@@ -73,7 +72,7 @@ def _with_models_findings(data: ImageSet, matcher: Matcher) -> ImageSet:
     if others := others - {data.classes[at] for at in columns.values()}:
         lacking = (
             f"model has no finding {some(others, 12)}; its own are {some(matcher.classes, 20)}. "
-            "Rename any that is one of those with merge= (--merge OLD=NEW)"
+            f"Rename any that is one of those with {option_name('merge')}"
         )
         if not columns:
             raise DataError(f"the {lacking}")
@@ -91,17 +90,13 @@ def _read(
     *,
     target: str | None = None,
     unit: str | None = None,
-    columns: Named | None = None,
-    where: Where | None = None,
-    image_root: str | os.PathLike[str] | None = None,
-    encoding: str | None = None,
     skip_unreadable: bool = False,
     progress: bool = True,
     window: str | Sequence[float] | None = None,
     patient: str | bool | None = None,
     slices: int | None = None,
-    class_level: int | None = None,
     ct_offset: float | None = None,
+    **finding: Any,
 ) -> ImageSet:
     """Return the source, decoded at the model's size and on its scale of greys."""
     for name, given, own in ("target", target, model.target), ("unit", unit, model.unit):
@@ -125,8 +120,9 @@ def _read(
         model.target,
         model.unit,
     )
-    options = table_options(columns, where, image_root, encoding)
-    return ImageSet(**vars(read_source(source, decoding, options, matcher.merge, class_level)))
+    finding |= {"target": model.target, "patient": patient, "skip_unreadable": skip_unreadable}
+    call = Call.of(source, merge=matcher.merge, **finding)
+    return ImageSet(**vars(read_source(call, decoding, draws_splits=False)))
 
 
 def _require_compatible(data: ImageSet, model: Model) -> ImageSet:

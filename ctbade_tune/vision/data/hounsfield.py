@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctbade_tune.typed import option
+
 AIR = -1000.0
 VOLUME = "volume"  # the `header` of the formats that name no modality
 
@@ -89,7 +91,7 @@ def contradictions(files: Sequence[tuple[str, Signs, Encoding | None]]) -> list[
         followed, other = ("headers", shown) if firm else ("pixels", stated)
         warnings.append(
             f"{said} {stated}. The {followed} were followed; if they are wrong, give "
-            f"ct_offset={other.offset:g} (--ct-offset {other.offset:g})."
+            f"{option(ct_offset=other.offset)}."
         )
     volumes = [(name, used) for name, signs, used in files if not signs.stated]
     others = [name for name, used in volumes if not used]
@@ -97,7 +99,7 @@ def contradictions(files: Sequence[tuple[str, Signs, Encoding | None]]) -> list[
         warnings.append(
             f"{len(volumes) - len(others)} volumes hold CT, but {len(others)}, such as "
             f"{others[0]}, do not seem to, and have another scale. If all are in Hounsfield units, "
-            "give ct_offset=0 (--ct-offset 0)."
+            f"give {option(ct_offset=0)}."
         )
     return warnings
 

@@ -11,15 +11,13 @@ from typing import Any
 from ctbade_tune.vision.data.greys import RULES
 from ctbade_tune.vision.data.imageset import ImageSet, Origin
 from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
-from ctbade_tune.vision.data.reading.finding.tables.manifest import (
-    Where,
-)
+from ctbade_tune.vision.data.reading.call import Call, Join
+from ctbade_tune.vision.data.reading.finding.tables.options import Where
 from ctbade_tune.vision.data.reading.finding.tables.templates import Named
 from ctbade_tune.vision.data.reading.sources import (
     checked_reading,
     existing,
     read_source,
-    table_options,
 )
 from ctbade_tune.vision.data.subgroups import with_test_split
 from ctbade_tune.vision.targets import CLASS
@@ -36,6 +34,10 @@ def load_images(
     where: Where | None = None,
     test_where: Where | None = None,
     merge: Mapping[str, str] | None = None,
+    join: Join | None = None,
+    as_split: Mapping[str, str] | None = None,
+    from_path: Mapping[str, str] | None = None,
+    dicom_key: str | None = None,
     image_root: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     color: bool | None = None,
@@ -65,6 +67,14 @@ def load_images(
         where: keep only rows such as `{"view": ["PA", "AP*"]}`.
         test_where: the patients of such rows are the test split, in place of any other.
         merge: rename labels by the first pattern that fits: `{"*covid*": "COVID", "*": "other"}`.
+        join: further tables, whose columns are added to each image's. It is a file, a list or a
+            glob of them, or a dict with each one's key: `{"labels.csv": "study"}`, or
+            `"ours=theirs"` if the names differ. Lists such as train.txt give their split, and
+            "{stem}.json" stands for each image's JSON file.
+        as_split: what a split column's values mean, such as `{"1": "train", "2": "test"}`.
+        from_path: regular expressions whose first group in a path is the "label", "patient",
+            "split" or "site", such as `{"label": "^([a-z]+)_"}`. Any other name makes a column.
+        dicom_key: the attribute by which a label file names its files, such as "StudyInstanceUID".
         image_root: where a label file's images are; by default in or below its folder.
         encoding: the text encoding of a label file that is neither Unicode nor Windows-1252.
         color: by default a set is colour if more than one image in twenty is.
@@ -83,27 +93,18 @@ def load_images(
     reading_rules(rules).check_options(reading, class_level, in_memory=not is_path)
     decoding = DecodeOptions(size, reading, color, skip_unreadable, progress, None, target, unit)
     source = existing(source, progress) if is_path else source
-    options = table_options(columns, where, image_root, encoding)
-    data = ImageSet(**vars(read_source(source, decoding, options, merge or {}, class_level)))
+    call = Call.of(
+        source, target=target, columns=columns, where=where, merge=merge, join=join,
+        as_split=as_split, from_path=from_path, dicom_key=dicom_key, image_root=image_root,
+        encoding=encoding, class_level=class_level, patient=patient,
+        skip_unreadable=skip_unreadable,
+    )  # fmt: skip
+    data = ImageSet(**vars(read_source(call, decoding, draws_splits=not test_where)))
     if test_where:
         data = with_test_split(data, test_where)
     if not is_path:
         return data
-    again = partial(
-        load_images,
-        source,
-        size,
-        **vars(options) | dict[str, Any](target=target),
-        unit=unit,
-        test_where=test_where,
-        merge=merge,
-        color=color,
-        skip_unreadable=skip_unreadable,
-        progress=progress,
-        window=window,
-        patient=patient,
-        slices=slices,
-        class_level=class_level,
-        ct_offset=ct_offset,
-    )
+    pixels = {"color": color, "window": window, "slices": slices, "ct_offset": ct_offset}
+    keywords: dict[str, Any] = vars(call) | pixels | {"image_root": call.root, "size": size}
+    again = partial(load_images, **keywords, unit=unit, test_where=test_where, progress=progress)
     return replace(data, origin=Origin(data, again))

@@ -15,6 +15,7 @@ import numpy as np
 from ctbade_tune.core.checks import check_whole
 from ctbade_tune.core.parameters import Ints
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.duplicates import Duplicate, find_duplicates, link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
@@ -23,11 +24,6 @@ from ctbade_tune.vision.data.reading.samples import SPLITS, tail
 from ctbade_tune.vision.targets import CLASS
 
 _SHARES = {"train": 0.65, "val": 0.15, "test": 0.2}
-
-_WRONG_PATIENTS = (
-    ". If the patients are wrong, give them with patient= (--patient), or none with patient=False "
-    "(--patient none)"
-)
 
 _log = logging.getLogger("ctbade_tune")
 
@@ -63,7 +59,7 @@ class Splits:
         if len(splits.development) + len(splits.test) > len(cases):
             raise DataError(
                 f"the splits divide a {cases.source.unit}; keep its images together, or load "
-                "them with unit='image' (--unit image)"
+                f"them with {option(unit='image')}"
             )
         return splits
 
@@ -147,7 +143,12 @@ def _cause(cases: CaseSet, members: Ints, groups: Ints, duplicates: list[Duplica
         )
     if data.unit == VOLUME and not any(data.patients):
         cure += ". Slices are one volume if they share a folder, so give each volume its own"
-    return f"{text}; {cure}{_WRONG_PATIENTS if any(data.patients) else ''}"
+    elif any(data.patients):
+        cure += (
+            f". If the patients are wrong, give them with {option_name('patient')}, or none with "
+            + option(patient=False)
+        )
+    return f"{text}; {cure}"
 
 
 def _complete_splits(

@@ -14,11 +14,12 @@ import numpy as np
 
 from ctbade_tune.core.parameters import Floats, Ints
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.data.cases import CaseSet
 from ctbade_tune.vision.data.duplicates import link_groups
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.finding.labels import matches, number_form
-from ctbade_tune.vision.data.reading.finding.tables.manifest import Where
+from ctbade_tune.vision.data.reading.finding.tables.options import Where
 from ctbade_tune.vision.data.reading.samples import some
 
 UNKNOWN, SEVERAL = "unknown", "several"
@@ -104,7 +105,7 @@ def with_test_split(data: ImageSet, where: Where) -> ImageSet:
             if not (fitting := {cell for cell in present if matches(cell, pattern)}):
                 raise DataError(
                     f"no row of {data.name} has {pattern!r} in the column {name!r}; give "
-                    f"test_where= (--test-where) one of {some(present, 40):.800}"
+                    f"{option_name('test_where')} one of {some(present, 40):.800}"
                 )
             wanted |= fitting
         is_test &= [cell in wanted for cell in cells]
@@ -118,13 +119,13 @@ def with_test_split(data: ImageSet, where: Where) -> ImageSet:
 
 
 def _check_sides(data: ImageSet, where: Where, is_test: np.ndarray) -> None:
-    asked = f"test_where={dict(where)!r} (--test-where)"
+    asked = option(test_where=dict(where))
     if is_test.all() or not is_test.any():
         raise DataError(f"{asked} takes {'every' if is_test.any() else 'no'} patient; change it")
     if lack := data.labelling.lack(data.labels[is_test]):
         raise DataError(
             f"{asked} gives a test split with {lack}. Name further values too; or train without "
-            "those rows by where= (--where), and score them with ctbade-tune evaluate"
+            f"those rows by {option_name('where')}, and score them with ctbade-tune evaluate"
         )
     if lack := data.labelling.lack(data.labels[~is_test]):
         raise DataError(f"{asked} leaves {lack} to train on; name fewer rows")

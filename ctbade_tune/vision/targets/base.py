@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ctbade_tune.core.direction import Direction
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
+from ctbade_tune.typed import option
 from ctbade_tune.vision.metrics.resampling import Bounds, paired_gain
 
 Figures = dict[str, Any]
@@ -276,5 +277,4 @@ def answer_text(answer: object) -> str:
 
 
 def advise_target(name: str) -> str:
-    """Return a choice of target as the user would type it, both as a keyword and as a flag."""
-    return f"target={name!r} (--target {name})"
+    return option(target=name)

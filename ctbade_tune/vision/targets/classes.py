@@ -12,6 +12,7 @@ from scipy.special import log_softmax, softmax
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.metrics import (
     SEARCH_METRICS,
     Decision,
@@ -120,7 +121,7 @@ class Classes(Target):
             check_among("positive class", positive, self.classes)
         elif sensitivity is not None:
             raise ValueError(
-                f"sensitivity={sensitivity} needs positive= (--positive), the class to find"
+                f"sensitivity={sensitivity} needs {option_name('positive')}, the class to find"
             )
 
     def uncalibrated(self) -> Rule:
@@ -160,8 +161,8 @@ class Classes(Target):
             warnings.append(f"The set has no image of {names}. {consequence}")
         if auc is not None and auc < 0.5:
             warnings.append(
-                "The AUC is below 0.5. Check that the classes are not swapped; merge= "
-                "(--merge) maps them."
+                "The AUC is below 0.5. Check that the classes are not swapped; "
+                f"{option_name('merge')} maps them."
             )
         if all(name.isdecimal() for name in self.classes):
             warnings.append("The classes are numbers. Check that each means the same in both sets.")

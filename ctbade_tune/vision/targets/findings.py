@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
+from ctbade_tune.typed import option
 from ctbade_tune.vision.metrics import (
     Decision,
     evaluate,
@@ -133,7 +134,7 @@ class Findings(Target):
         if self.width > 1 and not (labels == 0).any():
             return (
                 "A blank counts as unknown, and no finding is ever absent. If a blank means "
-                "absent, give merge={'': '0'} (--merge =0)."
+                f"absent, give {option(merge={'': '0'})}."
             )
         return None
 
@@ -311,7 +312,7 @@ def _flag(text: str, flags: Flags, name: str) -> int:
         raise BadLabel(
             text,
             f"the finding {name!r} is {cell!r:.80}, and not 1, 0, or -1 or a blank for unknown. "
-            f"Mend it, or say what it is, as with merge={{{cell!r:.80}: '1'}} (--merge). If "
-            f"it is no finding, give merge={{{name!r:.80}: ''}}",
+            f"Mend it, or say what it is, as with {option(merge={cell: '1'}):.120}. If "
+            f"it is no finding, give {option(merge={name: ''}):.120}",
         )
     return FLAGS[cell.casefold()]

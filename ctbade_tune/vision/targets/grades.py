@@ -7,7 +7,6 @@ ordinal logistic regression (McCullagh, 1980) then turns that number into probab
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +16,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.metrics.resampling import Bounds, mean_error, share, with_intervals
 from ctbade_tune.vision.metrics.scores import confusion
 from ctbade_tune.vision.targets.base import (
@@ -99,7 +99,7 @@ class Grades(Numeric):
         if self.classes[0].startswith("-1") and self.classes[1:2] and self.classes[1][0] == "0":
             return (
                 f"{self.classes[0]!r} is now the lowest grade. If it means unknown, leave its rows "
-                "out with where= (--where)."
+                f"out with {option_name('where')}."
             )
         if len(self.classes) > _MANY_GRADES:
             return f"If these are measurements, give {advise_target('value')}."
@@ -233,9 +233,9 @@ def _number_in(name: str) -> float | None:
 
 def _no_order(names: list[str], numbered: list[str]) -> str:
     shown = [*numbered, *(name for name in names if name not in numbered)][:12]
-    flags = [shlex.quote(f"{name}={rank} {name}") for rank, name in enumerate(shown)]
+    merge = {name: f"{rank} {name}" for rank, name in enumerate(shown)}
     return (
         f"the grades {', '.join(map(repr, shown)):.400} have no known order, since not each has a "
-        "number of its own. Number them from the lowest with merge=, putting these numbers right: "
-        + " ".join(f"--merge={flag:.100}" for flag in flags)
+        "number of its own. Number them from the lowest, putting these numbers right: "
+        f"{option(merge=merge):.1200}"
     )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.metrics.resampling import Bounds, mean_error, with_intervals
 from ctbade_tune.vision.targets.base import (
     BadLabel,
@@ -146,5 +147,5 @@ def _number(text: str, comma_is_decimal: bool) -> float:
     raise BadLabel(
         text,
         f"the value {text!r:.80} is not a plain number, such as 1234.5. Mend it there, or with "
-        "merge= (--merge OLD=NEW); or leave its row out with where= (--where)",
+        f"{option_name('merge')}; or leave its row out with {option_name('where')}",
     )

@@ -87,7 +87,7 @@ def visits(labels):
 
 def test_a_label_that_differs_within_a_unit_is_refused_by_its_rows():
     message = refusal(visits("aabbab"), unit="patient")
-    assert all(part in message for part in ("'p2'", "line 6", "line 7", "--unit image"))
+    assert all(part in message for part in ("'p2'", "line 6", "line 7", "unit='image'"))
     assert len(CaseSet.of(load_images(visits("aabbaa"), 16, unit="patient"))) == 3
 
 

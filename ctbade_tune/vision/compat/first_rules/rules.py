@@ -12,7 +12,7 @@ from ctbade_tune.vision.data.greys import Reading
 from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.tables.literal import matches, read_literally
-from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions
+from ctbade_tune.vision.data.reading.finding.tables.options import TableOptions
 from ctbade_tune.vision.data.reading.finding.tables.templates import each_named
 from ctbade_tune.vision.data.reading.rules import ReadingRules
 from ctbade_tune.vision.data.reading.samples import Sample
@@ -22,7 +22,7 @@ class FirstRules(ReadingRules):
     """These rules read files as version 0.1 did, with no shared scale and no inferred patients."""
 
     version = 1
-    one_scale = infers_patients = False
+    one_scale = infers_patients = takes_stock = False
     plain_scale = "by version 1 of the reading rules"
 
     def check_options(self, reading: Reading, class_level: int | None, in_memory: bool) -> None:
@@ -32,6 +32,12 @@ class FirstRules(ReadingRules):
             )
         if in_memory:
             raise ValueError("class_level and rules need files, not data in memory")
+
+    def check_call(self, new_options: object) -> None:
+        if new_options:
+            raise ValueError(
+                "rules=1 knows no join, from_path, as_split or dicom_key; leave it out"
+            )
 
     def check_model_options(self, window: object, slices: int | None) -> None:
         if window is not None or slices:

@@ -12,7 +12,8 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import Opened
 from ctbade_tune.vision.data.reading.finding import labels, layout
 from ctbade_tune.vision.data.reading.finding.masks import find_masks
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
-from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions, read_manifest
+from ctbade_tune.vision.data.reading.finding.tables.manifest import read_manifest
+from ctbade_tune.vision.data.reading.finding.tables.options import TableOptions
 from ctbade_tune.vision.data.reading.samples import Sample
 
 
@@ -25,10 +26,14 @@ class ReadingRules:
     version = RULES
     one_scale = True  # a set's scans share a window or range, which `Reading` names
     infers_patients = True
+    takes_stock = True
     plain_scale = "8 bits, as stored"  # for the summary
 
     def check_options(self, reading: Reading, class_level: int | None, in_memory: bool) -> None:
         """Refuse the options of `load_images` that these rules do not support."""
+
+    def check_call(self, new_options: object) -> None:
+        """Refuse `join`, `from_path`, `as_split` and `dicom_key` if these rules lack them."""
 
     def check_model_options(self, window: object, slices: int | None) -> None:
         """Refuse the reading options that a model with these rules cannot follow."""

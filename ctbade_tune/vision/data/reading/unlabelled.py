@@ -14,12 +14,12 @@ from ctbade_tune.vision.data.account import Account, paragraph
 from ctbade_tune.vision.data.greys import Pixels, Reading
 from ctbade_tune.vision.data.reading.assembling.assembly import describe_batch
 from ctbade_tune.vision.data.reading.assembling.patients import (
-    by_pattern,
     check_pattern,
     find_patients,
 )
 from ctbade_tune.vision.data.reading.assembling.units import IMAGE, Slice, find_slices
 from ctbade_tune.vision.data.reading.decoding.batch import decode_all
+from ctbade_tune.vision.data.reading.finding.extras.roles import by_pattern
 from ctbade_tune.vision.data.reading.finding.folders import images_in_folder
 from ctbade_tune.vision.data.reading.finding.frames import pictures_in
 from ctbade_tune.vision.data.reading.finding.memory import pictures_of, read_npz, samples_of_arrays

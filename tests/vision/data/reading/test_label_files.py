@@ -183,7 +183,7 @@ class TestSplits:
 
     def test_a_column_that_only_has_the_name_can_be_ignored(self):
         lines = rows("path,label,set", "im{n}.png,{c},s{p}")
-        [columns] = cures(refusal(write(tree("im0.png") / "labels.csv", lines)), "columns")
+        [columns] = cures(refusal(write(tree("im{0..11}.png") / "labels.csv", lines)), "columns")
         assert sides(read(lines, columns=columns)) == {"": 12}
 
     def test_a_column_of_any_name(self):

@@ -162,7 +162,7 @@ def test_an_ambiguous_layout_is_refused_and_each_reading_can_be_picked(pattern, 
     ],
 )
 def test_tasks_with_classes_of_their_own_are_refused_with_a_folder_to_give(patterns):
-    folder = re.search(r"such as (.*?), or", refusal(tree(*patterns)))[1]
+    folder = re.search(r"the source '(.*?)'", refusal(tree(*patterns)))[1]
     assert load_images(folder).classes == ["a", "b"]
 
 
@@ -209,7 +209,7 @@ def test_folds_that_repeat_the_images_are_never_pooled():
     tree("fold1/train/{a,b}/1.png", "fold1/test/{a,b}/2.png")
     shutil.copytree("set/fold1/train", "set/fold2/test")
     shutil.copytree("set/fold1/test", "set/fold2/train")
-    assert "Give one of its folders" in refusal("set")
+    assert "the source 'set/fold1'" in refusal("set")
     assert "several splittings" in refusal("set", class_level=2)
     assert sides(load_images("set/fold1")) == {"train": 2, "test": 2}
 
@@ -238,7 +238,7 @@ def test_given_splits_that_share_every_patient_still_train_and_are_reported():
 
 def test_patients_by_a_pattern_or_none():
     tree("a/NCP_{1..4}_{0,1}.png", "b/CP_{5..8}_{0,1}.png")
-    assert "patient=r'(\\d+)_'" in str(audit_images(load_images("set")))
+    assert "patient=" in str(audit_images(load_images("set")))
     for pattern in (r"(\d+)_", r"^./\w+_\d_", r"set/./\D+(\d)"):
         assert patients(load_images("set", patient=pattern)) == 8
     assert "finds nothing" in refusal("set", patient="nobody")

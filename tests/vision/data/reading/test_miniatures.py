@@ -77,7 +77,7 @@ def test_the_other_sets_in_one_miniature(built):
     "name", ["nih_chestxray14", "rsna_pneumonia", "siim_covid", "kaggle_train_csv", "chexpert"]
 )
 def test_a_folder_without_classes_points_to_its_label_file(built, name):
-    assert f"label file instead: {built[name]}" in refusal(built[name].parent)
+    assert f"Give the source {str(built[name])!r}" in refusal(built[name].parent)
 
 
 def test_kermany_has_too_few_validation_images(built):
@@ -86,7 +86,7 @@ def test_kermany_has_too_few_validation_images(built):
 
 def test_covid_qu_ex(built):
     task = built["covid_qu_ex"] / "Lung Segmentation Data"
-    assert f"Give one of its folders, such as {task}," in refusal(built["covid_qu_ex"])
+    assert f"the source {str(task)!r}" in refusal(built["covid_qu_ex"])
     level = cures(refusal(built["covid_qu_ex"]), "class_level")[1]
     for data in (load_images(task), load_images(built["covid_qu_ex"], class_level=level)):
         assert counts(data) == evenly(16, "COVID-19", "Non-COVID", "Normal")

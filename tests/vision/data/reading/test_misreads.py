@@ -218,7 +218,7 @@ class TestOneTissueOneGrey:
     def test_signed_values_marked_unsigned(self):
         data = read(misreads.signed_ct_marked_unsigned)
         assert centres(data) == {129} and not data.images[:, 0, 0].any()
-        assert "signed 12-bit" in doubts(data) and "--ct-offset" in doubts(data)
+        assert "signed 12-bit" in doubts(data) and "ct_offset=" in doubts(data)
 
     def test_a_header_that_names_its_unit_is_followed_aloud(self):
         for n in range(6):

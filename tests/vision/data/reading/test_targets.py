@@ -7,8 +7,8 @@ import pytest
 
 from ctbade_tune.vision import ImageSet, audit_images, load_images
 from tests.vision.data.reading.misreads import _png, _text
-from tests.vision.data.reading.test_cures import by_flags
-from tests.vision.images import refusal, texture
+from tests.vision.data.reading.test_cures import by_flags, said
+from tests.vision.images import printed_cures, refusal, texture
 
 
 def table(header, *rows):
@@ -75,7 +75,7 @@ def test_grades_with_no_known_order_are_refused_with_a_cure_that_works():
     source = table("label", "mild", "severe", "absent", "mild")
     message = refusal(source, target="grade")
     assert "no known order" in message and "line 2" in message
-    flags = message[message.index("--merge=") :]
+    flags = printed_cures(said(source, target="grade").replace("right: ", "give "))[0]
     assert by_flags(source, f"--target grade {flags}").classes == ["0 absent", "1 mild", "2 severe"]
 
 
@@ -93,7 +93,7 @@ def test_values(labels, values):
 @pytest.mark.parametrize("bad", ["058Y", ">90", "inf", '"1,234"'])
 def test_text_among_the_values_is_refused_by_its_row(bad):
     message = refusal(table("label", "1.5", "2", bad, "4"), target="value")
-    assert "2.png" in message and "line 4" in message and "--merge" in message
+    assert "2.png" in message and "line 4" in message and "merge=" in message
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_text_among_the_values_is_refused_by_its_row(bad):
 )
 def test_the_summary_names_another_target_and_keeps_this_one(target, labels, other):
     data = load_images(table("label", *labels), 16, target=target)
-    assert data.target == target and f"--target {other}" in data.summary()
+    assert data.target == target and f"target={other!r}" in data.summary()
 
 
 def test_arrays_of_flags_and_a_finding_that_a_split_lacks():

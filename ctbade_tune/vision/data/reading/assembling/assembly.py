@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import WINDOWS, Reading
 from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
 from ctbade_tune.vision.data.reading.assembling.patients import Patients, find_patients
 from ctbade_tune.vision.data.reading.assembling.unit_choice import settle_unit
 from ctbade_tune.vision.data.reading.assembling.units import UNITS, find_slices
+from ctbade_tune.vision.data.reading.cures import Advice, Cure, Refusal
 from ctbade_tune.vision.data.reading.decoding.batch import Batch, decode_all, own_size
 from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     CT,
@@ -24,15 +25,13 @@ from ctbade_tune.vision.data.reading.decoding.formats.opened import (
     STATED_BITS,
 )
 from ctbade_tune.vision.data.reading.decoding.windows import window_doubts
-from ctbade_tune.vision.data.reading.finding.labels import merge_option, number_form
+from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.rules import ReadingRules
 from ctbade_tune.vision.data.reading.samples import Sample, columns_of, listing, place_of, some
 from ctbade_tune.vision.targets import CLASS, TARGETS
-from ctbade_tune.vision.targets.base import BadLabel, Labels, advise_target
+from ctbade_tune.vision.targets.base import BadLabel, Labels
 from ctbade_tune.vision.versions import reading_rules
-
-_log = logging.getLogger("ctbade_tune")
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ def assemble(
     if batch.reading.deep_is_ct and not any(
         picture.scale in (CT, FITTED) for picture in batch.pictures
     ):
-        window = "The CT window" if decoding.matcher else "window="
+        window = "The CT window" if decoding.matcher else option_name("window")
         account.doubts.append(f"{window} has no effect, since no image is CT of more than 8 bits.")
     kept = [samples[picture.sample] for picture in batch.pictures]
     in_memory = kept[0].array is not None
@@ -112,15 +111,13 @@ def assemble(
     slices = find_slices(samples, batch.pictures, patients.ids, decoding.unit)
     unit = settle_unit(decoding.unit, kept, labels, slices, patients.ids, account)
     [answer] = kind(classes).answers(labels[:1])
-    account.example, account.explained = _example(kept[0], answer, patients.ids[0]), set()
+    account.example = _example(kept[0], answer, patients.ids[0])
     if not matcher and (hint := kind(classes).hint(labels)):
         account.hints.append(hint)
     if not (batch.reading.deep_is_ct or decoding.matcher):
         account.doubts += window_doubts(
             [picture.scan for picture in batch.pictures if picture.scan and picture.scale == CT]
         )
-    for line in [*(f"left out: {line}" for line in account.left_out), *account.doubts]:
-        _log.warning("%s", line)
     return LabelledImages(
         images=batch.images,
         labels=labels,
@@ -177,26 +174,26 @@ def _problems(
         return problems
     if not problems:
         raise DataError(f"none of the {len(given)} files holds an image; give a folder of images")
-    cure = "mend them"
+    cures, skip = [], {"skip_unreadable": True}
     if account.blanks and decoding.target == CLASS:
         name = "0" if any(number_form(sample.label) == "0" for sample in samples) else "unknown"
-        cure = f"give them a class, as with {merge_option(dict.fromkeys(account.blanks, name))}"
+        merge = {"merge": dict.fromkeys(account.blanks, name)}
+        cures.append(Cure(merge | (skip if batch.problems else {}), "a class for the blank labels"))
     if batch.pictures:
-        cure += ", or leave them out with skip_unreadable=True (--skip-unreadable)"
+        cures.append(Cure(skip, "leave them out"))
     if "" in account.blanks and decoding.target == CLASS:
         texts = {sample.label for sample in samples}
         if any("|" in text for text in texts) or "-1" in set(map(number_form, texts)):
-            cure += f"; or if these are findings, give {advise_target('findings')}"
+            cures.append(Cure({"target": "findings"}, "if the labels are findings"))
     reasons = Counter(batch.problems.values())
     for why, count in reasons.items():
         if count > 25:  # a common cause is listed only once
             first = next(line for line in problems if line.endswith(why))
             rest = [line for line in problems if not line.endswith(why)]
             problems = [f"{first} (and {count - 1} more like it)", *rest]
-    raise DataError(
-        f"{len(unlabelled) + reasons.total()} of {len(given)} files cannot be used; "
-        f"{cure}:{listing(problems)}"
-    )
+    problem = f"{len(unlabelled) + reasons.total()} of {len(given)} files cannot be used:"
+    problem += listing(problems) + "\nMend them."
+    raise Refusal(Advice(problem, cures, lead="Or give", is_choice=True))
 
 
 def describe_batch(samples: Sequence[Sample], batch: Batch, account: Account) -> None:

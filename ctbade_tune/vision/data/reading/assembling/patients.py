@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.batch import Picture
+from ctbade_tune.vision.data.reading.finding.extras.roles import by_pattern
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.split_folders import shared_start
 from ctbade_tune.vision.data.reading.names import (
@@ -56,26 +58,13 @@ def check_pattern(patient: object) -> None:
             ) from None
 
 
-def by_pattern(pattern: str, samples: Sequence[Sample], root: Path | None) -> list[str]:
-    """Return the pattern's first group, or else its whole match, in each path; "" if it has none.
-
-    It searches the paths below `root`, and the whole paths only if that finds nothing.
-    """
-    paths = [sample.path.as_posix() for sample in samples]
-    below = f"{root.as_posix().rstrip('/')}/" if root else ""
-    search, inner = re.compile(pattern).search, [path.removeprefix(below) for path in paths]
-    best = [search(path) or search(f"/{path}") for path in inner]
-    best = best if any(best) else list(map(search, paths))
-    return [next(filter(None, found.groups()), found[0]) if found else "" for found in best]
-
-
 def with_pattern(samples: list[Sample], pattern: str, root: Path | None) -> list[str]:
     """Return the patients that `by_pattern` finds, or refuse a pattern that finds none."""
     found = by_pattern(pattern, samples, root)
     if samples and not any(found):
         raise DataError(
-            f"patient={pattern!r} finds nothing in paths such as {samples[0].path}; give a regular "
-            "expression whose first group is the patient"
+            f"{option(patient=pattern)} finds nothing in paths such as {samples[0].path}; give "
+            "a regular expression whose first group is the patient"
         )
     return found
 
@@ -219,7 +208,12 @@ def _from_paths(samples: Sequence[Sample]) -> tuple[list[str], list[str], str]:
         names.append(name)
         parents.append("/".join(sample.folders[:depth]))
     names = _without_visits(names)
-    if not _numbering_restarts(names, parents):
+    within_splits = [
+        f"{own.split}/{parent}".strip("/") for own, parent in zip(samples, parents, strict=True)
+    ]
+    if _restarts_in_each_split(samples, names, within_splits):
+        parents = within_splits
+    elif not _numbering_restarts(names, parents):
         return names, [""] * len(names), source
     # Each folder restarts its numbers, so patient1 of one class is probably not patient1 of
     # another. In case it is, the two are tied and stay in one split.
@@ -262,6 +256,26 @@ def _look_like_ids(names: set[str], shared: set[str], labelled: bool) -> bool:
     if 2 * len(names & shared) > len(names):  # as views, years and magnifications are
         return numbered and len(names) >= 2 * _FEWEST
     return len(names) >= ((_FEWEST if labelled else 2) if numbered else 2 * _FEWEST)
+
+
+def _restarts_in_each_split(
+    samples: Sequence[Sample], names: list[str], parents: list[str]
+) -> bool:
+    """Return whether each split numbers its patients from the start, and does not share them.
+
+    Splits that really share their patients have different files for them. Here the same patient's
+    name comes with the same file's name in several splits, and the splits differ in size.
+    """
+    splits, patients = defaultdict(set), defaultdict(set)
+    for sample, name in zip(samples, names, strict=True):
+        if name and sample.split:
+            splits[sample.label, name, sample.path.name].add(sample.split)
+            patients[sample.split].add((sample.label, name))
+    if len(patients) < 2 or not _numbering_restarts(names, parents):
+        return False
+    fewest, most = min(patients.values(), key=len), max(patients.values(), key=len)
+    clashing = {key[:2] for key, own in splits.items() if len(own) > 1}
+    return len(fewest) < len(most) and 2 * len(clashing & fewest) > len(fewest)
 
 
 def _numbering_restarts(names: list[str], parents: list[str]) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.assembling.units import (
     IMAGE,
@@ -23,10 +24,11 @@ from ctbade_tune.vision.targets.base import Labels
 
 _MOST_LOOSE = 0.05  # A set of volumes may have this share of lone pictures among its images.
 _FEWEST_VOLUMES = 6
-_PATIENT_CURE = (
-    "give them in a label file's patient column, or with a pattern for the paths, such as "
-    r"patient=r'(\d+)_' (--patient)"
-)
+
+
+def _patient_cure() -> str:
+    pattern = f"a pattern for the paths in {option_name('patient')}"
+    return f"give them in a label file's patient column, or by {pattern}"
 
 
 def settle_unit(
@@ -47,7 +49,7 @@ def settle_unit(
     account.unit_is_given = wanted is not None
     if unit == PATIENT and not any(patients) and loose == len(slices):
         raise DataError(
-            f"{advise_unit(PATIENT)} needs patients, and none is known; {_PATIENT_CURE}"
+            f"{advise_unit(PATIENT)} needs patients, and none is known; {_patient_cure()}"
         )
     if unit == IMAGE:
         return unit
@@ -82,6 +84,6 @@ def settle_unit(
     if unit == PATIENT and (unknown := sum(not patients[rows[0]] for rows in members)):
         account.doubts.append(
             f"{unknown} images or volumes have no patient, so each counts as a patient of its "
-            f"own; {_PATIENT_CURE}."
+            f"own; {_patient_cure()}."
         )
     return unit

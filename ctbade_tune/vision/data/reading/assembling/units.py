@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctbade_tune.core.parameters import Ints
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.reading.decoding.batch import Picture
 from ctbade_tune.vision.data.reading.decoding.series import STACKED
 from ctbade_tune.vision.data.reading.names import natural_order
@@ -31,8 +32,7 @@ class Slice(NamedTuple):
 
 
 def advise_unit(name: str) -> str:
-    """Return a choice of unit as the user would type it, both as a keyword and as a flag."""
-    return f"unit={name!r} (--unit {name})"
+    return option(unit=name)
 
 
 def find_slices(

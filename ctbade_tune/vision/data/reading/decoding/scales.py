@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.data.greys import Levels, Limits, Reading, fit_ranges, limits_for
 from ctbade_tune.vision.data.hounsfield import AIR, VOLUME, Encoding, Signs, contradictions, settle
 from ctbade_tune.vision.data.reading.decoding.formats.opened import PLAIN
@@ -77,6 +78,6 @@ def scale_doubts(
         offset = round(limits_for(deep[0], reading).least - AIR)
         doubts.append(
             f"No deep picture shows air beside soft tissue, so water was taken to be {offset}. "
-            "If it is stored as another value, give that as ct_offset= (--ct-offset)."
+            f"If it is stored as another value, give that as {option_name('ct_offset')}."
         )
     return doubts

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.greys import WINDOWS
 from ctbade_tune.vision.data.reading.decoding.formats.opened import Scan
 
@@ -32,7 +33,7 @@ def window_doubts(scans: Sequence[Scan]) -> list[str]:
     said = example.body_part or f"a window of width {example.tags['WindowWidth']}"
     return [
         f"The CT files' headers say {said}, and the default lung window shows little of that. "
-        f"Give window={name!r} (--window {name}), or window='lung' to keep it."
+        f"Give {option(window=name)}, or {option(window='lung')} to keep it."
     ]
 
 

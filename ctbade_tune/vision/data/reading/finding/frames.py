@@ -11,22 +11,23 @@ from PIL import Image
 
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.cures import Advice, Refusal, about, column_cure
 from ctbade_tune.vision.data.reading.decoding.opening import HEAD_BYTES, looks_like_image
 from ctbade_tune.vision.data.reading.finding.masks import mentions_masks
 from ctbade_tune.vision.data.reading.finding.memory import samples_of_arrays
 from ctbade_tune.vision.data.reading.finding.parquet import SPLIT_COLUMN
 from ctbade_tune.vision.data.reading.finding.tables.columns import USUAL_NAMES
-from ctbade_tune.vision.data.reading.finding.tables.cures import column_option
 from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
 from ctbade_tune.vision.data.reading.finding.tables.manifest import (
-    TableOptions,
     columns_and_rows,
     describe_columns,
-    given_splits,
     read_frame,
 )
-from ctbade_tune.vision.data.reading.finding.tables.table import Table, cell_text
-from ctbade_tune.vision.data.reading.samples import Row, Sample, listing
+from ctbade_tune.vision.data.reading.finding.tables.options import TableOptions
+from ctbade_tune.vision.data.reading.finding.tables.records import cell_text
+from ctbade_tune.vision.data.reading.finding.tables.rows import given_splits
+from ctbade_tune.vision.data.reading.finding.tables.table import Table
+from ctbade_tune.vision.data.reading.samples import Row, Sample
 
 
 def read_dataframe(
@@ -61,15 +62,15 @@ def read_dataframe(
     usual = table.find(*USUAL_NAMES["path"])
     unmasked = [index for index in held if not mentions_masks(header[index])] or held
     if len(unmasked) > 1 and usual not in held and "path" not in options.columns:
-        cures = [column_option("path", header[index]) for index in unmasked]
-        raise DataError(f"{name} has several columns of pictures; pick one:{listing(cures)}")
+        cures = [column_cure("path", header[index]) for index in unmasked]
+        raise Refusal(Advice(f"{name} has several columns of pictures.", cures, is_choice=True))
     named = {"path": header[usual if usual in held else unmasked[0]], **options.columns}
     try:
         options = replace(options, columns=named)
         table, columns = columns_and_rows(table, options, Finder(Path.cwd(), None), account)
-        splits = given_splits(table, columns.split)
+        splits = given_splits(table, columns.split, options.as_split)
     except DataError as error:
-        raise DataError(f"{name} {error}") from None
+        raise about(name, error) from None
     describe_columns(table, columns, options, account)
     images = [rows[number][columns.path] for number, _ in table.rows]
     labels, patients = columns.labels(table), table.column(columns.patient)

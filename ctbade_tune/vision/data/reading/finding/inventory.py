@@ -19,6 +19,7 @@ from ctbade_tune.vision.data.reading.samples import Sample
 
 # A label file may lie in a home folder, so only so many files beside its images are looked at.
 _MOST_BESIDE, _BESIDE_AN_IMAGE = 20_000, 20
+_MOST_NEAR = 2000
 
 
 def account_for_folder(
@@ -29,10 +30,14 @@ def account_for_folder(
         name.replace("\\", "/") for name in archive.namelist() if name[-1] not in "/\\"
     )
     files = (str(root / name.lstrip("/")) for name in members) if members else _walk(root)
-    _record_left_out(_unexplained(files, samples, account), root, "images in no list", account)
+    rest = _unexplained(files, samples, account)
+    account.beside += _no_images(rest, root) + ([] if archive else _files_in(root.parent))
+    _record_left_out(rest, root, "images in no list", account)
 
 
-def account_for_table(root: Path, samples: Sequence[Sample], account: Account) -> None:
+def account_for_table(
+    root: Path, samples: Sequence[Sample], image_root: Path, account: Account
+) -> None:
     """Record the files near a label file that no row names.
 
     Outside the folder that holds all its images, only other images are counted.
@@ -40,15 +45,30 @@ def account_for_table(root: Path, samples: Sequence[Sample], account: Account) -
     common = Path(
         os.path.commonpath({os.path.dirname(os.path.abspath(sample.path)) for sample in samples})
     )
+    near = {file for folder in (root, image_root) for file in _files_in(folder)}
     root, most = (
         root if common.is_relative_to(root) else common,
         _MOST_BESIDE + _BESIDE_AN_IMAGE * len(samples),
     )
     files = list(islice(_walk(root), most))
     rest = _unexplained(iter(files), samples, account)
+    account.beside += {*_no_images(rest, root), *near} - account.explained
     rest = [path for path in rest if has_image_suffix(path.name) or path.is_relative_to(common)]
     or_more = "or more " if len(files) == most else ""
     _record_left_out(rest, root, f"{or_more}images that no row names", account)
+
+
+def _no_images(files: list[Path], root: Path) -> list[Path]:
+    others = (path for path in files if not has_image_suffix(path.name))
+    return [path for path in others if not any(map(is_hidden, path.parts[len(root.parts) :]))]
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return the first files in a folder that are no images, and not those below it."""
+    with suppress(OSError), os.scandir(folder) as entries:
+        files = [Path(entry) for entry in islice(entries, _MOST_NEAR) if entry.is_file()]
+        return _no_images(files, folder)
+    return []
 
 
 def _walk(root: Path) -> Iterator[str]:

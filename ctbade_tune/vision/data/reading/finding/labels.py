@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import re
-import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -14,12 +13,14 @@ from fnmatch import fnmatchcase
 from functools import partial
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
 from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.cures import Advice, Cure, Refusal
 from ctbade_tune.vision.data.reading.names import beside_split, names_a_control, split_in
 from ctbade_tune.vision.data.reading.samples import Sample, listing, some
-from ctbade_tune.vision.targets.base import advise_target
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?"}
+_MOST_PATTERNS = 8  # Longer advice is not worth typing.
 
 
 def number_form(text: str) -> str:
@@ -38,12 +39,6 @@ def matches(text: str, pattern: str) -> bool:
     """Tell if the text fits the pattern, ignoring case and a number's form. `*` is any text."""
     literal = pattern.casefold().replace("[", "[[]").replace("?", "[?]")
     return fnmatchcase(text.casefold(), literal) or number_form(text) == number_form(pattern)
-
-
-def merge_option(merge: Mapping[str, str]) -> str:
-    """Return a merge as the user would type it, both as a keyword and as flags."""
-    flags = " ".join(f"--merge={shlex.quote(f'{old}={new}')}" for old, new in merge.items())
-    return f"merge={dict(merge)!r} ({flags})"
 
 
 def relabel(
@@ -145,14 +140,14 @@ def warn_of_lists(labels: set[str], written: set[str], account: Account) -> None
     }
     if lists:
         finding = min((part.strip("[]'\" ") for part in lists[min(lists)]), key=names_a_control)
-        cure = merge_option(
-            dict.fromkeys(_patterns_for(finding, written), finding) | {"*": "other"}
+        merge = dict.fromkeys(_patterns_for(finding, written), finding) | {"*": "other"}
+        problem = (
+            f"{len(lists)} labels are lists of findings, such as {min(lists)!r:.100}, and each "
+            "list is now a class of its own."
         )
-        account.doubts.append(
-            f"{len(lists)} labels are lists of findings, such as {min(lists)!r}, and each list is "
-            f"now a class of its own. To predict all findings, give "
-            f"{advise_target('findings')}; to ask for one, give {cure}."
-        )
+        cures = [Cure({"target": "findings"}, "all findings")]
+        cures += [Cure({"merge": merge}, "one of them")] if len(merge) <= _MOST_PATTERNS else []
+        account.advice.append(Advice(problem, cures, is_choice=True))
 
 
 def _patterns_for(finding: str, written: set[str]) -> list[str]:
@@ -167,18 +162,14 @@ def _patterns_for(finding: str, written: set[str]) -> list[str]:
         for label in written
         if finding in (*_items(label), *(label.split() if label in spaced else ()))
     }
-    marks = sorted({mark for label in having for mark in re.findall(r"\s*[|;,]\s*", label)})
-    forms = [
-        form
-        for mark in marks
-        for form in (f"{finding}{mark}*", f"*{mark}{finding}", f"*{mark}{finding}{mark}*")
-    ]
-    for patterns in ([f"*{finding}*"], [finding, *forms], [f"*'{finding}'*"]):
-        taken = [
-            {label for label in written if _fits(label, pattern, items)} for pattern in patterns
-        ]
-        if set().union(*taken) == having:
-            return [pattern for pattern, own in zip(patterns, taken, strict=True) if own]
+    # Each pattern is the finding with the marks that stand around it in some label.
+    item = re.compile(rf"(^|[|;,'\"\[])\s*{re.escape(finding)}\s*($|[|;,'\"\]])")
+    found = filter(None, map(item.search, having))
+    framed = {f"{'*' if own[1] else ''}{own[0]}{'*' if own[2] else ''}" for own in found}
+    for patterns in [f"*{finding}*"], sorted(framed):
+        fitting = {label for label in written if any(_fits(label, own, items) for own in patterns)}
+        if fitting == having:
+            return patterns
     return sorted(having)
 
 
@@ -197,10 +188,15 @@ def check_spellings(names: Collection[str]) -> None:
     for label in sorted(names, key=lambda text: (len(text), text)):
         by_key[spelling_key(label)].append(label)
     if duplicates := [same for same in by_key.values() if len(same) > 1]:
-        cure = merge_option({other: first for first, *others in duplicates for other in others})
-        raise DataError(
-            f"some labels differ only in case or punctuation; join them with {cure}, or merge "
-            f"them to names that differ more:{listing(list(map(repr, duplicates)))}"
+        merge = {other: first for first, *others in duplicates for other in others}
+        raise Refusal(
+            Advice(
+                "some labels differ only in case or punctuation.",
+                [Cure({"merge": merge})],
+                f"Join them with {option_name('merge')}, or give them names that differ more.",
+                lead="If they are one class, give",
+                details=listing(list(map(repr, duplicates))),
+            )
         )
 
 
@@ -217,6 +213,7 @@ def check_classes(samples: Collection[Sample]) -> None:
         for long in other - one
         if re.match(rf"{re.escape(short)}[\W_]|.*[\W_]{re.escape(short)}$", long)
         and not re.fullmatch(r"[-+\d.,]+", long)  # 1.5 is no longer name for 1.
+        and "|" not in long  # A list of findings is no other name for one of them.
         and not any({short, long} <= names for names in within.values())
     }
     train = within.get("train", set())
@@ -230,8 +227,12 @@ def check_classes(samples: Collection[Sample]) -> None:
         renames = {name: beside_split(name) for name in own}
     if renames or unlike:
         lines = [f"{split or 'no split'}: {some(names, 12)}" for split, names in within.items()]
-        cure = merge_option(dict(sorted(renames.items())) or {"OLD": "NEW"})
-        raise DataError(
-            "the classes' names do not match between the splits; if they are the same classes, "
-            f"give {cure}:{listing(lines)}"
+        raise Refusal(
+            Advice(
+                "the classes' names do not match between the splits.",
+                [Cure({"merge": dict(sorted(renames.items()))})] if renames else [],
+                f"If they are the same classes, rename them with {option_name('merge')}.",
+                lead="If they are the same classes, give",
+                details=listing(lines),
+            )
         )

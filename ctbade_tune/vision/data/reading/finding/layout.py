@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -11,20 +12,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.data.account import Account
+from ctbade_tune.vision.data.reading.cures import Advice, Cure, NoLabels, Refusal
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.folders import is_hidden, label_files
-from ctbade_tune.vision.data.reading.finding.labels import merge_option
 from ctbade_tune.vision.data.reading.finding.levels import NoClasses, class_depth, level_at
 from ctbade_tune.vision.data.reading.finding.masks import find_masks
 from ctbade_tune.vision.data.reading.finding.matching import Matcher
 from ctbade_tune.vision.data.reading.finding.split_folders import Folders, shared_start, take_splits
-from ctbade_tune.vision.data.reading.finding.tables.manifest import TableOptions, read_manifest
-from ctbade_tune.vision.data.reading.names import split_in
+from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
+from ctbade_tune.vision.data.reading.finding.tables.manifest import read_manifest
+from ctbade_tune.vision.data.reading.finding.tables.options import TableOptions
+from ctbade_tune.vision.data.reading.finding.tables.other_splits import with_folders
+from ctbade_tune.vision.data.reading.names import split_in, words
 from ctbade_tune.vision.data.reading.samples import Sample, some
 
 _NESTED_WITHIN = 3  # levels
 _FIXED_NAMES = ("metadata.jsonl", "metadata.csv", "_classes.csv")
+_MOST_TABLES, _MOST_NAMED = 4, 20
+_UNLABELLED = {"nolabel", "nolabels", "unlabeled", "unlabelled", "untagged", "unannotated"}
 
 
 def label_by_folder(
@@ -57,14 +64,20 @@ def label_by_folder(
             else class_depth(samples, root, _LabelFileCheck(root, samples))
         )
         if len(names := level_at(samples, depth)) < 2:
-            raise NoClasses(f"At class_level={class_level} it has {some(names) or 'no folder'}.")
+            level = option(class_level=class_level)
+            raise NoClasses(f"At {level} it has {some(names) or 'no folder'}.")
     except NoClasses as error:
-        refusal = f"{_no_classes(root, len(samples), account)} {error}".strip()
+        refusal = _no_classes(root, len(samples), account, error)
         if matcher and samples and not (root.is_dir() and label_files(root)):
             account.classes_from = "the folder's name"
             return _of_one_class(samples, root, matcher, refusal)
-        raise DataError(refusal) from None
+        raise refusal from None
     if not class_level:
+        untagged = {name for name in names if "".join(words(name)) in _UNLABELLED}
+        if untagged and len(names.keys() - untagged) > 1:
+            paths = {sample.path for name in untagged for sample in names[name]}
+            kind = f"files in {some(untagged)}, which have no label"
+            samples = _leave_out(samples, paths.__contains__, kind, account)
         echoes = _repeating_the_classes(samples, depth)
         kind = f"files in {some(echoes)}, which repeats the classes"
         repeated = {
@@ -89,6 +102,12 @@ def label_by_folder(
         replace(sample, label=unicodedata.normalize("NFC", sample.folders[depth]))
         for sample in samples
     ]
+
+
+def without_classes(found: Sequence[Sample], root: Path, account: Account) -> list[Sample]:
+    """Return the samples with their splits and without masks, but with no label yet."""
+    samples = with_folders(list(found), Finder(root, root), account)
+    return _leave_out(samples, find_masks(samples, None).__contains__, "masks", account)
 
 
 def described_by(root: Path) -> Path:
@@ -116,7 +135,7 @@ def described_by(root: Path) -> Path:
 
 
 def _of_one_class(
-    samples: list[Sample], root: Path, matcher: Matcher, refusal: str
+    samples: list[Sample], root: Path, matcher: Matcher, refusal: NoLabels
 ) -> list[Sample]:
     """Return the samples, all labelled by a folder that holds them and is named for a class.
 
@@ -126,11 +145,11 @@ def _of_one_class(
     names = [*reversed(shared), root.stem if root.is_file() else root.name]
     within = {name for sample in samples for name in sample.folders[len(shared) :]}
     if any(map(matcher.class_of, within)):
-        raise DataError(refusal) from None
+        raise refusal from None
     if label := next(filter(matcher.is_class, names), None):
         return [replace(sample, label=label) for sample in samples]
-    cure = merge_option({names[0]: "CLASS"})
-    raise DataError(f"{refusal}\nIf all are of one class, say which, with {cure}") from None
+    cure = f"If all are of one class, say which, with {option(merge={names[0]: 'CLASS'})}"
+    raise DataError(f"{refusal.advice.problem} {cure}") from None
 
 
 def _repeating_the_classes(samples: list[Sample], depth: int) -> set[str]:
@@ -177,17 +196,19 @@ def _leave_out(
     return [sample for sample in samples if not unwanted(sample.path)]
 
 
-def _no_classes(root: Path, count: int, account: Account) -> str:
-    """Return the refusal for a source without two class folders, with its likeliest cure."""
+def _no_classes(root: Path, count: int, account: Account, error: NoClasses) -> NoLabels:
+    """Return the refusal for a source without two class folders."""
     text = f"{root} has {count} images but no two class folders"
     text += f" (left out: {'; '.join(account.left_out)})" if account.left_out else ""
-    if any(" masks," in line for line in account.left_out):
-        text += " (if those are a class, give its level as class_level=)"
-    if not root.is_dir():
-        return f"{text}; put each class in a folder, or unpack it and give its label file."
-    if tables := label_files(root):
-        return f"{text}; give its label file instead: {', '.join(map(str, tables[:4]))}."
-    return f"{text}; put each class in a folder of its own, or give a label file."
+    tables = label_files(root)[:_MOST_TABLES] if root.is_dir() else []
+    cures = [*(Cure(note="its label file", source=table) for table in tables), *error.cures]
+    if not error.cures and any(" masks," in line for line in account.left_out):
+        cures.append(Cure({"class_level": 1}, "if the masks are a class"))
+    otherwise = (
+        "Put each class in a folder of its own, give a label file, or take the labels from the "
+        f"paths with {option_name('from_path')}."
+    )
+    return NoLabels(Advice(f"{text}. {error}".strip(), cures, otherwise, is_choice=not tables))
 
 
 class _LabelFileCheck:
@@ -267,6 +288,8 @@ def _with_splits(samples: list[Sample], account: Account) -> list[Sample]:
     names = (path[len(parent)] for path in odd for parent in parents if len(path) > len(parent))
     kind = f"files in {some(names)}, beside the splits"
     strays = {sample.path for sample in samples if sample.folders in odd}
+    if 2 * len(strays) > len(samples):
+        account.advice += _classes_among_strays(odd, taken, len(strays))
     samples = _leave_out(samples, strays.__contains__, kind, account)
     places = {path: taken.get(path, ("", path)) for path in paths}
     levels = {path: _undoubled(rest) for path, (_, rest) in places.items()}
@@ -274,6 +297,24 @@ def _with_splits(samples: list[Sample], account: Account) -> list[Sample]:
         replace(sample, split=places[sample.folders][0], folders=levels[sample.folders])
         for sample in samples
     ]
+
+
+def _classes_among_strays(
+    strays: set[Folders], taken: dict[Folders, tuple[str, Folders]], count: int
+) -> list[Advice]:
+    """Return advice to take the stray folders as classes, if no training split lies beside them."""
+    parent = shared_start(list(strays))
+    names = sorted({path[len(parent)] for path in strays if len(path) > len(parent)})
+    beside = (path[len(parent)] for path in taken if path[: len(parent)] == parent != path)
+    if len(names) < 2 or any(split_in(name)[0] == "train" for name in beside):
+        return []
+    pattern = "^" + "".join(f"{re.escape(name)}/" for name in parent)
+    pattern += f"({'|'.join(map(re.escape, names))})/" if len(names) <= _MOST_NAMED else "([^/]+)/"
+    problem = (
+        f"Most images ({count}) lie in {some(names)}, outside every split, and would be left out."
+    )
+    cures = [Cure({"from_path": {"label": pattern}})]
+    return [Advice(problem, cures, lead="If those are the classes, give", is_grave=True)]
 
 
 def _undoubled(path: Folders) -> Folders:
@@ -308,11 +349,13 @@ def _copies(samples: Sequence[Sample], depth: int, root: Path) -> set[Path]:
             if sample.split in ("", original.split):
                 copies.add(sample.path)
             elif sample.folders != original.folders:
-                raise DataError(
+                problem = (
                     f"{root} holds the same images in several splittings, such as {original.path} "
-                    f"and {sample.path}; give the folder of one, such as "
-                    f"{root.joinpath(*original.folders[:depth])}"
+                    f"and {sample.path}."
                 )
+                one = root.joinpath(*original.folders[:depth])
+                cures = [Cure(source=one), Cure({"class_level": 1}, source=one)]
+                raise Refusal(Advice(problem, cures, "Give the folder of one.", "For one, give"))
     return copies
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 from statistics import median
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
+from ctbade_tune.vision.data.reading.cures import Advice, Cure, Refusal
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.decoding.opening import read_header
 from ctbade_tune.vision.data.reading.names import (
@@ -22,7 +24,7 @@ from ctbade_tune.vision.data.reading.names import (
     split_in,
     words,
 )
-from ctbade_tune.vision.data.reading.samples import Sample, listing, some
+from ctbade_tune.vision.data.reading.samples import Sample, some
 
 Level = dict[str, list[Sample]]  # by the name of their folder at one depth
 
@@ -47,7 +49,11 @@ _MANY = 8  # numbered folders
 
 
 class NoClasses(DataError):
-    """The folders alone do not label the images."""
+    """The folders alone do not label the images. `cures` would take some of them as classes."""
+
+    def __init__(self, message: str = "", cures: Sequence[Cure] = ()) -> None:
+        super().__init__(message)
+        self.cures = cures
 
 
 def level_at(samples: Sequence[Sample], depth: int) -> Level:
@@ -83,22 +89,26 @@ def class_depth(
         within_patients = above == {_IDS} and (healthy or set(levels[first]) == {"0", "1"})
         if alone and (not above or within_patients):
             return first
-    readings = [
-        f"class_level={depth + 1} (--class-level {depth + 1}): {len(levels[depth])} classes, "
-        + some(levels[depth])
-        + (f", though they look like {kind}" if kind else "")
+    cures = [
+        Cure(
+            {"class_level": depth + 1},
+            f"{len(levels[depth])} classes, {some(levels[depth])}"
+            + (f", though they look like {kind}" if kind else ""),
+        )
         for depth, kind in kinds.items()
     ]
     if not candidates:
-        raise NoClasses(f"Its folders could be taken as:{listing(readings)}" if readings else "")
+        raise NoClasses(cures=cures)
     name, members = max(levels[min(kinds)].items(), key=lambda entry: len(entry[1]))
     below = members[0].path.relative_to(root).parts
-    example = root.joinpath(*below[: below.index(name) + 1]) if name in below else None
-    one = f"Give one of its folders, such as {example}, or p" if example and root.is_dir() else "P"
-    raise DataError(
-        f"{root} can be read in more than one way. {one}ick the level of the classes, which pools "
-        f"those above it:{listing(readings)}"
+    if name in below and root.is_dir():
+        one = root.joinpath(*below[: below.index(name) + 1])
+        cures.append(Cure(note="one of its folders alone", source=one))
+    problem = f"{root} can be read in more than one way. A level of classes pools those above it."
+    otherwise = (
+        f"Give one of its folders, or the level of its classes as {option_name('class_level')}."
     )
+    raise Refusal(Advice(problem, cures, otherwise, is_choice=True))
 
 
 def _kinds_of(levels: list[Level], labelled_elsewhere: Callable[[int], bool]) -> dict[int, str]:

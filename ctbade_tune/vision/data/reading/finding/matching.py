@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.finding.labels import (
     matches,
-    merge_option,
     number_form,
     spelling_key,
 )
@@ -77,13 +77,13 @@ class Matcher:
             if len(splits) > 1:
                 account.doubts.append(
                     f"All the set's splits ({some(splits)}) are scored together. For one alone, "
-                    f"give split={min(splits)!r} (--split {min(splits)})."
+                    f"give {option(split=min(splits))}."
                 )
             return samples
         if self.split not in splits:
             raise DataError(
                 f"the set has no split {self.split!r}; "
-                + (f"give one of {some(splits)}" if splits else "leave split= (--split) out")
+                + (f"give one of {some(splits)}" if splits else f"leave {option_name('split')} out")
             )
         return [sample for sample in samples if sample.split == self.split]
 
@@ -94,12 +94,10 @@ class Matcher:
         # A name that a merge gave is mended in that merge, since merges do not chain.
         cure = {old: guesses.get(new, new) for old, new in self.merge.items()}
         cure |= {old: new for old, new in guesses.items() if old not in self.merge.values()}
-        skip = (
-            ", or leave those images out with skip_unknown=True (--skip-unknown)" if taken else ""
-        )
+        skip = f", or leave those images out with {option(skip_unknown=True)}" if taken else ""
         return (
             f"the model has no class {some(unknown, 12)}; its classes are "
-            f"{some(self.classes, 12)}. Say which is which, as with {merge_option(cure)}{skip}"
+            f"{some(self.classes, 12)}. Say which is which, as with {option(merge=cure)}{skip}"
         )
 
 

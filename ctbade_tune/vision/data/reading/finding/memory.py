@@ -15,7 +15,7 @@ from PIL import Image
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
-from ctbade_tune.vision.data.reading.finding.tables.table import cell_text
+from ctbade_tune.vision.data.reading.finding.tables.records import cell_text
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of, words
 from ctbade_tune.vision.data.reading.samples import Sample, some
 from ctbade_tune.vision.targets import CLASS, Findings

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Sequence
 from contextlib import suppress
+from difflib import get_close_matches
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ctbade_tune.core.checks import missing_extra
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.reading.decoding.formats.opened import Scan
 from ctbade_tune.vision.data.reading.samples import NoPicture
 
@@ -54,6 +58,33 @@ def parse(content: bytes) -> Any:
             raise DataError("a DICOM file that is cut short, or has lost its image")
         raise NoPicture("DICOM files without an image")
     return file
+
+
+def check_attribute(keyword: object) -> None:
+    """Refuse a `dicom_key` that is not the keyword of a DICOM attribute."""
+    try:
+        from pydicom.datadict import keyword_dict
+    except ImportError as error:
+        raise missing_extra("dicom", "reading DICOM") from error
+    if not isinstance(keyword, str) or not keyword or keyword not in keyword_dict:
+        close = [*get_close_matches(str(keyword), keyword_dict, 1), "StudyInstanceUID"][0]
+        raise ValueError(
+            f"{option(dicom_key=keyword)} names no DICOM attribute; give one such as {close}"
+        )
+
+
+def attributes(path: Path, keywords: Sequence[str]) -> dict[str, str]:
+    """Return those of these attributes that a file has. Any other file than DICOM has none."""
+    with suppress(Exception), path.open("rb") as stream:  # pydicom raises all kinds of errors.
+        if is_dicom(stream.read(132)):
+            import pydicom
+
+            stream.seek(0)
+            file = pydicom.dcmread(
+                stream, force=True, stop_before_pixels=True, specific_tags=[*map(_tag, keywords)]
+            )
+            return {name: value for name in keywords if (value := text(file, name))}
+    return {}
 
 
 @cache

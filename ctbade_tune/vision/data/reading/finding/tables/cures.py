@@ -1,45 +1,64 @@
-"""This module words the options that a refusal offers, with the label file's own columns."""
+"""This module proposes cures for a label file whose columns or files were not found."""
 
 from __future__ import annotations
 
+import os
 import re
-import shlex
 from collections import Counter
+from contextlib import suppress
+from difflib import get_close_matches
+from itertools import islice
 from pathlib import Path
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
+from ctbade_tune.vision.data.reading.cures import Advice, Cure, NoFiles, Refusal, column_cure
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.labels import number_form
-from ctbade_tune.vision.data.reading.finding.tables.locating import Finder
-from ctbade_tune.vision.data.reading.finding.tables.table import Table
+from ctbade_tune.vision.data.reading.finding.tables.dicom_keys import keys_in
+from ctbade_tune.vision.data.reading.finding.tables.locating import Finder, has_image_suffix
+from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key
 from ctbade_tune.vision.data.reading.finding.tables.templates import with_templates
 
 _ROWS, _FILES = 3, 3000  # from which templates are drawn
 _TRIED = 100  # rows, on which each is checked
+_FOLDERS = 200
 
 
-def column_option(role: str, name: str) -> str:
-    """Return a choice of column as the user would type it, both as a keyword and as a flag."""
-    return f"columns={ {role: name}!r} (--column {shlex.quote(f'{role}={name}')})"
-
-
-def no_column(table: Table, name: str, cure: str) -> DataError:
-    """Return the error for a missing column, which lists the columns that the table has."""
+def no_column(table: Table, name: str) -> str:
+    """Return the sentence on a missing column, which lists the columns that the table has."""
     header = f"{[cell for cell in table.header if cell]!r:.600}"
     header += "" if table.has_header else ", since it has no header"
-    return DataError(f"has no column {name!r}; it has {header}. {cure}")
+    return f"has no column {name!r}; it has {header}."
 
 
-def template_cure(table: Table, finder: Finder) -> str:
-    """Return advice to build the paths with a template.
+def nearest_columns(table: Table, name: str) -> list[str]:
+    return get_close_matches(name, [cell for cell in table.header if cell], n=1)
 
-    It gives one that finds the files if their paths suggest one, and otherwise an example.
-    """
-    if found := _working_template(table, finder):
-        return f"make the paths from its columns, as with {column_option('path', found)}"
-    names = [name for name in table.header if name and not re.search("[{}:!]", name)][:2] or ["id"]
-    form = "/".join(f"{{{name}}}" for name in names)
-    return f"make the paths from its columns with a template such as --column path='{form}.png'"
+
+def files_not_found(problem: str, table: Table, finder: Finder, *first: Cure) -> Refusal:
+    """Return the refusal of a table whose files were not found, with the ways to find them."""
+    cures = list(first)
+    if template := _working_template(table, finder):
+        cures.append(column_cure("path", template))
+    for key, name in keys_in(table, finder):
+        columns = {} if column_key(name) == column_key(key) else {"columns": {"path": name}}
+        cures.append(Cure({"dicom_key": key, **columns}, "the files' headers hold these ids"))
+    cures += [Cure({"image_root": str(folder)}) for folder in _folders_beside(table, finder)]
+    otherwise = (
+        f"Give the images' folder with {option_name('image_root')}, or make their paths from the "
+        f"columns with a template in {option_name('columns')}."
+    )
+    return NoFiles(Advice(problem, cures, otherwise))
+
+
+def _folders_beside(table: Table, finder: Finder) -> list[Path]:
+    """Return the folders beside the root, or above it, in which the first row names a file."""
+    names = [cell for _, cells in table.rows[:1] for cell in cells if has_image_suffix(cell)]
+    with suppress(OSError):
+        folders = [finder.root.parent, *sorted(islice(finder.root.parent.iterdir(), _FOLDERS))]
+        return [own for own in folders if any(os.path.isfile(own / name) for name in names)]
+    return []
 
 
 def _working_template(table: Table, finder: Finder) -> str | None:

@@ -22,7 +22,6 @@ from ctbade_tune.vision.data.reading.finding.folders import (
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.masks import mentions_masks, stem_of
 from ctbade_tune.vision.data.reading.names import split_in, words
-from ctbade_tune.vision.data.reading.samples import listing
 
 Parts = tuple[str, ...]
 Lookup = Callable[[str], list[Path]]
@@ -48,6 +47,10 @@ def _parts(name: str) -> Parts:
 
 class SeveralFiles(DataError):
     """A cell matches more than one file."""
+
+    def __init__(self, message: str, places: list[Path]) -> None:
+        super().__init__(message)
+        self.places = places
 
 
 class _Index:
@@ -150,6 +153,19 @@ class Finder:
             _Index(groups, lambda parts: (number_form(parts[-1]),)),
         ]
 
+    @cached_property
+    def _joined_names(self) -> dict[str, list[Path]]:
+        files = defaultdict(list)
+        for path, parts in self._files.items():
+            for start in range(len(parts) - 1):
+                files["_".join(parts[start:])].append(path)
+        return files
+
+    def _by_joined_name(self, cell: str) -> list[Path]:
+        """Return the files for a cell that joins their folders and name with underscores."""
+        is_joined = "_" in cell and has_image_suffix(cell)
+        return self._joined_names.get("/".join(_parts(cell)), []) if is_joined else []
+
     def relative_paths(self) -> list[str]:
         return [path.relative_to(self.root).as_posix() for path in self._files]
 
@@ -180,7 +196,7 @@ class Finder:
             if len(endings := {cell.rpartition("_")[2] for cell in probed}) == 1 < len(probed):
                 ending = f"_{endings.pop()}"
                 lookups += [_without(ending, by_search) for by_search in self._searches]
-            lookups += [_as_uploaded(self._searches[0])]
+            lookups += [_as_uploaded(self._searches[0]), self._by_joined_name]
         counts = []
         for lookup in lookups:
             counts.append(found_by(lookup))
@@ -196,13 +212,9 @@ class Finder:
         for cell, split, (line, row) in zip(cells, splits, rows, strict=True):
             places = lookup(cell) or self._as_written(cell)
             if len(places) > 1:
-                places = self._likeliest(places, split, row)
+                places = _sole(self._likeliest(places, split, row), places)
             if len(places) > 1:
-                raise SeveralFiles(
-                    f"line {line}: {cell!r} could be any of several files; give the folder that is "
-                    f"meant with image_root= (--image-root), such as {places[0].parent}. It fits:"
-                    f"{listing(list(map(str, places)))}"
-                )
+                raise SeveralFiles(f"line {line}: {cell!r} could be any of several files.", places)
             found.append(places[0] if places else None)
         if lookup == self._as_written:
             return [
@@ -255,6 +267,13 @@ class Finder:
 
         best = max(map(fit, places))
         return [path for path in places if fit(path) == best]
+
+
+def _sole(likeliest: list[Path], places: list[Path]) -> list[Path]:
+    """Return the likeliest place, or if several are, the folder that holds all the others."""
+    outermost = min(places, key=lambda place: len(place.parts))
+    encloses = all(place.is_relative_to(outermost) for place in places)
+    return [outermost] if len(likeliest) > 1 and encloses else likeliest
 
 
 def _without(ending: str, lookup: Lookup) -> Lookup:

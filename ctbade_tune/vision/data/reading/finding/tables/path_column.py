@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Collection
 from pathlib import Path
 
-from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option_name
+from ctbade_tune.vision.data.reading.cures import Advice, Refusal, column_cure
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.masks import are_drawn, mentions_masks
 from ctbade_tune.vision.data.reading.finding.tables.cures import (
-    column_option,
+    files_not_found,
     no_column,
-    template_cure,
 )
 from ctbade_tune.vision.data.reading.finding.tables.locating import Finder, has_image_suffix
 from ctbade_tune.vision.data.reading.finding.tables.narrowing import narrowed
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key
 from ctbade_tune.vision.data.reading.names import words
-from ctbade_tune.vision.data.reading.samples import Sample, listing, tail
+from ctbade_tune.vision.data.reading.samples import Sample, tail
 
 _COMPARED, _LOOKED_AT = 200, 20  # rows
 
@@ -67,12 +67,8 @@ def path_column(table: Table, finder: Finder, label: int | None, usual: int | No
     if last_resorts := [index for index in (usual, *unfound, *drawings) if index is not None]:
         return last_resorts[0]
     of_masks = "".join(f", but for the masks of {table.header[index]!r}" for index in masks)
-    raise no_column(
-        table,
-        "path",
-        f"None names images under {finder.root}{of_masks}. Give their folder with image_root= "
-        f"(--image-root), or {template_cure(table, finder)}",
-    )
+    problem = f"{no_column(table, 'path')} None names images under {finder.root}{of_masks}."
+    raise files_not_found(problem, table, finder)
 
 
 def _holds_file_names(name: str, cells: list[str]) -> bool:
@@ -109,12 +105,12 @@ def _best_rival(rivals: list[int], table: Table, finder: Finder, label: int | No
         index for index, (one, other) in enumerate(pairs) if one and other and not one <= other
     )
     line = table.rows[spread(len(table.rows), _COMPARED)[row]][0]
-    options = [
-        f"{column_option('path', table.header[index])}: line {line} is "
-        + ", ".join(tail(path) for path in sorted(files[index][row])[:2])
-        for index in sorted([best, *differing])
-    ]
-    raise DataError(f"has several columns that name images; pick one:{listing(options)}")
+    cures = []
+    for index in sorted([best, *differing]):
+        named = ", ".join(tail(path) for path in sorted(files[index][row])[:2])
+        cures.append(column_cure("path", table.header[index], f"line {line} is {named}"))
+    otherwise = f"Name one with {option_name('columns')}."
+    raise Refusal(Advice("has several columns that name images.", cures, otherwise, is_choice=True))
 
 
 def _files(index: int, table: Table, finder: Finder, label: int | None) -> Files:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.vision.data.reading.cures import Cure, Refusal
 from ctbade_tune.vision.data.reading.finding.tables.columns import (
     Columns,
 )
 from ctbade_tune.vision.data.reading.finding.tables.cures import (
-    template_cure,
+    files_not_found,
 )
 from ctbade_tune.vision.data.reading.finding.tables.locating import (
     Finder,
@@ -21,7 +23,7 @@ from ctbade_tune.vision.data.reading.finding.tables.narrowing import narrowed
 from ctbade_tune.vision.data.reading.finding.tables.table import (
     Table,
 )
-from ctbade_tune.vision.data.reading.samples import tail
+from ctbade_tune.vision.data.reading.samples import listing, tail
 
 
 def files_of_rows(
@@ -42,16 +44,24 @@ def files_of_rows(
         rows = zip(picked, cells, table.column(pickers[0]), strict=True)
         return [own or [finder.root / cell / second] for own, cell, second in rows], pickers[0]
     if refusal:
-        raise DataError(f"{refusal}\nOr {template_cure(table, finder)}")
+        roots = [Cure({"image_root": str(own)}) for own in _distinct_roots(refusal.places)]
+        advice = files_not_found(str(refusal), table, finder, *roots).advice
+        raise Refusal(replace(advice, is_choice=True, details=listing([*map(str, refusal.places)])))
     if not any(os.path.exists(found[0]) for found in files):
-        raise DataError(
+        problem = (
             f"names images that are all missing: in line {table.rows[0][0]}, the column {name!r} "
-            f"gives {files[0][0]}. Give their folder with image_root= (--image-root), or "
-            + template_cure(table, finder)
+            f"gives {files[0][0]}."
         )
+        raise files_not_found(problem, table, finder)
     _refuse_shared_folders(files, table, columns, pickers, finder)
     _refuse_shifted_numbers(files, cells, name, finder)
     return files, None
+
+
+def _distinct_roots(places: list[Path]) -> list[Path]:
+    """Return, for each of the first few places, the outermost folder that holds no other."""
+    depth = len(Path(os.path.commonpath(places)).parts) + 1
+    return list(dict.fromkeys(Path(*place.parent.parts[:depth]) for place in places[:4]))
 
 
 def _refuse_shared_folders(
@@ -68,11 +78,11 @@ def _refuse_shared_folders(
     one_each = 2 * sum(len(own) == len(found) for found, own in shared.items()) > len(rows)
     for group, own in shared.items() if one_each or pickers else ():
         if other := next((line for line, label in own if label != own[0][1]), None):
-            raise DataError(
+            problem = (
                 f"line {other}: like line {own[0][0]}, it names the {len(group)} files of "
-                f"{tail(group[0].parent)}, but gives another label. If each row is about one file, "
-                + template_cure(table, finder)
+                f"{tail(group[0].parent)}, but gives another label."
             )
+            raise files_not_found(problem, table, finder)
 
 
 def _refuse_shifted_numbers(

@@ -10,11 +10,9 @@ from pathlib import Path
 
 from ctbade_tune.errors import DataError
 from ctbade_tune.vision.data.account import Account
-from ctbade_tune.vision.data.reading.finding.tables.manifest import (
-    TableOptions,
-    given_splits,
-    rows_where,
-)
+from ctbade_tune.vision.data.reading.cures import about
+from ctbade_tune.vision.data.reading.finding.tables.options import TableOptions
+from ctbade_tune.vision.data.reading.finding.tables.rows import given_splits, rows_where
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, readings_of
 from ctbade_tune.vision.data.reading.samples import Row, Sample
 
@@ -47,10 +45,9 @@ def read_settled(
     )
     try:
         table = rows_where(Table(header, rows), options.where, account)
-        splits = given_splits(table, COLUMNS.index("split"))
+        splits = given_splits(table, COLUMNS.index("split"), options.as_split)
     except DataError as error:
-        comma = "," if str(error).startswith("line") else ""
-        raise DataError(f"{path}{comma} {error}") from None
+        raise about(path, error) from None
     names, labels, patients, _, ties = (map(_unguarded, table.column(index)) for index in range(5))
     members, samples = cache(members_of), []
     for (line, cells), name, label, patient, split, tie in zip(

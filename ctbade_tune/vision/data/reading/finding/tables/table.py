@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-import json
+import io
 import re
-import unicodedata
 import zipfile
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
 from ctbade_tune.core.checks import missing_extra
 from ctbade_tune.errors import DataError
-from ctbade_tune.text_files import HEADER_WITHIN, Rows, delimited, read_text
+from ctbade_tune.text_files import HEADER_WITHIN, Rows, decode_text, delimited, read_text
+from ctbade_tune.vision.data.reading.finding.tables.records import cell_text, json_rows
+from ctbade_tune.vision.data.reading.samples import Sample
+
+TRIED_ROWS, _RUNS, _FEW_VALUES = 1000, 20, 50
 
 
 @dataclass(frozen=True)
@@ -49,14 +54,29 @@ def column_key(name: str) -> str:
 
 def readings_of(path: Path, encoding: str | None) -> tuple[list[Rows], bool]:
     """Return the ways to split the file into cells, and whether its encoding was guessed."""
-    if zipfile.is_zipfile(path):
-        return _sheets(path), False
     if path.suffix.lower() in (".xls", ".feather", ".pkl", ".h5", ".hdf5", ".mat"):
         raise DataError(f"{path} is in a format that is not read; save it as CSV, xlsx or npz")
-    text, guessed = read_text(path, encoding)
+    if zipfile.is_zipfile(io.BytesIO(content := bytes_of(path))):
+        return _sheets(content, path), False
+    text, guessed = decode_text(content, path, encoding)
     if path.suffix.lower() in (".json", ".jsonl"):
-        return [_records(text, path)], guessed
+        return [_numbered(json_rows(text, path))], guessed
+    if path.suffix.lower() == ".xml" or text.lstrip().startswith("<?xml"):
+        raise DataError(f"{path} is XML, which is not read; export a CSV file of paths and labels")
     return delimited(text, path), guessed
+
+
+def bytes_of(path: Path) -> bytes:
+    """Return a file's bytes. Its path may lead into a zip."""
+    holder = None if path.exists() else next(filter(Path.is_file, path.parents), None)
+    if holder and zipfile.is_zipfile(holder):
+        with zipfile.ZipFile(holder) as archive, suppress(KeyError):
+            member = archive.getinfo(path.relative_to(holder).as_posix())
+            try:
+                return Sample(path, member=(archive, member)).read()
+            except (zipfile.BadZipFile, RuntimeError, zlib.error) as error:
+                raise DataError(f"cannot read {path} ({error}); unpack the zip") from None
+    return path.read_bytes()
 
 
 def spaced(rows: Rows) -> Rows:
@@ -77,77 +97,48 @@ def under_header(readings: list[Rows], is_header: Callable[[list[str]], bool]) -
     return None
 
 
+def thinned(table: Table) -> Table:
+    """Return a sample of a large table, for trying a cure on.
+
+    It has runs of neighbouring rows, and every value of the columns that have only a few.
+    """
+    if len(table.rows) <= 2 * TRIED_ROWS:
+        return table
+    kept = set(in_runs(len(table.rows)))
+    probe = replace(table, rows=[table.rows[row] for row in kept])
+    for index in range(len(table.header)):
+        if len(set(probe.column(index))) <= _FEW_VALUES:
+            lasts = dict(zip(table.column(index), count(), strict=False))
+            kept.update(islice(lasts.values(), 2 * _FEW_VALUES))
+    return replace(table, rows=[table.rows[row] for row in sorted(kept)])
+
+
+def in_runs(total: int, wanted: int = TRIED_ROWS) -> list[int]:
+    """Return about `wanted` indexes below `total`, in evenly spread runs that keep neighbours."""
+    if total <= 2 * wanted:
+        return list(range(total))
+    starts = (run * (total - wanted // _RUNS) // (_RUNS - 1) for run in range(_RUNS))
+    return [start + step for start in starts for step in range(wanted // _RUNS)]
+
+
 def read_lines(path: Path) -> list[str]:
     """Return a text file's lines, stripped and without the blank ones."""
     return [line.strip() for line in read_text(path, None)[0].splitlines() if line.strip()]
 
 
-def cell_text(value: Any) -> str:
-    """Return a workbook's or a DataFrame's value as a CSV file would hold it."""
-    if value is None or (str(value) in ("nan", "<NA>", "NaT") and not isinstance(value, str)):
-        return ""
-    if isinstance(value, bytes):
-        return f"<{len(value)} bytes>"
-    if isinstance(value, list | tuple):
-        return "|".join(map(cell_text, value))
-    return unicodedata.normalize("NFC", str(value)).strip()
-
-
-def _sheets(path: Path) -> list[Rows]:
+def _sheets(content: bytes, path: Path) -> list[Rows]:
     try:
         import openpyxl
     except ImportError as error:
         raise missing_extra("excel", "reading a workbook") from error
     try:
-        with path.open("rb") as file:
+        with io.BytesIO(content) as file:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
             for sheet in sheets:
                 sheet.reset_dimensions()  # some writers state them wrongly
             return [_numbered(sheet.iter_rows(values_only=True)) for sheet in sheets]
     except Exception as error:  # openpyxl raises all kinds on damaged files
         raise DataError(f"cannot read the workbook {path} ({error}); save it as CSV") from None
-
-
-def _records(text: str, path: Path) -> Rows:
-    """Return the rows of a JSON file.
-
-    It may be a list of objects, an object on each line, or one object of names and their labels.
-    """
-    try:
-        lines = path.suffix.lower() == ".jsonl"
-        found = (
-            [json.loads(line) for line in text.split("\n") if line.strip()]
-            if lines
-            else json.loads(text)
-        )
-    except ValueError as error:
-        raise DataError(f"{path} is not valid JSON: {error}") from None
-    if isinstance(found, dict) and not any(
-        isinstance(value, list | dict) for value in found.values()
-    ):
-        return _numbered([("path", "label"), *found.items()])
-    if not (isinstance(found, list) and all(isinstance(record, dict) for record in found)):
-        raise DataError(f"{path} is no list of records; save a CSV file of paths and labels")
-    found = [dict(_flattened(record)) for record in found]
-    header = list({key: None for record in found for key in record})
-    return _numbered([header, *([record.get(key) for key in header] for record in found)])
-
-
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield a record's columns and values.
-
-    Nested objects give columns such as `data.image`, and a list of objects gives a list in each
-    cell.
-    """
-    for key, value in record.items():
-        inner = value if isinstance(value, list) else [value]
-        if not (inner and all(isinstance(item, dict) for item in inner)):
-            yield prefix + key, value
-            continue
-        cells = defaultdict(list)
-        for name, cell in (pair for item in inner for pair in _flattened(item, f"{prefix}{key}.")):
-            cells[name].append(cell_text(cell))
-        yield from ((name, list(dict.fromkeys(own))) for name, own in cells.items())
 
 
 def _numbered(rows: Iterable[Iterable[Any]]) -> Rows:

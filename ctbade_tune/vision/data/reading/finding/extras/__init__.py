@@ -1,0 +1,1 @@
+"""Joined tables and patterns in the paths add columns to the samples that a source gave."""

@@ -1,0 +1,72 @@
+"""Taking stock names what was not used, if it bears on patients, splits, labels or modalities."""
+
+from __future__ import annotations
+
+from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
+from ctbade_tune.vision.data.reading.assembling.labelled import LabelledImages
+from ctbade_tune.vision.data.reading.call import Call
+from ctbade_tune.vision.data.reading.cures import Advice
+from ctbade_tune.vision.data.reading.finding.extras.keys import Keys
+from ctbade_tune.vision.data.reading.finding.tables.table import column_key
+from ctbade_tune.vision.data.reading.index import Index
+from ctbade_tune.vision.data.reading.stock.evidence import TAG, Evidence, Understood
+from ctbade_tune.vision.data.reading.stock.gathering import Gatherer
+from ctbade_tune.vision.data.reading.stock.labels import LabelSource, contradicted_labels
+from ctbade_tune.vision.data.reading.stock.mixtures import mixed_greys, mixed_modalities
+from ctbade_tune.vision.data.reading.stock.patients import unused_patients
+from ctbade_tune.vision.data.reading.stock.splits import unused_splits
+from ctbade_tune.vision.data.reading.trying import are_scattered
+from ctbade_tune.vision.targets import CLASS, Grades
+
+# Patients from these sources are only studies or files, around which true patients may lie.
+_WEAK_SOURCES = ("the DICOM studies", "the volumes' files")
+
+
+def take_stock(
+    call: Call, index: Index, data: LabelledImages, decoding: DecodeOptions, draws_splits: bool
+) -> list[Advice]:
+    """Return advice on what the reading left unused. What the user has settled is not judged."""
+    account, patient_of = index.account, dict(zip(data.paths, data.patients, strict=True))
+    samples = list(
+        {path: own for own in index.samples if (path := str(own.path)) in patient_of}.values()
+    )
+    keys = Keys(samples, index.root)
+    labels, splits = [own.label for own in samples], [own.split for own in samples]
+    understood = Understood(
+        keys.paths,
+        labels,
+        list(map(patient_of.__getitem__, map(str, (own.path for own in samples)))),
+        splits,
+    )
+    evidence = list(Gatherer(call, index, keys, understood).evidence())
+    advice = []
+    if call.target in (CLASS, Grades.name) and not decoding.matcher and evidence:
+        source = LabelSource(
+            account.classes_from,
+            set(map(column_key, account.used_columns)),
+            is_folders=account.classes_from.startswith("the folder"),
+            is_given=call.gives("label") or bool(call.class_level),
+            are_scattered=not call.gives("label")
+            and call.target == CLASS
+            and are_scattered(labels),
+        )
+        advice += contradicted_labels(evidence, source)
+    if not call.gives("patient"):
+        is_weak = (
+            account.patients_are in ("studies", "rows") or account.patients_from in _WEAK_SOURCES
+        )
+        advice += unused_patients(evidence, has_patients=any(data.patients) and not is_weak)
+    if draws_splits and not call.gives("split"):
+        advice += unused_splits(evidence)
+    if data.files and (data.files[0].tags or data.files[-1].tags):
+        tag_of = {
+            path: (own.tags or {}).get("Modality", "")
+            for path, own in zip(data.paths, data.files, strict=True)
+        }
+        cells = [tag_of[str(own.path)] for own in samples]
+        evidence.append(
+            Evidence(TAG, "Modality", "The DICOM attribute Modality", cells, understood)
+        )
+    elif data.files:
+        advice += mixed_greys(evidence, is_deep=not data.plain)
+    return advice + mixed_modalities(evidence)
