@@ -100,6 +100,12 @@ class Call:
     def root(self) -> Path | None:
         return Path(self.image_root).expanduser().absolute() if self.image_root else None
 
+    @property
+    def base(self) -> Path:
+        """This is the source's folder, in which further tables are sought."""
+        source = self.source if isinstance(self.source, Path) else Path.cwd()
+        return source if source.is_dir() else source.parent
+
     def gives(self, role: str) -> bool:
         """Return whether the user has said where this role comes from."""
         is_patient = role == "patient" and self.patient is not None

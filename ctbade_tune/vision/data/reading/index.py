@@ -72,9 +72,6 @@ class Indexer:
         self.decoding.labelling.check_call(
             call.join or call.from_path or call.as_split or call.dicom_key
         )
-        base = Path.cwd()
-        if isinstance(call.source, Path):
-            base = call.source if call.source.is_dir() else call.source.parent
         from_path = {name: path_column_name(name) for name in call.from_path}
         roles = {
             role: name
@@ -85,7 +82,7 @@ class Indexer:
             {**roles, **call.columns}, call.where, call.root, call.encoding, call.target,
             call.as_split, call.dicom_key, is_trial=is_trial, shelf=self.shelf,
         )  # fmt: skip
-        joined = tables_to_join(call.join, base, options)
+        joined = tables_to_join(call.join, call.base, options)
         extras = Extras(joined, call.from_path, SIDECARS in call.join)
         options = replace(
             options,

@@ -324,7 +324,7 @@ OTHERS = {
     ),
     "folders that contradict the table": (
         lambda: flat(lambda n: f"{label(n + 2 * (n == 0))}/im{n:03}.png"),
-        "gives 1 images another",
+        "gives 2% of the images another",
         {"classes": {"benign": 23, "malignant": 25}},
     ),
     "modalities under another name": (
@@ -434,7 +434,7 @@ def test_dicom_headers_of_two_modalities():
     for n in range(8):
         tags = {"Modality": "MR", "SOPClassUID": "1.2.840.10008.5.1.4.1.1.4"} if n > 5 else {}
         _dicom(HERE / "ab"[n % 2] / f"{n}.dcm", _head(n), 16, **tags)
-    assert "mixes modalities (CT: 6, MRI: 2)" in " ".join(load_images(HERE, 16).account.doubts)
+    assert "mixes modalities (CT: 75%, MRI: 25%)" in " ".join(load_images(HERE, 16).account.doubts)
 
 
 def test_a_cure_that_would_fail_is_not_printed():
@@ -445,7 +445,7 @@ def test_a_cure_that_would_fail_is_not_printed():
 
 def test_a_large_set_is_decoded_once_and_its_cures_are_tried_on_a_sample(monkeypatch):
     pixels = _png(HERE / "first.png") or (HERE / "first.png").read_bytes()
-    count, decoded, tried = 3 * tables.TRIED_ROWS, [], []
+    count, decoded, tried = 6 * tables.TRIED_ROWS, [], []
     for n in range(count):
         (HERE / f"im{n}.png").write_bytes(pixels)
     beside(
@@ -456,7 +456,7 @@ def test_a_large_set_is_decoded_once_and_its_cures_are_tried_on_a_sample(monkeyp
         range(count),
     )
     order = np.random.default_rng(0).permutation(count)
-    beside(None, "s.csv", "id,part", lambda n: f"im{n},{'test' if n == 1234 else 'train'}", order)
+    beside(None, "s.csv", "id,part", lambda n: f"im{n},{'test' if n % 10 == 0 else 'train'}", order)
     decode, needs = assembly.decode_all, Trier._needs
     monkeypatch.setattr(
         assembly,

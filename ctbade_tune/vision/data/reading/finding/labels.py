@@ -28,6 +28,8 @@ def number_form(text: str) -> str:
 
     Any other text is returned as it is.
     """
+    if text.isascii() and text.strip("0123456789.,+-eE"):  # Most cells are plainly no number.
+        return text
     plain = unicodedata.normalize("NFKC", text)
     if re.fullmatch(r"-?\d\.\d+[eE]\+\d\d?", plain):
         plain = format(Decimal(plain), "f")

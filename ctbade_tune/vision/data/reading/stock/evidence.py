@@ -10,21 +10,48 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctbade_tune.vision.data.reading.cures import Cure
+from ctbade_tune.vision.data.reading.finding.extras.keys import Keys
+from ctbade_tune.vision.data.reading.finding.tables.table import in_runs
 from ctbade_tune.vision.data.reading.names import words
 
 COLUMN, TABLE, LISTS, SIDECAR, LEVEL, TAG = "column", "table", "lists", "sidecar", "level", "tag"
+JUDGED_FILES, MOST_COLUMNS = 2500, 300
+ONE_HOT = "one-hot label"  # This names the evidence that a table's one-hot columns give.
 
 
 class Understood(NamedTuple):
-    """This is what the reading gave each file."""
+    """This is what the reading gave each of some files, which are this `share` of all."""
 
     paths: list[str]
     labels: list[str]
     patients: list[str]
     splits: list[str]
+    share: float
 
-    def at(self, rows: Sequence[int]) -> Understood:
-        return Understood(*([values[row] for row in rows] for values in self))
+
+@dataclass
+class Files:
+    """These are all the files that were read, and their patients by path."""
+
+    keys: Keys
+    patient_of: Mapping[str, str]
+
+    def part(self, rows: Sequence[int]) -> tuple[Keys, Understood]:
+        samples = [self.keys.samples[row] for row in rows]
+        keys = Keys(samples, self.keys.root)
+        labels, splits = [own.label for own in samples], [own.split for own in samples]
+        patients = [self.patient_of[str(own.path)] for own in samples]
+        share = len(samples) / len(self.keys.samples)
+        return keys, Understood(keys.paths, labels, patients, splits, share)
+
+    @cached_property
+    def judged(self) -> Sequence[int]:
+        """A large set is judged by the files at these indexes."""
+        return in_runs(len(self.keys.samples), JUDGED_FILES)
+
+
+def share_text(count: int, total: int) -> str:
+    return f"{count / total:.0%}" if 100 * count >= total else "under 1%"
 
 
 @dataclass

@@ -13,8 +13,13 @@ from ctbade_tune.vision.data.reading.finding.tables.columns import USUAL_NAMES
 from ctbade_tune.vision.data.reading.finding.tables.table import column_key
 from ctbade_tune.vision.data.reading.names import names_a_control
 from ctbade_tune.vision.data.reading.samples import some
-from ctbade_tune.vision.data.reading.stock.evidence import COLUMN, LEVEL, Evidence
-from ctbade_tune.vision.data.reading.stock.gathering import ONE_HOT
+from ctbade_tune.vision.data.reading.stock.evidence import (
+    COLUMN,
+    LEVEL,
+    ONE_HOT,
+    Evidence,
+    share_text,
+)
 
 _LABEL_WORDS = {
     "label", "labels", "class", "finding", "findings", "diagnosis", "dx", "target", "category",
@@ -47,7 +52,9 @@ def contradicted_labels(all_evidence: Sequence[Evidence], source: LabelSource) -
     ]
     for evidence in few:
         if count := _disagreements(evidence, source):
-            problem = f"{evidence.subject} gives {count} images another label than {source.called}."
+            share = share_text(count, len(evidence.cells))
+            problem = f"{evidence.subject} gives {share} of the images another label than "
+            problem += f"{source.called}."
             return [_advice(problem, evidence, source)]
     if source.is_given:
         return []
@@ -71,7 +78,7 @@ def _advice(problem: str, evidence: Evidence, source: LabelSource) -> Advice:
     if evidence.file and source.is_folders:
         named = {} if _rank(evidence) < 2 else {"columns": {"label": evidence.name}}
         cures.insert(0, Cure(named, source=evidence.file))
-    is_grave = source.are_scattered and evidence.kind != COLUMN
+    is_grave = source.are_scattered and not source.is_given and evidence.kind != COLUMN
     problem += " Most classes have one image now." if is_grave else ""
     return Advice(problem, cures, "Check which is right.", "For those, give", is_grave=is_grave)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ctbade_tune.vision.data.reading.cures import Advice
 from ctbade_tune.vision.data.reading.finding.tables.table import column_key
-from ctbade_tune.vision.data.reading.stock.evidence import LEVEL, Evidence
+from ctbade_tune.vision.data.reading.stock.evidence import LEVEL, Evidence, share_text
 
 _MODALITIES = {
     "CT": r"(chest|hr|ld)?ct(scans?|images?|axial)?|cta|computedtomography",
@@ -36,7 +36,8 @@ def mixed_modalities(all_evidence: Sequence[Evidence]) -> list[Advice]:
         if len(counts) < 2 or all(map(_modality, set(evidence.understood.labels))):
             continue
         [(commonest, _)] = counts.most_common(1)
-        sizes = ", ".join(f"{kind:.30}: {count}" for kind, count in counts.most_common(4))
+        shares = ((kind, share_text(n, counts.total())) for kind, n in counts.most_common(4))
+        sizes = ", ".join(f"{kind:.30}: {share}" for kind, share in shares)
         problem = f"{evidence.subject} says that the set mixes modalities ({sizes})."
         kept = sorted(value for value, kind in kinds.items() if kind == commonest)
         otherwise = "Unless that is meant, give the files of one alone."
@@ -81,9 +82,10 @@ def mixed_greys(all_evidence: Sequence[Evidence], is_deep: bool) -> list[Advice]
     for evidence in all_evidence:
         key, counts = column_key(evidence.name), evidence.counts
         if "photometric" in key and counts["MONOCHROME1"] and counts["MONOCHROME2"]:
+            share = share_text(counts["MONOCHROME1"], len(evidence.cells))
             problem = (
-                f"{evidence.subject} says that {counts['MONOCHROME1']} of {len(evidence.cells)} "
-                "pictures are inverted (MONOCHROME1), and they were read as they are stored."
+                f"{evidence.subject} says that {share} of the pictures are inverted "
+                "(MONOCHROME1), and they were read as they are stored."
             )
             found.append((problem, evidence, "MONOCHROME2"))
         elif "bitsstored" in key and is_deep and len(evidence.values) > 1:

@@ -41,8 +41,8 @@ def unused_patients(all_evidence: Sequence[Evidence], has_patients: bool) -> lis
         return []
     best = min(found, key=lambda own: (not _is_named(own), len(own.values)))
     problem = (
-        f"{best.subject} groups the images as patients do ({len(best.values)} values, such as "
-        f"{some(best.values[:2])}), and was not used, so one patient may be in several splits."
+        f"{best.subject} groups the images as patients do ({some(best.values[:3], 2)}), and was "
+        "not used, so one patient may be in several splits."
     )
     otherwise = "If it holds the patients, add it to a label file as its patient column."
     return [Advice(problem, best.as_role("patient"), otherwise, "If it holds the patients, give")]
@@ -84,7 +84,7 @@ def _groups_like_patients(evidence: Evidence) -> bool:
     if _is_named(evidence):
         return True
     repeats = by_label.total() - count
-    if repeats < max(3, 0.05 * by_label.total()):
+    if repeats < max(3, 0.05 * by_label.total() * understood.share):
         return False
     cells = [cell for cell in evidence.cells if cell]
     is_sorted = sum(map(operator.eq, cells, cells[1:])) >= 0.9 * repeats

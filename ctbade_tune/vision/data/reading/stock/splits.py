@@ -16,6 +16,7 @@ from ctbade_tune.vision.data.reading.names import (
     splits_of,
     words,
 )
+from ctbade_tune.vision.data.reading.samples import some
 from ctbade_tune.vision.data.reading.stock.evidence import COLUMN, LEVEL, LISTS, Evidence
 
 _SPLIT_WORDS = FOLD_WORDS | {"splits", "kfold", "partition", "subset", "set", "usage"}
@@ -44,14 +45,13 @@ def unused_splits(all_evidence: Sequence[Evidence]) -> list[Advice]:
             for value in evidence.counts
         }
         if _is_news(evidence, splits):
-            shown = sorted(counts.items(), key=lambda pair: -pair[1])[:4]
-            sizes = ", ".join(f"{value!r:.30}: {count}" for value, count in shown)
+            shown = [own for own, _ in counts.most_common(4)]
             verb = (
                 "contradicts the splits"
                 if any(evidence.understood.splits)
                 else "parts the images as splits do"
             )
-            problem = f"{evidence.subject} {verb} ({sizes}), and was not used."
+            problem = f"{evidence.subject} {verb} ({some(shown):.100}), and was not used."
             cures = evidence.as_role("split", **({"as_split": meanings} if meanings else {}))
             lead = "If this is what it means, give" if meanings else "To use it, give"
             return [
@@ -79,7 +79,7 @@ def _names_splits(evidence: Evidence) -> bool:
 
 def _is_about_splits(evidence: Evidence) -> bool:
     values = evidence.values
-    if not 0 < len(values) <= _MOST_VALUES or len(evidence.counts) < 2:
+    if not 0 < len(values) <= _MOST_VALUES or (len(evidence.counts) < 2 and evidence.kind != LISTS):
         return False
     if _names_splits(evidence):
         return True

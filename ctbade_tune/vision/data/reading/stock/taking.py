@@ -9,10 +9,11 @@ from ctbade_tune.vision.data.reading.cures import Advice
 from ctbade_tune.vision.data.reading.finding.extras.keys import Keys
 from ctbade_tune.vision.data.reading.finding.tables.table import column_key
 from ctbade_tune.vision.data.reading.index import Index
-from ctbade_tune.vision.data.reading.stock.evidence import TAG, Evidence, Understood
-from ctbade_tune.vision.data.reading.stock.gathering import Gatherer
+from ctbade_tune.vision.data.reading.stock.evidence import TAG, Evidence, Files
+from ctbade_tune.vision.data.reading.stock.gathering import folder_levels, sidecars, unused_columns
 from ctbade_tune.vision.data.reading.stock.labels import LabelSource, contradicted_labels
 from ctbade_tune.vision.data.reading.stock.mixtures import mixed_greys, mixed_modalities
+from ctbade_tune.vision.data.reading.stock.other_tables import OtherTables
 from ctbade_tune.vision.data.reading.stock.patients import unused_patients
 from ctbade_tune.vision.data.reading.stock.splits import unused_splits
 from ctbade_tune.vision.data.reading.trying import are_scattered
@@ -27,18 +28,18 @@ def take_stock(
 ) -> list[Advice]:
     """Return advice on what the reading left unused. What the user has settled is not judged."""
     account, patient_of = index.account, dict(zip(data.paths, data.patients, strict=True))
-    samples = list(
-        {path: own for own in index.samples if (path := str(own.path)) in patient_of}.values()
-    )
-    keys = Keys(samples, index.root)
-    labels, splits = [own.label for own in samples], [own.split for own in samples]
-    understood = Understood(
-        keys.paths,
-        labels,
-        list(map(patient_of.__getitem__, map(str, (own.path for own in samples)))),
-        splits,
-    )
-    evidence = list(Gatherer(call, index, keys, understood).evidence())
+    samples = index.samples
+    if len(samples) != len(patient_of):
+        samples = list(
+            {key: own for own in samples if (key := str(own.path)) in patient_of}.values()
+        )
+    files = Files(Keys(samples, index.root), patient_of)
+    keys, understood = files.part(files.judged)
+    evidence = list(unused_columns(index, keys, understood))
+    if samples[0].array is None and samples[0].content is None:
+        evidence += folder_levels(keys, understood)
+    if account.beside:
+        evidence += [*OtherTables(index, files, call.base).evidence(), *sidecars(index, files)]
     advice = []
     if call.target in (CLASS, Grades.name) and not decoding.matcher and evidence:
         source = LabelSource(
@@ -46,9 +47,7 @@ def take_stock(
             set(map(column_key, account.used_columns)),
             is_folders=account.classes_from.startswith("the folder"),
             is_given=call.gives("label") or bool(call.class_level),
-            are_scattered=not call.gives("label")
-            and call.target == CLASS
-            and are_scattered(labels),
+            are_scattered=call.target == CLASS and are_scattered(understood.labels),
         )
         advice += contradicted_labels(evidence, source)
     if not call.gives("patient"):
@@ -59,11 +58,8 @@ def take_stock(
     if draws_splits and not call.gives("split"):
         advice += unused_splits(evidence)
     if data.files and (data.files[0].tags or data.files[-1].tags):
-        tag_of = {
-            path: (own.tags or {}).get("Modality", "")
-            for path, own in zip(data.paths, data.files, strict=True)
-        }
-        cells = [tag_of[str(own.path)] for own in samples]
+        facts = dict(zip(data.paths, data.files, strict=True))
+        cells = [(facts[str(own.path)].tags or {}).get("Modality", "") for own in keys.samples]
         evidence.append(
             Evidence(TAG, "Modality", "The DICOM attribute Modality", cells, understood)
         )

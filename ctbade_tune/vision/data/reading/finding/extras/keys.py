@@ -40,11 +40,10 @@ class Link(NamedTuple):
 
 
 def _plain(text: str) -> str:
-    return number_form(text) if text[:1].isdigit() and not text[-1].isalpha() else text.casefold()
+    return number_form(text).casefold()
 
 
 def _path_key(text: str) -> str:
-    text = text.replace("\\", "/").strip("/")
     return _plain(stem_of(text) if has_image_suffix(text) else text)
 
 
@@ -61,7 +60,7 @@ class Keys:
     """This holds all that the samples can be named by. Each index is built when first needed."""
 
     def __init__(self, samples: Sequence[Sample], root: Path | None) -> None:
-        self.samples, self._root = samples, f"{root}{os.sep}" if root else ""
+        self.samples, self.root = samples, root
         self._columns: dict[str, list[str]] = {}
         self._values: dict[str, list[str]] = {}
         self._namings: dict[tuple[str, int], tuple[list[str], set[str]]] = {}
@@ -69,7 +68,7 @@ class Keys:
     @cached_property
     def paths(self) -> list[str]:
         """These are the samples' paths below the root, with forward slashes."""
-        root = self._root
+        root = f"{self.root}{os.sep}" if self.root else ""
         return [str(own.path).removeprefix(root).replace(os.sep, "/") for own in self.samples]
 
     @cached_property
@@ -81,6 +80,10 @@ class Keys:
         """These are the names of the columns that the samples' own rows have."""
         headers = {id(own.row.header): own.row.header for own in self.samples if own.row}
         return list(dict.fromkeys(name for header in headers.values() for name in header))
+
+    def added_name(self, name: str, table: str) -> str:
+        """Return the name of a joined column, which has its table's first if it is taken."""
+        return f"{table}.{name}" if column_key(name) in map(column_key, self.header) else name
 
     def column(self, name: str) -> list[str]:
         """Return each sample's cell in one of its own columns."""
@@ -97,7 +100,9 @@ class Keys:
         """Return each sample's name of one kind, as a list and as a set."""
         if (kind, count) in self._namings:
             return self._namings[kind, count]
-        if kind == _ENDING:
+        if (kind, count) == (_ENDING, 1):
+            names = [_path_key(own.path.name) for own in self.samples]
+        elif kind == _ENDING:
             names = [_path_key("/".join(path.rsplit("/", count)[-count:])) for path in self.paths]
         elif kind == _JOINED:
             names = [name.replace("/", "_") for name in self._naming(_ENDING, count)[0]]
@@ -107,6 +112,10 @@ class Keys:
             stems = self._naming(_ENDING, 1)[0]
             names = _plain_all(["_".join(stem.split("_")[:count]) for stem in stems])
         return self._namings.setdefault((kind, count), (names, set(names)))
+
+    def has_name(self, file: str) -> bool:
+        """Return whether some sample's file has this name, but for the extension."""
+        return _plain(stem_of(file)) in self._naming(_ENDING, 1)[1]
 
     def level(self, depth: int) -> list[str]:
         """Return each sample's folder at that depth below the root, or "" if it has none."""
@@ -119,19 +128,16 @@ class Keys:
         return max(parent.count("/") + bool(parent) for parent in set(self.parents))
 
     def _ways(self, cells: list[str]) -> Iterator[tuple[str, int]]:
-        """Yield the kinds of names that these cells may be, the most exact first."""
+        """Yield the kinds of names that these cells may be, the simplest first."""
         parts = min(cell.replace("\\", "/").strip("./").count("/") for cell in cells) + 1
-        yield from ((_ENDING, count) for count in range(min(parts, self.depth + 1), 0, -1))
+        yield _ENDING, 1
+        yield from ((_ENDING, count) for count in range(2, min(parts, self.depth + 1) + 1))
         pieces = cells[0].count("_") + 1
         if has_image_suffix(cells[0]):
             yield from ((_JOINED, count) for count in range(2, min(pieces, self.depth + 1) + 1))
         else:
             yield from ((_FOLDER, depth) for depth in reversed(range(self.depth)))
             yield _START, pieces
-
-    @cached_property
-    def _files(self) -> int:
-        return len(set(self.paths))
 
     def _by_path(self, probe: list[str]) -> tuple[str, int] | None:
         """Return the kind of name that most of these cells are, or None if they name nothing."""
@@ -140,7 +146,7 @@ class Keys:
             known = self._naming(kind, count)[1]
             hits = len({_cell_key(cell, count if kind == _ENDING else 1) for cell in probe} & known)
             # A name that many files have does not say which one is meant.
-            is_telling = len(known) >= 0.9 * self._files
+            is_telling = len(known) >= 0.9 * len(self.samples)
             if hits > most and (
                 is_telling if kind in (_ENDING, _JOINED) else hits >= _FEWEST_GROUPS
             ):

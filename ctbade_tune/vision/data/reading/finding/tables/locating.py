@@ -27,12 +27,14 @@ Parts = tuple[str, ...]
 Lookup = Callable[[str], list[Path]]
 
 _SUFFIXES = (*IMAGE_SUFFIXES, ".dicom", ".ima", ".jfif", *VOLUME_SUFFIXES)
+_SHORT_SUFFIXES = {suffix for suffix in _SUFFIXES if len(suffix) == 4}  # A set finds these faster.
 _TABLE_FOLDERS = {"labels", "label", "annotations", "meta", "metadata", "splits", "csv", "lists"}
 _PROBED = 200  # cells
 
 
 def has_image_suffix(name: str) -> bool:
-    return name.lower().endswith(_SUFFIXES)
+    lower = name.lower()
+    return lower[-4:] in _SHORT_SUFFIXES or lower.endswith(_SUFFIXES)
 
 
 def _stem(name: str) -> str:

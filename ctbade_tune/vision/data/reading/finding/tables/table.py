@@ -6,7 +6,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count, islice
@@ -19,7 +19,7 @@ from ctbade_tune.text_files import HEADER_WITHIN, Rows, decode_text, delimited, 
 from ctbade_tune.vision.data.reading.finding.tables.records import cell_text, json_rows
 from ctbade_tune.vision.data.reading.samples import Sample
 
-TRIED_ROWS, _RUNS, _FEW_VALUES = 1000, 20, 50
+TRIED_ROWS, _RUN, _FEW_VALUES = 1000, 25, 50
 
 
 @dataclass(frozen=True)
@@ -113,12 +113,13 @@ def thinned(table: Table) -> Table:
     return replace(table, rows=[table.rows[row] for row in sorted(kept)])
 
 
-def in_runs(total: int, wanted: int = TRIED_ROWS) -> list[int]:
+def in_runs(total: int, wanted: int = TRIED_ROWS) -> Sequence[int]:
     """Return about `wanted` indexes below `total`, in evenly spread runs that keep neighbours."""
     if total <= 2 * wanted:
-        return list(range(total))
-    starts = (run * (total - wanted // _RUNS) // (_RUNS - 1) for run in range(_RUNS))
-    return [start + step for start in starts for step in range(wanted // _RUNS)]
+        return range(total)
+    runs = max(wanted // _RUN, 2)
+    starts = (run * (total - wanted // runs) // (runs - 1) for run in range(runs))
+    return [start + step for start in starts for step in range(wanted // runs)]
 
 
 def read_lines(path: Path) -> list[str]:
