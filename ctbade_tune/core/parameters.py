@@ -55,9 +55,11 @@ class _Levels:
         raise NotImplementedError
 
     def level_at(self, unit: Floats) -> Floats:
+        """Return the number of the value at each coordinate from 0 to 1."""
         return np.minimum(np.floor(unit * self.levels), self.levels - 1)
 
     def centre_of(self, level: Floats) -> Floats:
+        """Return the coordinate at the middle of the cell of each numbered value."""
         return (level + 0.5) / self.levels
 
     def _level(self, unit: float) -> int:
@@ -100,6 +102,7 @@ class Float(_Levels):
     when: Mapping[str, Any] | None = None
 
     def flaw(self) -> str | None:
+        """Return why this parameter is impossible, or None if it is sound."""
         if flaw := _range_flaw(self.low, self.high, self.log):
             return flaw
         if self.step is None:
@@ -121,6 +124,7 @@ class Float(_Levels):
         return 0 if self.step is None else int((self.high - self.low) / self.step + 1e-9) + 1
 
     def decode(self, unit: float) -> float:
+        """Return the value at a coordinate from 0 to 1."""
         low, high = float(self.low), float(self.high)
         if self.levels:
             # Decimal arithmetic makes 0.1 plus two steps of 0.1 exactly 0.3.
@@ -135,6 +139,7 @@ class Float(_Levels):
         return min(max(value, low), high)
 
     def encode(self, value: Any) -> float:
+        """Return a value's coordinate from 0 to 1, or raise ValueError if it has none."""
         if not is_number(value) or not self.low <= value <= self.high:
             raise ValueError(f"{value!r} is not a number from {self.low} to {self.high}")
         if self.levels:
@@ -146,6 +151,7 @@ class Float(_Levels):
         return (scale(value) - scale(self.low)) / (scale(self.high) - scale(self.low))
 
     def describe(self) -> dict[str, Any]:
+        """Return the settings in the form in which the journal stores them."""
         step = None if self.step is None else float(self.step)
         return {"low": float(self.low), "high": float(self.high), "log": self.log, "step": step}
 
@@ -154,7 +160,12 @@ class Float(_Levels):
 class Int(_Levels):
     """An `Int` is an integer parameter from `low` to `high`, both included.
 
-    Its keywords are those of `Float`.
+    Args:
+        low: the least value.
+        high: the greatest value.
+        log: whether to search on a log scale, for a parameter whose ratios matter.
+        step: restricts the values to `low` plus its multiples. It cannot be combined with `log`.
+        when: the condition under which the parameter exists, as for `Float`.
     """
 
     low: int
@@ -165,6 +176,7 @@ class Int(_Levels):
     when: Mapping[str, Any] | None = None
 
     def flaw(self) -> str | None:
+        """Return why this parameter is impossible, or None if it is sound."""
         if not (is_whole(self.low) and is_whole(self.high)):
             return f"low={self.low!r} and high={self.high!r} must be integers; or use Float"
         if flaw := _range_flaw(self.low, self.high, self.log):
@@ -189,20 +201,24 @@ class Int(_Levels):
         return math.log((self.high + 0.5) / (self.low - 0.5))
 
     def level_at(self, unit: Floats) -> Floats:
+        """Return the number of the value at each coordinate from 0 to 1."""
         if not self.log:
             return super().level_at(unit)
         value = np.rint((self.low - 0.5) * np.exp(unit * self._log_width))
         return np.asarray(np.minimum(np.maximum(value - self.low, 0), self.levels - 1))
 
     def centre_of(self, level: Floats) -> Floats:
+        """Return the coordinate at the middle of the cell of each numbered value."""
         if not self.log:
             return super().centre_of(level)
         return np.asarray(np.log((self.low + level) / (self.low - 0.5)) / self._log_width)
 
     def decode(self, unit: float) -> int:
+        """Return the value at a coordinate from 0 to 1."""
         return int(self.low + self._level(unit) * self.step)
 
     def encode(self, value: Any) -> float:
+        """Return a value's coordinate from 0 to 1, or raise ValueError if it has none."""
         inside = is_number(value) and self.low <= value <= self.high
         if not inside or (value - self.low) % self.step:
             steps = f" in steps of {self.step}" if self.step > 1 else ""
@@ -210,6 +226,7 @@ class Int(_Levels):
         return self._centre((value - self.low) // self.step)
 
     def describe(self) -> dict[str, Any]:
+        """Return the settings in the form in which the journal stores them."""
         low, high, step = int(self.low), int(self.high), int(self.step)
         return {"low": low, "high": high, "log": self.log, "step": step}
 
@@ -241,6 +258,7 @@ class Choice(_Levels):
             object.__setattr__(self, "values", plain(list(self.values)))
 
     def flaw(self) -> str | None:
+        """Return why this parameter is impossible, or None if it is sound."""
         if not isinstance(self.values, tuple):
             return f"the values must be a list, got {self.values!r}"
         if not self.values:
@@ -262,9 +280,11 @@ class Choice(_Levels):
         return len(self.values)
 
     def decode(self, unit: float) -> Any:
+        """Return the value at a coordinate from 0 to 1."""
         return self.values[self._level(unit)]
 
     def encode(self, value: Any) -> float:
+        """Return a value's coordinate from 0 to 1, or raise ValueError if it has none."""
         value = plain(value)
         # Match by repr first, since True, 1 and 1.0 are equal and may all be listed.
         spellings = [repr(listed) for listed in self.values]
@@ -275,6 +295,7 @@ class Choice(_Levels):
         raise ValueError(f"{value!r} is not one of {list(self.values)}")
 
     def describe(self) -> dict[str, Any]:
+        """Return the settings in the form in which the journal stores them."""
         return {"values": list(self.values), "ordered": self.ordered}
 
 

@@ -47,6 +47,7 @@ class StudyRecord:
 
     @property
     def goal(self) -> Goal:
+        """This holds the study's objectives together with its limits."""
         return Goal(self.direction, self.limits)
 
     def meets_limits(self, trial: TrialRecord) -> bool:

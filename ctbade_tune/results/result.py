@@ -34,6 +34,7 @@ class Result(StudyRecord):
         seed: the study's seed, whether it was given or drawn at random.
         max_epochs: the length of a full training, or None without early stopping.
         run_dir: the run folder.
+        sources: the earlier studies that guide the search.
         changes: a sentence for each change of space, `drop` and `enqueue` so far.
     """
 

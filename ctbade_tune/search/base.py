@@ -94,7 +94,8 @@ class Strategy(ABC):
     learns_from_sources: ClassVar[bool] = False
 
     @abstractmethod
-    def start(self, space: Space, seed: int, hints: Hints) -> Search: ...
+    def start(self, space: Space, seed: int, hints: Hints) -> Search:
+        """Return a new search of this space, which proposes trials and is told their scores."""
 
 
 def derive_rng(seed: int, purpose: str, index: int = 0) -> Generator:

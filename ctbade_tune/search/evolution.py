@@ -63,6 +63,7 @@ class Evolution(Strategy):
         check_among("out_of_bounds", self.out_of_bounds, BOUND_RULES)
 
     def start(self, space: Space, seed: int, hints: Hints) -> Search:
+        """Return a new search of this space, which proposes trials and is told their scores."""
         return _AskTellEvolution(self, len(space), seed)
 
     def start_size(self, dimension: int, default: int) -> int:
@@ -105,6 +106,7 @@ class Evolution(Strategy):
 
     @property
     def size(self) -> int:
+        """The population has this many members."""
         return len(self.fitness)
 
     @property
@@ -132,6 +134,7 @@ class Evolution(Strategy):
         self.fitness[won] = values[wins]
 
     def end_generation(self, rng: Generator) -> None:
+        """Adapt the strategy's parameters, and begin the next generation."""
         self.adapt(rng)
         self.generation += 1
 

@@ -19,6 +19,7 @@ class RandomSearch(Strategy):
     trades_off = True
 
     def start(self, space: Space, seed: int, hints: Hints) -> Search:
+        """Return a new search of this space, which proposes trials and is told their scores."""
         return _Uniform(len(space))
 
 

@@ -21,5 +21,6 @@ class Screened(Strategy):
     trades_off = learns_from_sources = True
 
     def start(self, space: Space, seed: int, hints: Hints) -> Search:
+        """Return a new search of this space, which proposes trials and is told their scores."""
         kind = TradeoffSearch if hints.costs or hints.limits else ScreenedSearch
         return kind(space, seed, hints)

@@ -40,10 +40,12 @@ class Trainer(Protocol):
         """
 
     @property
-    def direction(self) -> Directions | None: ...
+    def direction(self) -> Directions | None:
+        """Return "minimize", "maximize", or a dict of objectives. None leaves it open."""
 
     @property
-    def max_epochs(self) -> int | None: ...
+    def max_epochs(self) -> int | None:
+        """Return the length of a full training, which early stopping needs to know."""
 
     @property
     def prior(self) -> Mapping[str, Any] | None:
@@ -85,7 +87,8 @@ class Trainer(Protocol):
         If so, the call and the run folder are checked first, since that work may be costly.
         """
 
-    def prepare(self, space: Parameters) -> None: ...
+    def prepare(self, space: Parameters) -> None:
+        """Get ready to train in this space. It is called once, before the first trial."""
 
     def compute_shared_inputs(self) -> None:
         """Compute what all trials share, on each machine that trains.

@@ -35,6 +35,7 @@ class Audit:
     """An audit holds the leaks, shortcuts and other problems of a data set. `print` it to read it.
 
     Attributes:
+        name: the name of the set.
         counts: the number of images, volumes or patients, as {split: {class: count}}.
         duplicates: pairs of copies, each with `paths`, `labels`, `splits`, `exact` and `conflict`.
         shared_patients: {patient: splits}, for the patients who are in more than one split.

@@ -50,6 +50,9 @@ class ImageSet(LabelledImages):
         files: each file's properties; empty if the images did not come from files.
         skipped: a line for each file that was left out on request.
         ties: empty, or a name shared by images that may be one patient's, and so stay together.
+        synthetic: whether the images were drawn by `draw_phantoms`.
+        account: where each fact came from, what was left out, and in `doubts` the warnings.
+        origin: the call that read the set, by which an older study can read it again.
         plain: whether all are ordinary 8-bit pictures, which all reading rules read alike.
         target: "class", "findings", "grade" or "value".
         unit: "image", "volume" or "patient".

@@ -27,7 +27,8 @@ def draw_phantoms(
     and noise, so brightness tells little.
 
     With `slices` it draws `count` whole scans of up to so many, one for each patient. Only a fifth
-    of a sick scan's slices show the patches.
+    of a sick scan's slices show the patches. The images have `size` pixels a side, and the same
+    `seed` draws the same set.
     """
     check_whole("count", count, 20)
     check_whole("size", size, 4)

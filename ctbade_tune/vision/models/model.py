@@ -96,6 +96,14 @@ class Classifier:
         target: "class", "findings", "grade" or "value".
         unit: what gets one answer: the "image", the "volume" or the "patient".
         depth: the slices to which a volume or a patient's images are stretched; 0 for images.
+        members: the networks, each with its hyperparameters and its weight in the blend.
+        backbones: the pretrained networks on which the members build, by name.
+        decision: the calibration, and the rule that turns its outputs into an answer.
+        is_calibrated: whether `decision` was fitted. A single trial's model has no calibration.
+        synthetic: whether the model was trained on drawn images.
+        device: where it predicts, or None for the best device that is present.
+        reading: the window and the other settings by which files become pixels.
+        appearance: coarse statistics of the training images, by which unlike ones are noticed.
     """
 
     classes: list[str]
@@ -161,17 +169,21 @@ class Classifier:
         return cases.by_input(self.calibrated(cases.inputs))
 
     def answers(self, predictions: Floats) -> list[Any]:
+        """Return the class, findings, grade or value for each row of the model's outputs."""
         return self.labelling.answers(self.decision.predict(predictions))
 
     @property
     def labelling(self) -> Target:
+        """This object knows what the model's labels mean."""
         return TARGETS[self.target](self.classes)
 
     @property
     def shape(self) -> Shape:
+        """This holds the size, channels and depth of an input, and the number of outputs."""
         return Shape(self.size, self.channels, self.labelling.width, self.depth)
 
     def read(self, paths: Paths, folders: bool = True, each_counts: bool = False) -> NewImages:
+        """Return these files, or the images in these folders, decoded as in training."""
         given = list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
         if not folders and (folder := next(filter(Path.is_dir, given), None)):
             raise DataError(f"{folder} is a folder; give its files, or use predict_by_patient")
@@ -179,6 +191,7 @@ class Classifier:
         return read_new(given, *facts, each_counts or not folders, self.unit)
 
     def cases_of(self, new: NewImages) -> NewCases:
+        """Return new images grouped by the model's unit, and warn if they look unfamiliar."""
         cases = NewCases(new, self.unit, self.depth)
         for warning in on_unseen_images(self.unit, cases.members, self.depth):
             _log.warning("%s", warning)

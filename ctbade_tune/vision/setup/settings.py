@@ -92,10 +92,12 @@ class TrainerSettings(Trainer):
 
     @property
     def inputs(self) -> TrainingInputs:
+        """These are the images, splits and backbones on which the trials train."""
         return (self._setup and self._setup.inputs) or self._own
 
     @property
     def data(self) -> ImageSet:
+        """These are the images, as an `ImageSet`."""
         return self.inputs.images.data
 
     @data.setter
@@ -104,6 +106,7 @@ class TrainerSettings(Trainer):
 
     @property
     def splits(self) -> Splits:
+        """These are the indexes of the test split and of the folds within `data`."""
         return self.inputs.images.splits
 
     @splits.setter

@@ -82,6 +82,13 @@ class TestWhichFile:
         bleeds = {"/".join(Path(p).parts[-3::2]) for p in np.array(data.paths)[data.labels == 1]}
         assert bleeds == {f"0{who}/{n}.png" for who in (51, 53, 55) for n in (3, 4)}
 
+    @pytest.mark.parametrize(("name", "count"), [("holdout", 24), ("age", 24), ("key_slice", 8)])
+    def test_a_number_beside_a_folder_picks_a_file_only_if_it_is_named_so(self, name, count):
+        for scan, place in np.ndindex(8, 3):
+            _png(HERE / f"scan{scan}" / f"{place:03}.png")
+        lines = [f"scan,label,{name}", *(f"scan{n},{'ab'[n % 2]},{n // 4}" for n in range(8))]
+        assert len(load_images(_text(HERE / "t.csv", lines))) == count
+
     def test_a_finding_in_the_id(self):
         assert counts(read(misreads.finding_in_the_id)) == {"0": 6, "1": 6}
 

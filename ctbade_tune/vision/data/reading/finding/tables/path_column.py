@@ -21,6 +21,7 @@ from ctbade_tune.vision.data.reading.names import words
 from ctbade_tune.vision.data.reading.samples import Sample, tail
 
 _COMPARED, _LOOKED_AT = 200, 20  # rows
+_FILE_WORDS = {"slice", "frame", "image", "img", "instance", "file", "z"}
 
 Files = list[frozenset[Path]]  # for each of the rows compared
 
@@ -82,11 +83,20 @@ def _holds_numbers(cells: list[str]) -> bool:
     return all(number.isdecimal() and int(number) <= 10 * len(cells) + 1000 for number in numbers)
 
 
+def _is_plain_number(table: Table, index: int) -> bool:
+    """Return whether a column repeats small numbers, and is not named for a slice or an image."""
+    cells, is_named = table.column(index), _FILE_WORDS.intersection(words(table.header[index]))
+    return not is_named and len(set(cells)) < len(cells) and _holds_numbers(cells)
+
+
 def _best_rival(rivals: list[int], table: Table, finder: Finder, label: int | None) -> int:
     """Return the rival whose files the others name too, or name the folders of.
 
     If the rivals name different files, the user is asked to pick one.
     """
+    if len(set(cells := table.column(rivals[0]))) == len(cells):
+        # Each row has its own folder or file, so a flag or an age must not pick 001.dcm within it.
+        rivals[1:] = [at for at in rivals[1:] if not _is_plain_number(table, at)]
     if len(rivals) == 1:
         return rivals[0]
     files = {index: _files(index, table, finder, label) for index in rivals}
