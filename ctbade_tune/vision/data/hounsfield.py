@@ -91,7 +91,7 @@ def contradictions(files: Sequence[tuple[str, Signs, Encoding | None]]) -> list[
         followed, other = ("headers", shown) if firm else ("pixels", stated)
         warnings.append(
             f"{said} {stated}. The {followed} were followed; if they are wrong, give "
-            f"{option(ct_offset=other.offset)}."
+            + option(ct_offset=other.offset)
         )
     volumes = [(name, used) for name, signs, used in files if not signs.stated]
     others = [name for name, used in volumes if not used]
@@ -99,7 +99,7 @@ def contradictions(files: Sequence[tuple[str, Signs, Encoding | None]]) -> list[
         warnings.append(
             f"{len(volumes) - len(others)} volumes hold CT, but {len(others)}, such as "
             f"{others[0]}, do not seem to, and have another scale. If all are in Hounsfield units, "
-            f"give {option(ct_offset=0)}."
+            f"give {option(ct_offset=0)}"
         )
     return warnings
 

@@ -102,7 +102,11 @@ def split_meanings(column: str, counts: Mapping[str, int]) -> dict[str, str]:
         return short | {own: "train" for own, split in known.items() if split == "val"}
     mentioned = list(dict.fromkeys(filter(None, (split_in(word)[0] for word in words(column)))))
     mentioned = ["test" if split == "eval" else split for split in mentioned]
-    if len(mentioned) == 1 and (on := [own for own in values if own.lower() in _SET_FLAGS]):
+    if (
+        len(mentioned) == 1
+        and len(values) < 3
+        and (on := [own for own in values if own.lower() in _SET_FLAGS])
+    ):
         other = "test" if mentioned == ["train"] else "train"
         return {own: mentioned[0] if own in on else other for own in sorted(counts)}
     if len(mentioned) == len(values) > 1:

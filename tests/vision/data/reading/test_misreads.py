@@ -35,7 +35,7 @@ def centres(data):
 
 
 def doubts(data):
-    return " ".join(data.account.doubts)
+    return "\n".join(data.account.doubts)
 
 
 class TestWhichFile:

@@ -83,6 +83,19 @@ def test_findings_from_joined_columns_of_flags():
     assert data.classes == ["mass", "nodule"] and data.labels.sum(axis=0).tolist() == [24, 12]
 
 
+def test_a_list_for_each_class():
+    source = foldered(lambda n: f"im{n:03}.png")
+    for name in BOTH:
+        beside(
+            source,
+            f"{name}.txt",
+            "",
+            "im{:03}.png".format,
+            [n for n in range(48) if label(n) == name],
+        )
+    assert counts(load_images(source, 16, join="*.txt")) == BOTH
+
+
 def test_an_image_in_two_lists_is_refused():
     source = beside(
         lists(foldered(), "{}.txt"), "test_more.txt", "", lambda n: f"im{n:03}.png", [0, 40]

@@ -189,6 +189,14 @@ def lists(source, form, row=lambda n: f"im{n:03}.png"):
     return source
 
 
+def folds(source):
+    for fold in range(4):
+        beside(
+            source, f"fold{fold}.txt", "", "im{:03}.png".format, range(12 * fold, 12 * fold + 12)
+        )
+    return source
+
+
 def sidecars(source, record):
     for path in HERE.rglob("*.png"):
         _text(path.with_suffix(".json"), [json.dumps(record(int(path.stem[2:])))])
@@ -233,6 +241,22 @@ OTHERS = {
         lambda: sidecars(foldered(), lambda n: {"meta": {"PatientID": person(n)}}),
         "PatientID",
         PEOPLE,
+    ),
+    "hashes in a shuffled table": (
+        lambda: flat(key=lambda n: f"a{n % 24 * 7919:x}9z"),
+        "'key'",
+        PEOPLE,
+    ),
+    "lists of folds": (
+        lambda: folds(foldered()),
+        "fold3.txt",
+        TEST,
+    ),
+    "a fold to test on": (lambda: flat(test_fold=lambda n: n // 12), "'test_fold'", TEST),
+    "sequences in the names": (
+        lambda: foldered(lambda n: f"{label(n)}/im{n:03}_{'flair' if n >= 36 else 'T1w'}.png"),
+        "FLAIR: 25%",
+        HALF,
     ),
     "short names of splits": (
         lambda: flat(part=lambda n: side(n, ("tr", "va", "te"))),
@@ -366,6 +390,9 @@ HARMLESS = {
     "subtype": lambda n: f"{label(n)} {'ab'[n // 24]}",
     "row": lambda n: n,
     "spacing": lambda n: 0.1 + n // 2 / 100,
+    "width": lambda n: 2000 + n % 20,
+    "exposure": lambda n: 100 + n * 7 % 19,
+    "tumour": lambda n: f"T{1 + n % 2}",
     "kvp": lambda n: (80, 100, 120)[n % 3],
 }
 

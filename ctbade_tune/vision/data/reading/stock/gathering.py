@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -50,6 +51,13 @@ def folder_levels(keys: Keys, understood: Understood) -> Iterator[Evidence]:
     for depth in range(keys.depth):
         subject, pattern = f"Level {depth + 1} of the folders", f"^{'[^/]+/' * depth}([^/]+)/"
         yield Evidence(LEVEL, "", subject, keys.level(depth), understood, pattern)
+
+
+def name_endings(understood: Understood) -> Evidence:
+    """Return the last word of each file's name, where scans often have their sequence."""
+    pattern = r"[_-]([A-Za-z0-9]+)[.][^/_]*$"
+    cells = [found[1] if (found := re.search(pattern, own)) else "" for own in understood.paths]
+    return Evidence(LEVEL, "", "The end of the files' names", cells, understood, pattern)
 
 
 def sidecars(index: Index, files: Files) -> Iterator[Evidence]:

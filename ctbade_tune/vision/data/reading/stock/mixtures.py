@@ -14,6 +14,11 @@ _MODALITIES = {
     "CT": r"(chest|hr|ld)?ct(scans?|images?|axial)?|cta|computedtomography",
     "X-ray": r"(chest)?x?rays?(images?)?|cxr|radiograph[sy]?|cr|dx|dr|xr|rx",
     "MRI": r"mri?(scans?|images?)?",
+    "T1": r"t1w?",
+    "T1 with contrast": r"t1(ce?|gd)",
+    "T2": r"t2w?",
+    "FLAIR": r"(t2)?flair|t2f",
+    "diffusion MRI": r"dwi|adc",
     "ultrasound": r"ultrasound|us|lus|sonography",
     "PET": r"pet|pt",
     "OCT": r"oct",
@@ -22,7 +27,7 @@ _MODALITIES = {
     "dermoscopy": r"dermo(scopy|scopic)",
 }
 # These are also countries, titles, months and the like.
-_AMBIGUOUS = {"us", "pt", "mr", "dr", "cr", "dx", "mg", "oct", "ct", "rx", "pet"}
+_AMBIGUOUS = {"us", "pt", "mr", "dr", "cr", "dx", "mg", "oct", "ct", "rx", "pet", "t1", "t2"}
 _MOST_VALUES = 12
 
 
@@ -73,6 +78,7 @@ def _modalities_of(evidence: Evidence) -> dict[str, str]:
         evidence.cells
     )
     is_hinted = evidence.kind == LEVEL or evidence.words & {"type", "imaging", "technique"}
+    is_hinted = is_hinted and not {*known.values()} <= {"T1", "T2"}  # These may be times or stages.
     return known if is_most and (is_plain or is_hinted) else {}
 
 

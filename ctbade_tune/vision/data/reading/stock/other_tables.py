@@ -13,8 +13,11 @@ from ctbade_tune.errors import DataError
 from ctbade_tune.text_files import HEADER_WITHIN, decode_text, delimited
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.extras.joining import (
+    LIST,
+    SPLIT,
     Joined,
     aligned,
+    bare_lists,
     listed_splits,
     read_second,
     stacked,
@@ -71,10 +74,13 @@ class OtherTables:
         unsplit = {file: tables[file] for file in links if split_column(tables[file]) is None}
         lists = listed_splits(unsplit)
         for group in _sets_of_lists(lists):
-            found = list(self._columns_of(stacked(group, tables), None))
+            found = list(self._columns_of(stacked(group, tables, SPLIT), None))
             if found and not any("|" in value for value in found[-1].values):
                 yield from found
                 break
+        others = bare_lists({file: tables[file] for file in links if file not in lists})
+        if others:
+            yield from self._columns_of(stacked(others, tables, LIST), None)
         for file in (file for file in links if file not in lists):
             yield from self._columns_of(Joined(file.name, tables[file], files=[file]), links[file])
 

@@ -64,7 +64,7 @@ def _may_be_ids(evidence: Evidence) -> bool:
     is_many = count >= 20 or count**2 >= files  # A few large groups are sites or batches.
     is_short = max(map(len, first)) <= 70
     is_text = not any(character.isdigit() for value in first for character in value)
-    are_names = is_text and count >= max(10, files / 10)
+    are_names = is_text and (_is_named(evidence) or count >= max(10, files / 10))
     return is_short and (is_many or _is_named(evidence)) and (are_codes(first) or are_names)
 
 
@@ -88,11 +88,13 @@ def _groups_like_patients(evidence: Evidence) -> bool:
         return False
     cells = [cell for cell in evidence.cells if cell]
     is_sorted = sum(map(operator.eq, cells, cells[1:])) >= 0.9 * repeats
-    signs = is_sorted + _keeps_one_label(by_label, repeats)
+    signs = is_sorted + (is_pure := _keeps_one_label(by_label, repeats))
     if evidence.kind == LEVEL:  # Folders are sorted, and in the paths, whatever they hold.
         return signs == 2
     is_code = are_codes(evidence.values[:100]) and not are_small(evidence.values[:100])
-    return signs >= (1 if is_code or _is_in_paths(evidence) else 2)
+    # Many small groups are a sign too, since a counter or a category makes a few large ones.
+    signs += count >= max(12, len(cells) / 10) and 4 * repeats >= len(cells) * understood.share
+    return signs >= 1 if is_code or _is_in_paths(evidence) else is_sorted and is_pure
 
 
 def _keeps_one_label(by_label: Counter[tuple[str, str]], repeats: int) -> bool:

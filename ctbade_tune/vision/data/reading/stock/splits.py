@@ -17,7 +17,7 @@ from ctbade_tune.vision.data.reading.names import (
     words,
 )
 from ctbade_tune.vision.data.reading.samples import some
-from ctbade_tune.vision.data.reading.stock.evidence import COLUMN, LEVEL, LISTS, Evidence
+from ctbade_tune.vision.data.reading.stock.evidence import COLUMN, LISTS, Evidence
 
 _SPLIT_WORDS = FOLD_WORDS | {"splits", "kfold", "partition", "subset", "set", "usage"}
 # With one of these words, "test" or "valid" is about an examination or about quality.
@@ -83,15 +83,16 @@ def _is_about_splits(evidence: Evidence) -> bool:
         return False
     if _names_splits(evidence):
         return True
-    if evidence.kind == LEVEL:
-        return len(values) > 2 and {letters_of(value) for value in values} <= {"fold", "cv"}
+    if len(values) > 2 and {letters_of(value) for value in values} <= FOLD_WORDS:
+        return True
     if evidence.words & _OTHER_WORDS or not _keeps_patients_whole(evidence):
         return False
     by_label = evidence.pairs(evidence.understood.labels)
     if len(by_label) <= len(values) > 1:
         return False  # Each value has one label, which no split would.
     mentioned = [split for word in words(evidence.name) if (split := split_in(word)[0])]
-    if len(set(mentioned)) > 1 or (evidence.words & _SPLIT_WORDS and not mentioned):
+    is_named = evidence.words & _SPLIT_WORDS and (not mentioned or len(values) > 2)
+    if len(set(mentioned)) > 1 or is_named:
         return len(values) > 1
     meanings = split_meanings(evidence.name, evidence.counts) if mentioned else {}
     trained = sum(evidence.counts[value] for value, split in meanings.items() if split == "train")

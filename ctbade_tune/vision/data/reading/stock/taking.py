@@ -10,7 +10,12 @@ from ctbade_tune.vision.data.reading.finding.extras.keys import Keys
 from ctbade_tune.vision.data.reading.finding.tables.table import column_key
 from ctbade_tune.vision.data.reading.index import Index
 from ctbade_tune.vision.data.reading.stock.evidence import TAG, Evidence, Files
-from ctbade_tune.vision.data.reading.stock.gathering import folder_levels, sidecars, unused_columns
+from ctbade_tune.vision.data.reading.stock.gathering import (
+    folder_levels,
+    name_endings,
+    sidecars,
+    unused_columns,
+)
 from ctbade_tune.vision.data.reading.stock.labels import LabelSource, contradicted_labels
 from ctbade_tune.vision.data.reading.stock.mixtures import mixed_greys, mixed_modalities
 from ctbade_tune.vision.data.reading.stock.other_tables import OtherTables
@@ -51,10 +56,11 @@ def take_stock(
         )
         advice += contradicted_labels(evidence, source)
     if not call.gives("patient"):
+        is_known = 2 * understood.patients.count("") < len(understood.patients)
         is_weak = (
             account.patients_are in ("studies", "rows") or account.patients_from in _WEAK_SOURCES
         )
-        advice += unused_patients(evidence, has_patients=any(data.patients) and not is_weak)
+        advice += unused_patients(evidence, has_patients=is_known and not is_weak)
     if draws_splits and not call.gives("split"):
         advice += unused_splits(evidence)
     if data.files and (data.files[0].tags or data.files[-1].tags):
@@ -65,4 +71,4 @@ def take_stock(
         )
     elif data.files:
         advice += mixed_greys(evidence, is_deep=not data.plain)
-    return advice + mixed_modalities(evidence)
+    return advice + mixed_modalities([*evidence, name_endings(understood)])

@@ -25,6 +25,7 @@ from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits
 from ctbade_tune.vision.data.reading.samples import Sample, some
 
 SIDECARS = "{stem}.json"  # In `join`, this stands for the JSON file of each image.
+SPLIT, LIST = "split", "list"  # These columns say which of several lists names an image.
 
 
 class Joined(NamedTuple):
@@ -38,20 +39,28 @@ class Joined(NamedTuple):
 
 
 def tables_to_join(join: Mapping[str, str], base: Path, options: TableOptions) -> list[Joined]:
-    """Return the tables of `join`, but for the sidecars. The splits' lists are stacked."""
+    """Return the tables of `join`, but for the sidecars. Lists of one kind are stacked."""
     files = {
         file: key for name, key in join.items() if name != SIDECARS for file in _files(name, base)
     }
     finder = options.finder(base)
     tables = {file: read_second(file, options, finder) for file in files}
     lists = listed_splits({file: own for file, own in tables.items() if split_column(own) is None})
+    others = bare_lists({file: own for file, own in tables.items() if file not in lists})
     joined = [
-        Joined(file.name, tables[file], files[file], [file]) for file in files if file not in lists
+        Joined(file.name, tables[file], files[file], [file])
+        for file in files
+        if file not in lists | others
     ]
-    if lists:
-        stack = stacked(lists, tables)
-        joined.append(stack._replace(key=files[stack.files[0]]))
+    for names, column in (lists, SPLIT), (others, LIST):
+        joined += [stacked(names, tables, column)._replace(key=files[min(names)])] if names else []
     return joined
+
+
+def bare_lists(tables: Mapping[Path, Table]) -> dict[Path, str]:
+    """Return the name of each table that is only a list of names, if there are several."""
+    names = {file: file.stem for file, table in tables.items() if len(table.header) == 1}
+    return names if len(names) > 1 else {}
 
 
 def _files(name: str, base: Path) -> list[Path]:
@@ -91,20 +100,20 @@ def listed_splits(tables: Mapping[Path, Table]) -> dict[Path, str]:
     }
 
 
-def stacked(splits: Mapping[Path, str], tables: Mapping[Path, Table]) -> Joined:
-    """Return the splits' lists as one table, whose last column is the split."""
-    header = list(dict.fromkeys(name for file in splits for name in tables[file].header))
+def stacked(names: Mapping[Path, str], tables: Mapping[Path, Table], column: str) -> Joined:
+    """Return the lists as one table, whose last `column` has the name of each row's list."""
+    header = list(dict.fromkeys(name for file in names for name in tables[file].header))
     rows = []
-    for file, split in splits.items():
+    for file, name in names.items():
         table = tables[file]
         columns = [
             table.column(table.header.index(own) if own in table.header else None) for own in header
         ]
         rows += [
-            (line, [*cells, split]) for (line, _), *cells in zip(table.rows, *columns, strict=True)
+            (line, [*cells, name]) for (line, _), *cells in zip(table.rows, *columns, strict=True)
         ]
-    table = Table([*header, "split"], rows, all(tables[file].has_header for file in splits))
-    return Joined(some(file.name for file in splits), table, "", list(splits), is_listing=True)
+    table = Table([*header, column], rows, all(tables[file].has_header for file in names))
+    return Joined(some(file.name for file in names), table, "", list(names), column == SPLIT)
 
 
 def sidecar_of(sample: Sample) -> Path:

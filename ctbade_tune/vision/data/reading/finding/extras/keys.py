@@ -183,7 +183,7 @@ class Keys:
                 found[Link(index, None)] = len(self._naming(*way)[1])
                 if way[0] in (_ENDING, _JOINED) and not are_small(probe):
                     return Link(index, None)
-            is_code = not are_small(probe) and are_codes([*map(number_form, probe[:_PROBED])])
+            is_code = not are_small(probe) and are_codes(probe)
             for ours in self.header if len(probe) >= _FEWEST_GROUPS else ():
                 is_namesake = column_key(ours) == column_key(name)
                 if not (is_code or (is_id and is_namesake)):
@@ -233,7 +233,7 @@ def are_small(cells: list[str]) -> bool:
 
 
 def are_codes(cells: list[str]) -> bool:
-    """Return whether the cells look like ids: they have digits, but are no dates or fractions."""
-    return all(
-        any(map(str.isdigit, cell)) and not _MEASURED.fullmatch(cell) for cell in cells[:_PROBED]
-    )
+    """Return whether most cells look like ids: they have digits, but are no dates or sizes."""
+    probe = [number_form(cell) for cell in cells[:_PROBED]]
+    codes = sum(any(map(str.isdigit, cell)) and not _MEASURED.fullmatch(cell) for cell in probe)
+    return codes >= 0.8 * len(probe)
