@@ -148,6 +148,7 @@ def test_a_json_list_of_test_images_without_labels():
     ("options", "words"),
     [
         ({"join": "none.csv"}, "there is no file 'none.csv'"),
+        ({"join": "empty.csv"}, "has no rows"),
         ({"join": 3}, "give a table's file"),
         ({"join": {"visits.csv": "nope"}}, "has no column 'nope'"),
         ({"join": {"visits.csv": "nope=visit"}}, "the source has no column 'nope'"),
@@ -169,7 +170,7 @@ def test_a_json_list_of_test_images_without_labels():
     ],
 )
 def test_a_wrong_option_is_refused_with_its_cause(options, words):
-    visits()
+    visits(), _text(HERE / "empty.csv", ["visit,label"])
     assert words in refusal(flat(code=lambda n: n % 2), **options)
 
 

@@ -45,6 +45,8 @@ def tables_to_join(join: Mapping[str, str], base: Path, options: TableOptions) -
     }
     finder = options.finder(base)
     tables = {file: read_second(file, options, finder) for file in files}
+    if empty := [file for file, table in tables.items() if not table.rows]:
+        raise DataError(f"{empty[0]} has no rows; fill it in, or do not join it")
     lists = listed_splits({file: own for file, own in tables.items() if split_column(own) is None})
     others = bare_lists({file: own for file, own in tables.items() if file not in lists})
     joined = [
@@ -145,6 +147,7 @@ def link_of(joined: Joined, keys: Keys) -> Link:
             return link
         raise DataError(
             f"no column of {joined.name} names the images or shares its values with the source; "
+            f"its first row is {table.rows[0][1]!r:.200}. Write its ids as the source does, or "
             f"give the key, as in {option(join={joined.files[0].name: 'OURS=THEIRS'})}"
         )
     ours, _, theirs = (
