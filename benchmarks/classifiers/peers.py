@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import subprocess
-import sys
 import tarfile
 from io import BytesIO
 from pathlib import Path
@@ -13,6 +12,7 @@ import pandas as pd
 from PIL import Image
 
 from benchmarks.classifiers.sets import source_of
+from benchmarks.harness.environments import python_with
 from benchmarks.harness.paths import CACHE, ROOT
 from ctbade_tune.vision import load_images
 from ctbade_tune.vision.data.splits import make_splits
@@ -33,12 +33,7 @@ def released_code(commit: str) -> Path:
 
 def autogluon_python() -> Path:
     """It pins older versions of pandas and torch."""
-    python = CACHE / "classifiers" / "autogluon" / "bin" / "python"
-    if not (ready := python.with_name("ready")).exists():
-        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *AUTOGLUON], check=True)
-        ready.touch()
-    return python
+    return python_with("autogluon", AUTOGLUON)
 
 
 def write_tables(name: str, folder: Path) -> None:

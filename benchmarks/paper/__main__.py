@@ -12,7 +12,7 @@ from scipy import stats
 
 from benchmarks.harness.cache import Selection
 from benchmarks.harness.paths import DOCS, SHARED
-from benchmarks.harness.tables import KEEP, publish, publish_text
+from benchmarks.harness.tables import KEEP, publish, publish_text, published
 from benchmarks.paper import runs
 from ctbade_tune.objectives import NAMES
 
@@ -71,14 +71,15 @@ def publish_protocol(columns: dict[tuple[int, str], dict[str, np.ndarray]]) -> N
         publish(PAGE, f"n = {dimension}", [f"n = {dimension}", *STRATEGIES], rows)
 
 
-def publish_standing(columns: dict[tuple[int, str], dict[str, np.ndarray]]) -> None:
+def publish_standing() -> None:
+    """Count CTbADE's places from the published tables, so that no unchanged run is needed."""
     rows = []
     for n in runs.GENERATIONS:
         theirs = [[abs(printed()[n, f, s][0]) for s in STRATEGIES] for f in NAMES]
-        rows += [[n, "the paper", *standing(np.array(theirs))], [n, "our runs"]]
-        if all(columns[n, s] for s in STRATEGIES):
-            ours = [[columns[n, s][f][:, -1].mean() for s in STRATEGIES] for f in NAMES]
-            rows[-1] += standing(np.array(ours))
+        cells = published(PAGE, f"n = {n}")
+        ours = [[float(cells[f][s].split()[0]) for s in STRATEGIES] for f in NAMES]
+        rows.append([n, "the paper", *standing(np.array(theirs))])
+        rows.append([n, "our runs", *standing(np.array(ours))])
     header = ["dimensions", "CTbADE in", "alone the best", "tied for best", "the worst"]
     publish(PAGE, "standing", header, rows, keys=2)
 
@@ -151,7 +152,7 @@ def main() -> None:
         for s in STRATEGIES
     }
     publish_protocol(columns)
-    publish_standing(columns)
+    publish_standing()
     if all(columns[10, s] for s in STRATEGIES):
         draw({s: columns[10, s] for s in STRATEGIES})
     if errors := runs.shifted_results(selection.processes_for("shifted")):

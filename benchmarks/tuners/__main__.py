@@ -11,11 +11,17 @@ from benchmarks.harness.headlines import publish_headlines
 from benchmarks.harness.tables import KEEP, publish, publish_text, published, with_interval
 from benchmarks.harness.tuners import DEFAULT, Runs, label_with_seeds
 from benchmarks.tuners.ours import ABLATIONS
+from benchmarks.tuners.outside import FEW_TRIALS
 from benchmarks.tuners.runs import SUITES, own_tuners, peer_tuners
 from benchmarks.tuners.tasks import EPOCHS
 
 PAGE = "results.md"
-MARKS = {"whole": [25, 50, 100], "rough": [25, 50, 100], "stopping": [390, 780, 1560]}
+MARKS = {
+    "whole": [25, 50, 100],
+    "few": [10, 20, FEW_TRIALS],
+    "rough": [25, 50, 100],
+    "stopping": [390, 780, 1560],
+}
 BASELINES = ["CTbADE as published", "random"]
 SHOWN = {
     "whole": [DEFAULT, "Optuna GP", "Optuna TPE", *BASELINES],
@@ -82,6 +88,29 @@ def publish_variants(name: str, scores: dict[str, Scores], labels: list[str]) ->
     publish(PAGE, name, ["", *budgets(scores[DEFAULT].suite)], rows)
 
 
+def publish_few(scores: dict[str, Scores]) -> None:
+    """Publish the small budgets, and each task's last regret beside the range of our seeds."""
+    rows = [[label_with_seeds(label, own.runs), *own.cells()] for label, own in scores.items()]
+    for row, own in zip(rows, scores.values(), strict=True):
+        if own.runs:
+            trials = np.mean(own.values("trials"))
+            row.append(f"{np.mean(own.values('own_seconds')) / trials * 1000:.0f} ms")
+    publish(PAGE, "few", ["tuner (seeds)", *budgets("few"), "own time a trial"], rows)
+    if not scores[DEFAULT].runs:
+        return
+    last = {label: own.regrets()[:, :, -1] for label, own in scores.items() if own.runs}
+    peers = [label for label in scores if label != DEFAULT]
+    rows = [
+        [
+            task,
+            "{:.3f} ({:.3f} to {:.3f})".format(ours.mean(), *np.quantile(ours, [0.1, 0.9])),
+            *(f"{last[peer][at].mean():.3f}" if peer in last else KEEP for peer in peers),
+        ]
+        for at, (task, ours) in enumerate(zip(SUITES["few"](), last[DEFAULT], strict=True))
+    ]
+    publish(PAGE, "few-tasks", ["task", "ours (four seeds in five)", *peers], rows)
+
+
 def main() -> None:
     selection = Selection.from_command_line(__doc__)
     scores: dict[str, dict[str, Scores]] = {suite: {} for suite in MARKS}
@@ -92,6 +121,7 @@ def main() -> None:
 
     publish_suite(whole, "whole")
     publish_suite(stopping, "stopping")
+    publish_few(scores["few"])
     publish_families("families", whole, SHOWN["whole"][:3])
     publish_families("rough", scores["rough"], [DEFAULT, "Optuna TPE"])
     publish_variants("ways", whole, ["four in flight", "CTbADESampler in Optuna"])

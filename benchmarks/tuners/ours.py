@@ -32,6 +32,27 @@ class NoTrack(ScreenedSearch):
         return {"F": 0.6, "CR": 0.8}
 
 
+class TrackChoosesMoves(ScreenedSearch):
+    """While the track is reversed, which follows a generation without progress, offspring differ
+    from the best trial in one coordinate."""
+
+    def breed(self, parents, scale, rate, rng):
+        offspring = super().breed(parents, scale, rate, rng)
+        if self.track_figures()["reversals"] % 2 == 0:
+            return offspring
+        count, dimension = offspring.shape
+        best = self._vectors[self.ranking()[0]]
+        near, far = best + rng.normal(0, 0.1, offspring.shape), rng.random(offspring.shape)
+        moved = np.where(rng.random((count, 1)) < 0.5, near, far)
+        return np.where(np.eye(dimension)[rng.integers(dimension, size=count)], moved, best)
+
+
+class TrackWidensExploration(ScreenedSearch):
+    @property
+    def exploration_now(self):
+        return 2.6 if self.track_figures()["reversals"] % 2 else super().exploration_now
+
+
 class NoTrendNorExploration(ScreenedSearch):
     exploration = 1.0
 
@@ -45,6 +66,8 @@ ABLATIONS = {
     "without DE": NoEvolution,
     "without the track": NoTrack,
     "without trend and exploration factor": NoTrendNorExploration,
+    "the track also chooses one-coordinate moves": TrackChoosesMoves,
+    "the track also widens exploration": TrackWidensExploration,
 }
 
 

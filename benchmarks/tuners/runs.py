@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 from benchmarks.harness.tuners import DEFAULT, Tuner, own_revision, peer_revision
-from benchmarks.tuners import ours, peers
+from benchmarks.tuners import ours, outside, peers
 from benchmarks.tuners.rough import load_any, rough_names
 from benchmarks.tuners.tasks import Meter, all_names, lcbench_names
 
-SUITES = {"whole": all_names, "stopping": lcbench_names, "rough": rough_names}
+SUITES = {"whole": all_names, "few": all_names, "stopping": lcbench_names, "rough": rough_names}
 
 
 def run_once(task: str, seed: int, drive: Callable[..., Any], **settings: Any) -> dict[str, Any]:
@@ -49,6 +49,10 @@ def peer_tuners() -> list[tuple[str, Tuner]]:
         _tuner("stopping", "DEHB", peers.dehb_stopping, peer_revision("dehb")),
         _tuner("whole", "Optuna GP", whole, optuna, gp, seeds=5),
         _tuner("stopping", "Optuna GP, median", stopping, optuna, gp | {"pruner": "median"}, 1),
+        *(
+            _tuner("few", label, outside.outside_whole, outside.VERSIONS[peer], {"peer": peer}, 2)
+            for label, peer in {"Ax": "ax", "HEBO": "hebo"}.items()
+        ),
     ]
 
 
@@ -63,6 +67,7 @@ def own_tuners() -> list[tuple[str, Tuner]]:
     sampler = {"sampler": "CTbADESampler"}
     return [
         _tuner("whole", DEFAULT, ours.ours_whole, now, default),
+        _tuner("few", DEFAULT, ours.ours_whole, now, default),  # the same runs, read earlier
         _tuner("rough", DEFAULT, ours.ours_whole, now, default, seeds=10),
         stopping(DEFAULT, "screened", True),
         stopping("without stopping", "screened", False),
