@@ -36,7 +36,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/has-dev
-	$(BIN)/mkdocs build --strict
+	mkdir -p build
+	COLUMNS=100 $(BIN)/python tools/command_help.py > build/command-help.md
+	$(BIN)/zensical build --clean --strict
 
 benchmark-setup: $(VENV)/has-library
 	$(BIN)/pip install --editable '.[benchmark]'

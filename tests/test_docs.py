@@ -2,9 +2,12 @@
 
 import doctest
 import inspect
+import json
 import pydoc
 import re
 import runpy
+import shlex
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 
@@ -15,6 +18,7 @@ from nbclient import NotebookClient
 import ctbade_tune
 from benchmarks.harness.headlines import README, headlines
 from benchmarks.harness.tables import published
+from ctbade_tune.cli import main
 from tests.helpers import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -64,6 +68,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def undocumented(thing):
+    """The public members that lack a docstring, with an empty name for the thing itself."""
+    owners = [own for own in getattr(thing, "__mro__", ()) if own.__module__.startswith("ctbade")]
+    names = {name for owner in owners for name in vars(owner) if name[0] != "_"}
+    members = {"": thing} | {name: getattr(thing, name) for name in names}
+    kinds = property, cached_property
+    is_code = {name: callable(own) or isinstance(own, kinds) for name, own in members.items()}
+    return [name for name, own in members.items() if is_code[name] and not inspect.getdoc(own)]
+
+
 def test_the_reference_has_every_public_name_and_each_has_a_docstring():
     page = (ROOT / "docs" / "api.md").read_text()
     entries = re.findall(r"^::: (\S+)\n((?: .*\n)*)", page, re.MULTILINE)
@@ -73,9 +87,8 @@ def test_the_reference_has_every_public_name_and_each_has_a_docstring():
         own = [] if "members: false" in options else [n for n in vars(thing) if n[0] != "_"]
         names = members[1].split(", ") if members else own
         listed |= {path, *(f"{path}.{name}" for name in names)}
-        for each in (thing, *(inspect.getattr_static(thing, name) for name in names)):
-            is_documented = callable(each) or isinstance(each, property | classmethod)
-            assert not is_documented or inspect.getdoc(each), (path, each)
+        for each in (thing, *(getattr(thing, name, None) for name in names)):
+            assert not undocumented(each), (path, each)
     for package in (ctbade_tune, ctbade_tune.vision, ctbade_tune.search):
         public = {f"{package.__name__}.{name}" for name in package.__all__}
         assert public - listed <= {"ctbade_tune.objectives"}
@@ -83,6 +96,27 @@ def test_the_reference_has_every_public_name_and_each_has_a_docstring():
 
 def test_the_readmes_figures_are_those_of_the_results():
     assert [list(row.values()) for row in published(README, "headlines").values()] == [*headlines()]
+
+
+def test_the_commands_of_the_walk_through(store, capsys):
+    page = (ROOT / "docs" / "walkthrough.md").read_text()
+    # The page trains for five minutes, with pretrained networks.
+    quick = "--trials 1 --epochs 1 --size 16 --slices 4 --backbone none --single"
+    lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "")
+    printed = ""
+    for line in lines.replace("--time-limit 300", quick).splitlines():
+        program, *words = shlex.split(line, comments=True)
+        if program == "python":
+            run_python(ROOT / words[0], *words[1:])
+        elif program != "pip":
+            assert program == "ctbade-tune" and main(words) == 0, capsys.readouterr().err
+            printed += "".join(capsys.readouterr())
+    for shown in re.findall(r"```text\n(.*?)```", page, re.DOTALL)[:3]:
+        for part in (part.strip() for line in shown.splitlines() for part in line.split("...")):
+            assert part in printed
+    metrics = json.loads(Path("runs/ct/metrics.json").read_text())
+    assert metrics["unit"] == "volume" and set(metrics["subgroups"]) == {"hospital", "sex"}
+    assert Path("checks/elsewhere/report.html").exists() and Path("answers.csv").exists()
 
 
 def test_the_notebook(store):
