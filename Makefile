@@ -37,7 +37,7 @@ lint: $(VENV)/has-dev
 
 docs: $(VENV)/has-dev
 	mkdir -p build
-	COLUMNS=100 $(BIN)/python tools/command_help.py > build/command-help.md
+	COLUMNS=80 $(BIN)/python tools/command_help.py > build/command-help.md
 	$(BIN)/zensical build --clean --strict
 
 benchmark-setup: $(VENV)/has-library

@@ -45,6 +45,7 @@ class Beginning:
 
     Attributes:
         has_earlier_reader: whether it began with a reader that misread some sets.
+        has_earlier_greys: whether that reader also put some sets on a wrong scale of greys.
         recipes: the first release's, if it has their defaults.
         unsearched: the values outside its space, as far as a model shows them.
         reading_rules: earlier rules that it may have read by. Its fingerprint decides.
@@ -59,6 +60,7 @@ class Beginning:
     max_epochs: int | None
     fingerprint: Mapping[str, Any]
     has_earlier_reader: bool
+    has_earlier_greys: bool
     recipes: tuple[FirstRecipe, ...]
     unsearched: Mapping[str, Any]
     reading_rules: tuple[int, ...]
@@ -187,7 +189,8 @@ def began_with(run_dir: RunDir) -> Beginning | None:
         space=space,
         max_epochs=header["max_epochs"],
         fingerprint=header["fingerprint"],
-        has_earlier_reader=of_version_0_1,
+        has_earlier_reader=header.get("first_format", 1) < 4,
+        has_earlier_greys=of_version_0_1,
         recipes=first_recipe.CHANGED if of_first_release else (),
         unsearched={name: value for name, value in trained.items() if name not in space},
         reading_rules=() if PIXELS in header["fingerprint"] else (FirstRules.version,),

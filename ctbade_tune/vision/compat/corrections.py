@@ -23,12 +23,12 @@ _TOLERANCE = 0.05  # This is a share of the outputs' spread: cached features wer
 def refuse_corrected_data(began: Beginning, runner: Runner) -> None:
     if not began.has_earlier_reader or began.run_dir is None or SPLITS not in began.fingerprint:
         return
-    folder, now = (
-        Path(began.run_dir).expanduser(),
-        data_fingerprint(runner.data.source, runner.splits),
-    )
+    folder = Path(began.run_dir).expanduser()
+    by_image = runner.splits.mapped(runner.data.images_of, runner.splits.groups)
+    now = data_fingerprint(runner.data.source, by_image)
     changed = [name for name, value in now.items() if began.fingerprint.get(name) != value]
-    if not changed and not runner.data.source.plain and _answers_otherwise(folder, runner):
+    may_differ = began.has_earlier_greys and not runner.data.source.plain
+    if not changed and may_differ and _answers_otherwise(folder, runner):
         changed = ["the scale of the greys"]
     if changed:
         raise StudyMismatch(

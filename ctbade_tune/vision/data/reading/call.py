@@ -23,7 +23,7 @@ from ctbade_tune.vision.targets import CLASS
 File = str | os.PathLike[str]
 Join = File | Sequence[File] | Mapping[Any, str | None]
 
-_PATH_ROLES = "label", "patient", "split", SITE
+PATH_ROLES = "label", "patient", "split", SITE
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ class Call:
             re.compile(pattern)
         except (re.error, TypeError) as error:
             raise ValueError(f"{typed} must be a regular expression ({error})") from None
-        close = get_close_matches(str(name).lower(), _PATH_ROLES, 1, 0.75)
-        if name not in _PATH_ROLES and (close or name in ("", "path", "class")):
-            raise ValueError(f"{typed} names no role; give one of {', '.join(_PATH_ROLES)}")
+        close = get_close_matches(str(name).lower(), PATH_ROLES, 1, 0.75)
+        if name not in PATH_ROLES and (close or name in ("", "path", "class")):
+            raise ValueError(f"{typed} names no role; give one of {', '.join(PATH_ROLES)}")
         rivals = {
             "columns": name in self.columns and name != SITE,
             "class_level": name == "label" and self.class_level,

@@ -56,6 +56,9 @@ class Refusal(DataError):
         super().__init__(f"{advice.problem} {advice.otherwise}".strip() + advice.details)
         self.advice = advice
 
+    def __reduce__(self) -> tuple[type[Refusal], tuple[Advice]]:
+        return type(self), (self.advice,)
+
 
 class NoLabels(Refusal):
     """The source names images but no labels, which a joined table may have."""

@@ -15,7 +15,7 @@ from ctbade_tune.typed import option_name
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions
 from ctbade_tune.vision.data.reading.assembling.patients import with_pattern
-from ctbade_tune.vision.data.reading.call import Call
+from ctbade_tune.vision.data.reading.call import PATH_ROLES, Call
 from ctbade_tune.vision.data.reading.cures import NoLabels
 from ctbade_tune.vision.data.reading.decoding.opening import (
     HEAD_BYTES,
@@ -55,7 +55,7 @@ class Index(NamedTuple):
     account: Account
     options: TableOptions
     root: Path | None
-    table: Path | None = None  # the label file that was read, if one was
+    has_rows: bool = False  # The labels are cells, among which a mark such as NA means none.
     is_literal: bool = False  # The source is taken as it stands, and nothing beside it counts.
 
 
@@ -72,12 +72,7 @@ class Indexer:
         self.decoding.labelling.check_call(
             call.join or call.from_path or call.as_split or call.dicom_key
         )
-        from_path = {name: path_column_name(name) for name in call.from_path}
-        roles = {
-            role: name
-            for role, name in from_path.items()
-            if role in ("label", "patient", "split", "site")
-        }
+        roles = {role: path_column_name(role) for role in call.from_path if role in PATH_ROLES}
         options = TableOptions(
             {**roles, **call.columns}, call.where, call.root, call.encoding, call.target,
             call.as_split, call.dicom_key, is_trial=is_trial, shelf=self.shelf,
@@ -107,8 +102,7 @@ class Indexer:
                 + option_name("from_path")
             )
         if not found.is_literal or call.merge or call.target == Findings.name:
-            has_rows = bool(found.table or call.join) or not isinstance(call.source, Path)
-            samples = self.relabelled(samples, call, has_rows and not found.is_literal, account)
+            samples = self.relabelled(samples, call, found.has_rows or bool(call.join), account)
         if isinstance(call.patient, str):
             account.patients_from, account.patients_are = f"patient={call.patient!r}", ""
             ids = with_pattern(samples, call.patient, found.root)
@@ -136,19 +130,15 @@ class Indexer:
                 samples = frames.read_dataframe(call.source, options, slices, account)
             else:
                 samples = memory.read_dataset(call.source, slices, call.target)
-            return Index(samples, account, options, root)
+            return Index(samples, account, options, root, has_rows=True)
         path = call.source
         if "label" not in call.from_path:
             path = self.decoding.labelling.described_by(path, call.class_level)
         archive = self.archive(path)
         is_parquet = self.shelf.keep(("is parquet", path), lambda: _is_parquet(path))
         is_table = (path.is_file() and not archive) or is_parquet
-        if not is_table and (
-            root
-            or call.encoding
-            or call.dicom_key
-            or ((call.columns or call.where) and not options.later)
-        ):
+        for_any_table = (call.columns or call.where or call.encoding) and not options.later
+        if not is_table and (root or call.dicom_key or for_any_table):
             names = ", ".join(map(option_name, ("columns", "where", "image_root", "encoding")))
             raise ValueError(
                 f"{names} and {option_name('dicom_key')} need a label file, not {path}"
@@ -165,17 +155,11 @@ class Indexer:
             if path.is_dir():
                 account_for_folder(path, None, samples, account)
         elif is_settled(path):
-            return Index(
-                read_settled(path, options, self._members, account),
-                account,
-                options,
-                root,
-                path,
-                True,
-            )
+            samples = read_settled(path, options, self._members, account)
+            return Index(samples, account, options, root, is_literal=True)
         else:
             samples = self.decoding.labelling.read_table(path, options, account)
-        return Index(samples, account, options, root, path)
+        return Index(samples, account, options, root, has_rows=True)
 
     def archive(self, path: Path) -> zipfile.ZipFile | None:
         return self.shelf.keep(("archive", path), lambda: _archive(path, self.stack))

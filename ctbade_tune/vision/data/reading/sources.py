@@ -11,6 +11,7 @@ from typing import Any
 
 from ctbade_tune.core.checks import check_between, check_whole
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.greys import RULES, Reading, window_of
 from ctbade_tune.vision.data.reading.assembling.assembly import DecodeOptions, assemble
@@ -88,7 +89,9 @@ def read_in_memory(
     if unlabelled := [sample.path.name for sample in samples if not sample.label]:
         raise DataError(f"image {unlabelled[0]} has no label; give each image one, or leave it out")
     data = assemble(samples, "arrays", decoding, account)
-    account.doubts += [advice.problem for advice in account.advice]
+    account.doubts += [
+        f"{own.problem} Give {option(**own.cures[0].keywords)}" for own in account.advice
+    ]
     account.forget_files()
     _warn(account)
     return data

@@ -126,7 +126,10 @@ class Trier:
         kind.read(labels)
         if not is_for_model:
             splits = {sample.split for sample in labelled}
-            if len(set(labels)) < 2 or not splits & {"train", ""}:
+            if len({own.label for own in (labelled if is_whole else usable)}) < 2 or not splits & {
+                "train",
+                "",
+            }:
                 return None
             if call.target == CLASS and are_scattered(labels):
                 return None

@@ -1,6 +1,7 @@
 """The reader names what it left unused, with cures that work when they are typed back."""
 
 import json
+import random
 import shutil
 from contextlib import nullcontext
 from pathlib import Path
@@ -449,6 +450,67 @@ def test_a_clean_set_draws_no_warning(case):
 def test_what_the_user_has_settled_is_not_judged(options):
     source = flat(donor=person, fold=lambda n: n // 12)
     assert load_images(source, 16, test_where={"fold": "0"}, **options).account.doubts == []
+
+
+CELLS = [
+    "",
+    "0",
+    "1",
+    "2.5",
+    "train",
+    "test",
+    "CT",
+    "MRI",
+    "normal",
+    "a|b",
+    "{x}",
+    "[",
+    "*",
+    "=",
+    "-1",
+    "ü",
+]
+NAMES = [
+    "",
+    "id",
+    "split",
+    "fold",
+    "patient",
+    "label",
+    "modality",
+    "is_test",
+    "{a}",
+    "a=b",
+    "a:b",
+    "file",
+]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_whatever_lies_beside_changes_no_reading_and_each_cure_reads(seed):
+    rng = random.Random(seed)
+
+    def column():
+        few, step = rng.sample(CELLS, rng.randint(1, 4)), rng.choice([1, 2, 12, 24])
+        keys = [person, side, label, "im{:03}".format, "im{:03}.png".format, str]
+        return rng.choice([*keys, *[lambda n: few[n // step % len(few)]] * 4])
+
+    source = rng.choice([foldered, lambda: flat(a=column(), fold=column(), donor=column())])()
+    options = {} if source.is_dir() else {"columns": {"label": "label"}}
+    before = load_images(source, 8, **options)
+    for name in rng.sample(
+        ["a.csv", "train.txt", "test.txt", "x/val.csv", "fold1.txt", "b.tsv"], 3
+    ):
+        cells = [rng.choice([column(), "im{:03}".format])] + [
+            column() for _ in range(rng.randrange(4))
+        ]
+        header = ",".join(rng.choices(NAMES, k=len(cells))) * (rng.random() < 0.8)
+        rows = rng.choice([range(48), range(24), range(36, 48), [3], []])
+        beside(None, name, header, lambda n, cells=cells: ",".join(own(n) for own in cells), rows)
+    data = load_images(source, 8, **options)
+    assert (data.labels.tolist(), data.patients) == (before.labels.tolist(), before.patients)
+    for other, more in map(keywords_of, printed_cures("\n".join(data.account.doubts))):
+        assert len(load_images(other or source, 8, **options | more).classes) > 1
 
 
 def test_a_dataframe_is_judged_too():
