@@ -67,6 +67,13 @@ def test_the_command_joins_on_keys_of_two_names_and_filters_by_a_joined_column(c
     assert "benign (12), malignant (12)" in capsys.readouterr().out
 
 
+def test_small_ids_are_matched_to_a_column_of_their_name_and_not_to_numbered_files():
+    source = flat(lambda n: f"{n}.png", patient_id=lambda n: n // 2)
+    beside(None, "p.csv", "patient_id,split", lambda n: f"{n},{side(2 * n)}", range(24))
+    data = load_images(source, 16, join="p.csv")
+    assert sides(data) == OFFICIAL and "matched to the source's 'patient_id'" in data.summary()
+
+
 def test_images_without_a_joined_row_are_named():
     visits(range(46))
     source = unlabelled()

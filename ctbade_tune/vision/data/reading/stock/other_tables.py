@@ -140,7 +140,7 @@ class OtherTables:
         covered = len(matched) / len(rows) * max(whole_length / len(table.rows), 1)
         used = len({row for at in matched for row in rows[at]}) / len(table.rows)
         is_chance = are_small(table.column(link.theirs)[:100]) and not joined.is_listing
-        if (min(covered, used) if is_chance else max(covered, used)) < 0.5:
+        if (covered < 0.9 or used < 0.5) if is_chance else max(covered, used) < 0.5:
             return
         judged = self.files.judged
         if whole_length:  # An image may have no row only because that was not parsed.

@@ -191,6 +191,8 @@ class Keys:
                 known = set(self._own_values(ours))
                 if len(known.intersection(map(_plain, probe))) >= _FEWEST_GROUPS:
                     found[Link(index, ours)] = len(known)
+                    if is_namesake and are_small(probe):  # Such numbers may name files by chance.
+                        found.pop(Link(index, None), None)
         return max(found, key=found.__getitem__, default=None)
 
     def rows_for(self, table: Table, link: Link) -> list[list[int]]:

@@ -132,6 +132,8 @@ class _Widened:
             self._account.doubts.append(
                 f"{len(lacking)} images, such as {tail(lacking[0])}, have no row in {joined.name}."
             )
+        ours = "the images' paths" if link.ours is None else f"the source's {link.ours!r}"
+        self._account.hints.append(f"The column {key!r} of {joined.name} was matched to {ours}.")
         is_repeat = link.ours is not None or has_image_suffix(joined.table.column(link.theirs)[0])
         self.add_table(
             joined, aligned(joined, rows), joined.files[0].stem, link.theirs if is_repeat else None
@@ -220,7 +222,8 @@ class _Roles:
             account.patients_from, account.patients_are = self._called(patient), ""
             cells = self._agreed(patient, samples)
             samples = [
-                replace(s, patient=new, tie=None) for s, new in zip(samples, cells, strict=True)
+                replace(s, patient=new or s.patient, tie=None)
+                for s, new in zip(samples, cells, strict=True)
             ]
         if split is not None:
             self._agreed(split, samples)
