@@ -112,7 +112,7 @@ def test_a_negation_or_a_sign_is_another_class():
 def test_an_extra_class_is_merged_or_left_out_aloud(run):
     write(sick=True, clear=False, mild=True)
     Path("new/mild/0.png").write_text("damaged, and never read")
-    assert "--skip-unknown" in refusal(run, "new")
+    assert "skip_unknown=True" in refusal(run, "new")
     metrics = figures(run, "new", skip_unknown=True)
     assert sizes(metrics) == [6, 6] and warned(metrics, "6 files are left out")
     assert sizes(figures(run, "new", merge={"mild": "sick"}, skip_unreadable=True)) == [6, 11]
@@ -155,7 +155,7 @@ def test_splits_patients_and_arrays(run):
     merge = {"0": "clear", "1": "sick"}
     whole = figures(run, "new.npz", merge=merge)
     assert whole["test"]["groups"] == whole["test_by_patient"]["patients"] == 12
-    assert warned(whole, "--split test") and not warned(whole, "No patients")
+    assert warned(whole, "split='test'") and not warned(whole, "No patients")
     part = figures(run, "new.npz", merge=merge, split="test")
     for size in (16, 32):
         data = ImageSet.from_arrays(images, labels, size=size, **columns)

@@ -97,7 +97,7 @@ class Matcher:
         skip = f", or leave those images out with {option(skip_unknown=True)}" if taken else ""
         return (
             f"the model has no class {some(unknown, 12)}; its classes are "
-            f"{some(self.classes, 12)}. Say which is which, as with {option(merge=cure)}{skip}"
+            f"{some(self.classes, 12)}. {skip} which is which, as with {option(merge=cure)}"
         )
 
 
