@@ -94,7 +94,7 @@ class Matcher:
         # A name that a merge gave is mended in that merge, since merges do not chain.
         cure = {old: guesses.get(new, new) for old, new in self.merge.items()}
         cure |= {old: new for old, new in guesses.items() if old not in self.merge.values()}
-        skip = f", or leave those images out with {option(skip_unknown=True)}" if taken else ""
+        skip = f"Leave those images out by {option(skip_unknown=True)}, or say" if taken else "Say"
         return (
             f"the model has no class {some(unknown, 12)}; its classes are "
             f"{some(self.classes, 12)}. {skip} which is which, as with {option(merge=cure)}"
