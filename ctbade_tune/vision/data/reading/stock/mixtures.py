@@ -77,8 +77,8 @@ def _modalities_of(evidence: Evidence) -> dict[str, str]:
     is_most = sum(evidence.counts[value] for value in known) >= 0.8 * evidence.fill * len(
         evidence.cells
     )
-    is_hinted = evidence.kind == LEVEL or evidence.words & {"type", "imaging", "technique"}
-    is_hinted = is_hinted and not {*known.values()} <= {"T1", "T2"}  # These may be times or stages.
+    is_hinted = evidence.kind == LEVEL or bool(evidence.words & {"type", "imaging", "technique"})
+    is_hinted &= not {*known.values()} <= {"T1", "T2"}  # These may be times or stages.
     return known if is_most and (is_plain or is_hinted) else {}
 
 
