@@ -282,6 +282,13 @@ OTHERS = {
         "test_files.csv",
         SPLIT,
     ),
+    "lists of names that end alike": (
+        lambda: lists(
+            foldered(lambda n: f"{label(n)}/im{n}_orig.png"), "{}.txt", "im{}_orig".format
+        ),
+        "val.txt",
+        SPLIT,
+    ),
     "lists of patients": (
         lambda: lists(flat(patient=person), "{}_ids.txt", person),
         "val_ids.txt",
@@ -426,6 +433,9 @@ QUIET = {
         "log.csv",
         "epoch,phase",
         lambda n: f"{n},{side(n)}",
+    ),
+    "a list of other images with the same numbers": lambda: beside(
+        flat(lambda n: f"train/im{n:03}.png"), "test.txt", "", "test/im{:03}.png".format, range(12)
     ),
     "our own outputs": lambda: beside(
         flat(),

@@ -26,6 +26,7 @@ _OTHER_WORDS = {
     "ordered", "done", "lab", "blood", "skin", "stress", "score", "covid", "tb", "hiv", "rapid",
     "pregnancy", "outcome", "quality", "mask", "count", "swab", "kit", "scanner", "character",
 }  # fmt: skip
+_FLAGS = {"0", "1", "true", "false", "yes", "no", "y", "n", "x"}
 _MOST_VALUES = 12
 
 
@@ -99,23 +100,9 @@ def _is_about_splits(evidence: Evidence) -> bool:
     return (
         len(evidence.counts) == 2
         and "*" not in meanings
-        and _are_flags(values)
+        and {number_form(value).lower() for value in values} <= _FLAGS
         and 2 * trained >= len(evidence.cells)
     )
-
-
-def _are_flags(values: Sequence[str]) -> bool:
-    return {number_form(value).lower() for value in values} <= {
-        "0",
-        "1",
-        "true",
-        "false",
-        "yes",
-        "no",
-        "y",
-        "n",
-        "x",
-    }
 
 
 def _keeps_patients_whole(evidence: Evidence) -> bool:

@@ -14,7 +14,7 @@ from ctbade_tune.vision.data.reading.finding.labels import number_form
 from ctbade_tune.vision.data.reading.finding.masks import stem_of
 from ctbade_tune.vision.data.reading.finding.tables.locating import has_image_suffix
 from ctbade_tune.vision.data.reading.finding.tables.table import Table, column_key
-from ctbade_tune.vision.data.reading.names import words
+from ctbade_tune.vision.data.reading.names import split_in, words
 from ctbade_tune.vision.data.reading.samples import Sample
 
 _PROBED = 200  # cells
@@ -142,6 +142,8 @@ class Keys:
     def _by_path(self, probe: list[str]) -> tuple[str, int] | None:
         """Return the kind of name that most of these cells are, or None if they name nothing."""
         best, most = None, 1
+        if (theirs := _splits_in(probe)) and (ours := self._splits) and theirs.isdisjoint(ours):
+            return None  # test/1.png is not train/1.png.
         for kind, count in self._ways(probe):
             known = self._naming(kind, count)[1]
             hits = len({_cell_key(cell, count if kind == _ENDING else 1) for cell in probe} & known)
@@ -155,9 +157,24 @@ class Keys:
                 break
         return best
 
+    @cached_property
+    def _splits(self) -> set[str]:
+        return _splits_in([f"{parent}/" for parent in set(self.parents)])
+
+    @cached_property
+    def _code_columns(self) -> set[str]:
+        """These columns of ours look like ids in their first rows, and so may be keys."""
+        first = Keys(self.samples[:_PROBED], None)
+        probes = {name: list(filter(None, first.column(name))) for name in first.header}
+        return {name for name, own in probes.items() if are_codes(own) and not are_small(own)}
+
     def _probe_size(self, rows: int) -> int:
         """Return how many cells to look at, so that a table of far more images still has hits."""
         return max(_PROBED, 20 * rows // len(self.samples))
+
+    def _probe_of(self, cells: list[str]) -> list[str]:
+        distinct = list(dict.fromkeys(filter(None, cells))) or [""]
+        return [distinct[row] for row in spread(len(distinct), 2 * self._probe_size(len(cells)))]
 
     def _own_values(self, name: str) -> list[str]:
         if name not in self._values:
@@ -175,18 +192,21 @@ class Keys:
         found: dict[Link, int] = {}
         for index, name in enumerate(table.header):
             cells = Table(table.header, rows).column(index)
-            probe = without_ending(list(dict.fromkeys(filter(None, cells))))
+            probe = without_ending(written := list(dict.fromkeys(filter(None, cells))))
             is_id = not _ID_WORDS.isdisjoint(words(name)) or len(table.header) == 1
             if len(probe) < 2 or (are_small(probe) and not is_id):
                 continue
-            if len(probe) >= min(_FEWEST_GROUPS, len(rows)) and (way := self._by_path(probe)):
+            is_varied = len(probe) >= min(_FEWEST_GROUPS, len(rows))
+            if is_varied and (way := self._by_path(written) or self._by_path(probe)):
                 found[Link(index, None)] = len(self._naming(*way)[1])
                 if way[0] in (_ENDING, _JOINED) and not are_small(probe):
                     return Link(index, None)
             is_code = not are_small(probe) and are_codes(probe)
             for ours in self.header if len(probe) >= _FEWEST_GROUPS else ():
                 is_namesake = column_key(ours) == column_key(name)
-                if not (is_code or (is_id and is_namesake)):
+                if not (
+                    is_code or is_id if is_namesake else is_code and ours in self._code_columns
+                ):
                     continue
                 known = set(self._own_values(ours))
                 if len(known.intersection(map(_plain, probe))) >= _FEWEST_GROUPS:
@@ -197,13 +217,11 @@ class Keys:
 
     def rows_for(self, table: Table, link: Link) -> list[list[int]]:
         """Return, for each sample, the indexes of the table's rows that are about it."""
-        cells = without_ending(table.column(link.theirs))
+        cells = without_ending(written := table.column(link.theirs))
         if link.ours is None:
-            distinct = list(dict.fromkeys(filter(None, cells)))
-            probe = [
-                distinct[row] for row in spread(len(distinct), 2 * self._probe_size(len(cells)))
-            ]
-            if not (way := probe and self._by_path(probe)):
+            if way := self._by_path(self._probe_of(written)):
+                cells = written
+            elif not (way := self._by_path(self._probe_of(cells))):
                 return [[] for _ in self.samples]
             names, parts = self._naming(*way)[0], way[1] if way[0] == _ENDING else 1
             keys = [_cell_key(cell, parts) for cell in cells]
@@ -215,6 +233,12 @@ class Keys:
         rows.pop("", None)
         none: list[int] = []
         return [rows.get(name, none) for name in names]
+
+
+def _splits_in(paths: list[str]) -> set[str]:
+    """Return the splits that the folders of these paths are named for."""
+    folders = {name for path in paths for name in path.replace("\\", "/").split("/")[:-1]}
+    return {split_in(name)[0] for name in folders} - {""}
 
 
 def _plain_all(cells: list[str]) -> list[str]:
