@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ctbade_tune import vision
+from ctbade_tune.typed import flag_of
 
 if TYPE_CHECKING:
     from ctbade_tune.vision import ImageSet
@@ -145,7 +146,7 @@ def reading_words(options: Namespace) -> list[str]:
 
 
 def _flag(name: str, value: object) -> str:
-    flag = f"--{name.replace('_', '-')}"
+    flag = flag_of(name)
     text = ",".join(map(str, value)) if isinstance(value, list) else value
     return flag if value is True else f"{flag}={text}"
 

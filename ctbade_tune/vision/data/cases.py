@@ -15,6 +15,7 @@ import numpy as np
 
 from ctbade_tune.core.parameters import Ints
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.greys import Pixels
 from ctbade_tune.vision.data.imageset import ImageSet
 from ctbade_tune.vision.data.reading.assembling.units import (
@@ -22,7 +23,6 @@ from ctbade_tune.vision.data.reading.assembling.units import (
     PATIENT,
     VOLUME,
     Slice,
-    advise_unit,
     first_conflict,
     members_of,
 )
@@ -47,7 +47,7 @@ class CaseSet:
         if pair := first_conflict(members, source.labels):  # They were edited after reading.
             raise DataError(
                 f"the label differs within one {source.unit}, between {source.paths[pair[0]]} and "
-                f"{source.paths[pair[1]]}; give each one label, or load with {advise_unit(IMAGE)}"
+                f"{source.paths[pair[1]]}; give each one label, or load with {option(unit=IMAGE)}"
             )
         return cls(source, members)
 

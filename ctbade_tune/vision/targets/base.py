@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from ctbade_tune.core.direction import Direction
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
-from ctbade_tune.typed import option
 from ctbade_tune.vision.metrics.resampling import Bounds, paired_gain
 
 Figures = dict[str, Any]
@@ -274,7 +273,3 @@ def answer_text(answer: object) -> str:
     if isinstance(answer, list):
         return "|".join(answer) or NO_FINDING
     return f"{answer:.6g}" if isinstance(answer, float) else str(answer)
-
-
-def advise_target(name: str) -> str:
-    return option(target=name)

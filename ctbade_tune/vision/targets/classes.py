@@ -12,7 +12,7 @@ from scipy.special import log_softmax, softmax
 
 from ctbade_tune.core.checks import check_among
 from ctbade_tune.core.parameters import Floats, Ints, Mask, Params
-from ctbade_tune.typed import option_name
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.metrics import (
     SEARCH_METRICS,
     Decision,
@@ -32,7 +32,6 @@ from ctbade_tune.vision.targets.base import (
     Target,
     Tensor,
     WantedRule,
-    advise_target,
 )
 
 _GAIN = 4.0  # This makes a least-squares head about as confident as a network's logits.
@@ -66,18 +65,18 @@ class Classes(Target):
     def hint(self, labels: Labels) -> str | None:
         names = self.classes
         if any("|" in name or name.startswith("[") for name in names):
-            return f"If these are lists of findings, give {advise_target('findings')}."
+            return f"If these are lists of findings, give {option(target='findings')}."
         if len(names) < 3 or not all(map(_NUMBER.fullmatch, names)):
             return None
         if {float(name.replace(",", ".")) for name in names} == {-1, 0, 1}:
             return (
-                f"If -1 means uncertain, give {advise_target('findings')}; it then counts in "
+                f"If -1 means uncertain, give {option(target='findings')}; it then counts in "
                 "neither loss nor score."
             )
-        value = f"If they are measurements, give {advise_target('value')}."
+        value = f"If they are measurements, give {option(target='value')}."
         if len(names) > _MOST_GRADES:
             return f"Each number is now a class of its own. {value}"
-        return f"If these numbers are ordered grades, give {advise_target('grade')}. {value}"
+        return f"If these numbers are ordered grades, give {option(target='grade')}. {value}"
 
     def strata(self, labels: Labels) -> Ints:
         return labels

@@ -35,7 +35,6 @@ from ctbade_tune.vision.targets.base import (
     Target,
     Tensor,
     WantedRule,
-    advise_target,
     shares_of,
 )
 
@@ -130,7 +129,7 @@ class Findings(Target):
 
     def hint(self, labels: Labels) -> str | None:
         if self.width > 1 and ((labels == 1).sum(axis=1) == 1).all():
-            return f"Each image has exactly one finding; try {advise_target('class')}."
+            return f"Each image has exactly one finding; try {option(target='class')}."
         if self.width > 1 and not (labels == 0).any():
             return (
                 "A blank counts as unknown, and no finding is ever absent. If a blank means "

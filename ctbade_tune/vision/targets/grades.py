@@ -28,7 +28,6 @@ from ctbade_tune.vision.targets.base import (
     Rule,
     Tensor,
     WantedRule,
-    advise_target,
 )
 from ctbade_tune.vision.targets.classes import Classes, indexes_of
 from ctbade_tune.vision.targets.numeric import Numeric
@@ -102,9 +101,9 @@ class Grades(Numeric):
                 f"out with {option_name('where')}."
             )
         if len(self.classes) > _MANY_GRADES:
-            return f"If these are measurements, give {advise_target('value')}."
+            return f"If these are measurements, give {option(target='value')}."
         if len(self.classes) == 2:
-            return f"Two grades are two classes; {advise_target('class')} gives an AUC too."
+            return f"Two grades are two classes; {option(target='class')} gives an AUC too."
         return None
 
     def strata(self, labels: Labels) -> Ints:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ctbade_tune.core.parameters import Floats, Ints, Mask
-from ctbade_tune.typed import option_name
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.metrics.resampling import Bounds, mean_error, with_intervals
 from ctbade_tune.vision.targets.base import (
     BadLabel,
@@ -22,7 +22,6 @@ from ctbade_tune.vision.targets.base import (
     Rule,
     Tensor,
     WantedRule,
-    advise_target,
 )
 from ctbade_tune.vision.targets.numeric import Numeric
 
@@ -90,7 +89,7 @@ class Values(Numeric):
         if not (1 < len(levels) <= min(_FEW_LEVELS, len(labels) / 4)):
             return None
         other = "class" if len(levels) == 2 else "grade"
-        return f"There are only {len(levels)} different values; try {advise_target(other)}."
+        return f"There are only {len(levels)} different values; try {option(target=other)}."
 
     def strata(self, labels: Labels) -> Ints:
         count = int(np.clip(len(labels) // _CASES_A_STRATUM, 2, _MOST_STRATA))

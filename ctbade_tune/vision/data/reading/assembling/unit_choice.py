@@ -8,14 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctbade_tune.errors import DataError
-from ctbade_tune.typed import option_name
+from ctbade_tune.typed import option, option_name
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.assembling.units import (
     IMAGE,
     PATIENT,
     VOLUME,
     Slice,
-    advise_unit,
     first_conflict,
     members_of,
 )
@@ -49,7 +48,7 @@ def settle_unit(
     account.unit_is_given = wanted is not None
     if unit == PATIENT and not any(patients) and loose == len(slices):
         raise DataError(
-            f"{advise_unit(PATIENT)} needs patients, and none is known; {_patient_cure()}"
+            f"{option(unit=PATIENT)} needs patients, and none is known; {_patient_cure()}"
         )
     if unit == IMAGE:
         return unit
@@ -76,7 +75,7 @@ def settle_unit(
         if wanted:
             finer = VOLUME if unit == PATIENT and loose < len(slices) else IMAGE
             raise DataError(
-                f"the {conflict}. Give each {unit} one {fact}, or give {advise_unit(finer)}"
+                f"the {conflict}. Give each {unit} one {fact}, or give {option(unit=finer)}"
                 + ("" if unit == PATIENT else ". Slices are one volume if they share a folder")
             )
         account.hints.append(f"Each slice is scored by itself, since the {conflict}.")

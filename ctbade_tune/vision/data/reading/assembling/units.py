@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctbade_tune.core.parameters import Ints
-from ctbade_tune.typed import option
 from ctbade_tune.vision.data.reading.decoding.batch import Picture
 from ctbade_tune.vision.data.reading.decoding.series import STACKED
 from ctbade_tune.vision.data.reading.names import natural_order
@@ -29,10 +28,6 @@ class Slice(NamedTuple):
 
     volume: int
     place: int
-
-
-def advise_unit(name: str) -> str:
-    return option(unit=name)
 
 
 def find_slices(

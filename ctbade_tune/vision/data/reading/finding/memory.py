@@ -13,13 +13,13 @@ import numpy as np
 from PIL import Image
 
 from ctbade_tune.errors import DataError
+from ctbade_tune.typed import option
 from ctbade_tune.vision.data.account import Account
 from ctbade_tune.vision.data.reading.decoding.formats.opened import spread
 from ctbade_tune.vision.data.reading.finding.tables.records import cell_text
 from ctbade_tune.vision.data.reading.names import beside_split, split_in, splits_of, words
 from ctbade_tune.vision.data.reading.samples import Sample, some
 from ctbade_tune.vision.targets import CLASS, Findings
-from ctbade_tune.vision.targets.base import advise_target
 from ctbade_tune.vision.targets.findings import flags_text
 
 LARGEST_ARRAY = 16 * 2**30
@@ -168,7 +168,7 @@ def _label_texts(labels: Any, target: str) -> list[str]:
         raise DataError(
             f"labels has shape {table.shape} and is not one-hot; give one label for each image, "
             f"such as the column labels[:, 0], or for a column of flags for each finding give "
-            f"{advise_target(Findings.name)}"
+            f"{option(target=Findings.name)}"
         )
     return [names[index] for index in table.argmax(axis=1)]
 
