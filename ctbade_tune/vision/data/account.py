@@ -17,11 +17,13 @@ class Account:
 
     paths_from: str = ""
     classes_from: str = ""
+    classes_are_folders: bool = False
     patients_from: str = ""
     # What the samples' ids seem to identify: "patients", "studies" or "rows". It is empty if the
     # user has said which the patients are.
     patients_are: str = ""
     splits_from: str = ""
+    has_split_column: bool = False
     blanks: list[str] = field(default_factory=list)  # the labels that count as none
     scales: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)

@@ -93,9 +93,7 @@ class Indexer:
         samples, account = found.samples, found.account
         if extras:
             samples = with_extras(samples, extras, options, found.root, account)
-        if call.as_split and not any(
-            word in account.splits_from for word in ("column", "template", "in the path")
-        ):
+        if call.as_split and not account.has_split_column:
             raise DataError(
                 f"{option_name('as_split')} says what a split column's values mean, and no such "
                 f"column was found; name it in {option_name('columns')} or "

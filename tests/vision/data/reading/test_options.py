@@ -136,6 +136,27 @@ def test_a_blank_meaning_leaves_the_split_to_be_drawn():
     assert sides(data) == {"": 36, "test": 12}
 
 
+def test_as_split_is_refused_whatever_the_lists_of_the_splits_are_called():
+    source = lists(flat(), "{}_template.txt")
+    assert sides(load_images(source, 16)) == OFFICIAL
+    assert "no such column was found" in refusal(source, as_split={"val": "test"})
+
+
+def test_a_joined_split_takes_the_place_of_a_blank_column():
+    source = flat(split=lambda n: "")
+    beside(source, "parts.csv", "file,subset", lambda n: f"im{n:03}.png,{side(n)}")
+    assert sides(load_images(source, 16, join="parts.csv")) == OFFICIAL
+
+
+@pytest.mark.parametrize("columns", [{}, {"path": "im{number}.png"}, {"path": "stem"}])
+def test_images_that_where_drops_draw_no_warning(columns, caplog):
+    source = flat(number="{:03}".format, stem="im{:03}".format, view=lambda n: "PL"[n // 32])
+    (HERE / "im047.png").unlink()
+    summary = load_images(source, 16, columns=columns, where={"view": "P"}).summary()
+    assert "16 rows that where= does not keep; 15 images of those rows" in summary
+    assert "no row names" not in summary + caplog.text
+
+
 def test_a_row_whose_dicom_key_no_file_has_is_named():
     source, _ = unused.uids_only_in_headers(HERE)
     source.write_text(source.read_text() + "2.25.1,Typical\n")

@@ -142,7 +142,7 @@ class TestAccount:
         rows = [f"{c}/{n}.png,{c},{'PL'[n // 2]},p{c}{n}" for c in "ab" for n in range(3)]
         table = _text(HERE / "t.csv", ["file,label,view,patient", *rows, rows[0]])
         summary = load_images(table, where={"view": "P"}).summary()
-        for words in ("2 rows that where=", "1 rows that name an image again", "4 images that no"):
+        for words in ("2 rows that where=", "1 rows that name an image again", "2 images that no"):
             assert words in summary
         assert "line 2, a/0.png is 'a', patient 'pa0', with the path from the column 'file'" in (
             summary.replace("images/", "")

@@ -68,7 +68,7 @@ def read_dataframe(
     try:
         options = replace(options, columns=named)
         table, columns = columns_and_rows(table, options, Finder(Path.cwd(), None), account)
-        splits = given_splits(table, columns.split, options.as_split)
+        splits = given_splits(table, columns.split, options.as_split, account)
     except DataError as error:
         raise about(name, error) from None
     describe_columns(table, columns, options, account)

@@ -95,7 +95,7 @@ def label_by_folder(
         if sample.folders[depth] in sample.path.parts[start:]
     }
     at_level = f" at level {min(levels)}" if len(levels) == 1 else ""
-    account.classes_from = f"the folders{at_level}"
+    account.classes_from, account.classes_are_folders = f"the folders{at_level}", True
     if len(pooled := {"/".join(sample.folders[:depth]) for sample in samples}) > 1:
         account.classes_from = f"the folders within {some(pooled, 3)}"
     return [

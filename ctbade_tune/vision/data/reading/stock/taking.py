@@ -50,7 +50,7 @@ def take_stock(
         source = LabelSource(
             account.classes_from,
             set(map(column_key, account.used_columns)),
-            is_folders=account.classes_from.startswith("the folder"),
+            is_folders=account.classes_are_folders,
             is_given=call.gives("label") or bool(call.class_level),
             are_scattered=call.target == CLASS and are_scattered(understood.labels),
         )

@@ -229,7 +229,7 @@ class _Roles:
             self._agreed(split, samples)
             lines = zip(samples, table.rows, strict=True)
             numbered = replace(table, rows=[(own.line, cells) for own, (_, cells) in lines])
-            splits = given_splits(numbered, split, self.options.as_split)
+            splits = given_splits(numbered, split, self.options.as_split, account)
             account.splits_from = self._called(split)
             pairs = zip(samples, splits, strict=True)
             samples = [replace(own, split=new or own.split) for own, new in pairs]
@@ -247,7 +247,7 @@ class _Roles:
         """Return the added column for the patients or the splits, or None to keep the source's."""
         if role in self.options.columns:
             return given[role][0] if given.get(role) else None
-        if role == "split" and self.account.splits_from.startswith("the column"):
+        if role == "split" and self.account.has_split_column:
             return None
         if role == "patient" and self.account.patients_are == "patients":
             return None

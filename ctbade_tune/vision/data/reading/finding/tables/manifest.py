@@ -26,7 +26,10 @@ from ctbade_tune.vision.data.reading.finding.tables.other_splits import (
     with_folders,
     with_split_lists,
 )
-from ctbade_tune.vision.data.reading.finding.tables.row_files import files_of_rows
+from ctbade_tune.vision.data.reading.finding.tables.row_files import (
+    files_of_dropped_rows,
+    files_of_rows,
+)
 from ctbade_tune.vision.data.reading.finding.tables.rows import given_splits, rows_where
 from ctbade_tune.vision.data.reading.finding.tables.table import (
     Table,
@@ -119,13 +122,16 @@ def _samples_of(
         if not table.rows and not table.has_header:
             raise DataError("is empty: it has no column and no row")
         table, columns = columns_and_rows(table, options, finder, account)
-        splits = given_splits(table, columns.split, options.as_split)
+        splits = given_splits(table, columns.split, options.as_split, account)
         files, picker = files_of_rows(
             table, columns, [split or named_split for split in splits], finder
         )
     except DataError as error:
         raise about(name, error) from None
     describe_columns(table, columns, options, account)
+    if table.dropped and not options.is_trial:
+        unwanted = files_of_dropped_rows(table, columns.path, finder).difference(*files)
+        account.leave_out("images of those rows", sorted(unwanted), quietly=True)
     if picker is not None:
         account.paths_from = (
             f"the columns {table.header[columns.path]!r} and {table.header[picker]!r}"

@@ -58,6 +58,13 @@ def files_of_rows(
     return files, None
 
 
+def files_of_dropped_rows(table: Table, column: int, finder: Finder) -> set[Path]:
+    """Return the files that the rows dropped by `where` name. Missing ones are passed over."""
+    lookup, _ = finder.lookup_for(table.column(column))
+    cells = set(replace(table, rows=table.dropped).column(column)) - {""}
+    return set(finder.files_of([place for cell in cells for place in lookup(cell)]))
+
+
 def _distinct_roots(places: list[Path]) -> list[Path]:
     """Return, for each of the first few places, the outermost folder that holds no other."""
     depth = len(Path(os.path.commonpath(places)).parts) + 1

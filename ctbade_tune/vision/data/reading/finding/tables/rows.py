@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
+from operator import not_
 
 from ctbade_tune.errors import DataError
 from ctbade_tune.typed import option, option_name
@@ -21,32 +23,33 @@ from ctbade_tune.vision.data.reading.samples import some
 
 def rows_where(table: Table, where: Where, account: Account) -> Table:
     """Return the table with only the rows that match `where`, and record how many were dropped."""
-    count = len(table.rows)
+    is_kept = [True] * len(table.rows)
     for name, allowed in where.items():
         if (index := table.find(name)) is None:
             raise DataError(f"{no_column(table, name)} Name one of them in {option_name('where')}")
         patterns = allowed if isinstance(allowed, list | tuple | set) else [allowed]
         cells = table.column(index)
-        kept = {
+        wanted = {
             cell for cell in set(cells) if any(matches(cell, str(pattern)) for pattern in patterns)
         }
-        table = replace(
-            table, rows=[row for row, cell in zip(table.rows, cells, strict=True) if cell in kept]
-        )
-    if not table.rows:
+        is_kept = [so_far and cell in wanted for so_far, cell in zip(is_kept, cells, strict=True)]
+    if not any(is_kept):
         raise DataError("has no rows" + (f" that match {option(where=where)}" if where else ""))
-    if dropped := count - len(table.rows):
-        account.harmless.append(f"{dropped} rows that {option_name('where')} does not keep")
-    return table
+    if dropped := list(compress(table.rows, map(not_, is_kept))):
+        account.harmless.append(f"{len(dropped)} rows that {option_name('where')} does not keep")
+    return replace(table, rows=list(compress(table.rows, is_kept)), dropped=dropped)
 
 
-def given_splits(table: Table, column: int | None, as_split: Mapping[str, str]) -> list[str]:
+def given_splits(
+    table: Table, column: int | None, as_split: Mapping[str, str], account: Account
+) -> list[str]:
     """Return each row's split, or "" where it has none. A cell that names no split is refused."""
     if column is None:
         return [""] * len(table.rows)
+    cells = table.column(column)
+    account.has_split_column = any(cells)
     if not as_split and (flagged := flagged_splits(table, column)):
         return flagged
-    cells = table.column(column)
     said, splits = _said_splits(set(cells), as_split), splits_of(set(cells)) | {"": ""}
     if "train" not in (splits | said).values():  # Then only the plain names are evidence enough.
         splits = {

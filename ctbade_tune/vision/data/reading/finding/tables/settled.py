@@ -45,7 +45,7 @@ def read_settled(
     )
     try:
         table = rows_where(Table(header, rows), options.where, account)
-        splits = given_splits(table, COLUMNS.index("split"), options.as_split)
+        splits = given_splits(table, COLUMNS.index("split"), options.as_split, account)
     except DataError as error:
         raise about(path, error) from None
     names, labels, patients, _, ties = (map(_unguarded, table.column(index)) for index in range(5))

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count, islice
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ class Table:
     header: list[str]  # "1", "2" and so on if the file has none
     rows: Rows
     has_header: bool = True
+    dropped: Rows = field(default_factory=list)  # These are the rows that `where` did not keep.
 
     def column(self, index: int | None) -> list[str]:
         """Return a column's cells, with "" where a row is too short or the column is None."""
